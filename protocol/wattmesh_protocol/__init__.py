@@ -1,0 +1,1 @@
+"""What peers must agree on to the byte: units, slots, messages and signatures."""

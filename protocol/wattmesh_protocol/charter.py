@@ -1,0 +1,52 @@
+"""The charter: the settings and roster that all members of a community share."""
+
+from datetime import date
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta, Struct
+
+from wattmesh_protocol.messages import Name, digest
+from wattmesh_protocol.slots import TradingDay, trading_day
+
+Key = Annotated[bytes, Meta(min_length=32, max_length=32)]
+
+MAX_BIDDERS = 100
+MAX_ROUNDS = 255
+MAX_WAVES = 5
+
+
+class Member(Struct, frozen=True, omit_defaults=True):
+    name: Name
+    signing_key: Key
+    link_key: Key
+    producer: bool
+
+
+class AuctionTerms(Struct, frozen=True, omit_defaults=True):
+    rounds: Annotated[int, Meta(ge=1, le=MAX_ROUNDS)]
+    waves: Annotated[int, Meta(ge=1, le=MAX_WAVES)]
+    neighbours: Annotated[int, Meta(ge=1, le=MAX_BIDDERS)]
+
+
+# Fields added later need a default, which is left out of the encoding: old signatures then still verify.
+class Charter(Struct, frozen=True, omit_defaults=True):
+    community: str
+    run: str
+    """Sets an emulation apart, so that what it signs is worth nothing in the real community."""
+    signed: bool
+    seed: int
+    timezone: str
+    slot_minutes: int
+    currency: str
+    fee: int
+    markets: tuple[str, ...]
+    auction: AuctionTerms
+    members: tuple[Member, ...]
+
+    def day(self, day: date) -> TradingDay:
+        return trading_day(day, self.timezone, self.slot_minutes)
+
+    def context(self) -> bytes:
+        """What every signature is bound to. The roster is left out, so that it can change."""
+        return digest(msgspec.msgpack.encode(msgspec.structs.replace(self, members=())))

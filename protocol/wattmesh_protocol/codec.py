@@ -1,0 +1,47 @@
+"""msgpack in and out. Whatever bytes come in, the result is a typed object or a PeerError."""
+
+from typing import TypeVar
+
+import msgspec
+
+from wattmesh_protocol.errors import PeerError
+from wattmesh_protocol.messages import Message, Statement
+
+VERSION = 1
+MAX_FRAME_BYTES = 1 << 20
+
+_T = TypeVar("_T")
+_VERSION_BYTE = bytes([VERSION])
+_encoder = msgspec.msgpack.Encoder()
+_messages: msgspec.msgpack.Decoder[Message] = msgspec.msgpack.Decoder(Message)
+_statements: msgspec.msgpack.Decoder[Statement] = msgspec.msgpack.Decoder(Statement)
+
+
+def encode_frame(message: Message) -> bytes:
+    return _VERSION_BYTE + _encoder.encode(message)
+
+
+def decode_frame(frame: bytes) -> Message:
+    if len(frame) > MAX_FRAME_BYTES:
+        raise PeerError(f"a frame of {len(frame)} bytes is over the limit of {MAX_FRAME_BYTES}")
+    if not frame:
+        raise PeerError("an empty frame")
+    if frame[0] != VERSION:
+        raise PeerError(f"protocol version {frame[0]}, where this node speaks {VERSION}")
+    return _decode(_messages, memoryview(frame)[1:])
+
+
+def encode_statement(statement: Statement) -> bytes:
+    return _encoder.encode(statement)
+
+
+def decode_statement(content: bytes) -> Statement:
+    return _decode(_statements, content)
+
+
+def _decode(decoder: msgspec.msgpack.Decoder[_T], content: bytes | memoryview) -> _T:
+    try:
+        return decoder.decode(content)
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        # The decoder quotes the peer's text, which may be as long as the frame.
+        raise PeerError(f"malformed: {str(error)[:200]}") from None

@@ -1,0 +1,9 @@
+"""Whose mistake it was decides what happens next, so each party has its own exception."""
+
+
+class InputError(Exception):
+    """The user's mistake. The message names the file, the place, the cause and the mend."""
+
+
+class PeerError(Exception):
+    """A peer's mistake. Its message is logged and dropped, and trading goes on."""

@@ -1,0 +1,132 @@
+"""Everything that travels between peers. protocol/README.md is the specification."""
+
+from datetime import date
+from hashlib import blake2b
+from typing import Annotated, Literal, TypeAlias
+
+from msgspec import Meta, Struct
+
+MAX_NAME_LENGTH = 64
+MAX_RECEIPTS = 100
+
+Name = Annotated[str, Meta(min_length=1, max_length=MAX_NAME_LENGTH)]
+Digest = Annotated[bytes, Meta(min_length=32, max_length=32)]
+Want: TypeAlias = Literal["call", "offer", "outcome"]
+
+
+def digest(content: bytes) -> bytes:
+    return blake2b(content, digest_size=32).digest()
+
+
+class _Record(Struct, frozen=True, array_like=True, forbid_unknown_fields=True):
+    pass
+
+
+class Step(_Record, frozen=True):
+    """One line of the timetable: a wave of one stage, for one trading day."""
+
+    stage: Name
+    day: date
+    wave: Annotated[int, Meta(ge=1, le=255)]
+
+    def __str__(self) -> str:
+        return f"{self.stage}/{self.day}/{self.wave}"
+
+
+class DealId(_Record, frozen=True):
+    step: Step
+    convener: Name
+
+    def __str__(self) -> str:
+        return f"{self.step}/{self.convener}"
+
+    def tie_key(self, seed: int, member: str) -> bytes:
+        """Lower keys win ties. It differs from deal to deal, so no name always comes first."""
+        return digest(f"{seed}\n{self}\n{member}".encode())
+
+
+class Call(_Record, frozen=True, tag="call"):
+    """The convener opens a deal with its own orders."""
+
+    deal: DealId
+    orders: bytes
+
+    @property
+    def author(self) -> str:
+        return self.deal.convener
+
+
+class Offer(_Record, frozen=True, tag="offer"):
+    """A member's orders in answer to one exact call."""
+
+    deal: DealId
+    author: Name
+    call: Digest
+    orders: bytes
+
+
+class Receipt(_Record, frozen=True):
+    """Binds a member's offer to its fills, without showing either to the other members."""
+
+    member: Name
+    digest: Digest
+
+
+class Outcome(_Record, frozen=True, tag="outcome"):
+    """The convener's one decision. An offer that has no receipt here is void."""
+
+    deal: DealId
+    call: Digest
+    receipts: Annotated[tuple[Receipt, ...], Meta(max_length=MAX_RECEIPTS)]
+
+    @property
+    def author(self) -> str:
+        return self.deal.convener
+
+    @property
+    def parties(self) -> tuple[str, ...]:
+        return (self.deal.convener, *(receipt.member for receipt in self.receipts))
+
+
+Statement: TypeAlias = Call | Offer | Outcome
+
+
+class Signed(_Record, frozen=True, tag="signed"):
+    """A statement as the exact bytes that its author signed."""
+
+    statement: bytes
+    signature: Annotated[bytes, Meta(max_length=64)]
+    attachment: bytes = b""
+    """With an outcome, the recipient's fills. Its receipt vouches for them."""
+
+
+class Pass(_Record, frozen=True, tag="pass"):
+    """No call from this convener, or no offer from this member."""
+
+    deal: DealId
+
+
+class Ask(_Record, frozen=True, tag="ask"):
+    """Asks again for something that has not arrived."""
+
+    deal: DealId
+    want: Want
+
+
+class Ping(_Record, frozen=True, tag="ping"):
+    pass
+
+
+class Here(_Record, frozen=True, tag="here"):
+    """Answers every ask and ping, which tells a slow peer from a silent one."""
+
+    context: Digest
+    gate: int
+    finished: bool
+
+
+Message: TypeAlias = Signed | Pass | Ask | Ping | Here
+
+
+def receipt_digest(offer: Signed, fills: bytes) -> bytes:
+    return digest(digest(offer.statement) + fills)

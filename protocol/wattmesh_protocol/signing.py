@@ -1,0 +1,55 @@
+"""Ed25519 signatures, bound to one community's charter."""
+
+from nacl.exceptions import BadSignatureError
+from nacl.signing import SigningKey, VerifyKey
+
+from wattmesh_protocol.charter import Charter
+from wattmesh_protocol.codec import decode_statement, encode_statement
+from wattmesh_protocol.errors import PeerError
+from wattmesh_protocol.messages import Signed, Statement
+
+# A signature made for one purpose must not pass for another.
+STATEMENT = b"wattmesh statement 1\n"
+SEAL = b"wattmesh seal 1\n"
+
+
+class Verifier:
+    """Checks signatures against the roster."""
+
+    def __init__(self, charter: Charter) -> None:
+        self.context = charter.context()
+        self._required = charter.signed
+        self._keys = {member.name: member.signing_key for member in charter.members}
+
+    def knows(self, member: str) -> bool:
+        return member in self._keys
+
+    def verify(self, author: str, purpose: bytes, content: bytes, signature: bytes) -> None:
+        if author not in self._keys:
+            raise PeerError(f"{author!r} is not in the roster")
+        if not self._required:
+            return
+        try:
+            VerifyKey(self._keys[author]).verify(purpose + self.context + content, signature)
+        except (BadSignatureError, ValueError):
+            raise PeerError(f"the signature is not {author}'s for this community") from None
+
+    def open(self, signed: Signed) -> Statement:
+        statement = decode_statement(signed.statement)
+        self.verify(statement.author, STATEMENT, signed.statement, signed.signature)
+        return statement
+
+
+class Signer(Verifier):
+    """Also signs, as one member."""
+
+    def __init__(self, charter: Charter, signing_seed: bytes) -> None:
+        super().__init__(charter)
+        self._key = SigningKey(signing_seed)
+
+    def signature(self, purpose: bytes, content: bytes) -> bytes:
+        return self._key.sign(purpose + self.context + content).signature if self._required else b""
+
+    def sign(self, statement: Statement) -> Signed:
+        content = encode_statement(statement)
+        return Signed(content, self.signature(STATEMENT, content))

@@ -1,0 +1,75 @@
+"""Slots and trading days. An instant is whole seconds since 1970 in UTC."""
+
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, time, timedelta
+from functools import lru_cache
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from wattmesh_protocol.errors import InputError
+from wattmesh_protocol.units import Ints
+
+SLOT_MINUTES = (15, 30, 60)
+HOUR_S = 3600
+DAY_S = 24 * HOUR_S
+FIRST_DATE = date(1971, 1, 1)
+LAST_DATE = date(2999, 12, 31)
+
+
+@dataclass(frozen=True, slots=True)
+class TradingDay:
+    """A day in the community's time zone: 23, 24 or 25 hours of slots."""
+
+    date: date
+    zone: ZoneInfo
+    start: int
+    end: int
+    slot_s: int
+
+    @property
+    def slots(self) -> int:
+        return (self.end - self.start) // self.slot_s
+
+    def slot_starts(self) -> Ints:
+        return np.arange(self.start, self.end, self.slot_s, dtype=np.int64)
+
+    def slot_name(self, slot: int) -> str:
+        return instant_text(self.start + slot * self.slot_s)
+
+
+@lru_cache(maxsize=64)
+def trading_day(day: date, timezone: str, slot_minutes: int) -> TradingDay:
+    zone = ZoneInfo(timezone)
+    start, end = midnight(day, zone), midnight(day + timedelta(days=1), zone)
+    if (end - start) % (slot_minutes * 60):
+        raise InputError(
+            f"{day} in {timezone} is not a whole number of {slot_minutes}-minute slots. Use shorter slots."
+        )
+    return TradingDay(day, zone, start, end, slot_minutes * 60)
+
+
+def midnight(day: date, zone: ZoneInfo) -> int:
+    return int(datetime.combine(day, time(), zone).timestamp())
+
+
+def instant_text(instant: int) -> str:
+    return datetime.fromtimestamp(instant, UTC).isoformat().replace("+00:00", "Z")
+
+
+@dataclass(frozen=True, slots=True)
+class Period:
+    """The trading days of a run."""
+
+    first: date
+    days: int
+
+    @property
+    def last(self) -> date:
+        return self.first + timedelta(days=self.days - 1)
+
+    def dates(self) -> list[date]:
+        return [self.first + timedelta(days=offset) for offset in range(self.days)]
+
+    def __contains__(self, day: date) -> bool:
+        return 0 <= (day - self.first).days < self.days

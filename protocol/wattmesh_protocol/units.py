@@ -1,0 +1,59 @@
+"""Integer units: energy in Wh, prices in millionths of the currency per kWh, amounts as their product."""
+
+from decimal import ROUND_HALF_EVEN, Decimal
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Ints: TypeAlias = NDArray[np.int64]
+
+WH_PER_KWH = 10**3
+PRICE_SCALE = 10**6
+AMOUNT_SCALE = WH_PER_KWH * PRICE_SCALE
+
+# Two prices add up within 32 bits, and a slot's energy times a price stays within 64.
+MAX_PRICE = 10**9
+MAX_WH = 10**8
+
+
+def scaled(value: Decimal, scale: int) -> int:
+    """The whole number of units nearest to `value`, where `scale` units make one."""
+    return int((value * scale).to_integral_value(ROUND_HALF_EVEN))
+
+
+def total(values: Ints) -> int:
+    """An exact sum. A day of amounts can pass 64 bits, where numpy would wrap around."""
+    return sum(values.ravel().tolist())
+
+
+def kwh_text(energy_wh: int) -> str:
+    return _decimal_text(energy_wh, 3)
+
+
+def price_text(price: int) -> str:
+    return _without_spare_zeros(_decimal_text(price, 6))
+
+
+def amount_text(amount: int) -> str:
+    return _without_spare_zeros(_decimal_text(amount, 9))
+
+
+def cents(amount: int) -> int:
+    """An amount in whole cents, with halves rounded up."""
+    cent = AMOUNT_SCALE // 100
+    return (amount + cent // 2) // cent
+
+
+def cents_text(whole_cents: int) -> str:
+    return _decimal_text(whole_cents, 2)
+
+
+def _decimal_text(units: int, places: int) -> str:
+    digits = str(abs(units)).zfill(places + 1)
+    return f"{'-' if units < 0 else ''}{digits[:-places]}.{digits[-places:]}"
+
+
+def _without_spare_zeros(text: str) -> str:
+    whole, fraction = text.split(".")
+    return f"{whole}.{fraction.rstrip('0'):0<2}"
