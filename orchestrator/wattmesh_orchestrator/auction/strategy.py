@@ -1,0 +1,52 @@
+"""How a member sells and bids by default."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from wattmesh_orchestrator.auction.game import MAX_PRESSURE, MAX_SUB_GAMES, caution_shifts
+from wattmesh_orchestrator.splitting import share_out
+from wattmesh_protocol.orders import LIMIT, SLOT, WH, stack, table
+from wattmesh_protocol.units import Ints, total
+
+PIECE_WH = 100
+"""A lot gets a sub-game for each piece of this size."""
+CONCESSION_ROUNDS = 100
+"""A seller gives up its margin over this many rounds, however long the game is."""
+
+
+def lots_for(spare_wh: Ints, floor: Ints, ask: Ints) -> Ints:
+    """The call that sells each slot's spare energy, opening at `ask`."""
+    ask = np.maximum(ask, floor)
+    sub_games = np.clip(spare_wh // PIECE_WH, 1, MAX_SUB_GAMES)
+    lots = table(np.arange(len(spare_wh)), -spare_wh, floor, ask, (ask - floor) // CONCESSION_ROUNDS, sub_games)
+    return lots[spare_wh > 0]
+
+
+def bids_for(calls: Sequence[Ints], lacking_wh: Ints, limit: Ints, rounds: int) -> list[Ints]:
+    """An offer for each call. The need is spread by the size of the lots, so winning all is not too much."""
+    lots, call, _ = stack(calls)
+    slot, floor = lots[:, SLOT], lots[:, LIMIT]
+    margin = limit[slot] - floor
+    wanted_wh = share_out(lacking_wh, np.where(margin >= 0, -lots[:, WH], 0), slot)
+    # The gentlest rise that still reaches the limit in the last round. Each round may round off one unit.
+    sensitivity = np.minimum(-(-(margin + rounds) * 2**30 // _rise(rounds)), MAX_PRESSURE)
+    bids = table(slot, wanted_wh, limit[slot], floor, sensitivity)
+    return [bids[(call == index) & (wanted_wh > 0)] for index in range(len(calls))]
+
+
+def affordable(lacking_wh: Ints, cost: Ints, funds: int) -> Ints:
+    """As much of the need as the funds cover at `cost` a Wh, cut by the same share in every slot."""
+    if funds <= 0:
+        return np.zeros_like(lacking_wh)
+    needed = total(lacking_wh * np.maximum(cost, 0))
+    if needed <= funds:
+        return lacking_wh
+    return np.array([energy_wh * funds // needed for energy_wh in lacking_wh.tolist()], np.int64)
+
+
+@lru_cache(maxsize=8)
+def _rise(rounds: int) -> int:
+    """How far a sensitivity of 2**30 takes a bid in a whole sub-game."""
+    return sum(waited << 30 - shift for waited, shift in enumerate(caution_shifts(rounds).tolist(), start=1))

@@ -1,0 +1,95 @@
+"""A member's books for one day: its meter, its trades, and the rest with the utility."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from wattmesh_orchestrator.positions import Position
+from wattmesh_protocol.orders import LIMIT, SLOT, WH, sum_by
+from wattmesh_protocol.units import Ints, total
+
+UTILITY = "utility"
+FEE = "fee"
+NETWORK = "network"
+
+
+@dataclass(frozen=True, slots=True)
+class MeteredDay:
+    load_wh: Ints
+    generation_wh: Ints
+    import_price: Ints
+    export_price: Ints
+
+    @property
+    def net_wh(self) -> Ints:
+        return self.load_wh - self.generation_wh
+
+    def utility_amounts(self, energy_wh: Ints) -> Ints:
+        return energy_wh * np.where(energy_wh > 0, self.import_price, self.export_price)
+
+    def bill_alone(self) -> int:
+        return total(self.utility_amounts(self.net_wh))
+
+
+class Line(NamedTuple):
+    """One account's flows in each slot. Energy received and amounts paid are positive."""
+
+    market: str
+    counterparty: str
+    energy_wh: Ints
+    amount: Ints
+
+
+def book(meter: MeteredDay, positions: Iterable[Position], fee: int) -> list[Line]:
+    """The day's lines. The utility's is what the others leave, so they add up to the meter."""
+    slots = len(meter.load_wh)
+    delivered = [position for position in positions if position.rule.delivers and len(position.trades)]
+    lines: dict[tuple[str, str], Line] = {}
+    bought_wh, left_wh = np.zeros(slots, np.int64), meter.net_wh
+    for position in delivered:
+        trades = position.trades
+        bought_wh += sum_by(trades[:, SLOT], np.maximum(trades[:, WH], 0), slots)
+        for line in _lines_of(position, slots):
+            left_wh -= line.energy_wh
+            if earlier := lines.get(line[:2]):
+                line = Line(*line[:2], earlier.energy_wh + line.energy_wh, earlier.amount + line.amount)
+            lines[line[:2]] = line
+    return [
+        *(lines[account] for account in sorted(lines)),
+        Line(FEE, NETWORK, np.zeros(slots, np.int64), bought_wh * fee),
+        Line(UTILITY, UTILITY, left_wh, meter.utility_amounts(left_wh)),
+    ]
+
+
+def bill(lines: Iterable[Line]) -> int:
+    return sum(total(line.amount) for line in lines)
+
+
+def _lines_of(position: Position, slots: int) -> Iterator[Line]:
+    trades, size = position.trades, len(position.parties) * slots
+    cell = position.counterparties * slots + trades[:, SLOT]
+    energy_wh = sum_by(cell, trades[:, WH], size).reshape(-1, slots)
+    amount = sum_by(cell, trades[:, WH] * trades[:, LIMIT], size).reshape(-1, slots)
+    for party in set(position.counterparties.tolist()):
+        yield Line(position.rule.market, position.parties[party], energy_wh[party], amount[party])
+
+
+class Bound(NamedTuple):
+    matchable_wh: int
+    saving: int
+
+
+def trading_bound(meters: Sequence[MeteredDay], fee: int) -> Bound:
+    """The most that trading within each slot can move and save, whatever the members' tariffs.
+
+    The best trades are those at the price where supply meets demand, which is a weighted median.
+    """
+    net_wh = np.array([meter.net_wh for meter in meters])
+    worth = np.array([np.where(m.net_wh > 0, m.import_price - fee, m.export_price) for m in meters])
+    lacking_wh, spare_wh = np.maximum(net_wh, 0).sum(axis=0), np.maximum(-net_wh, 0).sum(axis=0)
+    ranking = worth.argsort(axis=0)
+    rank = (np.take_along_axis(np.abs(net_wh), ranking, 0).cumsum(axis=0) >= lacking_wh).argmax(axis=0)
+    price = np.take_along_axis(worth, ranking, 0)[rank, np.arange(net_wh.shape[1])]
+    return Bound(total(np.minimum(lacking_wh, spare_wh)), total(np.maximum(net_wh * (worth - price), 0)))
