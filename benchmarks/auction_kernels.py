@@ -48,7 +48,9 @@ def main() -> int:
     for name, target in TARGETS.items():
         ratio = seconds[name] / seconds["numba"]
         missed |= ratio < target
-        print(f"  {name:<10}{seconds[name] * 1e3:9.3f} ms   numba is {ratio:,.0f}x as fast (target {target}x)")
+        print(
+            f"  {name:<10}{seconds[name] * 1e3:9.3f} ms   numba is {ratio:,.0f}x as fast (target {target}x)"
+        )
     return int(missed)
 
 

@@ -7,3 +7,7 @@ class InputError(Exception):
 
 class PeerError(Exception):
     """A peer's mistake. Its message is logged and dropped, and trading goes on."""
+
+
+class FailureError(Exception):
+    """Nobody's mistake, such as a full disk, but work cannot go on. The message says why."""

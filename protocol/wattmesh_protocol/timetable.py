@@ -1,8 +1,8 @@
 """The steps of a trading day and their gates: the instants at which they begin."""
 
 from collections.abc import Iterator
-from heapq import merge
 from datetime import timedelta
+from heapq import merge
 
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.messages import Step
@@ -27,6 +27,10 @@ class Timetable:
         self._waves = {METERING: 1, CLOSING: 1}
         if "auction" in charter.markets:
             self._waves |= {DAY_AHEAD: charter.auction.waves, DELIVERY: 1}
+
+    @property
+    def last(self) -> Step:
+        return Step(CLOSING, self._period.last, 1)
 
     def has_stage(self, step: Step) -> bool:
         return step.wave <= self._waves.get(step.stage, 0)

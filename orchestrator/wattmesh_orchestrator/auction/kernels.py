@@ -1,5 +1,6 @@
 """The kernels by name. Each is imported when it is chosen: numba alone takes over 100 MB."""
 
+from functools import cache
 from importlib import import_module
 
 from wattmesh_orchestrator.auction.game import Bid, Games, Kernel, Lot
@@ -9,6 +10,7 @@ KERNELS = tuple(_MODULES)
 DEFAULT_KERNEL = "numba"
 
 
+@cache
 def load_kernel(name: str) -> Kernel:
     kernel: Kernel = import_module(f"{__package__}.{_MODULES[name]}").play
     # Compiles now, so that no deal's deadline pays for it.

@@ -15,8 +15,8 @@ _LACKING, _LIMIT, _OPENING, _SENSITIVITY, _PRESSURE, _PRICE = range(6)
 
 
 def play(games: Games) -> Played:
-    arrays = (np.ascontiguousarray(array) for array in (games.lots, games.bids, games.starts))
-    return Played(*_play_games(*arrays, caution_shifts(games.rounds)))
+    lots, bids, starts = (np.ascontiguousarray(array) for array in (games.lots, games.bids, games.starts))
+    return Played(*_play_games(lots, bids, starts, caution_shifts(games.rounds)))
 
 
 @njit(cache=True)

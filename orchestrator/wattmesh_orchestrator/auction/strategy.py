@@ -7,7 +7,7 @@ import numpy as np
 
 from wattmesh_orchestrator.auction.game import MAX_PRESSURE, MAX_SUB_GAMES, caution_shifts
 from wattmesh_orchestrator.splitting import share_out
-from wattmesh_protocol.orders import LIMIT, SLOT, WH, stack, table
+from wattmesh_protocol.orders import LIMIT, SLOT, WH, stack, sum_by, table
 from wattmesh_protocol.units import Ints, total
 
 PIECE_WH = 100
@@ -20,7 +20,9 @@ def lots_for(spare_wh: Ints, floor: Ints, ask: Ints) -> Ints:
     """The call that sells each slot's spare energy, opening at `ask`."""
     ask = np.maximum(ask, floor)
     sub_games = np.clip(spare_wh // PIECE_WH, 1, MAX_SUB_GAMES)
-    lots = table(np.arange(len(spare_wh)), -spare_wh, floor, ask, (ask - floor) // CONCESSION_ROUNDS, sub_games)
+    lots = table(
+        np.arange(len(spare_wh)), -spare_wh, floor, ask, (ask - floor) // CONCESSION_ROUNDS, sub_games
+    )
     return lots[spare_wh > 0]
 
 
@@ -34,6 +36,11 @@ def bids_for(calls: Sequence[Ints], lacking_wh: Ints, limit: Ints, rounds: int) 
     sensitivity = np.minimum(-(-(margin + rounds) * 2**30 // _rise(rounds)), MAX_PRESSURE)
     bids = table(slot, wanted_wh, limit[slot], floor, sensitivity)
     return [bids[(call == index) & (wanted_wh > 0)] for index in range(len(calls))]
+
+
+def offered_wh(calls: Sequence[Ints], slots: int) -> Ints:
+    lots = np.concatenate(calls)
+    return sum_by(lots[:, SLOT], -lots[:, WH], slots)
 
 
 def affordable(lacking_wh: Ints, cost: Ints, funds: int) -> Ints:

@@ -1,0 +1,168 @@
+"""Runs a community as real daemons on this machine. It starts and restarts them, and takes no other part."""
+
+import gc
+import multiprocessing
+import signal
+import socket
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from datetime import date
+from multiprocessing.connection import Connection, wait
+from multiprocessing.process import BaseProcess
+
+from wattmesh_deploy.runs import Run
+from wattmesh_node.daemon import PID_FILE, Daemon, run_daemons
+from wattmesh_node.net.zeromq import listen
+from wattmesh_node.settings.node import NodeSettings
+from wattmesh_orchestrator.auction.kernels import load_kernel
+from wattmesh_protocol.errors import FailureError, InputError
+
+MAX_DEATHS_WITHOUT_PROGRESS = 10
+_STOP_S = 5.0
+_STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM}
+
+
+@dataclass(frozen=True, slots=True)
+class _Traded:
+    name: str
+    day: date
+
+
+@dataclass(frozen=True, slots=True)
+class _Finished:
+    pass
+
+
+@dataclass(slots=True)
+class _Child:
+    nodes: list[NodeSettings]
+    process: BaseProcess
+    deaths: int
+    finished: bool = False
+
+
+def emulate(
+    run: Run, processes: int | None = None, on_progress: Callable[[int], None] = lambda done: None
+) -> int:
+    """Returns the number of restarts. `on_progress` is told how many member-days are traded."""
+    # Loaded before the fork, so that all daemons share one copy of numba.
+    for kernel in {node.kernel for node in run.nodes}:
+        load_kernel(kernel)
+    count = min(processes or len(run.nodes), len(run.nodes))
+    with ExitStack() as stack:
+        # The ports stay ours throughout, so no other program can take one while its daemon restarts.
+        listeners = {node.name: stack.enter_context(listen("127.0.0.1:0")) for node in run.nodes}
+        supervisor = _Supervisor(run, listeners, on_progress)
+        stack.callback(gc.unfreeze)
+        stack.callback(supervisor.stop)
+        gc.freeze()
+        for index in range(count):
+            supervisor.start(run.nodes[index::count])
+        supervisor.watch()
+    return supervisor.restarts
+
+
+class _Supervisor:
+    def __init__(
+        self, run: Run, listeners: dict[str, socket.socket], on_progress: Callable[[int], None]
+    ) -> None:
+        self._run = run
+        self._listeners = listeners
+        self._addresses = {name: f"127.0.0.1:{s.getsockname()[1]}" for name, s in listeners.items()}
+        self._on_progress = on_progress
+        self._children: dict[Connection, _Child] = {}
+        self._days_traded = dict.fromkeys(listeners, 0)
+        self.restarts = 0
+
+    def start(self, nodes: list[NodeSettings], deaths: int = 0) -> None:
+        ours, theirs = multiprocessing.Pipe()
+        process = multiprocessing.get_context("fork").Process(target=self._serve, args=(nodes, theirs, ours))
+        # Ctrl-C must not fall between starting a process and noting it down.
+        blocked = signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
+        try:
+            process.start()
+            self._children[ours] = _Child(nodes, process, deaths)
+        finally:
+            theirs.close()
+            signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
+
+    def watch(self) -> None:
+        while self._children:
+            for pipe in wait(list(self._children)):
+                if isinstance(pipe, Connection):
+                    self._hear(pipe, self._children[pipe])
+
+    def stop(self) -> None:
+        blocked = signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
+        try:
+            for pipe in self._children:
+                pipe.close()
+            for child in self._children.values():
+                self._bury(child)
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
+
+    def _hear(self, pipe: Connection, child: _Child) -> None:
+        try:
+            news = pipe.recv()
+        except (EOFError, OSError):
+            self._on_exit(pipe, child)
+            return
+        if isinstance(news, Exception):
+            raise news
+        if isinstance(news, _Finished):
+            child.finished = True
+        elif (days := (news.day - self._run.period.first).days + 1) > self._days_traded[news.name]:
+            self._days_traded[news.name], child.deaths = days, 0
+            self._on_progress(sum(self._days_traded.values()))
+
+    def _on_exit(self, pipe: Connection, child: _Child) -> None:
+        pipe.close()
+        self._bury(child)
+        del self._children[pipe]
+        if child.finished:
+            return
+        if child.deaths + 1 >= MAX_DEATHS_WITHOUT_PROGRESS:
+            name = child.nodes[0].name
+            raise FailureError(
+                f"The daemon of {name} died {child.deaths + 1} times without trading a day, last with exit "
+                f"code {child.process.exitcode}. Its log is in {self._run.node_folder(name)}."
+            )
+        self.restarts += 1
+        self.start(child.nodes, child.deaths + 1)
+
+    def _bury(self, child: _Child) -> None:
+        child.process.join(_STOP_S)
+        child.process.kill()
+        child.process.join()
+        for node in child.nodes:
+            path = self._run.node_folder(node.name) / PID_FILE
+            with suppress(OSError):
+                if path.read_text().strip() == str(child.process.pid):
+                    path.unlink()
+
+    def _serve(self, nodes: list[NodeSettings], pipe: Connection, parents_end: Connection) -> None:
+        """Runs in the child. When the parent's end of the pipe closes, for whatever reason, it stops."""
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
+        own = {node.name for node in nodes}
+        for inherited in (parents_end, *self._children):
+            inherited.close()
+        for name in self._listeners.keys() - own:
+            self._listeners[name].close()
+
+        def tell(news: object) -> None:
+            with suppress(OSError):
+                pipe.send(news)
+
+        def daemon(node: NodeSettings) -> Daemon:
+            files = self._run.node_folder(node.name), self._listeners[node.name], self._addresses
+            return Daemon(self._run.assignment(node), *files, lambda day: tell(_Traded(node.name, day)))
+
+        try:
+            if run_daemons([daemon(node) for node in nodes], lifeline=pipe.fileno()):
+                tell(_Finished())
+        except (InputError, FailureError) as error:
+            tell(error)

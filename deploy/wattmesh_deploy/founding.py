@@ -1,0 +1,124 @@
+"""Makes a community's folder from meter files."""
+
+import random
+import secrets
+import shutil
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+from wattmesh_deploy.folders import check_unused, make_folder
+from wattmesh_deploy.templates import Founder, Terms, community_text, node_text
+from wattmesh_node.inputs.meter_file import in_slots, meter_text, read_meter
+from wattmesh_node.settings.community import COMMUNITY_FILE, MAX_MEMBERS, name_fault, node_folder
+from wattmesh_node.settings.keys import KEY_FILE, Keys, write_keys
+from wattmesh_node.settings.node import METER_FILE, NODE_FILE
+from wattmesh_node.site import whole_days
+from wattmesh_orchestrator.readings import Readings
+from wattmesh_protocol.errors import InputError
+from wattmesh_protocol.messages import MAX_NAME_LENGTH
+from wattmesh_protocol.slots import SLOT_MINUTES, Period
+
+_LAST_PORT = 65535
+
+
+@dataclass(frozen=True, slots=True)
+class Founded:
+    members: list[Founder]
+    slot_minutes: int
+    period: Period
+
+
+def read_meters(paths: Sequence[Path], timezone: str, slot_minutes: int | None = None) -> dict[str, Readings]:
+    """Each file's readings under its stem, in slots as long as the longest interval unless told otherwise."""
+    zone = ZoneInfo(timezone)
+    sources: dict[str, Path] = {}
+    for path in paths:
+        if fault := name_fault(path.stem):
+            raise InputError(f"{path}: cannot name a member. {fault} Rename the file.")
+        # Some file systems take two names that differ in case for one.
+        if other := sources.get(path.stem.casefold()):
+            raise InputError(f"{path} and {other} would both be the member {path.stem}. Rename one.")
+        sources[path.stem.casefold()] = path
+    raw = {path: read_meter(path, zone) for path in paths}
+    longest_s = max(readings.slot_s for readings in raw.values())
+    slot_s = 60 * (slot_minutes or next(minutes for minutes in SLOT_MINUTES if minutes * 60 >= longest_s))
+    meters = {path: in_slots(readings, slot_s, zone, path) for path, readings in raw.items()}
+    for path, readings in meters.items():
+        if not whole_days(readings, zone).days:
+            raise InputError(f"{path}: holds no whole day in {timezone}. Export at least one.")
+    return {path.stem: readings for path, readings in meters.items()}
+
+
+def found(folder: Path, meters: dict[str, Readings], terms: Terms, nodes: int | None = None) -> Founded:
+    """Writes the whole folder, or nothing."""
+    check_unused(folder)
+    count = len(meters) if nodes is None else nodes
+    if not 1 <= count <= MAX_MEMBERS:
+        raise InputError(f"Cannot make {count} members. Choose 1 to {MAX_MEMBERS}.")
+    if terms.port + count - 1 > _LAST_PORT:
+        raise InputError(f"{count} ports from {terms.port} run past {_LAST_PORT}. Lower --port.")
+    meters = dict(list(meters.items())[:count])
+    founded = Founded(
+        _founders(meters, count),
+        next(iter(meters.values())).slot_s // 60,
+        _common_days(meters, terms.timezone),
+    )
+    existed = folder.exists()
+    make_folder(folder)
+    try:
+        _write(folder, founded, meters, terms)
+    except BaseException as error:
+        shutil.rmtree(folder / "nodes" if existed else folder, ignore_errors=True)
+        (folder / COMMUNITY_FILE).unlink(missing_ok=True)
+        if isinstance(error, OSError):
+            raise InputError(
+                f"{folder}: cannot be written ({error.strerror}). Name another folder."
+            ) from None
+        raise
+    return founded
+
+
+def _common_days(meters: dict[str, Readings], timezone: str) -> Period:
+    periods = {name: whole_days(readings, ZoneInfo(timezone)) for name, readings in meters.items()}
+    latest = max(periods, key=lambda name: periods[name].first)
+    earliest = min(periods, key=lambda name: periods[name].last)
+    first, last = periods[latest].first, periods[earliest].last
+    if last < first:
+        raise InputError(
+            f"The meter files have no day in common: {earliest} ends on {last}, "
+            f"and {latest} begins on {first}. Export the same dates for all."
+        )
+    return Period(first, (last - first).days + 1)
+
+
+def _founders(meters: dict[str, Readings], count: int) -> list[Founder]:
+    founders = [Founder(name, Keys.generate(), bool(r.generation_wh.any())) for name, r in meters.items()]
+    taken = {name.casefold() for name in meters}
+    # Seeded, so that the same files always give the same community.
+    draw = random.Random(0)
+    for index in range(len(meters), count):
+        original, copy = founders[index % len(meters)], index // len(meters)
+        stem = original.name[: MAX_NAME_LENGTH - 8]
+        while (name := f"{stem}-r{copy}").casefold() in taken:
+            copy += 1
+        taken.add(name.casefold())
+        shift_days, scale = draw.choice([-1, 1]) * draw.randint(1, 14), draw.randint(70, 130) / 100
+        founders.append(Founder(name, Keys.generate(), original.producer, original.name, shift_days, scale))
+    return founders
+
+
+def _write(folder: Path, founded: Founded, meters: dict[str, Readings], terms: Terms) -> None:
+    for founder in founded.members:
+        home = node_folder(folder, founder.name)
+        home.mkdir(parents=True)
+        write_keys(home / KEY_FILE, founder.keys)
+        meter = METER_FILE
+        if founder.resampled_from:
+            meter = f"../{node_folder(folder, founder.resampled_from).name}/{METER_FILE}"
+        else:
+            (home / meter).write_text(meter_text(meters[founder.name], ZoneInfo(terms.timezone)), "utf-8")
+        (home / NODE_FILE).write_text(node_text(founder, meter, terms), "utf-8")
+    text = community_text(secrets.token_hex(16), terms, founded.slot_minutes, founded.period, founded.members)
+    (folder / COMMUNITY_FILE).write_text(text, "utf-8")

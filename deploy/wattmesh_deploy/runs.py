@@ -1,0 +1,100 @@
+"""What a run trades, and the folder that it writes to."""
+
+import secrets
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+
+import msgspec
+
+from wattmesh_deploy.folders import allow_many_open_files, check_unused, make_folder
+from wattmesh_node.inputs.text import read_bytes
+from wattmesh_node.node import Assignment
+from wattmesh_node.settings.community import node_folder
+from wattmesh_node.settings.node import NodeSettings
+from wattmesh_protocol.charter import Charter
+from wattmesh_protocol.errors import InputError
+from wattmesh_protocol.slots import Period
+
+RUN_FILE = "run.json"
+FORMAT = 1
+
+
+class _Manifest(msgspec.Struct, frozen=True):
+    format: int
+    id: str
+    community: str
+    start: date
+    days: int
+    seed: int
+    signed: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Run:
+    folder: Path
+    charter: Charter
+    period: Period
+    nodes: list[NodeSettings]
+
+    def assignment(self, settings: NodeSettings) -> Assignment:
+        return Assignment(settings, self.charter, self.period)
+
+    def node_folder(self, name: str) -> Path:
+        return node_folder(self.folder, name)
+
+
+def open_run(
+    folder: Path, charter: Charter, nodes: list[NodeSettings], period: Period, *, resume: bool = False
+) -> Run:
+    """Checks all that can be checked before it makes the folder, or reopens an interrupted run's."""
+    for node in nodes:
+        node.site.check_covers(charter, period)
+    manifest = _Manifest(
+        FORMAT,
+        secrets.token_hex(8),
+        charter.community,
+        period.first,
+        period.days,
+        charter.seed,
+        charter.signed,
+    )
+    if resume:
+        manifest = _earlier(folder, manifest)
+    else:
+        _claim(folder, manifest)
+    run = Run(folder, msgspec.structs.replace(charter, run=manifest.id), period, nodes)
+    for node in nodes:
+        make_folder(run.node_folder(node.name))
+    allow_many_open_files()
+    return run
+
+
+def _claim(folder: Path, manifest: _Manifest) -> None:
+    if (folder / RUN_FILE).exists():
+        check_unused(folder, "Name a new folder, or add --resume to go on with that run.")
+    check_unused(folder)
+    make_folder(folder)
+    try:
+        # Of two runs that find the folder empty, only one can make this file.
+        with (folder / RUN_FILE).open("xb") as file:
+            file.write(msgspec.json.format(msgspec.json.encode(manifest)) + b"\n")
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be written ({error.strerror}). Name another folder.") from None
+
+
+def _earlier(folder: Path, asked: _Manifest) -> _Manifest:
+    path = folder / RUN_FILE
+    if not path.exists():
+        raise InputError(f"{folder}: holds no run to resume. Leave out --resume to begin one.")
+    try:
+        earlier = msgspec.json.decode(read_bytes(path), type=_Manifest)
+    except ValueError as error:
+        raise InputError(f"{path}: is damaged ({error}). Begin a new run.") from None
+    for name in ("format", "community", "start", "days", "seed", "signed"):
+        if getattr(earlier, name) != getattr(asked, name):
+            raise InputError(
+                f"{path}: that run has {name} = {getattr(earlier, name)}, not {getattr(asked, name)}. "
+                "Resume it with the command that began it."
+            )
+    return earlier

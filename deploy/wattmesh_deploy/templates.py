@@ -1,0 +1,114 @@
+"""The commented TOML that `init` writes."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from wattmesh_node.settings.community import DEFAULT_AUCTION
+from wattmesh_node.settings.keys import Keys
+from wattmesh_node.settings.node import DEFAULT_DEADLINE_S
+from wattmesh_node.settings.section import FORMAT
+from wattmesh_orchestrator.auction.kernels import DEFAULT_KERNEL
+from wattmesh_orchestrator.rules import DEFAULT_MARKETS
+from wattmesh_protocol.slots import Period
+from wattmesh_protocol.units import price_text
+
+DEFAULT_PORT = 7400
+
+
+@dataclass(frozen=True, slots=True)
+class Terms:
+    """What the founders choose. Prices are in millionths."""
+
+    timezone: str
+    import_price: int
+    export_price: int
+    currency: str = "EUR"
+    markets: tuple[str, ...] = DEFAULT_MARKETS
+    forecast: str = "past"
+    fee: int = 0
+    port: int = DEFAULT_PORT
+
+
+@dataclass(frozen=True, slots=True)
+class Founder:
+    name: str
+    keys: Keys
+    producer: bool
+    resampled_from: str | None = None
+    shift_days: int = 0
+    scale: float = 1.0
+
+
+def _quoted(value: str | Sequence[str]) -> str:
+    return json.dumps(value, ensure_ascii=False)
+
+
+def community_text(
+    identity: str, terms: Terms, slot_minutes: int, replay: Period, members: Sequence[Founder]
+) -> str:
+    head = f"""\
+# What all members share. Every daemon needs the same settings, and a ledger keeps those it began with.
+# Addresses and [replay] may change at any time.
+format = {FORMAT}
+id = "{identity}"
+timezone = {_quoted(terms.timezone)}
+slot_minutes = {slot_minutes}  # 15, 30 or 60
+currency = {_quoted(terms.currency)}
+markets = {_quoted(terms.markets)}
+network_fee = {price_text(terms.fee)}  # for each kWh traded, paid by its buyer
+seed = 0  # decides ties
+
+[auction]
+rounds = {DEFAULT_AUCTION.rounds}  # in each sub-game; with more, buyers bid more patiently
+waves = {DEFAULT_AUCTION.waves}  # how often what is left is offered again
+neighbours = {DEFAULT_AUCTION.neighbours}  # how many members each producer calls, up to 100
+
+[replay]  # the days that `wattmesh node` trades, unless it is given others
+start = {replay.first}
+days = {replay.days}
+"""
+    return head + "".join(_member_text(member, terms.port + index) for index, member in enumerate(members))
+
+
+def _member_text(member: Founder, port: int) -> str:
+    label = f"  # resampled from {_quoted(member.resampled_from)}" if member.resampled_from else ""
+    return f"""
+[[members]]{label}
+name = {_quoted(member.name)}
+address = "127.0.0.1:{port}"
+producer = {str(member.producer).lower()}
+signing_key = "{member.keys.signing_key.hex()}"
+link_key = "{member.keys.link_key.hex()}"
+"""
+
+
+def node_text(member: Founder, meter_file: str, terms: Terms) -> str:
+    resampling = ""
+    if member.resampled_from:
+        resampling = (
+            f"# This member is resampled from {_quoted(member.resampled_from)}, not measured.\n"
+            f"shift_days = {member.shift_days}\nscale = {member.scale}\n"
+        )
+    return f"""\
+# This member's own settings. Paths start from this folder.
+format = {FORMAT}
+name = {_quoted(member.name)}
+forecast = "{terms.forecast}"  # "past" learns from the meter's history; "perfect" reads the day itself
+kernel = "{DEFAULT_KERNEL}"  # or "numpy", which gives the same results
+deadline_s = {DEFAULT_DEADLINE_S:g}  # how long a silent peer is waited for
+log_level = "info"  # "debug" adds a line for each trade
+# listen = "0.0.0.0:{terms.port}"  # without it: loopback, on the port that community.toml gives
+# funds = 500.00  # stop bidding when bills have used this up; without it: no limit
+
+[meter]
+file = {_quoted(meter_file)}
+{resampling}
+[tariff]  # the utility's prices, in {_quoted(terms.currency)} for each kWh
+import = {price_text(terms.import_price)}
+export = {price_text(terms.export_price)}
+# By time of use:
+# import = {{ price = 0.30, bands = [{{ from = "22:00", to = "06:00", price = 0.18 }}] }}
+# From a file with the columns timestamp and price:
+# import = {{ file = "prices.csv", margin = 0.15 }}
+"""

@@ -1,0 +1,1 @@
+"""The daemon: its links, deals, trading day, ledger, meter and settings."""

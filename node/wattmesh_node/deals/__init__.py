@@ -1,0 +1,1 @@
+"""The deal, which is the one protocol of all markets."""

@@ -1,0 +1,105 @@
+"""Handles each message as it arrives, whatever step the node is in."""
+
+from wattmesh_node.deals.outcomes import breach, check_call, check_vouched_for, copy_for
+from wattmesh_node.deals.seat import Phase, Seat
+from wattmesh_node.ledger.day import DealRecord, Placed
+from wattmesh_node.ledger.records import DISPUTE, OUTCOME
+from wattmesh_orchestrator.rule import require
+from wattmesh_protocol.errors import PeerError
+from wattmesh_protocol.messages import Ask, Call, DealId, Here, Message, Offer, Outcome, Pass, Ping, Signed
+
+
+class Counter:
+    def __init__(self, seat: Seat) -> None:
+        self._seat = seat
+
+    def handle(self, peer: str, message: Message) -> None:
+        seat = self._seat
+        require(peer != seat.name, "a message under this node's own key")
+        try:
+            match message:
+                case Signed():
+                    self._on_signed(peer, message)
+                case Pass(deal):
+                    self._check_deal(peer, deal)
+                    seat.inbox.put(deal, peer, None)
+                case Ask():
+                    self._on_ask(peer, message)
+                case Ping():
+                    seat.peers.announce([peer])
+                case Here():
+                    seat.peers.on_here(peer, message)
+        finally:
+            seat.peers.on_any_message(peer)
+
+    def _check_deal(self, peer: str, deal: DealId) -> None:
+        seat = self._seat
+        require(deal.step.stage in seat.rules and seat.timetable.has_stage(deal.step), "no such step")
+        require(deal.convener in (peer, seat.name), "about a deal between others")
+
+    def _on_signed(self, peer: str, signed: Signed) -> None:
+        statement = self._seat.signer.open(signed)
+        require(statement.author == peer, "another member's statement")
+        self._check_deal(peer, statement.deal)
+        if isinstance(statement, Outcome):
+            self._on_outcome(signed, statement)
+        else:
+            self._on_orders(peer, signed, statement)
+
+    def _on_orders(self, peer: str, signed: Signed, statement: Call | Offer) -> None:
+        seat, deal = self._seat, statement.deal
+        rule = seat.rules[deal.step.stage]
+        if not seat.inbox.put(deal, peer, None):
+            seat.complaints.note("stale_dropped", peer, deal=str(deal))
+            return
+        # From here on a faulty statement counts as a pass, so nobody waits for a better one.
+        require(not signed.attachment, "orders with an attachment")
+        require(isinstance(statement, Call) or deal.convener == seat.name, "an offer to itself")
+        placed = Placed.of(signed, statement, rule)
+        if isinstance(statement, Call):
+            check_call(placed, rule, seat.slots(deal.step))
+        seat.inbox.put(deal, peer, placed)
+
+    def _on_outcome(self, signed: Signed, outcome: Outcome) -> None:
+        seat, deal = self._seat, outcome.deal
+        record = seat.journal.deal(deal)
+        if record is None:
+            raise PeerError("the outcome of a deal in which this node made no offer")
+        if record.disputed or (record.outcome and record.outcome.statement == signed.statement):
+            seat.complaints.note("stale_dropped", deal.convener, deal=str(deal))
+            return
+        if fault := self._fault_in(record, signed, outcome):
+            seat.journal.add_statement(deal, DISPUTE, signed)
+            seat.log.error("outcome_refused", deal=str(deal), peer=deal.convener, reason=fault)
+        else:
+            seat.journal.add_statement(deal, OUTCOME, signed)
+            seat.log_outcome("booked", deal)
+        # Within a step, one commit at its end serves all outcomes. A lost one can be asked for again.
+        if fault or seat.phase == Phase.OVER:
+            seat.journal.commit()
+
+    def _fault_in(self, record: DealRecord, signed: Signed, outcome: Outcome) -> str | None:
+        seat = self._seat
+        if record.outcome:
+            return "a second, different outcome"
+        check_vouched_for(seat.name, record, signed, outcome)
+        return breach(seat.name, record, signed, outcome, seat.rules[outcome.deal.step.stage], seat.signer)
+
+    def _on_ask(self, peer: str, ask: Ask) -> None:
+        seat = self._seat
+        self._check_deal(peer, ask.deal)
+        require((ask.want == "offer") == (ask.deal.convener == peer), "asks the wrong party")
+        if answer := self._answer(peer, ask):
+            seat.peers.send([peer], answer)
+        seat.peers.announce([peer])
+
+    def _answer(self, peer: str, ask: Ask) -> Signed | Pass | None:
+        """Always from the journal, so the answer is the same however often it is asked."""
+        seat, step = self._seat, ask.deal.step
+        record = seat.journal.deal(ask.deal)
+        if ask.want == "outcome":
+            return copy_for(peer, record.outcome) if record and record.outcome else None
+        if record:
+            return (record.call if ask.want == "call" else record.offers[seat.name]).signed
+        phase = Phase.CALLED if ask.want == "call" else Phase.OFFERED
+        return Pass(ask.deal) if step not in seat.timetable or seat.is_past(step, phase) else None

@@ -1,0 +1,81 @@
+"""Makes an outcome from a deal's orders, and checks one against a member's own offer."""
+
+from collections.abc import Iterable
+
+from wattmesh_node.ledger.day import DealRecord, Placed
+from wattmesh_orchestrator.rule import Rule, require
+from wattmesh_protocol.codec import decode_statement
+from wattmesh_protocol.errors import PeerError
+from wattmesh_protocol.messages import Offer, Outcome, Receipt, Signed, digest, receipt_digest
+from wattmesh_protocol.orders import (
+    FILL_COLUMNS,
+    TRADE_COLUMNS,
+    check_fills,
+    check_orders,
+    fills_of,
+    pack,
+    unpack,
+)
+from wattmesh_protocol.signing import Verifier
+from wattmesh_protocol.units import Ints
+
+
+def check_call(call: Placed, rule: Rule, slots: int) -> None:
+    check_orders(call.orders, slots)
+    rule.check_call(call.orders)
+
+
+def check_offer(offer: Placed, call: Placed, rule: Rule, slots: int) -> None:
+    statement = offer.statement
+    require(isinstance(statement, Offer) and statement.call == digest(call.signed.statement), "another call")
+    require(statement.author != statement.deal.convener, "an offer to itself")
+    check_orders(offer.orders, slots)
+    rule.check_offer(call.orders, offer.orders)
+
+
+def decide(
+    call: Placed, offers: Iterable[Placed], rule: Rule, seed: int
+) -> tuple[Outcome, Ints, list[bytes]]:
+    """The outcome, all its trades, and the fills that go with each receipt."""
+    deal = call.statement.deal
+    ranked = sorted(offers, key=lambda offer: deal.tie_key(seed, offer.statement.author))
+    trades = rule.decide(call.orders, [offer.orders for offer in ranked])
+    shares = [pack(fills_of(trades, party)) for party in range(1, len(ranked) + 1)]
+    receipts = tuple(
+        Receipt(offer.statement.author, receipt_digest(offer.signed, fills))
+        for offer, fills in zip(ranked, shares, strict=True)
+    )
+    return Outcome(deal, digest(call.signed.statement), receipts), trades, shares
+
+
+def copy_for(member: str, decided: Signed) -> Signed:
+    """The convener's stored outcome as it goes to one member: with that member's fills alone."""
+    outcome = decode_statement(decided.statement)
+    fills = b""
+    if isinstance(outcome, Outcome) and member in outcome.parties:
+        fills = pack(fills_of(unpack(decided.attachment, TRADE_COLUMNS), outcome.parties.index(member)))
+    return Signed(decided.statement, decided.signature, fills)
+
+
+def check_vouched_for(member: str, record: DealRecord, signed: Signed, outcome: Outcome) -> None:
+    """Fills that the signature does not cover prove nothing, either way."""
+    receipts = [receipt.digest for receipt in outcome.receipts if receipt.member == member]
+    expected = receipt_digest(record.offers[member].signed, signed.attachment)
+    require(expected in receipts if receipts else not signed.attachment, "fills that have no receipt")
+
+
+def breach(
+    member: str, record: DealRecord, signed: Signed, outcome: Outcome, rule: Rule, roster: Verifier
+) -> str | None:
+    """How a signed outcome breaks the member's offer, if it does."""
+    parties, orders = outcome.parties, record.offers[member].orders
+    try:
+        require(len(set(parties)) == len(parties) and all(map(roster.knows, parties)), "a false party")
+        if member in parties:
+            require(outcome.call == digest(record.call.signed.statement), "it answers another call")
+            fills = unpack(signed.attachment, FILL_COLUMNS)
+            check_fills(orders, fills, parties.index(member), len(parties))
+            rule.check_fills(record.call.orders, orders, fills)
+    except PeerError as error:
+        return str(error)
+    return None

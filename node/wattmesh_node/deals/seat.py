@@ -1,0 +1,71 @@
+"""What all parts of one node share."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import IntEnum
+
+from wattmesh_node.deals.inbox import Inbox
+from wattmesh_node.ledger.journal import Journal
+from wattmesh_node.logs import Complaints, Log
+from wattmesh_node.net.peers import Peers
+from wattmesh_orchestrator.rule import Rule
+from wattmesh_protocol.charter import Charter
+from wattmesh_protocol.messages import DealId, Step
+from wattmesh_protocol.orders import LIMIT, SLOT, WH
+from wattmesh_protocol.signing import Signer
+from wattmesh_protocol.timetable import Timetable
+from wattmesh_protocol.units import Ints, amount_text, price_text, total
+
+
+class Phase(IntEnum):
+    """How far the node is in its step."""
+
+    BEGUN = 0
+    CALLED = 1
+    OFFERED = 2
+    OVER = 3
+
+
+@dataclass(slots=True)
+class Seat:
+    name: str
+    charter: Charter
+    timetable: Timetable
+    rules: Mapping[str, Rule]
+    signer: Signer
+    journal: Journal
+    peers: Peers
+    log: Log
+    complaints: Complaints
+    inbox: Inbox = field(default_factory=Inbox)
+    phase: Phase = Phase.BEGUN
+
+    def slots(self, step: Step) -> int:
+        return self.charter.day(step.day).slots
+
+    def is_past(self, step: Step, phase: Phase) -> bool:
+        return (self.journal.gate, self.phase) >= (self.timetable.gate(step), phase)
+
+    def log_orders(self, event: str, deal: DealId, orders: Ints) -> None:
+        self.log.info(event, **self._about(deal, orders))
+
+    def log_outcome(self, event: str, deal: DealId) -> None:
+        position = self.journal.day(deal.step.day).positions[deal]
+        trades = position.trades
+        amount = amount_text(total(trades[:, WH] * trades[:, LIMIT]))
+        self.log.info(event, **self._about(deal, trades), amount=amount)
+        if self.log.is_enabled_for(logging.DEBUG):
+            day = self.charter.day(deal.step.day)
+            for (slot, energy_wh, price), party in zip(trades.tolist(), position.counterparties, strict=True):
+                details = {
+                    "peer": position.parties[party],
+                    "energy_wh": energy_wh,
+                    "price": price_text(price),
+                }
+                self.log.debug("trade", deal=str(deal), slot=day.slot_name(slot), **details)
+
+    def _about(self, deal: DealId, rows: Ints) -> dict[str, object]:
+        slots = set(rows[:, SLOT].tolist())
+        first = self.charter.day(deal.step.day).slot_name(min(slots, default=0))
+        return {"deal": str(deal), "slot": first, "slots": len(slots), "energy_wh": total(rows[:, WH])}

@@ -1,0 +1,118 @@
+"""One trading day as a member's entries tell it. The node and the audit both read ledgers through this."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from wattmesh_node.ledger.records import DISPUTE, READING, Closing, Profile, Record, decode_record
+from wattmesh_node.ledger.store import LedgerError, LedgerReader
+from wattmesh_orchestrator.books import MeteredDay
+from wattmesh_orchestrator.positions import Position, free_wh
+from wattmesh_orchestrator.rule import Rule
+from wattmesh_protocol.codec import decode_statement
+from wattmesh_protocol.errors import PeerError
+from wattmesh_protocol.messages import Call, DealId, Offer, Outcome, Signed
+from wattmesh_protocol.orders import CONVENER, FILL_COLUMNS, TRADE_COLUMNS, fills_of, unpack
+from wattmesh_protocol.units import Ints
+
+
+@dataclass(frozen=True, slots=True)
+class Placed:
+    """A call or an offer, with its orders unpacked."""
+
+    signed: Signed
+    statement: Call | Offer
+    orders: Ints
+
+    @classmethod
+    def of(cls, signed: Signed, statement: Call | Offer, rule: Rule) -> "Placed":
+        columns = rule.call_columns if isinstance(statement, Call) else rule.offer_columns
+        return cls(signed, statement, unpack(statement.orders, columns))
+
+
+@dataclass(slots=True)
+class DealRecord:
+    """The convener holds every offer and all trades. A member holds its own offer and its own fills."""
+
+    call: Placed
+    offers: dict[str, Placed] = field(default_factory=dict)
+    outcome: Signed | None = None
+    disputed: Signed | None = None
+    """An outcome that breaks the member's offer, or that differs from the one it already has."""
+
+
+@dataclass(slots=True)
+class DayRecord:
+    owner: str
+    rules: Mapping[str, Rule]
+    forecasts: dict[str, MeteredDay] = field(default_factory=dict)
+    deals: dict[DealId, DealRecord] = field(default_factory=dict)
+    positions: dict[DealId, Position] = field(default_factory=dict)
+    meter: MeteredDay | None = None
+    closing: Closing | None = None
+
+    def read(self, ledger: LedgerReader, **equal: str) -> "DayRecord":
+        for entry in ledger.entries(**equal):
+            try:
+                self.add(entry.kind, decode_record(entry))
+            except (PeerError, LookupError, ValueError) as error:
+                raise LedgerError(
+                    f"{ledger.path}: {entry} does not fit the entries before it: {error}"
+                ) from None
+        return self
+
+    def add(self, kind: str, record: Record) -> None:
+        if isinstance(record, Signed):
+            self._add_statement(kind, record)
+        elif isinstance(record, Closing):
+            self.closing = record
+        elif not isinstance(record, Profile):
+            raise PeerError("a second opening")
+        elif kind == READING:
+            self.meter = record.day()
+        else:
+            self.forecasts[record.stage] = record.day()
+
+    def in_doubt(self) -> list[DealId]:
+        return [deal for deal, position in self.positions.items() if position.in_doubt]
+
+    def deliveries(self) -> list[Position]:
+        return [position for position in self.positions.values() if position.rule.delivers]
+
+    def unsettled_wh(self) -> tuple[Ints, Ints]:
+        """What the meter shows as lacking and as spare, less what deals have taken or hold reserved."""
+        if self.meter is None:
+            raise LookupError("the day has not been metered")
+        return free_wh(self.meter.net_wh, self.deliveries())
+
+    def contracts(self, market: str) -> list[Position]:
+        return [p for p in self.positions.values() if not p.rule.delivers and p.rule.market == market]
+
+    def _add_statement(self, kind: str, signed: Signed) -> None:
+        statement = decode_statement(signed.statement)
+        deal = statement.deal
+        if isinstance(statement, Outcome):
+            self._add_outcome(kind, signed, statement)
+            return
+        rule = self.rules[deal.step.stage]
+        placed = Placed.of(signed, statement, rule)
+        if isinstance(statement, Call) and deal not in self.deals:
+            self.deals[deal] = DealRecord(placed)
+        elif isinstance(statement, Offer) and statement.author not in self.deals[deal].offers:
+            self.deals[deal].offers[statement.author] = placed
+        else:
+            raise PeerError(f"a second {kind}")
+        if statement.author == self.owner:
+            self.positions[deal] = Position(deal, rule, placed.orders)
+
+    def _add_outcome(self, kind: str, signed: Signed, outcome: Outcome) -> None:
+        record, position = self.deals[outcome.deal], self.positions[outcome.deal]
+        if kind == DISPUTE:
+            record.disputed, position.in_doubt = signed, False
+            return
+        if record.outcome:
+            raise PeerError("a second outcome")
+        record.outcome = signed
+        if outcome.author == self.owner:
+            position.fill(outcome.parties, fills_of(unpack(signed.attachment, TRADE_COLUMNS), CONVENER))
+        else:
+            position.fill(outcome.parties, unpack(signed.attachment, FILL_COLUMNS))

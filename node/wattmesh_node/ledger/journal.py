@@ -1,0 +1,98 @@
+"""A running node's view of its ledger: the open days in memory, and the closed ones on disk."""
+
+from collections.abc import Mapping
+from datetime import date
+
+import msgspec
+
+from wattmesh_node.ledger.day import DayRecord, DealRecord
+from wattmesh_node.ledger.records import (
+    CLOSING,
+    OPENING,
+    Closing,
+    Opening,
+    Record,
+    decode_record,
+    encode_record,
+    read_opening,
+)
+from wattmesh_node.ledger.store import Ledger
+from wattmesh_orchestrator.rule import Rule
+from wattmesh_protocol.charter import Charter
+from wattmesh_protocol.errors import InputError
+from wattmesh_protocol.messages import DealId, Signed
+from wattmesh_protocol.signing import Verifier
+
+
+class Journal:
+    def __init__(self, ledger: Ledger, charter: Charter, owner: str, rules: Mapping[str, Rule]) -> None:
+        self._ledger = ledger
+        self._owner = owner
+        self._rules = rules
+        self.open_days: dict[date, DayRecord] = {}
+        self.billed = 0
+        self.gate = ledger.last.gate if ledger.last else 0
+        """The step that the node is in. Every earlier step is over, so a restart begins here."""
+        if ledger.last is None:
+            ledger.add(0, "", OPENING, "", encode_record(Opening(charter, owner)))
+            ledger.commit()
+        else:
+            opening = read_opening(ledger)
+            ledger.check_seal(ledger.last, opening.member, Verifier(opening.charter))
+            self._check_same(opening, charter)
+            self._recover()
+
+    def day(self, day: date) -> DayRecord:
+        if day not in self.open_days:
+            self.open_days[day] = DayRecord(self._owner, self._rules)
+        return self.open_days[day]
+
+    def deal(self, deal: DealId) -> DealRecord | None:
+        day = self.open_days.get(deal.step.day)
+        if day is None:
+            day = DayRecord(self._owner, self._rules).read(
+                self._ledger, day=str(deal.step.day), deal=str(deal)
+            )
+        return day.deals.get(deal)
+
+    def in_doubt(self) -> list[DealId]:
+        return [deal for day in self.open_days.values() for deal in day.in_doubt()]
+
+    def add(self, day: date, kind: str, record: Record) -> None:
+        self._ledger.add(self.gate, str(day), kind, "", encode_record(record))
+        self.day(day).add(kind, record)
+        if isinstance(record, Closing):
+            self.billed += int(record.bill)
+            del self.open_days[day]
+
+    def add_statement(self, deal: DealId, kind: str, signed: Signed) -> None:
+        self._ledger.add(self.gate, str(deal.step.day), kind, str(deal), encode_record(signed))
+        if deal.step.day in self.open_days:
+            self.open_days[deal.step.day].add(kind, signed)
+        else:
+            # Evidence about a closed day is only ever read from disk.
+            self.commit()
+
+    def commit(self) -> None:
+        self._ledger.commit()
+
+    def _check_same(self, opening: Opening, charter: Charter) -> None:
+        path = self._ledger.path
+        if opening.member != self._owner:
+            raise InputError(f"{path}: belongs to {opening.member}, not {self._owner}. Move it away.")
+        before, now = msgspec.structs.asdict(opening.charter), msgspec.structs.asdict(charter)
+        if changed := [name for name in now if before[name] != now[name]]:
+            raise InputError(
+                f"{path}: was begun with other community settings ({', '.join(changed)}). "
+                "Restore them, or move the ledger away to begin a new one."
+            )
+
+    def _recover(self) -> None:
+        closed = set()
+        for entry in self._ledger.entries(kind=CLOSING):
+            if isinstance(closing := decode_record(entry), Closing):
+                closed.add(entry.day)
+                self.billed += int(closing.bill)
+        for day in self._ledger.days():
+            if str(day) not in closed:
+                self.day(day).read(self._ledger, day=str(day))

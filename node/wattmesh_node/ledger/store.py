@@ -1,0 +1,200 @@
+"""The ledger file: entries that are only ever appended, each chained to the last, under a signed seal."""
+
+import fcntl
+import os
+import sqlite3
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from datetime import date
+from pathlib import Path
+from typing import NamedTuple, Self
+
+import msgspec
+
+from wattmesh_protocol.errors import FailureError, InputError, PeerError
+from wattmesh_protocol.messages import digest
+from wattmesh_protocol.signing import SEAL, Signer, Verifier
+
+LEDGER_FILE = "ledger.db"
+FORMAT = 1
+
+_APPLICATION_ID = int.from_bytes(b"watt")
+_SCHEMA = (
+    """CREATE TABLE entries (
+        number INTEGER PRIMARY KEY, gate INTEGER NOT NULL, day TEXT NOT NULL, kind TEXT NOT NULL,
+        deal TEXT NOT NULL, body BLOB NOT NULL, link BLOB NOT NULL)""",
+    "CREATE INDEX entries_by_day ON entries (day)",
+    "CREATE TABLE seal (entries INTEGER NOT NULL, link BLOB NOT NULL, signature BLOB NOT NULL)",
+    "INSERT INTO seal VALUES (0, x'', x'')",
+    f"PRAGMA application_id = {_APPLICATION_ID}",
+    f"PRAGMA user_version = {FORMAT}",
+)
+
+
+class LedgerError(FailureError):
+    """The ledger is damaged or cannot be written. The node must stop."""
+
+
+class Entry(NamedTuple):
+    number: int
+    gate: int
+    """The step that its owner had reached."""
+    day: str
+    kind: str
+    deal: str
+    body: bytes
+    link: bytes
+
+    def link_after(self, previous: bytes) -> bytes:
+        return digest(previous + msgspec.msgpack.encode(self[:-1]))
+
+    def __str__(self) -> str:
+        return f"entry {self.number} ({self.kind} {self.deal or self.day}".rstrip()[:200] + ")"
+
+
+class LedgerReader:
+    """Sees the ledger as it was when opened, while its node may go on writing."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._resources = ExitStack()
+        try:
+            with self._failing("cannot be opened"):
+                self._open()
+        except BaseException:
+            self.close()
+            raise
+
+    def _open(self) -> None:
+        # With no write-ahead file no node is at work. SQLite then needs no right to write in the folder.
+        mode = "mode=ro" if Path(f"{self.path}-wal").exists() else "immutable=1"
+        self._connect(f"{self.path.resolve().as_uri()}?{mode}")
+        self._db.execute("BEGIN")
+        self._check_format()
+
+    def _connect(self, uri: str) -> None:
+        self._db = sqlite3.connect(uri, uri=True, isolation_level=None)
+        self._resources.callback(self._db.close)
+        self._db.execute("PRAGMA cache_size = -256")
+
+    def _check_format(self) -> None:
+        application, version = (self._pragma(name) for name in ("application_id", "user_version"))
+        if application != _APPLICATION_ID:
+            raise LedgerError(f"{self.path}: is not a wattmesh ledger.")
+        if version != FORMAT:
+            raise InputError(f"{self.path}: has ledger format {version}, not {FORMAT}. Upgrade wattmesh.")
+
+    def _pragma(self, name: str) -> object:
+        return self._db.execute(f"PRAGMA {name}").fetchone()[0]
+
+    def entries(self, **equal: str | int) -> Iterator[Entry]:
+        """Entries in order, with the given values in the named columns."""
+        where = " AND ".join(f"{column} = :{column}" for column in equal) or "1"
+        with self._failing("is damaged"):
+            yield from map(
+                Entry._make, self._db.execute(f"SELECT * FROM entries WHERE {where} ORDER BY 1", equal)
+            )
+
+    def days(self) -> list[date]:
+        with self._failing("is damaged"):
+            rows = self._db.execute("SELECT DISTINCT day FROM entries WHERE day > '' ORDER BY 1")
+            return [date.fromisoformat(str(day)) for (day,) in rows]
+
+    def check_chain(self) -> Entry | None:
+        """Returns the last entry, or raises an error that names the first bad one."""
+        last = None
+        for number, entry in enumerate(self.entries(), start=1):
+            if entry.number != number:
+                raise LedgerError(f"{self.path}: entry {number} is missing.")
+            if entry.link != entry.link_after(last.link if last else b""):
+                raise LedgerError(f"{self.path}: {entry} was changed after it was written.")
+            last = entry
+        with self._failing("is damaged"):
+            if (verdict := self._pragma("integrity_check(1)")) != "ok":
+                raise sqlite3.DatabaseError(verdict)
+        return last
+
+    def check_seal(self, last: Entry, owner: str, verifier: Verifier) -> None:
+        """Only the owner can seal a chain, so nobody else can shorten it or work out its links anew."""
+        with self._failing("is damaged"):
+            seals = self._db.execute("SELECT entries, link, signature FROM seal").fetchall()
+        if len(seals) != 1 or seals[0][:2] != (last.number, last.link) or type(seals[0][2]) is not bytes:
+            sealed = seals[0][0] if seals else "no"
+            raise LedgerError(
+                f"{self.path}: the seal, over {sealed} entries, does not fit the last one, {last}. "
+                "The seal was changed, or entries were added or removed."
+            )
+        try:
+            verifier.verify(owner, SEAL, last.link, seals[0][2])
+        except PeerError as error:
+            raise LedgerError(f"{self.path}: the seal was changed: {error}.") from None
+
+    def close(self) -> None:
+        self._resources.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @contextmanager
+    def _failing(self, fault: str) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.Error, OSError, ValueError) as error:
+            raise LedgerError(f"{self.path}: {fault} ({error}).") from error
+
+
+class Ledger(LedgerReader):
+    """The one writer. Without `durable` it survives a crash of the process, but not of the machine."""
+
+    def __init__(self, path: Path, signer: Signer, *, durable: bool = True) -> None:
+        self._signer = signer
+        self._durable = durable
+        self._unwritten: list[Entry] = []
+        super().__init__(path)
+
+    def _open(self) -> None:
+        self._lock()
+        self._connect(self.path.resolve().as_uri())
+        self._is_new = self._pragma("schema_version") == 0
+        if not self._is_new:
+            self._check_format()
+        self._db.execute(f"PRAGMA synchronous = {'FULL' if self._durable else 'OFF'}")
+        self._db.execute("PRAGMA journal_mode = WAL")
+        self.last = None if self._is_new else self.check_chain()
+        if not self._is_new and self.last is None:
+            raise LedgerError(f"{self.path}: entry 1 is missing.")
+
+    def _lock(self) -> None:
+        # The folder is locked, as closing a second handle on the file would drop SQLite's own locks.
+        folder = os.open(self.path.resolve().parent, os.O_RDONLY)
+        self._resources.callback(os.close, folder)
+        try:
+            fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"{self.path}: is in use by another daemon. Stop that one first.") from None
+
+    def add(self, gate: int, day: str, kind: str, deal: str, body: bytes) -> None:
+        """Queues an entry for the next commit."""
+        number, previous = (self.last.number, self.last.link) if self.last else (0, b"")
+        entry = Entry(number + 1, gate, day, kind, deal, body, b"")
+        self.last = Entry(*entry[:-1], entry.link_after(previous))
+        self._unwritten.append(self.last)
+
+    def commit(self) -> None:
+        """Writes all queued entries, or none."""
+        if not self._unwritten:
+            return
+        last = self._unwritten[-1]
+        seal = (last.number, last.link, self._signer.signature(SEAL, last.link))
+        with self._failing("cannot be written, so the node stops. Check the disk for space and faults"):
+            self._db.execute("BEGIN")
+            for statement in _SCHEMA if self._is_new else ():
+                self._db.execute(statement)
+            self._db.executemany("INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?, ?)", self._unwritten)
+            self._db.execute("UPDATE seal SET entries = ?, link = ?, signature = ?", seal)
+            self._db.execute("COMMIT")
+        self._is_new = False
+        self._unwritten.clear()

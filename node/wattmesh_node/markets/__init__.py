@@ -1,0 +1,1 @@
+"""The part that a member plays in each market."""

@@ -1,0 +1,1 @@
+"""Links to peers: transports, the checks at the door, and waiting with deadlines."""

@@ -1,0 +1,50 @@
+"""Where frames come in: each peer has an allowance, and a bad frame costs one log line at most."""
+
+import asyncio
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from wattmesh_node.logs import Complaints
+from wattmesh_protocol.codec import decode_frame
+from wattmesh_protocol.errors import PeerError
+from wattmesh_protocol.messages import Message
+
+BURST = 500
+PER_SECOND = 100
+PER_STEP = 16
+"""A replay takes hundreds of steps a second, so the allowance also grows with the node's own progress."""
+BYTES_PER_MESSAGE = 64 * 1024
+
+
+@dataclass(slots=True)
+class _Allowance:
+    messages: float
+    earned: float
+
+
+class Door:
+    def __init__(self, handle: Callable[[str, Message], None], complaints: Complaints) -> None:
+        self._handle = handle
+        self._complaints = complaints
+        self._time = asyncio.get_running_loop().time
+        self._allowances: dict[str, _Allowance] = {}
+        self.steps = 0
+
+    def admit(self, peer: str, frame: bytes) -> None:
+        if not self._spend(peer, 1 + len(frame) // BYTES_PER_MESSAGE):
+            self._complaints.warn("flood_dropped", peer)
+            return
+        try:
+            self._handle(peer, decode_frame(frame))
+        except PeerError as error:
+            self._complaints.warn("message_dropped", peer, reason=str(error))
+
+    def _spend(self, peer: str, cost: int) -> bool:
+        earned = self._time() * PER_SECOND + self.steps * PER_STEP
+        allowance = self._allowances.get(peer) or self._allowances.setdefault(peer, _Allowance(BURST, earned))
+        allowance.messages = min(BURST, allowance.messages + earned - allowance.earned)
+        allowance.earned = earned
+        if allowance.messages < cost:
+            return False
+        allowance.messages -= cost
+        return True

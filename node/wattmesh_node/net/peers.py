@@ -1,0 +1,94 @@
+"""Sends to peers and waits for them. Whoever waits asks again, so nothing depends on one frame arriving."""
+
+import asyncio
+from collections.abc import Callable, Iterable
+
+from wattmesh_node.logs import Log
+from wattmesh_node.net.transport import Transport
+from wattmesh_protocol.codec import encode_frame
+from wattmesh_protocol.errors import PeerError
+from wattmesh_protocol.messages import Here, Message, Ping
+
+ASKS_PER_DEADLINE = 10
+
+
+class Peers:
+    def __init__(self, transport: Transport, context: bytes, deadline_s: float, log: Log) -> None:
+        self._transport = transport
+        self._context = context
+        self._log = log
+        self._loop = asyncio.get_running_loop()
+        self.deadline_s = deadline_s
+        self.gate = 0
+        self.finished = False
+        self.last_heard: dict[str, Here] = {}
+        self.absent: dict[str, None] = {}
+        """Peers that missed a deadline. Nobody waits for them until they answer again."""
+        self._unanswered: dict[str, int] = {}
+        self._is_done: Callable[[str], bool] = bool
+        self._all_done = asyncio.Event()
+
+    def send(self, peers: Iterable[str], message: Message) -> None:
+        frame = encode_frame(message)
+        for peer in peers:
+            self._transport.send(peer, frame)
+
+    def announce(self, peers: Iterable[str]) -> None:
+        self.send(peers, Here(self._context, self.gate, self.finished))
+
+    def ping(self, peer: str) -> None:
+        self.send([peer], Ping())
+
+    def on_here(self, peer: str, here: Here) -> None:
+        if here.context != self._context:
+            raise PeerError(
+                "its community settings differ from this node's. Give both the same community.toml"
+            )
+        self.last_heard[peer] = here
+        if peer in self._unanswered:
+            self._unanswered[peer] = 0
+        if peer in self.absent:
+            del self.absent[peer]
+            self._log.info("peer_back", peer=peer)
+
+    def on_any_message(self, peer: str) -> None:
+        if peer in self._unanswered and self._is_done(peer):
+            del self._unanswered[peer]
+            if not self._unanswered:
+                self._all_done.set()
+
+    async def wait_for(
+        self, peers: Iterable[str], is_done: Callable[[str], bool], ask: Callable[[str], None], until: float
+    ) -> None:
+        """Returns when each peer is done, has been silent for a deadline, or is not ready by `until`."""
+        missing = [peer for peer in peers if not is_done(peer)]
+        for peer in missing:
+            # What a peer that is ahead had to say is long gone.
+            if peer in self.absent or (peer in self.last_heard and self.last_heard[peer].gate > self.gate):
+                ask(peer)
+        self._is_done = is_done
+        self._unanswered = {peer: 0 for peer in missing if peer not in self.absent}
+        while self._unanswered:
+            await self._pause()
+            # Asks are counted, not seconds, so that a node that was itself held up blames nobody.
+            for peer, asks in list(self._unanswered.items()):
+                if asks >= ASKS_PER_DEADLINE - 1:
+                    self._give_up(peer, "it does not answer")
+                elif self._loop.time() >= until:
+                    self._give_up(peer, "it answers, but is not ready")
+                else:
+                    self._unanswered[peer] += 1
+                    ask(peer)
+
+    def _give_up(self, peer: str, reason: str) -> None:
+        del self._unanswered[peer]
+        self.absent[peer] = None
+        self._log.warning("peer_absent", peer=peer, reason=reason)
+
+    async def _pause(self) -> None:
+        self._all_done.clear()
+        timer = self._loop.call_later(self.deadline_s / ASKS_PER_DEADLINE, self._all_done.set)
+        try:
+            await self._all_done.wait()
+        finally:
+            timer.cancel()

@@ -1,0 +1,1 @@
+"""The TOML files of a community and its members."""

@@ -1,0 +1,138 @@
+"""community.toml: the charter, each member's address, and the days that a daemon replays."""
+
+import re
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+from urllib.parse import quote
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
+
+from wattmesh_node.settings.section import Section, nearest
+from wattmesh_orchestrator.rules import DEFAULT_MARKETS, MARKETS
+from wattmesh_protocol.charter import MAX_BIDDERS, MAX_ROUNDS, MAX_WAVES, AuctionTerms, Charter, Member
+from wattmesh_protocol.errors import InputError
+from wattmesh_protocol.messages import MAX_NAME_LENGTH, digest
+from wattmesh_protocol.slots import FIRST_DATE, LAST_DATE, SLOT_MINUTES, Period
+from wattmesh_protocol.units import MAX_PRICE, PRICE_SCALE
+
+COMMUNITY_FILE = "community.toml"
+MAX_MEMBERS = 10_000
+MAX_DAYS = 36_600
+MAX_SEED = 2**63 - 1
+DEFAULT_AUCTION = AuctionTerms(rounds=90, waves=3, neighbours=16)
+
+_SETTINGS = (
+    *("id", "timezone", "slot_minutes", "currency", "network_fee", "markets", "seed"),
+    *("auction", "replay", "members"),
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Community:
+    folder: Path
+    charter: Charter
+    addresses: dict[str, str]
+    replay: Period
+
+    def node_folder(self, name: str) -> Path:
+        return node_folder(self.folder, name)
+
+
+def node_folder(root: Path, name: str) -> Path:
+    """Where a member's files lie. A name is text, so what would act in a path is escaped."""
+    plain = re.sub(r'^\.|[/\\%:*?"<>|]', lambda match: f"%{ord(match[0]):02X}", name)
+    if len(plain.encode()) > 200:
+        plain = quote(name, safe="")[:100].replace(".", "_") + digest(name.encode()).hex()[:16]
+    return root / "nodes" / plain
+
+
+def name_fault(name: str) -> str | None:
+    if not 1 <= len(name) <= MAX_NAME_LENGTH or not name.isprintable():
+        return f"A member's name has 1 to {MAX_NAME_LENGTH} printable characters."
+    return None
+
+
+def zone_fault(timezone: str) -> str | None:
+    try:
+        ZoneInfo(timezone)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        zones = {zone.lower(): zone for zone in available_timezones()}
+        hint = nearest(timezone, zones)
+        meant = zones.get(hint.split('"')[1]) if '"' in hint else None
+        return f'Did you mean "{meant}"?' if meant else 'Name an IANA time zone, such as "Europe/Berlin".'
+    return None
+
+
+def period_of(first: date, days: int) -> Period:
+    if not FIRST_DATE <= first <= LAST_DATE or not 1 <= days <= MAX_DAYS:
+        raise InputError(
+            f"Cannot trade {days} days from {first}. "
+            f"Choose 1 to {MAX_DAYS} days, from a year between {FIRST_DATE.year} and {LAST_DATE.year}."
+        )
+    return Period(first, days)
+
+
+def load_community(folder: Path) -> Community:
+    if not (folder / COMMUNITY_FILE).exists():
+        raise InputError(f"{folder}: has no {COMMUNITY_FILE}. Name a folder that `wattmesh init` made.")
+    top = Section.read(folder / COMMUNITY_FILE, _SETTINGS)
+    timezone = top.text("timezone")
+    if fault := zone_fault(timezone):
+        raise top.error("timezone", f'is "{timezone}". {fault}')
+    slot_minutes = top.whole("slot_minutes", 1, 1440)
+    if slot_minutes not in SLOT_MINUTES:
+        raise top.error("slot_minutes", f"is {slot_minutes}. It must be 15, 30 or 60.")
+    members, addresses = _roster(top)
+    charter = Charter(
+        community=top.text("id"),
+        run="",
+        signed=True,
+        seed=top.whole("seed", 0, MAX_SEED, 0),
+        timezone=timezone,
+        slot_minutes=slot_minutes,
+        currency=top.text("currency", "EUR"),
+        fee=top.units("network_fee", PRICE_SCALE, 0, MAX_PRICE, 0),
+        markets=top.choices("markets", MARKETS, DEFAULT_MARKETS),
+        auction=_auction_terms(top.section("auction", ("rounds", "waves", "neighbours"))),
+        members=members,
+    )
+    replay = top.section("replay", ("start", "days"))
+    return Community(
+        folder, charter, addresses, period_of(replay.day("start"), replay.whole("days", 1, MAX_DAYS))
+    )
+
+
+def read_address(section: Section, key: str, default: str | None = None) -> str:
+    address = section.text(key, default)
+    match = re.fullmatch(r"([\w.-]+|\[[0-9a-fA-F:]+\]):(\d{1,5})", address, re.ASCII)
+    if not match or not 0 < int(match[2]) < 65536:
+        raise section.error(key, f'is "{address}". Write a host and a port, such as "127.0.0.1:7400".')
+    return address
+
+
+def _auction_terms(section: Section) -> AuctionTerms:
+    return AuctionTerms(
+        rounds=section.whole("rounds", 1, MAX_ROUNDS, DEFAULT_AUCTION.rounds),
+        waves=section.whole("waves", 1, MAX_WAVES, DEFAULT_AUCTION.waves),
+        neighbours=section.whole("neighbours", 1, MAX_BIDDERS, DEFAULT_AUCTION.neighbours),
+    )
+
+
+def _roster(top: Section) -> tuple[tuple[Member, ...], dict[str, str]]:
+    entries = top.sections("members", ("name", "address", "producer", "signing_key", "link_key"))
+    if not 1 <= len(entries) <= MAX_MEMBERS:
+        raise top.error("members", f"lists {len(entries)}. A community has 1 to {MAX_MEMBERS} members.")
+    members, addresses = [], {}
+    taken: set[str | bytes] = set()
+    for entry in entries:
+        name = entry.text("name")
+        if fault := name_fault(name):
+            raise entry.error("name", f"is {name[:80]!r}. {fault}")
+        member = Member(name, entry.key("signing_key"), entry.key("link_key"), entry.flag("producer", False))
+        for key in ("name", "signing_key", "link_key"):
+            if getattr(member, key) in taken:
+                raise entry.error(key, "is also another member's. Give each member its own.")
+            taken.add(getattr(member, key))
+        members.append(member)
+        addresses[name] = read_address(entry, "address")
+    return tuple(sorted(members, key=lambda member: member.name)), addresses

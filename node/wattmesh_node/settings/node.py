@@ -1,0 +1,112 @@
+"""node.toml: what is one member's own business."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from wattmesh_node.inputs.meter_file import in_slots, read_meter
+from wattmesh_node.logs import LEVELS
+from wattmesh_node.settings.community import COMMUNITY_FILE, Community, read_address
+from wattmesh_node.settings.keys import KEY_FILE, Keys, read_keys
+from wattmesh_node.settings.section import Section, nearest
+from wattmesh_node.settings.tariff import read_tariff
+from wattmesh_node.site import FORECASTS, Site
+from wattmesh_orchestrator.auction.kernels import DEFAULT_KERNEL, KERNELS
+from wattmesh_orchestrator.readings import Readings
+from wattmesh_protocol.errors import InputError
+from wattmesh_protocol.slots import DAY_S
+from wattmesh_protocol.units import AMOUNT_SCALE, MAX_WH
+
+NODE_FILE = "node.toml"
+METER_FILE = "meter.csv"
+DEFAULT_DEADLINE_S = 10.0
+
+_SETTINGS = ("name", "listen", "forecast", "kernel", "funds", "deadline_s", "log_level", "meter", "tariff")
+_PER_MILLE = 1000
+
+
+@dataclass(frozen=True, slots=True)
+class NodeSettings:
+    name: str
+    keys: Keys
+    site: Site
+    listen: str = ""
+    kernel: str = DEFAULT_KERNEL
+    funds: int | None = None
+    deadline_s: float = DEFAULT_DEADLINE_S
+    log_level: str = "info"
+
+
+def load_node(folder: Path, community: Community) -> NodeSettings:
+    return _load(folder, community, _meter_reader(community))
+
+
+def load_nodes(community: Community) -> list[NodeSettings]:
+    meters = _meter_reader(community)
+    nodes = []
+    for member in community.charter.members:
+        folder = community.node_folder(member.name)
+        nodes.append(_load(folder, community, meters))
+        if nodes[-1].name != member.name:
+            raise InputError(f'{folder / NODE_FILE}: name is "{nodes[-1].name}". It must be "{member.name}".')
+    return nodes
+
+
+def _meter_reader(community: Community) -> Callable[[Path], Readings]:
+    """Reads each file once, however many resampled members share it."""
+    zone = ZoneInfo(community.charter.timezone)
+
+    @cache
+    def read(path: Path) -> Readings:
+        return in_slots(read_meter(path, zone), community.charter.slot_minutes * 60, zone, path)
+
+    return lambda path: read(path.resolve())
+
+
+def _load(folder: Path, community: Community, meters: Callable[[Path], Readings]) -> NodeSettings:
+    top = Section.read(folder / NODE_FILE, _SETTINGS)
+    name = top.text("name")
+    if name not in community.addresses:
+        raise top.error("name", f"is not in {COMMUNITY_FILE}. {nearest(name, community.addresses)}")
+    member = next(member for member in community.charter.members if member.name == name)
+    port = community.addresses[name].rpartition(":")[2]
+    return NodeSettings(
+        name=name,
+        keys=read_keys(folder / KEY_FILE, member),
+        site=_site(top, ZoneInfo(community.charter.timezone), meters),
+        listen=read_address(top, "listen", f"127.0.0.1:{port}"),
+        kernel=top.choice("kernel", KERNELS, DEFAULT_KERNEL),
+        funds=top.units("funds", AMOUNT_SCALE, 0, 10**21) if "funds" in top else None,
+        deadline_s=top.units("deadline_s", 1000, 100, 3_600_000, int(DEFAULT_DEADLINE_S * 1000)) / 1000,
+        log_level=top.choice("log_level", LEVELS, "info"),
+    )
+
+
+def _site(top: Section, zone: ZoneInfo, meters: Callable[[Path], Readings]) -> Site:
+    meter = top.section("meter", ("file", "shift_days", "scale"))
+    tariffs = top.section("tariff", ("import", "export"))
+    path = meter.file("file", METER_FILE)
+    return Site(
+        source=str(path),
+        readings=_resampled(meters(path), meter),
+        import_tariff=read_tariff(tariffs, "import", zone),
+        export_tariff=read_tariff(tariffs, "export", zone),
+        forecast_method=top.choice("forecast", FORECASTS, FORECASTS[0]),
+    )
+
+
+def _resampled(readings: Readings, meter: Section) -> Readings:
+    shift = meter.whole("shift_days", -366, 366, 0) * DAY_S // readings.slot_s
+    scale = meter.units("scale", _PER_MILLE, 0, 1000 * _PER_MILLE, _PER_MILLE)
+    if (shift, scale) == (0, _PER_MILLE):
+        return readings
+    load_wh, generation_wh = (
+        np.roll(values, shift) * scale // _PER_MILLE for values in (readings.load_wh, readings.generation_wh)
+    )
+    if max(load_wh.max(initial=0), generation_wh.max(initial=0)) > MAX_WH:
+        raise meter.error("scale", f"puts over {MAX_WH // 1000} kWh in a slot. Lower it.")
+    return Readings(readings.start, readings.slot_s, load_wh, generation_wh)

@@ -1,0 +1,136 @@
+"""Reads settings one by one, so that each mistake is named with its file and key."""
+
+import re
+import tomllib
+from collections.abc import Iterable, Sequence
+from datetime import date, datetime
+from decimal import Decimal
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+from wattmesh_node.inputs.text import read_text
+from wattmesh_protocol.errors import InputError
+from wattmesh_protocol.units import MAX_PRICE, PRICE_SCALE, scaled
+
+FORMAT = 1
+_MAX_BYTES = 16 * 2**20
+
+
+class Section:
+    """A table of a TOML file. A setting with no default is required."""
+
+    def __init__(self, path: Path, prefix: str, values: dict[str, Any], known: Iterable[str]) -> None:
+        self.path = path
+        self._prefix = prefix
+        self._values = values
+        for key in values:
+            if key not in known:
+                raise self.error(key, f"is not a setting. {nearest(key, known)}")
+
+    @classmethod
+    def read(cls, path: Path, known: Sequence[str]) -> "Section":
+        try:
+            values = tomllib.loads(read_text(path, _MAX_BYTES), parse_float=Decimal)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{path}: is not valid TOML: {error}. Mend that line.") from None
+        if values.get("format", FORMAT) != FORMAT:
+            raise InputError(f"{path}: has format {values['format']}, not {FORMAT}. Upgrade wattmesh.")
+        return cls(path, "", values, ("format", *known))
+
+    def error(self, key: str, fault: str) -> InputError:
+        return InputError(f"{self.path}: {self._prefix}{key} {fault}")
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._values
+
+    def is_section(self, key: str) -> bool:
+        return isinstance(self._values.get(key), dict)
+
+    def section(self, key: str, known: Sequence[str]) -> "Section":
+        return Section(self.path, f"{self._prefix}{key}.", self._get(key, dict, "a table", {}), known)
+
+    def sections(self, key: str, known: Sequence[str]) -> list["Section"]:
+        tables = self._list(key, dict, "a list of tables", [])
+        return [Section(self.path, f"{self._prefix}{key}[{n}].", t, known) for n, t in enumerate(tables, 1)]
+
+    def text(self, key: str, default: str | None = None) -> str:
+        return str(self._get(key, str, "text in quotes", default))
+
+    def file(self, key: str, default: str | None = None) -> Path:
+        name = self.text(key, default)
+        if "\0" in name:
+            raise self.error(key, "is no file name. Remove its null character.")
+        return self.path.parent / name
+
+    def choice(self, key: str, choices: Sequence[str], default: str | None = None) -> str:
+        return self._chosen(key, self.text(key, default), choices)
+
+    def choices(self, key: str, choices: Sequence[str], default: Sequence[str]) -> tuple[str, ...]:
+        chosen = {self._chosen(key, v, choices) for v in self._list(key, str, "a list of texts", default)}
+        return tuple(choice for choice in choices if choice in chosen)
+
+    def flag(self, key: str, default: bool | None = None) -> bool:
+        return bool(self._get(key, bool, "true or false", default))
+
+    def whole(self, key: str, lowest: int, highest: int, default: int | None = None) -> int:
+        value: int = self._get(key, int, "a whole number", default)
+        if not lowest <= value <= highest:
+            raise self.error(key, f"is {value}. It must lie from {lowest} to {highest}.")
+        return value
+
+    def units(self, key: str, scale: int, lowest: int, highest: int, default: int | None = None) -> int:
+        """A decimal number in whole units, of which `scale` make one."""
+        if key not in self and default is not None:
+            return default
+        value = Decimal(self._get(key, (int, Decimal), "a number", None))
+        low, high = Decimal(lowest) / scale, Decimal(highest) / scale
+        if not value.is_finite() or not low <= value <= high:
+            raise self.error(key, f"is {value}. It must lie from {low:f} to {high:f}.")
+        return scaled(value, scale)
+
+    def price(self, key: str, default: int | None = None) -> int:
+        return self.units(key, PRICE_SCALE, -MAX_PRICE, MAX_PRICE, default)
+
+    def day(self, key: str) -> date:
+        value = self._get(key, (date, str), "a date, such as 2017-04-03", None)
+        try:
+            return value.date() if isinstance(value, datetime) else date.fromisoformat(str(value))
+        except ValueError:
+            raise self.error(key, f'is "{value}". Write a date, such as 2017-04-03.') from None
+
+    def minute_of_day(self, key: str) -> int:
+        value = self.text(key)
+        if not (match := re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)|24:00", value)):
+            raise self.error(key, f'is "{value}". Write a time, such as "07:30".')
+        return int(match[1] or 24) * 60 + int(match[2] or 0)
+
+    def key(self, key: str) -> bytes:
+        if not re.fullmatch(r"[0-9a-fA-F]{64}", self.text(key)):
+            raise self.error(key, "is no key. A key has 64 hexadecimal digits.")
+        return bytes.fromhex(self.text(key))
+
+    def _chosen(self, key: str, value: str, choices: Sequence[str]) -> str:
+        if value not in choices:
+            raise self.error(key, f'cannot be "{value}". {nearest(value, choices)}')
+        return value
+
+    def _list(self, key: str, kind: type, wanted: str, default: Sequence[Any]) -> list[Any]:
+        values: list[Any] = self._get(key, list, wanted, list(default))
+        if not all(isinstance(value, kind) for value in values):
+            raise self.error(key, f"must be {wanted}.")
+        return values
+
+    def _get(self, key: str, kind: type | tuple[type, ...], wanted: str, default: object) -> Any:
+        value = self._values.get(key, default)
+        if value is None:
+            raise self.error(key, f"is missing. Add it, as {wanted}.")
+        if not isinstance(value, kind) or (isinstance(value, bool) and kind is not bool):
+            shown = f'"{value}"' if isinstance(value, str) else str(value)
+            raise self.error(key, f"is {shown[:60]}. It must be {wanted}.")
+        return value
+
+
+def nearest(word: str, choices: Iterable[str]) -> str:
+    close = get_close_matches(word.lower(), list(choices), 1)
+    return f'Did you mean "{close[0]}"?' if close else f"Choose from: {', '.join(choices)}."

@@ -1,0 +1,3 @@
+from wattmesh._cli.main import main
+
+main()

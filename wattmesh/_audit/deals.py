@@ -1,0 +1,115 @@
+"""Checks one deal across the ledgers of all its parties, and plays it again."""
+
+from wattmesh._audit.findings import Evidence, Verdict
+from wattmesh._audit.ledgers import Ledgers
+from wattmesh_node.deals.outcomes import breach, check_call, check_offer, decide
+from wattmesh_node.ledger.day import DealRecord
+from wattmesh_protocol.codec import decode_statement
+from wattmesh_protocol.errors import PeerError
+from wattmesh_protocol.messages import DealId, Outcome, Signed
+from wattmesh_protocol.orders import pack
+
+
+class DealAudit:
+    def __init__(
+        self, ledgers: Ledgers, deal: DealId, holders: dict[str, DealRecord], verdict: Verdict
+    ) -> None:
+        self._ledgers = ledgers
+        self._deal = deal
+        self._holders = holders
+        self._verdict = verdict
+        self._rule = ledgers.rules[deal.step.stage]
+        self._sound = True
+
+    def run(self) -> bool:
+        """Tells whether the deal is sound. Each check relies on those before it."""
+        self._verdict.deals += 1
+        for check in (self._check_signatures, self._check_one_story, self._check_disputes, self._replay):
+            if self._sound:
+                check()
+        return self._sound
+
+    def _fail(self, fault: str, *held: tuple[str, Signed]) -> None:
+        self._sound = False
+        evidence: list[Evidence] = [
+            self._ledgers.evidence(holder, self._deal, signed) for holder, signed in held
+        ]
+        self._verdict.fail(f"Deal {self._deal}: {fault}.", *evidence)
+
+    def _check_signatures(self) -> None:
+        checked = set()
+        for holder, record in self._holders.items():
+            offers = (offer.signed for offer in record.offers.values())
+            for signed in filter(None, (record.call.signed, *offers, record.outcome, record.disputed)):
+                if (signed.statement, signed.signature) in checked:
+                    continue
+                checked.add((signed.statement, signed.signature))
+                self._verdict.signatures += self._ledgers.charter.signed
+                try:
+                    self._ledgers.verifier.open(signed)
+                except PeerError as error:
+                    self._fail(f"{holder} holds a false statement: {error}", (holder, signed))
+
+    def _check_one_story(self) -> None:
+        records = self._holders.items()
+        told = {
+            "calls": [(holder, record.call.signed) for holder, record in records],
+            "outcomes": [(holder, s) for holder, r in records for s in (r.outcome, r.disputed) if s],
+        }
+        for kind, held in told.items():
+            versions = list({signed.statement: (holder, signed) for holder, signed in held}.values())
+            if len(versions) > 1:
+                self._fail(f"{self._deal.convener} signed {len(versions)} different {kind}", *versions)
+
+    def _check_disputes(self) -> None:
+        for holder, record in self._holders.items():
+            if record.disputed and isinstance(
+                outcome := decode_statement(record.disputed.statement), Outcome
+            ):
+                fault = holder in record.offers and breach(
+                    holder, record, record.disputed, outcome, self._rule, self._ledgers.verifier
+                )
+                story = f"{holder} refused an outcome that keeps to its offer"
+                if fault:
+                    story = f"{self._deal.convener} signed an outcome that breaks {holder}'s offer: {fault}"
+                offers = ((holder, offer.signed) for offer in record.offers.values())
+                self._fail(story, *offers, (holder, record.disputed))
+
+    def _replay(self) -> None:
+        convener = self._deal.convener
+        own = self._holders.get(convener)
+        if own is None or own.outcome is None:
+            self._check_undecided(own)
+            return
+        charter = self._ledgers.charter
+        try:
+            check_call(own.call, self._rule, charter.day(self._deal.step.day).slots)
+            for offer in own.offers.values():
+                check_offer(offer, own.call, self._rule, charter.day(self._deal.step.day).slots)
+        except PeerError as error:
+            self._fail(f"{convener} decided on orders that break the rules: {error}", (convener, own.outcome))
+            return
+        outcome, trades, shares = decide(own.call, own.offers.values(), self._rule, charter.seed)
+        if (outcome, pack(trades)) != (decode_statement(own.outcome.statement), own.outcome.attachment):
+            self._fail(f"{convener} signed an outcome that its offers do not give", (convener, own.outcome))
+            return
+        self._check_members(own, dict(zip(outcome.parties[1:], shares, strict=True)))
+
+    def _check_undecided(self, own: DealRecord | None) -> None:
+        for holder, record in self._holders.items():
+            if proof := record.outcome if own else record.call.signed:
+                self._fail(f"{self._deal.convener}'s ledger lacks what it sent to {holder}", (holder, proof))
+                return
+
+    def _check_members(self, own: DealRecord, shares: dict[str, bytes]) -> None:
+        convener = self._deal.convener
+        for member, offer in own.offers.items():
+            record = self._holders.get(member)
+            kept = record.offers.get(member) if record else None
+            if kept is None or kept.signed != offer.signed:
+                self._fail(f"{member}'s ledger lacks the offer that it signed", (convener, offer.signed))
+        for member, record in self._holders.items():
+            if member != convener and record.outcome and record.outcome.attachment != shares.get(member, b""):
+                self._fail(
+                    f"{member} booked fills that the outcome does not give it", (member, record.outcome)
+                )

@@ -1,0 +1,125 @@
+"""What the commands print for people."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from rich import box
+from rich.console import Console
+from rich.progress import Progress
+from rich.table import Table
+
+from wattmesh._audit.findings import Verdict
+from wattmesh._logs import line_text, parse_line
+from wattmesh_protocol.units import cents, cents_text, kwh_text
+
+if TYPE_CHECKING:
+    from wattmesh._results import Totals
+
+_FINDINGS_SHOWN = 20
+
+
+@contextmanager
+def progress(task: str, total: int) -> Iterator[Callable[[int], None]]:
+    """A bar on a terminal, and otherwise a line now and then. It starts no thread, so a fork is safe."""
+    console = Console(stderr=True)
+    interval_s = 0.1 if console.is_terminal else 2.0
+    shown_at, shown_percent = time.monotonic(), 0
+    bar = Progress(
+        console=console,
+        auto_refresh=False,
+        transient=True,
+        redirect_stdout=False,
+        redirect_stderr=False,
+        disable=not console.is_terminal,
+    )
+    row = bar.add_task(task, total=total)
+
+    def show(done: int) -> None:
+        nonlocal shown_at, shown_percent
+        percent = 100 * done // total
+        if time.monotonic() - shown_at >= interval_s or done == total:
+            shown_at = time.monotonic()
+            bar.update(row, completed=done, refresh=True)
+            if not console.is_terminal and percent // 5 > shown_percent // 5:
+                shown_percent = percent
+                print(f"{task}: {percent}%", file=sys.stderr)
+
+    try:
+        if console.is_terminal:
+            bar.start()
+        yield show
+    except KeyboardInterrupt:
+        print("\nInterrupted. The same command with --resume goes on from here.", file=sys.stderr)
+        raise
+    finally:
+        if console.is_terminal:
+            bar.stop()
+
+
+def finish(folder: Path) -> None:
+    """Audits a run, writes its results and prints them. A failed audit exits 1."""
+    from wattmesh._results import BILLS_FILE, FLOWS_FILE, write_results
+
+    results = write_results(folder)
+    if results.verdict.passed:
+        print_bills(results.totals)
+        print(f"Wrote {folder / FLOWS_FILE} and {folder / BILLS_FILE}.")
+    print_verdict(results.verdict)
+    if not results.verdict.passed:
+        sys.exit(1)
+
+
+def print_bills(totals: "Totals", most: int = 30) -> None:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    table.add_column("Member", overflow="fold")
+    for heading in ("Bill", "Alone", "Saving"):
+        table.add_column(f"{heading} ({totals.currency})", justify="right", no_wrap=True)
+    rows = list(totals.bill_rows())
+    for row in rows[:most]:
+        table.add_row(*row)
+    if len(rows) > most:
+        table.add_row(f"and {len(rows) - most} more")
+    table.add_section()
+    sums = (totals.bills.total(), totals.bills_alone.total(), totals.saving)
+    table.add_row("All", *(cents_text(cents(amount)) for amount in sums))
+    print()
+    Console(markup=False, emoji=False, highlight=False).print(table)
+    saving, bound = (cents_text(cents(amount)) for amount in (totals.saving, totals.saving_bound))
+    share = f" ({totals.saving / totals.saving_bound:.1%})" if totals.saving_bound else ""
+    print(f"\nSaved {saving} {totals.currency}, of at most {bound} that trading could save{share}.")
+    traded, matchable = kwh_text(totals.traded_wh.total()), kwh_text(totals.matchable_wh)
+    print(f"Traded {traded} kWh, of {matchable} that could be matched.")
+
+
+def print_verdict(verdict: Verdict) -> None:
+    for finding in verdict.findings[:_FINDINGS_SHOWN]:
+        print(_printable(finding.message))
+        for proof in finding.evidence:
+            print(
+                f"  Evidence: {proof.ledger}, entry {proof.entry}, signature {proof.signature[:16] or 'none'}"
+            )
+    for note in verdict.notes:
+        print(f"Note: {_printable(note)}")
+    if verdict.passed:
+        counts = f"{verdict.ledgers} ledgers, {verdict.deals:,} deals, {verdict.signatures:,} signatures"
+        print(f"Audit passed: {counts}.")
+    else:
+        print(
+            f"Audit FAILED. Findings: {len(verdict.findings)}. `audit --json` gives all, with their evidence."
+        )
+
+
+def _printable(text: str) -> str:
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
+
+
+def echo_log_line(raw: bytes) -> None:
+    """A daemon shows its days and its troubles on the terminal. Each deal is in its log."""
+    line = parse_line(raw)
+    if line and ("deal" not in line or line["level"] in ("warning", "error")):
+        with suppress(OSError):
+            print(line_text(line), file=sys.stderr)

@@ -1,0 +1,74 @@
+"""`init`."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from wattmesh._cli.options import parse_choice, parse_units
+from wattmesh_protocol.errors import InputError
+
+
+def init(
+    folder: Annotated[Path, Argument(metavar="DIR", help="A new folder for the community.")],
+    meters: Annotated[list[Path], Option(metavar="FILE...", help="One meter file for each member.")],
+    timezone: Annotated[str, Option(metavar="TZ", help="Such as Europe/Berlin.")],
+    import_price: Annotated[str, Option(metavar="P", help="What the utility charges for a kWh.")],
+    export_price: Annotated[str, Option(metavar="P", help="What the utility pays for a kWh.")],
+    currency: Annotated[str, Option(metavar="CODE", help="Printed beside amounts.")] = "EUR",
+    nodes: Annotated[
+        int | None, Option(metavar="N", help="Members. Beyond the files, they are resampled.")
+    ] = None,
+    markets: Annotated[
+        str | None, Option(metavar="LIST", help="Markets to run, with commas between.")
+    ] = None,
+    forecast: Annotated[str, Option(metavar="past|perfect", help="What members know of tomorrow.")] = "past",
+    network_fee: Annotated[str, Option(metavar="P", help="Paid by the buyer for each kWh traded.")] = "0",
+    slot_minutes: Annotated[str | None, Option(metavar="15|30|60", help="[default: as in the files]")] = None,
+    port: Annotated[int, Option(metavar="N", min=1, max=65535, help="The first member's port.")] = 7400,
+) -> None:
+    """Make a community from meter files."""
+    from wattmesh_deploy.folders import check_unused
+    from wattmesh_deploy.founding import found, read_meters
+    from wattmesh_deploy.templates import Terms
+    from wattmesh_node.settings.community import zone_fault
+    from wattmesh_node.site import FORECASTS
+    from wattmesh_orchestrator.rules import DEFAULT_MARKETS, MARKETS
+    from wattmesh_protocol.slots import SLOT_MINUTES
+    from wattmesh_protocol.units import MAX_PRICE, PRICE_SCALE
+
+    if fault := zone_fault(timezone):
+        raise InputError(f'--timezone is "{timezone}". {fault}')
+    if not currency.isprintable() or not 1 <= len(currency) <= 16:
+        raise InputError(f"--currency is {currency!r}. Write a short code, such as EUR.")
+    chosen = DEFAULT_MARKETS if markets is None else [name.strip() for name in markets.split(",")]
+    terms = Terms(
+        timezone=timezone,
+        import_price=parse_units("--import-price", import_price, PRICE_SCALE, -MAX_PRICE, MAX_PRICE),
+        export_price=parse_units("--export-price", export_price, PRICE_SCALE, -MAX_PRICE, MAX_PRICE),
+        currency=currency,
+        markets=tuple(dict.fromkeys(parse_choice("--markets", name, MARKETS) for name in chosen)),
+        forecast=parse_choice("--forecast", forecast, FORECASTS),
+        fee=parse_units("--network-fee", network_fee, PRICE_SCALE, 0, MAX_PRICE),
+        port=port,
+    )
+    minutes = slot_minutes and int(parse_choice("--slot-minutes", slot_minutes, list(map(str, SLOT_MINUTES))))
+    check_unused(folder)
+    founded = found(folder, read_meters(meters, timezone, minutes or None), terms, nodes)
+
+    members, period = founded.members, founded.period
+    resampled = sum(member.resampled_from is not None for member in members)
+    print(
+        f"Made {folder}: {len(members)} members ({sum(member.producer for member in members)} generating, "
+        f"{resampled} resampled), {founded.slot_minutes}-minute slots, "
+        f"data from {period.first} to {period.last}."
+    )
+    if len(members) < len(meters):
+        print(f"--nodes {len(members)} leaves out the last {len(meters) - len(members)} files.")
+    if terms.export_price + terms.fee > terms.import_price:
+        print("The export price plus the fee is above the import price, so no trade can suit both sides.")
+    days = min(period.days, 7)
+    print(
+        f"Next: wattmesh simulate {shlex.quote(str(folder))} --start {period.first} --days {days} --out RUN"
+    )

@@ -1,0 +1,65 @@
+"""Gathers the commands, and turns each kind of failure into one message and an exit code."""
+
+import os
+import signal
+import sys
+from collections.abc import Iterable, Iterator
+from typing import Annotated
+
+import typer
+
+from wattmesh import __version__
+from wattmesh._cli import founding, reading, running
+from wattmesh_protocol.errors import FailureError, InputError
+
+app = typer.Typer(
+    help="A peer-to-peer energy market. Start with `wattmesh demo`.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+for _command in (
+    *(running.demo, founding.init, running.simulate, running.emulate, running.node),
+    *(reading.audit, reading.report, reading.logs),
+):
+    app.command()(_command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"wattmesh {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    # Nothing here is large enough for BLAS threads, and a process with threads cannot safely fork.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        app(list(_one_file_a_flag(sys.argv[1:])), prog_name="wattmesh")
+    except (InputError, FailureError) as error:
+        print(f"wattmesh: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 3)
+
+
+def _one_file_a_flag(arguments: Iterable[str]) -> Iterator[str]:
+    """Lets `--meters *.csv` take many files, where Typer wants the flag before each."""
+    files = None
+    for argument in arguments:
+        if argument.startswith("-"):
+            files = 0 if argument == "--meters" else None
+        elif files is not None:
+            if files:
+                yield "--meters"
+            files += 1
+        yield argument

@@ -1,0 +1,59 @@
+"""`audit`, `report` and `logs`."""
+
+import json
+import sys
+from dataclasses import asdict
+from typing import Annotated
+
+from typer import Option
+
+from wattmesh._cli.options import Json, RunFolder, parse_choice
+from wattmesh_protocol.errors import InputError
+
+
+def audit(folder: RunFolder, as_json: Json = False) -> None:
+    """Check signatures, outcomes and balances, from the ledgers alone."""
+    from wattmesh._audit.run import audit
+    from wattmesh._cli.display import print_verdict
+
+    verdict = audit(folder)
+    if as_json:
+        print(json.dumps({"passed": verdict.passed, **asdict(verdict)}))
+    else:
+        print_verdict(verdict)
+    sys.exit(0 if verdict.passed else 1)
+
+
+def report(folder: RunFolder) -> None:
+    """Audit the ledgers, and write the flows and bills anew from them."""
+    from wattmesh._cli.display import finish
+
+    finish(folder)
+
+
+def logs(
+    folder: RunFolder,
+    node: Annotated[str | None, Option(metavar="NAME", help="Only this member's lines.")] = None,
+    level: Annotated[
+        str, Option(metavar="L", help="This level and above: debug, info, warning, error.")
+    ] = "debug",
+    event: Annotated[str | None, Option(metavar="E", help="Only this event.")] = None,
+    deal: Annotated[str | None, Option(metavar="ID", help="One deal, or all whose ids begin so.")] = None,
+    follow: Annotated[bool, Option("--follow", help="Keep printing new lines.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Print the logs of all nodes, merged in time order."""
+    from wattmesh._logs import Filter, line_text, log_paths, read_logs
+    from wattmesh_node.logs import LEVELS, LOG_FILE
+    from wattmesh_node.settings.community import node_folder
+    from wattmesh_node.settings.section import nearest
+
+    if not (log_paths(folder) or (follow and (folder / "nodes").is_dir())):
+        raise InputError(f"{folder}: holds no nodes/NAME/{LOG_FILE}. Name the folder of a run.")
+    only = None if node is None else node_folder(folder, node) / LOG_FILE
+    if node is not None and only and not only.parent.is_dir():
+        names = [path.name for path in sorted((folder / "nodes").iterdir())]
+        raise InputError(f'{folder}: has no member "{node}". {nearest(node, names)}')
+    wanted = Filter(parse_choice("--level", level.lower(), LEVELS), event, deal)
+    for line in read_logs(folder, wanted, only, follow=follow):
+        print(json.dumps(line) if as_json else line_text(line), flush=follow)

@@ -1,0 +1,166 @@
+"""`demo`, `simulate`, `emulate` and `node`."""
+
+import shlex
+import sys
+from dataclasses import replace
+from itertools import count
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from wattmesh._cli.options import CommunityFolder, Days, Out, Resume, Seed, Start, parse_choice, parse_date
+from wattmesh_protocol.errors import InputError
+
+if TYPE_CHECKING:
+    from wattmesh_deploy.runs import Run
+    from wattmesh_node.settings.community import Community
+    from wattmesh_protocol.slots import Period
+
+
+def demo(
+    out: Annotated[Path | None, Option(metavar="RUN", help="A new folder. [default: runs/demo]")] = None,
+) -> None:
+    """Let twelve measured homes trade for a week, as real daemons."""
+    import shutil
+    from tempfile import TemporaryDirectory
+
+    from wattmesh._demo import CREDIT, TERMS, WEEK, street_meters
+    from wattmesh_deploy.folders import check_unused
+    from wattmesh_deploy.founding import found
+    from wattmesh_deploy.runs import open_run
+    from wattmesh_node.settings.community import load_community
+    from wattmesh_node.settings.node import load_nodes
+
+    names = (Path("runs/demo" if number == 1 else f"runs/demo-{number}") for number in count(1))
+    out = out or next(folder for folder in names if not folder.exists())
+    check_unused(out)
+    print(f"Twelve homes, six with solar panels, trade from {WEEK.first} to {WEEK.last}.")
+    print(f"Each runs its own daemon, over encrypted ZeroMQ. {CREDIT}", flush=True)
+    with TemporaryDirectory() as scratch:
+        found(Path(scratch), street_meters(), TERMS)
+        community = load_community(Path(scratch))
+        run = open_run(out, community.charter, load_nodes(community), WEEK)
+        shutil.copytree(scratch, out / "community")
+    _emulate(run, processes=None)
+
+
+def simulate(
+    folder: CommunityFolder,
+    out: Out,
+    start: Start = None,
+    days: Days = None,
+    seed: Seed = None,
+    faults: Annotated[bool, Option("--faults", help="Inject seeded faults, and check the promises.")] = False,
+    sign: Annotated[bool, Option("--sign", help="Sign and verify as daemons do. Slower.")] = False,
+    resume: Resume = False,
+) -> None:
+    """Run a community in one process, on virtual time."""
+    from wattmesh._cli.display import finish, progress
+    from wattmesh_deploy.simulation import simulator
+    from wattmesh_deploy.simulation.watchdog import BrokenPromiseError
+
+    run = _open_run(folder, out, start, days, seed, resume=resume, signed=sign)
+    replay = shlex.join(["wattmesh", "simulate", str(folder), "--start", str(run.period.first)])
+    replay += f" --days {run.period.days} --seed {run.charter.seed} --faults{' --sign' * sign} --out NEW"
+    try:
+        with progress("Trading", len(run.nodes) * run.period.days) as on_progress:
+            simulated = simulator.simulate(run, faults=faults, on_progress=on_progress)
+    except BrokenPromiseError as error:
+        print(f"Broken promise: {error}.\nReplay it with: {replay}", file=sys.stderr)
+        sys.exit(1)
+    if faults:
+        injected = ", ".join(f"{number:,} {fault}" for fault, number in sorted(simulated.injected.items()))
+        print(f"Injected: {injected}.\nReplay it with: {replay}")
+    finish(out)
+
+
+def emulate(
+    folder: CommunityFolder,
+    out: Out,
+    start: Start = None,
+    days: Days = None,
+    seed: Seed = None,
+    processes: Annotated[
+        int | None, Option(metavar="P", min=1, help="[default: one for each member]")
+    ] = None,
+    kernel: Annotated[str | None, Option(metavar="numba|numpy", help="[default: from node.toml]")] = None,
+    resume: Resume = False,
+) -> None:
+    """Run a community as real daemons on this machine."""
+    _emulate(_open_run(folder, out, start, days, seed, resume=resume, kernel=kernel), processes)
+
+
+def node(
+    folder: Annotated[Path, Argument(metavar="DIR/nodes/NAME", help="The member's folder.")],
+    start: Start = None,
+    days: Days = None,
+    wait: Annotated[
+        float,
+        Option(
+            metavar="SECONDS", min=0, help="Start without the rest when no new peer has come for so long."
+        ),
+    ] = 60,
+) -> None:
+    """Run one member's daemon. It waits for its neighbours, then replays the days with them."""
+    from wattmesh._cli.display import echo_log_line
+    from wattmesh_node.daemon import Daemon, run_daemons
+    from wattmesh_node.net.zeromq import listen
+    from wattmesh_node.node import Assignment
+    from wattmesh_node.settings.community import COMMUNITY_FILE, load_community
+    from wattmesh_node.settings.node import NODE_FILE, load_node
+
+    if not (folder / NODE_FILE).exists():
+        raise InputError(f"{folder}: has no {NODE_FILE}. Name a member's folder, such as DIR/nodes/NAME.")
+    community = load_community(folder.resolve().parent.parent)
+    settings, period = load_node(folder, community), _period(community, start, days)
+    settings.site.check_covers(community.charter, period)
+    hint = f"If {settings.name} is not already running, change its address in {COMMUNITY_FILE}."
+    with listen(settings.listen, hint) as listener:
+        assignment = Assignment(settings, community.charter, period, gather_s=wait)
+        run_daemons([Daemon(assignment, folder, listener, community.addresses, echo=echo_log_line)])
+
+
+def _period(community: "Community", start: str | None, days: int | None) -> "Period":
+    from wattmesh_node.settings.community import period_of
+
+    first = community.replay.first if start is None else parse_date("--start", start)
+    return period_of(first, max(1, (community.replay.last - first).days + 1) if days is None else days)
+
+
+def _open_run(
+    folder: Path,
+    out: Path,
+    start: str | None,
+    days: int | None,
+    seed: int | None,
+    *,
+    resume: bool,
+    signed: bool = True,
+    kernel: str | None = None,
+) -> "Run":
+    import msgspec
+
+    from wattmesh_deploy.runs import open_run
+    from wattmesh_node.settings.community import load_community
+    from wattmesh_node.settings.node import load_nodes
+    from wattmesh_orchestrator.auction.kernels import KERNELS
+
+    community = load_community(folder)
+    period, nodes = _period(community, start, days), load_nodes(community)
+    if kernel is not None:
+        nodes = [replace(node, kernel=parse_choice("--kernel", kernel, KERNELS)) for node in nodes]
+    seed = community.charter.seed if seed is None else seed
+    charter = msgspec.structs.replace(community.charter, seed=seed, signed=signed)
+    return open_run(out, charter, nodes, period, resume=resume)
+
+
+def _emulate(run: "Run", processes: int | None) -> None:
+    from wattmesh._cli.display import finish, progress
+    from wattmesh_deploy import emulation
+
+    with progress("Trading", len(run.nodes) * run.period.days) as on_progress:
+        restarts = emulation.emulate(run, processes, on_progress)
+    if restarts:
+        print(f"Daemons that died and were started again: {restarts}.")
+    finish(run.folder)

@@ -1,0 +1,33 @@
+"""The demo's community: twelve measured homes that ship with the package."""
+
+import tarfile
+from datetime import date
+from importlib.resources import files
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from wattmesh_deploy.founding import read_meters
+from wattmesh_deploy.templates import Terms
+from wattmesh_orchestrator.readings import Readings
+from wattmesh_protocol.slots import Period
+
+TERMS = Terms(timezone="America/Los_Angeles", import_price=300_000, export_price=80_000)
+WEEK = Period(date(2017, 4, 3), 7)
+CREDIT = "Data: CityLearn Challenge 2022, Intelligent Environments Laboratory (MIT licence)."
+
+
+def unpack_street(folder: Path) -> list[Path]:
+    """Writes the meter files, and returns their paths."""
+    with (
+        (files("wattmesh") / "data/street.tar.xz").open("rb") as packed,
+        tarfile.open(fileobj=packed) as archive,
+    ):
+        for member in archive:
+            if content := archive.extractfile(member):
+                (folder / Path(member.name).name).write_bytes(content.read())
+    return sorted(folder.glob("*.csv"))
+
+
+def street_meters() -> dict[str, Readings]:
+    with TemporaryDirectory() as scratch:
+        return read_meters(unpack_street(Path(scratch)), TERMS.timezone)

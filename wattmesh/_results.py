@@ -1,0 +1,130 @@
+"""Turns a run's audited books into flows.csv, bills.csv and the totals."""
+
+import csv
+import io
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import lru_cache
+from pathlib import Path
+from typing import TextIO
+
+import numpy as np
+
+from wattmesh._audit.findings import Verdict
+from wattmesh._audit.run import BookedDay, audit
+from wattmesh_orchestrator.books import FEE, UTILITY, bill, trading_bound
+from wattmesh_protocol.errors import InputError
+from wattmesh_protocol.units import amount_text, cents, cents_text, kwh_text, total
+
+FLOWS_FILE = "flows.csv"
+BILLS_FILE = "bills.csv"
+
+
+@dataclass(slots=True)
+class Totals:
+    """Exact amounts over the days that passed the audit."""
+
+    currency: str = ""
+    bills: Counter[str] = field(default_factory=Counter)
+    bills_alone: Counter[str] = field(default_factory=Counter)
+    traded_wh: Counter[str] = field(default_factory=Counter)
+    """By market."""
+    matchable_wh: int = 0
+    saving_bound: int = 0
+
+    @property
+    def saving(self) -> int:
+        return self.bills_alone.total() - self.bills.total()
+
+    def add(self, booked: BookedDay) -> None:
+        self.currency = booked.charter.currency
+        for name, lines in booked.books.items():
+            self.bills[name] += bill(lines)
+            self.bills_alone[name] += booked.meters[name].bill_alone()
+            for line in lines:
+                if line.market not in (FEE, UTILITY):
+                    self.traded_wh[line.market] += total(np.maximum(line.energy_wh, 0))
+        if booked.meters:
+            bound = trading_bound(list(booked.meters.values()), booked.charter.fee)
+            self.matchable_wh += bound.matchable_wh
+            self.saving_bound += bound.saving
+
+    def bill_rows(self) -> Iterator[tuple[str, str, str, str]]:
+        """In cents. The saving is the difference of the two rounded bills."""
+        for name in sorted(self.bills):
+            paid, alone = cents(self.bills[name]), cents(self.bills_alone[name])
+            yield name, cents_text(paid), cents_text(alone), cents_text(alone - paid)
+
+
+@dataclass(frozen=True, slots=True)
+class Results:
+    verdict: Verdict
+    totals: Totals
+
+
+class _AuditFailedError(Exception):
+    pass
+
+
+def write_results(folder: Path) -> Results:
+    """Audits the ledgers, and writes both files only if they pass."""
+    totals = Totals()
+
+    def on_day(booked: BookedDay) -> None:
+        totals.add(booked)
+        flows.write(_flows_text(booked))
+
+    if not (folder / "nodes").is_dir():
+        raise InputError(f"{folder}: holds no folder named nodes. Name the folder of a run.")
+    try:
+        with _drafted(folder / FLOWS_FILE) as flows, _drafted(folder / BILLS_FILE) as bills:
+            flows.write("slot_start,node,market,counterparty,energy_kwh,amount\n")
+            if not (verdict := audit(folder, on_day)).passed:
+                raise _AuditFailedError
+            bills.write("node,bill,bill_alone,saving\n")
+            bills.writelines(
+                f"{text_cell(name)},{','.join(amounts)}\n" for name, *amounts in totals.bill_rows()
+            )
+    except _AuditFailedError:
+        pass
+    return Results(verdict, totals)
+
+
+@lru_cache(maxsize=16384)
+def text_cell(text: str) -> str:
+    """A spreadsheet would run a cell that begins like a formula. An apostrophe keeps it text."""
+    cell = io.StringIO()
+    csv.writer(cell, lineterminator="").writerow([f"'{text}" if text.lstrip()[:1] in set("=+-@'") else text])
+    return cell.getvalue()
+
+
+def _flows_text(booked: BookedDay) -> str:
+    by_slot: list[list[str]] = [[] for _ in range(booked.day.slots)]
+    for name, lines in booked.books.items():
+        for line in lines:
+            account = f",{text_cell(name)},{line.market},{text_cell(line.counterparty)}"
+            for slot, (energy_wh, amount) in enumerate(
+                zip(line.energy_wh.tolist(), line.amount.tolist(), strict=True)
+            ):
+                if energy_wh or amount or line.market == UTILITY:
+                    by_slot[slot].append(f"{account},{kwh_text(energy_wh)},{amount_text(amount)}\n")
+    return "".join(booked.day.slot_name(slot).join(["", *rows]) for slot, rows in enumerate(by_slot))
+
+
+@contextmanager
+def _drafted(path: Path) -> Iterator[TextIO]:
+    """The file appears whole or not at all."""
+    draft = path.with_name(f".{path.name}.draft")
+    try:
+        with draft.open("w", encoding="utf-8", newline="") as file:
+            yield file
+        draft.replace(path)
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be written ({error.strerror}). Make room, or allow writing."
+        ) from None
+    finally:
+        if draft.exists():
+            draft.unlink()
