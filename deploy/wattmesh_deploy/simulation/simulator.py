@@ -40,8 +40,12 @@ def simulate(
     run: Run, *, faults: bool = False, on_progress: Callable[[int], None] = lambda done: None
 ) -> Simulated:
     """With `faults`, raises BrokenPromiseError as soon as a node breaks a promise."""
+
+    async def play() -> Simulated:
+        return await Simulator(run, faults, on_progress).play()
+
     with asyncio.Runner(loop_factory=VirtualLoop) as runner:
-        return runner.run(Simulator(run, faults, on_progress).play())
+        return runner.run(play())
 
 
 class Simulator:
@@ -56,9 +60,9 @@ class Simulator:
             gates = [timetable.gate(step) - self._origin for step in timetable]
             names = [node.name for node in run.nodes]
             self._faults = Faults(run.charter.seed, names, gates, heals_at=gates[-1] - GATE_SPACING_S)
+        self.network = Network(self._faults)
 
     async def play(self) -> Simulated:
-        self.network = Network(self._faults)
         try:
             async with asyncio.TaskGroup() as group:
                 for settings in self._run.nodes:
@@ -102,7 +106,7 @@ class _Hazard:
     def on_opened(self, ledger: Ledger) -> None:
         if self._faults and not self._has_read_ledger:
             self._has_read_ledger = True
-            self._watchdog.on_stored(ledger.entries())
+            self._watchdog.on_stored(ledger.entries() if ledger.last else ())
 
     def before_send(self, peer: str, frame: bytes) -> None:
         if self._faults:

@@ -75,6 +75,8 @@ class LedgerReader:
     def _connect(self, uri: str) -> None:
         self._db = sqlite3.connect(uri, uri=True, isolation_level=None)
         self._resources.callback(self._db.close)
+        # Damaged text is read all the same, so that the chain can name its entry.
+        self._db.text_factory = lambda text: text.decode(errors="replace")
         self._db.execute("PRAGMA cache_size = -256")
 
     def _check_format(self) -> None:

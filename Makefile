@@ -1,0 +1,42 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+FUZZ_SECONDS ?= 600
+
+.PHONY: demo test lint soak test-install fuzz bench
+
+demo: .venv/.product
+	$(BIN)/wattmesh demo
+
+test: .venv/.dev
+	$(BIN)/pytest --quiet --numprocesses auto
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+soak: .venv/.dev
+	$(BIN)/pytest --quiet --numprocesses auto -m soak
+
+test-install: .venv/.dev
+	$(BIN)/pytest --quiet --numprocesses 2 -m install
+
+fuzz: .venv/.fuzz
+	$(BIN)/python -m tests.heavy.fuzz_decoder fuzz-corpus -max_total_time=$(FUZZ_SECONDS) \
+		-rss_limit_mb=512 -malloc_limit_mb=64 -timeout=10 -verbosity=0 -print_final_stats=1
+
+bench: .venv/.dev
+	$(BIN)/python -m benchmarks.auction_kernels
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.product: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable .
+	touch $@
+
+.venv/.dev .venv/.fuzz: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable '.[dev,$*]'
+	touch $@ .venv/.product

@@ -1,0 +1,38 @@
+import subprocess
+import sys
+import tomllib
+
+import pytest
+
+from tests.support import ROOT
+
+pytestmark = pytest.mark.install
+
+
+def run(*command, cwd=None):
+    ended = subprocess.run(list(map(str, command)), cwd=cwd, capture_output=True, text=True, timeout=600)
+    assert ended.returncode == 0, ended.stdout + ended.stderr
+    return ended.stdout
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_wattmesh_runs_its_demo_outside_the_checkout(tmp_path, source):
+    run(sys.executable, "-m", "venv", tmp_path / "env")
+    pip = (tmp_path / "env/bin/pip", "--quiet")
+    target = f"git+{ROOT.as_uri()}"
+    if source == "wheel":
+        run(*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT)
+        (target,) = tmp_path.glob("*.whl")
+    run(*pip, "install", "--constraint", ROOT / "constraints.txt", target)
+    assert "Audit passed: 12 ledgers" in run(tmp_path / "env/bin/wattmesh", "demo", cwd=tmp_path)
+    assert (tmp_path / "runs/demo/bills.csv").exists()
+
+
+def test_every_dependency_is_pinned():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    pinned = {line.partition("==")[0].lower() for line in (ROOT / "constraints.txt").read_text().splitlines()}
+    wanted = [
+        *project["dependencies"],
+        *(name for extra in project["optional-dependencies"].values() for name in extra),
+    ]
+    assert {name.partition(">=")[0].lower() for name in wanted} <= pinned

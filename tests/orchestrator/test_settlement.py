@@ -1,0 +1,73 @@
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import linprog
+
+from wattmesh_orchestrator.auction.delivery import DeliveryRule, claims_on, spare_for, within_contracts
+from wattmesh_orchestrator.books import MeteredDay, trading_bound
+from wattmesh_orchestrator.splitting import share_out
+from wattmesh_protocol.orders import BUYER, TRADE_PRICE, TRADE_WH
+from wattmesh_protocol.units import MAX_WH
+
+ENERGIES = st.integers(0, 20) | st.integers(0, MAX_WH)
+
+
+@given(
+    st.lists(ENERGIES, min_size=3, max_size=3), st.lists(st.tuples(st.integers(0, 2), ENERGIES), min_size=1)
+)
+def test_shares_follow_the_largest_remainders(available, claims):
+    expected = {}
+    for group, has in enumerate(available):
+        own = {row: claim for row, (of, claim) in enumerate(claims) if of == group}
+        given_wh = min(has, sum(own.values()))
+        exact = {row: Fraction(claim * given_wh, sum(own.values()) or 1) for row, claim in own.items()}
+        odd = given_wh - sum(map(int, exact.values()))
+        lucky = sorted(exact, key=lambda row: -(exact[row] % 1))[:odd]
+        expected |= {row: int(share) + (row in lucky) for row, share in exact.items()}
+    groups, wanted = np.array(claims).T
+    assert share_out(np.array(available), wanted, groups).tolist() == [
+        expected[row] for row in sorted(expected)
+    ]
+
+
+@pytest.mark.parametrize(
+    ("spare_wh", "lacking_wh", "delivered"),
+    [
+        (9000, 9000, [[1, 600, 15], [1, 200, 20], [2, 200, 10]]),
+        (500, 9000, [[1, 300, 15], [1, 100, 20], [2, 100, 10]]),
+        (9000, 400, [[1, 300, 15], [1, 100, 20], [2, 200, 10]]),
+        (300, 400, [[1, 150, 15], [1, 50, 20], [2, 100, 10]]),
+    ],
+)
+def test_contracts_deliver_the_lesser_of_both_meters(spare_wh, lacking_wh, delivered):
+    first, second = np.array([[0, 600, 15], [0, 200, 20]]), np.array([[0, 200, 10]])
+    call = spare_for(np.concatenate([first, second]), np.array([spare_wh]))
+    offers = [claims_on([call], [held], np.array([lacking_wh]))[0] for held in (first, second)]
+    assert (
+        DeliveryRule("auction").decide(call, offers)[:, [BUYER, TRADE_WH, TRADE_PRICE]].tolist() == delivered
+    )
+
+
+def test_a_claim_must_match_a_contract_in_slot_price_and_size():
+    contracts = np.array([[3, 100, 15], [3, 50, 15]])
+    assert within_contracts(np.array([[3, 150, 15]]), contracts)
+    assert not any(within_contracts(np.array([c]), contracts) for c in ([3, 151, 15], [3, 1, 14], [4, 1, 15]))
+
+
+@given(
+    st.lists(
+        st.tuples(st.integers(-50, 50), st.integers(-20, 40), st.integers(-20, 40)), min_size=1, max_size=8
+    ),
+    st.integers(0, 10),
+)
+def test_the_bound_is_the_optimum_of_a_linear_programme(members, fee):
+    meters = [
+        MeteredDay(*np.array([[max(net, 0)], [max(-net, 0)], [buy], [sell]])) for net, buy, sell in members
+    ]
+    costs = [-(buy - fee) if net > 0 else sell for net, buy, sell in members]
+    signs = [[1 if net > 0 else -1 for net, _, _ in members]]
+    best = linprog(costs, A_eq=signs, b_eq=[0], bounds=[(0, abs(net)) for net, _, _ in members])
+    assert trading_bound(meters, fee).saving == round(-best.fun)

@@ -1,0 +1,71 @@
+"""One message of each kind. `python -m tests.protocol.samples` writes them to protocol/vectors.json."""
+
+import json
+from datetime import date
+
+import msgspec
+import numpy as np
+
+from tests.support import ROOT, charter_of, keys_of, member
+from wattmesh_node.deals.outcomes import decide
+from wattmesh_node.ledger.day import Placed
+from wattmesh_orchestrator.auction import reference
+from wattmesh_orchestrator.auction.rule import AuctionRule
+from wattmesh_protocol.codec import encode_frame
+from wattmesh_protocol.messages import Ask, Call, DealId, Here, Offer, Pass, Ping, Signed, Step, digest
+from wattmesh_protocol.orders import pack
+from wattmesh_protocol.signing import Signer
+
+VECTORS = ROOT / "protocol/vectors.json"
+NAMES = ("ash", "birch", "cedar")
+CHARTER = charter_of(map(member, NAMES), community="vectors", timezone="Europe/Berlin", markets=("auction",))
+DEAL = DealId(Step("day-ahead", date(2024, 6, 1), 1), "ash")
+ORDERS = {
+    "ash": [[12, -1000, 80_000, 300_000, 2200, 3]],
+    "birch": [[12, 600, 300_000, 80_000, 170]],
+    "cedar": [[12, 700, 250_000, 80_000, 170]],
+}
+
+
+def signer(name):
+    return Signer(CHARTER, keys_of(name).signing_seed)
+
+
+def messages():
+    rule = AuctionRule(reference.play, CHARTER.auction.rounds)
+    statement = Call(DEAL, pack(np.array(ORDERS["ash"])))
+    call = Placed.of(signer("ash").sign(statement), statement, rule)
+    offers = {}
+    for name in NAMES[1:]:
+        statement = Offer(DEAL, name, digest(call.signed.statement), pack(np.array(ORDERS[name])))
+        offers[name] = Placed.of(signer(name).sign(statement), statement, rule)
+    outcome, _, shares = decide(call, offers.values(), rule, CHARTER.seed)
+    signed = signer("ash").sign(outcome)
+    return {
+        "call": call.signed,
+        **{f"offer of {name}": offer.signed for name, offer in offers.items()},
+        **{
+            f"outcome for {name}": Signed(signed.statement, signed.signature, fills)
+            for name, fills in zip(outcome.parties[1:], shares, strict=True)
+        },
+        "pass": Pass(DEAL),
+        "ask": Ask(DEAL, "outcome"),
+        "ping": Ping(),
+        "here": Here(CHARTER.context(), 1717189200, False),
+    }
+
+
+def vectors():
+    return {
+        "version": 1,
+        "charter": msgspec.to_builtins(msgspec.structs.replace(CHARTER, members=())),
+        "context": CHARTER.context().hex(),
+        "signing_seeds": {name: keys_of(name).signing_seed.hex() for name in NAMES},
+        "deal": msgspec.to_builtins(DEAL),
+        "orders": ORDERS,
+        "frames": {name: encode_frame(message).hex() for name, message in messages().items()},
+    }
+
+
+if __name__ == "__main__":
+    VECTORS.write_text(json.dumps(vectors(), indent=1) + "\n")

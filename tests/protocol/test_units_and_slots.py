@@ -1,0 +1,55 @@
+from datetime import date
+from decimal import ROUND_FLOOR, Decimal
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.support import charter_of
+from wattmesh_protocol import units
+from wattmesh_protocol.charter import MAX_WAVES, AuctionTerms
+from wattmesh_protocol.errors import InputError
+from wattmesh_protocol.slots import Period, trading_day
+from wattmesh_protocol.timetable import Timetable
+
+
+@given(st.integers(-(10**24), 10**24))
+def test_numbers_print_exactly(value):
+    assert Decimal(units.kwh_text(value)) == Decimal(value).scaleb(-3)
+    assert Decimal(units.price_text(value)) == Decimal(value).scaleb(-6)
+    assert Decimal(units.amount_text(value)) == Decimal(value).scaleb(-9)
+    assert units.cents(value) == (Decimal(value).scaleb(-7) + Decimal("0.5")).to_integral_value(ROUND_FLOOR)
+
+
+def test_a_day_of_the_largest_amounts_does_not_wrap_around():
+    assert units.total(np.full(100, units.MAX_WH * units.MAX_PRICE)) == 10**19
+
+
+@pytest.mark.parametrize(
+    ("zone", "day", "minutes", "slots", "first"),
+    [
+        ("Europe/Berlin", date(2024, 3, 31), 60, 23, "2024-03-30T23:00:00Z"),
+        ("Europe/Berlin", date(2024, 10, 27), 15, 100, "2024-10-26T22:00:00Z"),
+        ("Asia/Kolkata", date(2024, 1, 1), 60, 24, "2023-12-31T18:30:00Z"),
+        ("America/Santiago", date(2024, 9, 8), 30, 46, "2024-09-08T04:00:00Z"),  # It has no midnight.
+        ("Australia/Lord_Howe", date(2024, 10, 6), 30, 47, "2024-10-05T13:30:00Z"),
+    ],
+)
+def test_a_day_has_the_slots_of_its_zone(zone, day, minutes, slots, first):
+    found = trading_day(day, zone, minutes)
+    assert (found.slots, found.slot_name(0)) == (slots, first)
+
+
+def test_a_half_hour_clock_change_needs_shorter_slots():
+    with pytest.raises(InputError, match="Use shorter slots"):
+        trading_day(date(2024, 10, 6), "Australia/Lord_Howe", 60)
+
+
+@pytest.mark.parametrize("first", [date(2017, 3, 5), date(2016, 10, 30)])
+def test_no_two_steps_share_a_gate(first):
+    timetable = Timetable(charter_of([], auction=AuctionTerms(90, MAX_WAVES, 16)), Period(first, 14))
+    steps = list(timetable)
+    assert all(timetable.gate(a) < timetable.gate(b) for a, b in pairwise(steps))
+    assert steps[-1] == timetable.last

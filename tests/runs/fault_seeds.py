@@ -1,0 +1,27 @@
+"""One seed of faults on a small street. The seed also picks the dates and the forecast."""
+
+from datetime import date, timedelta
+
+from tests.support import SIX, check_books, net_kwh_in, street_run
+from wattmesh._results import write_results
+from wattmesh_deploy.simulation.simulator import simulate
+from wattmesh_orchestrator.rules import MARKETS
+
+_STARTS = (date(2016, 11, 5), date(2017, 3, 11), *(date(2016, 8, 1) + timedelta(41 * n) for n in range(9)))
+
+
+def seeded_run(folder, seed):
+    forecast = ("past", "perfect")[seed % 2]
+    start, names = _STARTS[seed % len(_STARTS)], SIX[: 3 + seed % 3]
+    return street_run(folder, names, start, 2, forecast, seed=seed, signed=seed % 10 == 0, markets=MARKETS)
+
+
+def check_seed(folder, seed):
+    """Returns what was injected."""
+    run = seeded_run(folder, seed)
+    injected = simulate(run, faults=True).injected
+    verdict = write_results(folder).verdict
+    assert verdict.passed, verdict.findings
+    assert not [note for note in verdict.notes if "signatures" not in note]
+    check_books(folder, net_kwh_in(run), slots=sum(run.charter.day(day).slots for day in run.period.dates()))
+    return injected

@@ -1,0 +1,164 @@
+"""Communities for tests, and a check of a run's files that shares no code with the product."""
+
+import csv
+import json
+import subprocess
+import sys
+import time
+from collections import Counter
+from contextlib import contextmanager
+from dataclasses import replace
+from datetime import UTC, date, datetime
+from decimal import Decimal
+from functools import cache
+from pathlib import Path
+
+import msgspec
+
+from wattmesh._demo import TERMS, street_meters
+from wattmesh_deploy.founding import found
+from wattmesh_deploy.runs import open_run
+from wattmesh_node.settings.community import DEFAULT_AUCTION
+from wattmesh_node.settings.keys import Keys
+from wattmesh_node.settings.node import NodeSettings
+from wattmesh_node.site import Site
+from wattmesh_orchestrator.rules import DEFAULT_MARKETS
+from wattmesh_orchestrator.tariffs import Flat
+from wattmesh_protocol.charter import Charter, Member
+from wattmesh_protocol.messages import digest
+from wattmesh_protocol.slots import Period
+
+ROOT = Path(__file__).parent.parent
+APRIL = date(2017, 4, 3)
+FOUR = ("home-01", "home-02", "home-03", "home-04")
+SIX = (*FOUR, "home-05", "home-06")
+
+street = cache(street_meters)
+
+
+def keys_of(name):
+    return Keys(digest(b"signing" + name.encode()), digest(b"link" + name.encode()))
+
+
+def member(name, producer=True):
+    return Member(name, keys_of(name).signing_key, keys_of(name).link_key, producer)
+
+
+def charter_of(members, **changes):
+    charter = Charter(
+        community="test",
+        run="",
+        signed=True,
+        seed=0,
+        timezone=TERMS.timezone,
+        slot_minutes=60,
+        currency="EUR",
+        fee=0,
+        markets=DEFAULT_MARKETS,
+        auction=DEFAULT_AUCTION,
+        members=tuple(members),
+    )
+    return msgspec.structs.replace(charter, **changes)
+
+
+def street_run(
+    folder, names=FOUR, start=APRIL, days=2, forecast="perfect", edit=lambda node: node, **charter
+):
+    """A run of some of the street's homes, built in memory."""
+    names = names or list(street())
+    nodes = [
+        edit(
+            NodeSettings(
+                name, keys_of(name), Site(name, street()[name], Flat(300_000), Flat(80_000), forecast)
+            )
+        )
+        for name in names
+    ]
+    members = [member(node.name, bool(node.site.readings.generation_wh.any())) for node in nodes]
+    return open_run(folder, charter_of(members, **charter), nodes, Period(start, days))
+
+
+def street_folder(folder, names=FOUR, days=14, **terms):
+    """A community's folder, with two weeks of readings around APRIL unless told otherwise."""
+    start = int(datetime(2017, 4, 1, 7, tzinfo=UTC).timestamp())
+    meters = {name: street()[name].between(start, start + days * 86400) for name in names}
+    found(folder, meters, replace(TERMS, **terms))
+    return folder
+
+
+def rows_of(path):
+    with path.open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def log_of(folder, name, event=None):
+    lines = map(json.loads, (folder / "nodes" / name / "log.jsonl").read_text().splitlines())
+    return [line for line in lines if event in (None, line["event"])]
+
+
+def net_kwh_of(files):
+    """Load less generation by member and slot, straight from meter files."""
+    return {
+        (path.stem, datetime.fromisoformat(row["timestamp"])): Decimal(row["load_kwh"])
+        - Decimal(row.get("generation_kwh", 0))
+        for path in files
+        for row in rows_of(path)
+    }
+
+
+def net_kwh_in(run):
+    start, end = run.charter.day(run.period.first).start, run.charter.day(run.period.last).end
+    readings = {node.name: node.site.readings.between(start, end) for node in run.nodes}
+    return {
+        (name, datetime.fromtimestamp(instant, UTC)): Decimal(net_wh) / 1000
+        for name, own in readings.items()
+        for instant, net_wh in zip(own.slot_starts().tolist(), own.net_wh.tolist(), strict=True)
+    }
+
+
+def check_books(folder, net_kwh, slots, no_loss=True):
+    """Checks promises 1 and 3 on flows.csv and bills.csv, and returns the kWh bought in each market."""
+    by_meter, energy, money, paid, bought = (Counter() for _ in range(5))
+    for row in rows_of(folder / "flows.csv"):
+        slot, kwh, amount = (
+            datetime.fromisoformat(row["slot_start"]),
+            Decimal(row["energy_kwh"]),
+            Decimal(row["amount"]),
+        )
+        by_meter[row["node"], slot] += kwh
+        paid[row["node"]] += amount
+        if row["market"] not in ("utility", "fee", "battery"):
+            pair = (slot, row["market"], frozenset((row["node"], row["counterparty"])))
+            energy[pair] += kwh
+            money[pair] += amount
+            bought[row["market"]] += max(kwh, 0)
+    bills = rows_of(folder / "bills.csv")
+    assert len(by_meter) == slots * len(bills)
+    assert all(kwh == net_kwh[key] for key, kwh in by_meter.items())
+    assert not any(energy.values()) and not any(money.values())
+    for bill in bills:
+        assert abs(Decimal(bill["bill"]) - paid[bill["node"]]) <= Decimal("0.005")
+        assert Decimal(bill["saving"]) == Decimal(bill["bill_alone"]) - Decimal(bill["bill"])
+        assert Decimal(bill["saving"]) >= 0 or not no_loss
+    return bought
+
+
+@contextmanager
+def started(*arguments, **options):
+    """The command line in a process of its own, which does not outlive the test."""
+    command = [sys.executable, "-m", "wattmesh", *map(str, arguments)]
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def wait_until(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.01)
+    return result
