@@ -1,0 +1,1 @@
+"""Reproduces the four papers, and sets each published figure beside the measured one."""

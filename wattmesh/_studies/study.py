@@ -1,0 +1,62 @@
+"""What a study is given, and what it gives back. Each study's module has `run(setting) -> Study`."""
+
+import multiprocessing
+import os
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+_Case = TypeVar("_Case")
+_Result = TypeVar("_Result")
+
+
+@dataclass(frozen=True, slots=True)
+class Figure:
+    name: str
+    published: float | None
+    """None where the paper gives no number."""
+    measured: float
+    note: str = ""
+
+
+@dataclass(frozen=True, slots=True)
+class Chart:
+    file_stem: str
+    title: str
+    x_label: str
+    y_label: str
+    series: Mapping[str, tuple[Sequence[float] | Sequence[str], Sequence[float]]]
+    """x and y values under each label. Where x is text, the series are drawn as bars."""
+    log_y: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Study:
+    title: str
+    assumptions: Sequence[str]
+    figures: Sequence[Figure]
+    charts: Sequence[Chart]
+
+
+@dataclass(frozen=True, slots=True)
+class Setting:
+    full: bool = False
+    """Whether to run all of it, or a sample that takes about two minutes at most."""
+    seed: int = 0
+    wind_file: Path | None = None
+    on_progress: Callable[[int, int], None] = lambda done, total: None
+
+    def sweep(self, work: Callable[[_Case], _Result], cases: Sequence[_Case]) -> list[_Result]:
+        """Works through the cases on all cores. `work` is a module's own function, and cases can be pickled."""
+        results = []
+        workers = max(1, min(len(cases), os.cpu_count() or 1))
+        with ProcessPoolExecutor(workers, multiprocessing.get_context("fork")) as pool:
+            try:
+                for result in pool.map(work, cases):
+                    results.append(result)
+                    self.on_progress(len(results), len(cases))
+            finally:
+                pool.shutdown(cancel_futures=True)
+        return results
