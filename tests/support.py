@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from datetime import UTC, date, datetime
 from decimal import Decimal
+from fractions import Fraction
 from functools import cache
 from pathlib import Path
 
@@ -18,11 +19,13 @@ import msgspec
 from wattmesh._demo import TERMS, street_meters
 from wattmesh_deploy.founding import found
 from wattmesh_deploy.runs import open_run
+from wattmesh_node.forecasters import named_forecaster
 from wattmesh_node.settings.community import DEFAULT_AUCTION
 from wattmesh_node.settings.keys import Keys
 from wattmesh_node.settings.node import NodeSettings
 from wattmesh_node.site import Site
 from wattmesh_orchestrator.rules import DEFAULT_MARKETS
+from wattmesh_orchestrator.storage.battery import battery_of
 from wattmesh_orchestrator.tariffs import Flat
 from wattmesh_protocol.charter import Charter, Member
 from wattmesh_protocol.messages import digest
@@ -32,6 +35,8 @@ ROOT = Path(__file__).parent.parent
 APRIL = date(2017, 4, 3)
 FOUR = ("home-01", "home-02", "home-03", "home-04")
 SIX = (*FOUR, "home-05", "home-06")
+
+FLAT = (Flat(300_000), Flat(80_000))
 
 street = cache(street_meters)
 
@@ -61,21 +66,41 @@ def charter_of(members, **changes):
     return msgspec.structs.replace(charter, **changes)
 
 
+def home(name, forecast="perfect", battery_wh=0, readings=None, tariffs=FLAT):
+    readings = readings or street()[name]
+    generates = bool(readings.generation_wh.any())
+    battery = (
+        battery_of(battery_wh, *tariffs) if battery_wh and (generates or not readings.load_wh.any()) else None
+    )
+    forecaster = named_forecaster(forecast, name, readings, generates=generates)
+    return NodeSettings(name, keys_of(name), Site(name, readings, *tariffs, forecaster, battery))
+
+
+def run_of(folder, nodes, start=APRIL, days=2, roster=None, **charter):
+    members = [
+        msgspec.structs.replace(
+            member(node.name, bool(node.site.readings.generation_wh.any())),
+            battery=node.site.battery is not None,
+            **(roster or {}).get(node.name, {}),
+        )
+        for node in nodes
+    ]
+    return open_run(folder, charter_of(members, **charter), nodes, Period(start, days))
+
+
 def street_run(
-    folder, names=FOUR, start=APRIL, days=2, forecast="perfect", edit=lambda node: node, **charter
+    folder,
+    names=FOUR,
+    start=APRIL,
+    days=2,
+    forecast="perfect",
+    battery_wh=0,
+    edit=lambda node: node,
+    **charter,
 ):
     """A run of some of the street's homes, built in memory."""
-    names = names or list(street())
-    nodes = [
-        edit(
-            NodeSettings(
-                name, keys_of(name), Site(name, street()[name], Flat(300_000), Flat(80_000), forecast)
-            )
-        )
-        for name in names
-    ]
-    members = [member(node.name, bool(node.site.readings.generation_wh.any())) for node in nodes]
-    return open_run(folder, charter_of(members, **charter), nodes, Period(start, days))
+    nodes = [edit(home(name, forecast, battery_wh)) for name in names or street()]
+    return run_of(folder, nodes, start, days, **charter)
 
 
 def street_folder(folder, names=FOUR, days=14, **terms):
@@ -141,6 +166,27 @@ def check_books(folder, net_kwh, slots, no_loss=True):
         assert Decimal(bill["saving"]) == Decimal(bill["bill_alone"]) - Decimal(bill["bill"])
         assert Decimal(bill["saving"]) >= 0 or not no_loss
     return bought
+
+
+def check_batteries(run):
+    """Follows each battery through flows.csv, and returns the kWh that each has left."""
+    batteries = {node.name: node.site.battery for node in run.nodes if node.site.battery}
+    charge_wh, lost_wh, hours = Counter(), Counter(), Fraction(run.charter.slot_minutes, 60)
+    for row in rows_of(run.folder / "flows.csv"):
+        if row["market"] == "battery":
+            name, flow_wh = row["node"], Fraction(row["energy_kwh"]) * 1000
+            battery = batteries[name]
+            assert -battery.charge_w * hours <= flow_wh <= battery.discharge_w * hours and not Fraction(
+                row["amount"]
+            )
+            if flow_wh > 0:
+                charge_wh[name] -= flow_wh * 1000 / battery.discharge_efficiency
+            else:
+                charge_wh[name] -= flow_wh * battery.charge_efficiency / 1000
+            # A battery may lose up to a Wh in a slot, but never gains one.
+            lost_wh[name] = max(lost_wh[name], charge_wh[name] - battery.capacity_wh)
+            assert charge_wh[name] >= 0 and lost_wh[name] <= 4 * run.period.days
+    return {name: float(wh / 1000) for name, wh in charge_wh.items()}
 
 
 @contextmanager

@@ -10,11 +10,9 @@ from functools import lru_cache
 from pathlib import Path
 from typing import TextIO
 
-import numpy as np
-
 from wattmesh._audit.findings import Verdict
 from wattmesh._audit.run import BookedDay, audit
-from wattmesh_orchestrator.books import FEE, UTILITY, bill, trading_bound
+from wattmesh_orchestrator.books import OWN_ACCOUNTS, UTILITY, bill, trading_bound
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.units import amount_text, cents, cents_text, kwh_text, total
 
@@ -29,10 +27,23 @@ class Totals:
     currency: str = ""
     bills: Counter[str] = field(default_factory=Counter)
     bills_alone: Counter[str] = field(default_factory=Counter)
-    traded_wh: Counter[str] = field(default_factory=Counter)
-    """By market."""
+    bought_wh: Counter[str] = field(default_factory=Counter)
+    paid: Counter[str] = field(default_factory=Counter)
+    """By market, the energy that members took, and what they paid for it."""
+    purchases: Counter[str] = field(default_factory=Counter)
+    """By member, what it paid to other members."""
     matchable_wh: int = 0
     saving_bound: int = 0
+    stored: dict[str, tuple[int, int]] = field(default_factory=dict)
+    """What each battery holds at the end, and would hold alone, at its owner's export price."""
+
+    @property
+    def traded_wh(self) -> Counter[str]:
+        return Counter({market: wh for market, wh in self.bought_wh.items() if market not in OWN_ACCOUNTS})
+
+    @property
+    def stored_value(self) -> int:
+        return sum(held - alone for held, alone in self.stored.values())
 
     @property
     def saving(self) -> int:
@@ -44,8 +55,15 @@ class Totals:
             self.bills[name] += bill(lines)
             self.bills_alone[name] += booked.meters[name].bill_alone()
             for line in lines:
-                if line.market not in (FEE, UTILITY):
-                    self.traded_wh[line.market] += total(np.maximum(line.energy_wh, 0))
+                taken = line.energy_wh > 0
+                paid = total(line.amount[taken])
+                self.bought_wh[line.market] += total(line.energy_wh[taken])
+                self.paid[line.market] += paid
+                self.purchases[name] += 0 if line.market in OWN_ACCOUNTS else paid
+        for name, (level, level_alone) in booked.levels.items():
+            if charged := booked.meters[name].charged:
+                store = charged.battery.store
+                self.stored[name] = store.worth(level), store.worth(level_alone)
         if booked.meters:
             bound = trading_bound(list(booked.meters.values()), booked.charter.fee)
             self.matchable_wh += bound.matchable_wh

@@ -7,7 +7,6 @@ import socket
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
-from datetime import date
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 
@@ -26,7 +25,7 @@ _STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM}
 @dataclass(frozen=True, slots=True)
 class _Traded:
     name: str
-    day: date
+    days: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -113,8 +112,8 @@ class _Supervisor:
             raise news
         if isinstance(news, _Finished):
             child.finished = True
-        elif (days := (news.day - self._run.period.first).days + 1) > self._days_traded[news.name]:
-            self._days_traded[news.name], child.deaths = days, 0
+        elif news.days > self._days_traded[news.name]:
+            self._days_traded[news.name], child.deaths = news.days, 0
             self._on_progress(sum(self._days_traded.values()))
 
     def _on_exit(self, pipe: Connection, child: _Child) -> None:
@@ -159,7 +158,7 @@ class _Supervisor:
 
         def daemon(node: NodeSettings) -> Daemon:
             files = self._run.node_folder(node.name), self._listeners[node.name], self._addresses
-            return Daemon(self._run.assignment(node), *files, lambda day: tell(_Traded(node.name, day)))
+            return Daemon(self._run.assignment(node), *files, lambda days: tell(_Traded(node.name, days)))
 
         try:
             if run_daemons([daemon(node) for node in nodes], lifeline=pipe.fileno()):

@@ -40,6 +40,10 @@ class Run:
     def assignment(self, settings: NodeSettings) -> Assignment:
         return Assignment(settings, self.charter, self.period)
 
+    @property
+    def member_days(self) -> int:
+        return sum(member.days_in(self.period).days for member in self.charter.members)
+
     def node_folder(self, name: str) -> Path:
         return node_folder(self.folder, name)
 
@@ -49,7 +53,7 @@ def open_run(
 ) -> Run:
     """Checks all that can be checked before it makes the folder, or reopens an interrupted run's."""
     for node in nodes:
-        node.site.check_covers(charter, period)
+        node.site.check_covers(charter, charter.member(node.name).days_in(period))
     manifest = _Manifest(
         FORMAT,
         secrets.token_hex(8),

@@ -10,8 +10,10 @@ from wattmesh_node.settings.node import DEFAULT_DEADLINE_S
 from wattmesh_node.settings.section import FORMAT
 from wattmesh_orchestrator.auction.kernels import DEFAULT_KERNEL
 from wattmesh_orchestrator.rules import DEFAULT_MARKETS
+from wattmesh_orchestrator.storage.battery import PER_MILLE, battery_of
+from wattmesh_orchestrator.tariffs import Flat
 from wattmesh_protocol.slots import Period
-from wattmesh_protocol.units import price_text
+from wattmesh_protocol.units import kwh_text, price_text
 
 DEFAULT_PORT = 7400
 
@@ -27,6 +29,7 @@ class Terms:
     markets: tuple[str, ...] = DEFAULT_MARKETS
     forecast: str = "past"
     fee: int = 0
+    battery_wh: int = 0
     port: int = DEFAULT_PORT
 
 
@@ -63,21 +66,29 @@ seed = 0  # decides ties
 rounds = {DEFAULT_AUCTION.rounds}  # in each sub-game; with more, buyers bid more patiently
 waves = {DEFAULT_AUCTION.waves}  # how often what is left is offered again
 neighbours = {DEFAULT_AUCTION.neighbours}  # how many members each producer calls, up to 100
+horizons = ["day-ahead"]  # any of "week-ahead", "day-ahead" and "intraday"
+firm = false  # true settles contracts in full whatever the meters say, so a member can lose
+
+[storage]
+cluster_size = 5
 
 [replay]  # the days that `wattmesh node` trades, unless it is given others
 start = {replay.first}
 days = {replay.days}
 """
-    return head + "".join(_member_text(member, terms.port + index) for index, member in enumerate(members))
+    return head + "".join(
+        _member_text(member, terms.port + index, terms) for index, member in enumerate(members)
+    )
 
 
-def _member_text(member: Founder, port: int) -> str:
+def _member_text(member: Founder, port: int, terms: Terms) -> str:
     label = f"  # resampled from {_quoted(member.resampled_from)}" if member.resampled_from else ""
     return f"""
 [[members]]{label}
 name = {_quoted(member.name)}
 address = "127.0.0.1:{port}"
 producer = {str(member.producer).lower()}
+battery = {str(member.producer and terms.battery_wh > 0).lower()}
 signing_key = "{member.keys.signing_key.hex()}"
 link_key = "{member.keys.link_key.hex()}"
 """
@@ -111,4 +122,17 @@ export = {price_text(terms.export_price)}
 # import = {{ price = 0.30, bands = [{{ from = "22:00", to = "06:00", price = 0.18 }}] }}
 # From a file with the columns timestamp and price:
 # import = {{ file = "prices.csv", margin = 0.15 }}
+{_battery_text(terms.battery_wh) if member.producer and terms.battery_wh else ""}"""
+
+
+def _battery_text(capacity_wh: int) -> str:
+    usual = battery_of(capacity_wh, Flat(0), Flat(0))
+    return f"""
+[battery]  # starts empty
+capacity_kwh = {kwh_text(capacity_wh)}
+charge_kw = {kwh_text(usual.charge_w)}
+discharge_kw = {kwh_text(usual.discharge_w)}
+charge_efficiency = {usual.charge_efficiency / PER_MILLE}
+discharge_efficiency = {usual.discharge_efficiency / PER_MILLE}
+wear = {price_text(usual.wear)}  # for each kWh discharged; no cycle is run that earns less
 """

@@ -7,6 +7,7 @@ from typing import Protocol
 
 
 class Clock(Protocol):
+    is_replay: bool
     patience: int
     """For how many deadlines a phase waits for a peer that answers, but is not ready."""
 
@@ -18,6 +19,7 @@ class Clock(Protocol):
 class ReplayClock:
     """Replays recorded days: a step begins as soon as the last one ends."""
 
+    is_replay = True
     patience = 30
 
     def now(self) -> float:
@@ -30,6 +32,7 @@ class ReplayClock:
 class GateClock:
     """Begins each step at its gate, by a real or a simulated time of day."""
 
+    is_replay = False
     patience = 3
 
     def __init__(self, now: Callable[[], float] = time.time) -> None:

@@ -8,7 +8,6 @@ import traceback
 from collections.abc import Callable, Coroutine, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
-from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +27,7 @@ class Daemon:
     folder: Path
     listener: socket.socket
     addresses: Mapping[str, str]
-    on_day_traded: Callable[[date], None] = lambda day: None
+    on_day_traded: Callable[[int], None] = lambda days: None
     echo: Callable[[bytes], None] | None = None
 
     async def serve(self, switchboard: Switchboard) -> None:

@@ -7,31 +7,31 @@ from dataclasses import dataclass
 from datetime import date
 from itertools import dropwhile, islice
 
+from wattmesh_node.bookkeeper import Bookkeeper
 from wattmesh_node.clock import Clock
 from wattmesh_node.deals.counter import Counter
 from wattmesh_node.deals.desk import Desk
 from wattmesh_node.deals.inbox import Inbox
 from wattmesh_node.deals.seat import Phase, Seat
-from wattmesh_node.ledger import records
+from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.ledger.store import Ledger
 from wattmesh_node.logs import Complaints, Log
-from wattmesh_node.markets.roles import partners, role_in
+from wattmesh_node.markets.roles import ROLES
+from wattmesh_node.markets.trader import Trader
 from wattmesh_node.net.door import Door
 from wattmesh_node.net.peers import Peers
 from wattmesh_node.net.transport import Transport
+from wattmesh_node.presence import Presence
 from wattmesh_node.settings.node import NodeSettings
 from wattmesh_orchestrator.auction.kernels import load_kernel
-from wattmesh_orchestrator.books import bill, book
+from wattmesh_orchestrator.neighbours import neighbours_in
 from wattmesh_orchestrator.rules import rules_for
 from wattmesh_protocol.charter import Charter
-from wattmesh_protocol.messages import Ask, DealId, Step
+from wattmesh_protocol.messages import Step
 from wattmesh_protocol.signing import Signer
 from wattmesh_protocol.slots import Period
 from wattmesh_protocol.timetable import CLOSING, METERING, Timetable
-from wattmesh_protocol.units import amount_text
-
-_DOUBTS_PER_ASK = 4
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,6 +43,10 @@ class Assignment:
     period: Period
     gather_s: float | None = None
     """For nodes that are started one by one: how long to wait for the next, once one has come."""
+
+    @property
+    def own_days(self) -> Period:
+        return self.charter.member(self.settings.name).days_in(self.period)
 
     def signer(self) -> Signer:
         return Signer(self.charter, self.settings.keys.signing_seed)
@@ -56,7 +60,7 @@ class Node:
         clock: Clock,
         ledger: Ledger,
         log: Log,
-        on_day_traded: Callable[[date], None] = lambda day: None,
+        on_day_traded: Callable[[int], None] = lambda days: None,
     ) -> None:
         settings, charter, signer = assignment.settings, assignment.charter, assignment.signer()
         rules = rules_for(charter, load_kernel(settings.kernel))
@@ -64,12 +68,12 @@ class Node:
         self._transport = transport
         self._clock = clock
         self._on_day_traded = on_day_traded
-        self._partners = partners(charter, settings.name)
         self._patience_s = clock.patience * settings.deadline_s
         self._seat = Seat(
             name=settings.name,
             charter=charter,
-            timetable=Timetable(charter, assignment.period),
+            timetable=Timetable(charter, assignment.own_days),
+            neighbours=neighbours_in(charter),
             rules=rules,
             signer=signer,
             journal=Journal(ledger, charter, settings.name, rules),
@@ -78,6 +82,8 @@ class Node:
             complaints=Complaints(log, clock.now),
         )
         self._door = Door(Counter(self._seat).handle, self._seat.complaints)
+        self._books = Bookkeeper(self._seat, settings.site)
+        self._presence = Presence(self._seat)
         self._failure: Exception | None = None
 
     async def run(self) -> None:
@@ -110,109 +116,68 @@ class Node:
         resumed = seat.journal.gate > 0
         seat.peers.gate = seat.journal.gate
         seat.log.info("resumed" if resumed else "started", in_doubt=len(seat.journal.in_doubt()))
-        if resumed:
-            seat.peers.announce(self._partners)
+        gather_s, own_days = self._assignment.gather_s, seat.timetable.period
         for count, step in enumerate(self._steps_left()):
-            if count == 0 and self._assignment.gather_s is not None and step != seat.timetable.last:
-                await self._gather(self._assignment.gather_s)
-            await self._reach(seat.timetable.gate(step))
-            await self._play(step)
-        await self._take_leave()
+            patience_s = self._patience_s
+            if count == 0:
+                partners = self._partners(step.day)
+                if resumed:
+                    seat.peers.announce(partners)
+                if gather_s is not None and step != seat.timetable.last:
+                    await self._presence.gather(partners, gather_s)
+                # In a replay, a member that joins later waits here for the others to get this far.
+                patience_s *= (
+                    1 + self._clock.is_replay * (own_days.first - self._assignment.period.first).days
+                )
+            await self._presence.reach(seat.timetable.gate(step), self._clock)
+            await self._play(step, patience_s)
+        if own_days.days:
+            await self._presence.take_leave(
+                self._partners(own_days.last), self._patience_s, self._books.update
+            )
+        seat.log.info("finished", in_doubt=[str(deal) for deal in seat.journal.in_doubt()])
 
     def _steps_left(self) -> Iterator[Step]:
         seat = self._seat
         steps = dropwhile(lambda step: seat.timetable.gate(step) < seat.journal.gate, seat.timetable)
         window = deque(islice(steps, Inbox.STEPS_AHEAD))
+        for step in window:
+            seat.inbox.expect(step)
         while window:
-            seat.inbox.expect(window)
-            yield window.popleft()
-            window.extend(islice(steps, 1))
+            yield window[0]
+            seat.inbox.forget(window.popleft())
+            for step in islice(steps, 1):
+                window.append(step)
+                seat.inbox.expect(step)
 
-    async def _gather(self, gather_s: float) -> None:
-        peers, loop = self._seat.peers, asyncio.get_running_loop()
-        missing, last_arrival = None, loop.time()
-        while still := [peer for peer in self._partners if peer not in peers.last_heard]:
-            if still != missing:
-                missing, last_arrival = still, loop.time()
-                self._seat.log.info("waiting_for_peers", peers=missing)
-            elif peers.last_heard and loop.time() - last_arrival >= gather_s:
-                self._seat.log.warning("starting_without", peers=missing)
-                peers.absent |= dict.fromkeys(missing)
-                return
-            for peer in missing:
-                peers.ping(peer)
-            await asyncio.sleep(min(0.5, peers.deadline_s))
-
-    async def _reach(self, gate: int) -> None:
-        peers = self._seat.peers
-        if peers.absent:
-            # A peer that is back should be known to be so before the step's first wait.
-            await self._clock.reach(gate - peers.deadline_s)
-            for peer in peers.absent:
-                peers.ping(peer)
-        await self._clock.reach(gate)
-
-    async def _play(self, step: Step) -> None:
-        seat, settings = self._seat, self._assignment.settings
+    async def _play(self, step: Step, patience_s: float) -> None:
+        seat = self._seat
         seat.journal.gate = seat.peers.gate = seat.timetable.gate(step)
         seat.phase = Phase.BEGUN
         self._door.steps += 1
-        for convener, deals in self._doubts().items():
-            self._ask_outcomes(convener, deals)
-
-        if step.stage in seat.rules:
-            await Desk(seat, role_in(step, seat, settings), step, self._patience_s).play()
-        elif step.stage == METERING and seat.journal.day(step.day).meter is None:
-            reading = records.Profile.of(METERING, settings.site.metered(seat.charter.day(step.day)))
-            seat.journal.add(step.day, records.READING, reading)
-        self._close_days()
+        self._presence.chase_doubts()
+        if self._clock.is_replay:
+            # Only here would one member's wait after another's add up.
+            seat.peers.circle = lambda: self._partners(step.day, whole_groups=True)
+        if step.stage == METERING:
+            self._books.meter(step.day)
+        elif step.stage in ROLES:
+            await Desk(seat, self._role(step, seat.journal.day(step.day)), step, patience_s).play()
+        self._books.update()
         seat.phase = Phase.OVER
         if step.stage == CLOSING:
-            self._on_day_traded(step.day)
+            self._on_day_traded((step.day - seat.timetable.period.first).days + 1)
 
-    def _close_days(self) -> None:
-        """A day that has a deal in doubt stays open, while later days go on."""
-        seat = self._seat
-        for day, record in list(seat.journal.open_days.items()):
-            is_due = seat.journal.gate >= seat.timetable.gate(Step(CLOSING, day, 1))
-            if is_due and record.meter and not record.in_doubt():
-                amount = bill(book(record.meter, record.positions.values(), seat.charter.fee))
-                alone = record.meter.bill_alone()
-                seat.journal.add(day, records.CLOSING, records.Closing(str(amount), str(alone)))
-                seat.log.info("day_closed", day=day, bill=amount_text(amount), bill_alone=amount_text(alone))
-        seat.journal.commit()
+    def _role(self, step: Step, day: DayRecord) -> Trader:
+        return ROLES[step.stage](step, day, self._seat, self._assignment.settings, self._books)
 
-    def _doubts(self) -> dict[str, list[DealId]]:
-        doubts: dict[str, list[DealId]] = {}
-        for deal in self._seat.journal.in_doubt():
-            if deal.convener != self._seat.name:
-                doubts.setdefault(deal.convener, []).append(deal)
-        return doubts
-
-    def _ask_outcomes(self, convener: str, deals: list[DealId]) -> None:
-        for deal in deals[:_DOUBTS_PER_ASK]:
-            self._seat.peers.send([convener], Ask(deal, "outcome"))
-
-    async def _take_leave(self) -> None:
-        """Resolves this node's doubts, then stays until its partners have resolved theirs."""
-        seat, peers = self._seat, self._seat.peers
-        seat.phase = Phase.OVER
-        until = asyncio.get_running_loop().time() + 3 * self._patience_s
-        for convener in self._doubts():
-            peers.absent.pop(convener, None)
-        await peers.wait_for(
-            self._doubts(),
-            lambda peer: peer not in self._doubts(),
-            lambda peer: self._ask_outcomes(peer, self._doubts()[peer]),
-            until,
-        )
-        self._close_days()
-        peers.finished = True
-        peers.announce(self._partners)
-        await peers.wait_for(
-            self._partners,
-            lambda peer: peer in peers.last_heard and peers.last_heard[peer].finished,
-            peers.ping,
-            until + 3 * self._patience_s,
-        )
-        seat.log.info("finished", in_doubt=[str(deal) for deal in seat.journal.in_doubt()])
+    def _partners(self, day: date, *, whole_groups: bool = False) -> list[str]:
+        """All whom this member may meet on a day, as far as the roster tells."""
+        seat, found = self._seat, set[str]()
+        for step in Timetable(seat.charter, Period(day, 1)):
+            if step.stage in ROLES:
+                role = self._role(step, DayRecord(seat.name, seat.rules))
+                found.update(
+                    role.audience(step), role.conveners(step), role.group(step) if whole_groups else ()
+                )
+        return sorted(found - {seat.name})

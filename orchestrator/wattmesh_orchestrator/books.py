@@ -7,12 +7,25 @@ from typing import NamedTuple
 import numpy as np
 
 from wattmesh_orchestrator.positions import Position
+from wattmesh_orchestrator.storage.battery import Battery, dispatch
 from wattmesh_protocol.orders import LIMIT, SLOT, WH, sum_by
 from wattmesh_protocol.units import Ints, total
 
 UTILITY = "utility"
 FEE = "fee"
 NETWORK = "network"
+BATTERY = "battery"
+OWN_ACCOUNTS = (BATTERY, FEE, UTILITY)
+"""Lines with no other member on their far side."""
+
+
+class Charged(NamedTuple):
+    """A battery on one day."""
+
+    battery: Battery
+    slot_s: int
+    level_alone: int
+    """At the day's start, had its owner never traded."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,6 +34,7 @@ class MeteredDay:
     generation_wh: Ints
     import_price: Ints
     export_price: Ints
+    charged: Charged | None = None
 
     @property
     def net_wh(self) -> Ints:
@@ -29,8 +43,24 @@ class MeteredDay:
     def utility_amounts(self, energy_wh: Ints) -> Ints:
         return energy_wh * np.where(energy_wh > 0, self.import_price, self.export_price)
 
+    def battery_limits_wh(self) -> tuple[Ints, Ints]:
+        if self.charged is None:
+            return np.zeros_like(self.load_wh), np.zeros_like(self.load_wh)
+        return self.charged.battery.limits_wh(self.charged.slot_s, self.import_price, self.export_price)
+
+    def battery_wh(self, level: int, bought_wh: Ints | int = 0) -> tuple[Ints, int]:
+        """The battery's flows and last level. Like the utility's, they follow from meter and trades."""
+        if self.charged is None:
+            return np.zeros_like(self.load_wh), 0
+        return dispatch(self.charged.battery.store, level, self.net_wh - bought_wh, *self.battery_limits_wh())
+
+    def alone(self) -> tuple[Ints, int]:
+        """The flows with the utility, and the battery's last level, with no market."""
+        flow_wh, level = self.battery_wh(self.charged.level_alone if self.charged else 0)
+        return self.net_wh - flow_wh, level
+
     def bill_alone(self) -> int:
-        return total(self.utility_amounts(self.net_wh))
+        return total(self.utility_amounts(self.alone()[0]))
 
 
 class Line(NamedTuple):
@@ -42,7 +72,7 @@ class Line(NamedTuple):
     amount: Ints
 
 
-def book(meter: MeteredDay, positions: Iterable[Position], fee: int) -> list[Line]:
+def book(meter: MeteredDay, positions: Iterable[Position], fee: int, level: int = 0) -> list[Line]:
     """The day's lines. The utility's is what the others leave, so they add up to the meter."""
     slots = len(meter.load_wh)
     delivered = [position for position in positions if position.rule.delivers and len(position.trades)]
@@ -56,7 +86,10 @@ def book(meter: MeteredDay, positions: Iterable[Position], fee: int) -> list[Lin
             if earlier := lines.get(line[:2]):
                 line = Line(*line[:2], earlier.energy_wh + line.energy_wh, earlier.amount + line.amount)
             lines[line[:2]] = line
+    battery_wh, _ = meter.battery_wh(level, meter.net_wh - left_wh)
+    left_wh -= battery_wh
     return [
+        Line(BATTERY, BATTERY, battery_wh, np.zeros(slots, np.int64)),
         *(lines[account] for account in sorted(lines)),
         Line(FEE, NETWORK, np.zeros(slots, np.int64), bought_wh * fee),
         Line(UTILITY, UTILITY, left_wh, meter.utility_amounts(left_wh)),
@@ -82,12 +115,14 @@ class Bound(NamedTuple):
 
 
 def trading_bound(meters: Sequence[MeteredDay], fee: int) -> Bound:
-    """The most that trading within each slot can move and save, whatever the members' tariffs.
+    """The most that trading within each slot can move and save, after each member's own battery.
 
     The best trades are those at the price where supply meets demand, which is a weighted median.
     """
-    net_wh = np.array([meter.net_wh for meter in meters])
-    worth = np.array([np.where(m.net_wh > 0, m.import_price - fee, m.export_price) for m in meters])
+    net_wh = np.array([meter.alone()[0] for meter in meters])
+    limits = np.array([meter.import_price - fee for meter in meters])
+    floors = np.array([meter.export_price for meter in meters])
+    worth: Ints = np.where(net_wh > 0, limits, floors)
     lacking_wh, spare_wh = np.maximum(net_wh, 0).sum(axis=0), np.maximum(-net_wh, 0).sum(axis=0)
     ranking = worth.argsort(axis=0)
     rank = (np.take_along_axis(np.abs(net_wh), ranking, 0).cumsum(axis=0) >= lacking_wh).argmax(axis=0)

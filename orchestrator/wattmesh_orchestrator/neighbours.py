@@ -1,29 +1,32 @@
-"""Who hears whose auctions. Every member works out the same ring from the roster."""
+"""Who deals with whom. Every member works out the same ring from the day's roster."""
 
+from bisect import bisect_right
 from collections.abc import Sequence
+from datetime import date
 from fractions import Fraction
 from functools import lru_cache
 
-from wattmesh_protocol.charter import Member
+from wattmesh_protocol.charter import SECTION_SIZE, Charter, Member
 from wattmesh_protocol.messages import digest
+from wattmesh_protocol.timetable import TURNS
 
 
 class Neighbourhood:
-    """Each producer calls the nearest members on a ring, on which the producers are evenly spaced."""
+    """The members on a ring, with the producers evenly spaced, so that any stretch of it is a fair sample."""
 
     def __init__(self, members: Sequence[Member], size: int) -> None:
         producers = [member.name for member in members if member.producer]
         consumers = [member.name for member in members if not member.producer]
-        ring = [name for _, name in sorted(_spaced(producers) + _spaced(consumers))]
-        self._bidders: dict[str, list[str]] = {name: [] for name in ring}
-        self._sellers: dict[str, list[str]] = {name: [] for name in ring}
-        place = {name: index for index, name in enumerate(ring)}
+        self.ring = [name for _, name in sorted(_spaced(producers) + _spaced(consumers))]
+        self._place = {name: index for index, name in enumerate(self.ring)}
+        self._bidders: dict[str, list[str]] = {}
+        self._sellers: dict[str, list[str]] = {}
         for seller in sorted(producers):
-            for rank in range(min(size, len(ring) - 1)):
+            for rank in range(min(size, len(self.ring) - 1)):
                 offset = rank // 2 + 1 if rank % 2 == 0 else -(rank // 2 + 1)
-                bidder = ring[(place[seller] + offset) % len(ring)]
-                self._bidders[seller].append(bidder)
-                self._sellers[bidder].append(seller)
+                bidder = self.ring[(self._place[seller] + offset) % len(self.ring)]
+                self._bidders.setdefault(seller, []).append(bidder)
+                self._sellers.setdefault(bidder, []).append(seller)
 
     def bidders(self, seller: str) -> list[str]:
         return self._bidders.get(seller, [])
@@ -31,11 +34,49 @@ class Neighbourhood:
     def sellers(self, bidder: str) -> list[str]:
         return self._sellers.get(bidder, [])
 
+    def stretch(self, name: str, size: int) -> list[str]:
+        """The member's part of the ring, when that is cut into parts of this size."""
+        if name not in self._place:
+            return []
+        first = self._place[name] // size * size
+        return self.ring[first : first + size]
+
+    def section(self, name: str, axis: int, axes: int) -> list[str]:
+        """The member's line when the ring is folded into a grid: its row, then its column, and so on."""
+        if name not in self._place:
+            return []
+        side = next((n for n in range(1, SECTION_SIZE) if n**axes >= len(self.ring)), SECTION_SIZE)
+        place, stride = self._place[name], side**axis
+        first = place - place // stride % side * stride
+        return self.ring[first : first + side * stride : stride]
+
+
+class Neighbours:
+    """The ring for each day, which changes as members join and leave."""
+
+    def __init__(self, charter: Charter) -> None:
+        self._charter = charter
+        self._changes = sorted({day for m in charter.members for day in (m.joins, m.leaves) if day})
+        self._rings: dict[int, Neighbourhood] = {}
+
+    def on(self, day: date) -> Neighbourhood:
+        era = bisect_right(self._changes, day)
+        if era not in self._rings:
+            members = [member for member in self._charter.members if member.trades_on(day)]
+            self._rings[era] = Neighbourhood(members, self._charter.auction.neighbours)
+        return self._rings[era]
+
 
 @lru_cache(maxsize=4)
-def neighbourhood(members: tuple[Member, ...], size: int) -> Neighbourhood:
+def neighbours_in(charter: Charter) -> Neighbours:
     """Shared by the nodes of one process, which would otherwise each build the whole ring."""
-    return Neighbourhood(members, size)
+    return Neighbours(charter)
+
+
+def turns(group: Sequence[str], day: date) -> list[str]:
+    """Who convenes a group on this day, and then those who step in."""
+    first = day.toordinal()
+    return [group[(first + turn) % len(group)] for turn in range(min(TURNS, len(group)))]
 
 
 def _spaced(names: list[str]) -> list[tuple[Fraction, str]]:

@@ -34,11 +34,13 @@ class Position:
     trades: Ints = field(default_factory=lambda: empty(ORDER_COLUMNS))
     """Rows of slot, energy (positive: bought) and price."""
     counterparties: Ints = field(default_factory=lambda: empty(FILL_COLUMNS)[:, FILL_PARTY])
+    notice: Ints = field(default_factory=lambda: empty(1))
     in_doubt: bool = True
     reserved: bool = True
     """Until a valid outcome is known, the orders count as filled in whole and cannot be placed again."""
 
-    def fill(self, parties: tuple[str, ...], fills: Ints) -> None:
+    def fill(self, parties: tuple[str, ...], fills: Ints, notice: Ints) -> None:
+        self.notice = notice
         orders = self.orders[fills[:, FILL_ORDER]]
         self.trades = table(orders[:, SLOT], np.sign(orders[:, WH]) * fills[:, FILL_WH], fills[:, FILL_PRICE])
         self.parties, self.counterparties = parties, fills[:, FILL_PARTY]
@@ -60,6 +62,12 @@ def free_wh(net_wh: Ints, positions: Iterable[Position]) -> tuple[Ints, Ints]:
     bought_wh = sum_by(bound[:, SLOT], np.maximum(bound[:, WH], 0), len(net_wh))
     sold_wh = sum_by(bound[:, SLOT], np.maximum(-bound[:, WH], 0), len(net_wh))
     return np.maximum(net_wh - bought_wh, 0), np.maximum(-net_wh - sold_wh, 0)
+
+
+def delivered_wh(positions: Iterable[Position], slots: int) -> Ints:
+    """What the member has bought, less what it has sold, in deals that deliver."""
+    trades = np.concatenate([empty(ORDER_COLUMNS), *(p.trades for p in positions if p.rule.delivers)])
+    return sum_by(trades[:, SLOT], trades[:, WH], slots)
 
 
 def contracts_by_peer(positions: Iterable[Position], sign: int) -> dict[str, Ints]:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from wattmesh_protocol.errors import PeerError
-from wattmesh_protocol.orders import CONVENER, FILL_PARTY, ORDER_COLUMNS, SLOT, WH
+from wattmesh_protocol.orders import CONVENER, FILL_PARTY, ORDER_COLUMNS, SLOT, WH, empty
 from wattmesh_protocol.units import Ints
 
 
@@ -17,8 +17,13 @@ class Rule(ABC):
     """The name under which its trades are booked."""
     delivers: bool
     """Whether its trades move energy and money, or are contracts that a later deal settles."""
+    is_ahead = False
+    """Whether its orders rest on a forecast, and not on the meter."""
+    moves_batteries = False
+    """Whether its trades can change a battery's flow, or only take what the battery leaves."""
     call_columns = ORDER_COLUMNS
     offer_columns = ORDER_COLUMNS
+    notice_columns = 1
 
     @abstractmethod
     def check_call(self, call: Ints) -> None: ...
@@ -29,6 +34,10 @@ class Rule(ABC):
     @abstractmethod
     def decide(self, call: Ints, offers: Sequence[Ints]) -> Ints:
         """The trades, from checked orders. The offers come in tie order."""
+
+    def notice(self, call: Ints, offers: Sequence[Ints]) -> Ints:
+        """What the outcome tells all parties."""
+        return empty(self.notice_columns)
 
     @abstractmethod
     def check_fills(self, call: Ints, offer: Ints, fills: Ints) -> None:

@@ -4,12 +4,20 @@ from wattmesh_orchestrator.auction.delivery import DeliveryRule
 from wattmesh_orchestrator.auction.game import Kernel
 from wattmesh_orchestrator.auction.rule import AuctionRule
 from wattmesh_orchestrator.rule import Rule
+from wattmesh_orchestrator.storage.clustering import ClusteringRule
+from wattmesh_orchestrator.storage.rule import StorageRule
+from wattmesh_protocol import timetable
 from wattmesh_protocol.charter import Charter
-from wattmesh_protocol.timetable import DAY_AHEAD, DELIVERY
 
-MARKETS = ("auction",)
-DEFAULT_MARKETS = ("auction",)
+MARKETS = ("auction", "storage")
+DEFAULT_MARKETS = ("auction", "storage")
 
 
 def rules_for(charter: Charter, kernel: Kernel) -> dict[str, Rule]:
-    return {DAY_AHEAD: AuctionRule(kernel, charter.auction.rounds), DELIVERY: DeliveryRule("auction")}
+    auction = AuctionRule(kernel, charter.auction.rounds, firm=charter.auction.firm)
+    return {
+        **dict.fromkeys(timetable.AUCTION_STAGES, auction),
+        timetable.DELIVERY: DeliveryRule("auction"),
+        timetable.CLUSTERING: ClusteringRule(charter.cluster_size),
+        timetable.STORAGE: StorageRule(charter.fee),
+    }

@@ -14,6 +14,9 @@ from wattmesh_protocol.units import Ints
 class Tariff(Protocol):
     def prices(self, day: TradingDay) -> Ints: ...
 
+    def extremes(self) -> tuple[int, int]:
+        """The lowest and the highest price that it ever has."""
+
 
 @dataclass(frozen=True, slots=True)
 class Flat:
@@ -21,6 +24,9 @@ class Flat:
 
     def prices(self, day: TradingDay) -> Ints:
         return np.full(day.slots, self.price, np.int64)
+
+    def extremes(self) -> tuple[int, int]:
+        return self.price, self.price
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,6 +55,10 @@ class TimeOfUse:
         starts = (datetime.fromtimestamp(start, day.zone) for start in day.slot_starts().tolist())
         return np.array([self._price_at(start) for start in starts], np.int64)
 
+    def extremes(self) -> tuple[int, int]:
+        prices = [self.otherwise, *(band.price for band in self.bands)]
+        return min(prices), max(prices)
+
     def _price_at(self, local: datetime) -> int:
         return next((band.price for band in self.bands if band.covers(local)), self.otherwise)
 
@@ -72,3 +82,6 @@ class Series:
         minutes = np.arange(day.start, day.end, 60) - self.start
         by_minute = self.values[minutes // self.interval_s].reshape(day.slots, -1)
         return np.array(by_minute.sum(axis=1) // by_minute.shape[1], np.int64)
+
+    def extremes(self) -> tuple[int, int]:
+        return int(self.values.min()), int(self.values.max())

@@ -7,13 +7,15 @@ import msgspec
 from msgspec import Meta, Struct
 
 from wattmesh_protocol.messages import Name, digest
-from wattmesh_protocol.slots import TradingDay, trading_day
+from wattmesh_protocol.slots import Period, TradingDay, trading_day
 
 Key = Annotated[bytes, Meta(min_length=32, max_length=32)]
 
 MAX_BIDDERS = 100
 MAX_ROUNDS = 255
 MAX_WAVES = 5
+SECTION_SIZE = 32
+"""A larger group deals in sections, so that no convener's traffic grows with the community."""
 
 
 class Member(Struct, frozen=True, omit_defaults=True):
@@ -21,12 +23,26 @@ class Member(Struct, frozen=True, omit_defaults=True):
     signing_key: Key
     link_key: Key
     producer: bool
+    battery: bool = False
+    joins: date | None = None
+    leaves: date | None = None
+    """The first day on which it no longer trades."""
+
+    def trades_on(self, day: date) -> bool:
+        return (self.joins or day) <= day and not (self.leaves and self.leaves <= day)
+
+    def days_in(self, period: Period) -> Period:
+        first = max(period.first, self.joins or period.first)
+        days = (period.last - first).days + 1
+        return Period(first, max(0, min(days, (self.leaves - first).days) if self.leaves else days))
 
 
 class AuctionTerms(Struct, frozen=True, omit_defaults=True):
     rounds: Annotated[int, Meta(ge=1, le=MAX_ROUNDS)]
     waves: Annotated[int, Meta(ge=1, le=MAX_WAVES)]
     neighbours: Annotated[int, Meta(ge=1, le=MAX_BIDDERS)]
+    horizons: tuple[str, ...] = ("day-ahead",)
+    firm: bool = False
 
 
 # Fields added later need a default, which is left out of the encoding: old signatures then still verify.
@@ -43,6 +59,15 @@ class Charter(Struct, frozen=True, omit_defaults=True):
     markets: tuple[str, ...]
     auction: AuctionTerms
     members: tuple[Member, ...]
+    cluster_size: Annotated[int, Meta(ge=1, le=SECTION_SIZE)] = 5
+
+    @property
+    def allows_losses(self) -> bool:
+        """Whether the members chose a rule under which one may pay more than alone."""
+        return self.auction.firm
+
+    def member(self, name: str) -> Member:
+        return next(member for member in self.members if member.name == name)
 
     def day(self, day: date) -> TradingDay:
         return trading_day(day, self.timezone, self.slot_minutes)

@@ -78,6 +78,8 @@ class Outcome(_Record, frozen=True, tag="outcome"):
     deal: DealId
     call: Digest
     receipts: Annotated[tuple[Receipt, ...], Meta(max_length=MAX_RECEIPTS)]
+    notice: bytes
+    """A table for all parties to see, whose first column is a party."""
 
     @property
     def author(self) -> str:

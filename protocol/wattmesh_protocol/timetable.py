@@ -3,51 +3,86 @@
 from collections.abc import Iterator
 from datetime import timedelta
 from heapq import merge
+from typing import NamedTuple
 
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.messages import Step
-from wattmesh_protocol.slots import HOUR_S, Period
+from wattmesh_protocol.slots import Period
 
+WEEK_AHEAD = "week-ahead"
 DAY_AHEAD = "day-ahead"
+CLUSTERING = "clustering"
+INTRADAY = {f"intraday-{hour}": hour for hour in (9, 12, 15)}
+"""Each trades the slots from so many hours into the day."""
 METERING = "metering"
 DELIVERY = "delivery"
+STORAGE = "storage"
 CLOSING = "closing"
 
-GATE_SPACING_S = 600
+HORIZONS = {WEEK_AHEAD: (WEEK_AHEAD,), DAY_AHEAD: (DAY_AHEAD,), "intraday": tuple(INTRADAY)}
+AUCTION_STAGES = tuple(stage for stages in HORIZONS.values() for stage in stages)
+GATE_SPACING_S = 300
+TURNS = 3
+"""A group's deal has a wave for its convener, and one for each member who may step in."""
 
-# Seconds from the day's start, then from its end.
-_AHEAD = {DAY_AHEAD: -HOUR_S}
-_AFTER = {METERING: GATE_SPACING_S, DELIVERY: 2 * GATE_SPACING_S, CLOSING: 3 * HOUR_S}
+
+class _Gate(NamedTuple):
+    midnight: int
+    """0 is the day's start, 1 its end, and -6 the start of the sixth day before."""
+    minutes: int
+
+
+_GATES = {
+    WEEK_AHEAD: _Gate(-6, -240),
+    DAY_AHEAD: _Gate(0, -120),
+    CLUSTERING: _Gate(0, -30),
+    **{stage: _Gate(0, hour * 60 - 30) for stage, hour in INTRADAY.items()},
+    METERING: _Gate(1, 10),
+    DELIVERY: _Gate(1, 20),
+    STORAGE: _Gate(1, 30),
+    CLOSING: _Gate(1, 180),
+}
+
+
+def waves_by_stage(charter: Charter) -> dict[str, int]:
+    """The stages that a community runs."""
+    waves = {METERING: 1, CLOSING: 1}
+    if "auction" in charter.markets:
+        auction = charter.auction
+        waves |= {stage: auction.waves for horizon in auction.horizons for stage in HORIZONS[horizon]}
+        if not auction.firm:
+            waves[DELIVERY] = 1
+    if "storage" in charter.markets:
+        waves |= {CLUSTERING: TURNS, STORAGE: TURNS}
+    return waves
 
 
 class Timetable:
     def __init__(self, charter: Charter, period: Period) -> None:
         self._charter = charter
-        self._period = period
-        self._waves = {METERING: 1, CLOSING: 1}
-        if "auction" in charter.markets:
-            self._waves |= {DAY_AHEAD: charter.auction.waves, DELIVERY: 1}
+        self.period = period
+        self.waves = waves_by_stage(charter)
 
     @property
     def last(self) -> Step:
-        return Step(CLOSING, self._period.last, 1)
+        return Step(CLOSING, self.period.last, 1)
 
     def has_stage(self, step: Step) -> bool:
-        return step.wave <= self._waves.get(step.stage, 0)
+        return step.wave <= self.waves.get(step.stage, 0)
 
     def __contains__(self, step: Step) -> bool:
-        return self.has_stage(step) and step.day in self._period
+        return self.has_stage(step) and step.day in self.period
 
     def gate(self, step: Step) -> int:
-        day = self._charter.day(step.day)
-        first = day.start + _AHEAD[step.stage] if step.stage in _AHEAD else day.end + _AFTER[step.stage]
-        return first + (step.wave - 1) * GATE_SPACING_S
+        midnight, minutes = _GATES[step.stage]
+        day = self._charter.day(step.day + timedelta(days=midnight) if midnight else step.day)
+        return day.start + minutes * 60 + (step.wave - 1) * GATE_SPACING_S
 
     def __iter__(self) -> Iterator[Step]:
         """Steps by their gates. Days overlap: tomorrow's auctions come before today's settlement."""
-        return merge(*map(self._steps_of, self._waves), key=self.gate)
+        return merge(*map(self._steps_of, self.waves), key=self.gate)
 
     def _steps_of(self, stage: str) -> Iterator[Step]:
-        for offset in range(self._period.days):
-            for wave in range(1, self._waves[stage] + 1):
-                yield Step(stage, self._period.first + timedelta(days=offset), wave)
+        for offset in range(self.period.days):
+            for wave in range(1, self.waves[stage] + 1):
+                yield Step(stage, self.period.first + timedelta(days=offset), wave)

@@ -46,7 +46,7 @@ def test_a_peer_written_from_the_specification_sends_the_vectors():
     won = play(VECTORS["orders"]["ash"][0][1:], [VECTORS["orders"][name][0][1:] for name in bidders], 90)
     fills = {n: table([0, 0, wh, price] for who, wh, price in won if bidders[who] == n) for n in bidders}
     receipts = [[name, hashed(hashed(offers[name]) + fills[name])] for name in bidders]
-    outcome = msgpack.packb(["outcome", deal, hashed(call), receipts])
+    outcome = msgpack.packb(["outcome", deal, hashed(call), receipts, b""])
     expected = {
         "call": signed("ash", call),
         **{f"offer of {name}": signed(name, offers[name]) for name in bidders},

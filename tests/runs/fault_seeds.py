@@ -2,10 +2,12 @@
 
 from datetime import date, timedelta
 
-from tests.support import SIX, check_books, net_kwh_in, street_run
+from tests.support import SIX, check_batteries, check_books, net_kwh_in, street_run
 from wattmesh._results import write_results
 from wattmesh_deploy.simulation.simulator import simulate
 from wattmesh_orchestrator.rules import MARKETS
+from wattmesh_protocol.charter import AuctionTerms
+from wattmesh_protocol.timetable import HORIZONS
 
 _STARTS = (date(2016, 11, 5), date(2017, 3, 11), *(date(2016, 8, 1) + timedelta(41 * n) for n in range(9)))
 
@@ -13,7 +15,18 @@ _STARTS = (date(2016, 11, 5), date(2017, 3, 11), *(date(2016, 8, 1) + timedelta(
 def seeded_run(folder, seed):
     forecast = ("past", "perfect")[seed % 2]
     start, names = _STARTS[seed % len(_STARTS)], SIX[: 3 + seed % 3]
-    return street_run(folder, names, start, 2, forecast, seed=seed, signed=seed % 10 == 0, markets=MARKETS)
+    horizons = (("day-ahead",), ("day-ahead",), tuple(HORIZONS))[seed // 3 % 3]
+    auction = AuctionTerms(90, 2, 16, horizons, firm=seed % 13 == 12)
+    settings = {
+        "seed": seed,
+        "signed": seed % 10 == 0,
+        "markets": MARKETS,
+        "auction": auction,
+        "cluster_size": 3,
+    }
+    return street_run(
+        folder, names, start, 2, forecast, battery_wh=(0, 3000, 10_000)[seed // 2 % 3], **settings
+    )
 
 
 def check_seed(folder, seed):
@@ -23,5 +36,9 @@ def check_seed(folder, seed):
     verdict = write_results(folder).verdict
     assert verdict.passed, verdict.findings
     assert not [note for note in verdict.notes if "signatures" not in note]
-    check_books(folder, net_kwh_in(run), slots=sum(run.charter.day(day).slots for day in run.period.dates()))
+    slots = sum(run.charter.day(day).slots for day in run.period.dates())
+    # With a battery, what is left in it counts too. The audit has checked that.
+    no_loss = not run.charter.allows_losses and not any(node.site.battery for node in run.nodes)
+    check_books(folder, net_kwh_in(run), slots, no_loss)
+    check_batteries(run)
     return injected

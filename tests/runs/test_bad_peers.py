@@ -62,7 +62,7 @@ ATTACKS = {
     "one for each": lambda s: call(s, [LOT, LOT]),
     "no table": lambda s: call(s, [LOT[:5]]),
     "an offer to itself": lambda s: encode_frame(s.sign(Offer(DealId(STEP, ROGUE), ROGUE, bytes(32), b""))),
-    "made no offer": lambda s: encode_frame(s.sign(Outcome(DealId(STEP, ROGUE), bytes(32), ()))),
+    "made no offer": lambda s: encode_frame(s.sign(Outcome(DealId(STEP, ROGUE), bytes(32), (), b""))),
     "wrong party": lambda s: encode_frame(Ask(DealId(STEP, VICTIM), "offer")),
     "settings differ": lambda s: encode_frame(Here(bytes(32), 0, False)),
     "over the limit": lambda s: b"\x01" + bytes(MAX_FRAME_BYTES),
@@ -144,7 +144,7 @@ def cheat_with(monkeypatch, column, change):
 
     class Crooked:
         def __init__(self, rule):
-            self.rule = rule
+            self.rule, self.notice = rule, rule.notice
 
         def decide(self, call, offers):
             trades = self.rule.decide(call, offers)

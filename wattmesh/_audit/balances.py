@@ -1,18 +1,15 @@
 """Checks that one day's books keep the promises."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from wattmesh._audit.findings import Verdict
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_orchestrator.auction.delivery import within_contracts
-from wattmesh_orchestrator.books import FEE, UTILITY, Line, bill
-from wattmesh_orchestrator.positions import Position, committed, contracts_by_peer
+from wattmesh_orchestrator.books import OWN_ACCOUNTS, UTILITY, Line
+from wattmesh_orchestrator.positions import committed, contracts_by_peer, delivered_wh
 from wattmesh_protocol.orders import ORDER_COLUMNS, SLOT, WH, empty, sum_by
 from wattmesh_protocol.slots import TradingDay
 from wattmesh_protocol.timetable import DELIVERY
-from wattmesh_protocol.units import Ints, amount_text
 
 
 def check_profiles(day: TradingDay, record: DayRecord, verdict: Verdict) -> bool:
@@ -20,29 +17,41 @@ def check_profiles(day: TradingDay, record: DayRecord, verdict: Verdict) -> bool
     if any(len(profile.load_wh) != day.slots for profile in profiles):
         verdict.fail(f"{record.owner}, {day.date}: a reading or forecast does not have {day.slots} slots.")
         return False
-    if record.meter is None and (record.deliveries() or record.closing):
-        verdict.fail(f"{record.owner}, {day.date}: the day was settled with no meter reading.")
+    if not record.can_settle and (
+        record.closing or any(not p.rule.is_ahead and len(p.trades) for p in record.deliveries())
+    ):
+        verdict.fail(
+            f"{record.owner}, {day.date}: the day was settled before its meter and battery were known."
+        )
         return False
     return True
 
 
-def check_nothing_sold_twice(day: TradingDay, record: DayRecord, verdict: Verdict) -> None:
-    def check(positions: Iterable[Position], nets_wh: list[Ints], source: str) -> None:
-        bound = committed(positions)
-        for sign, verb in ((1, "buy"), (-1, "sell")):
-            bound_wh = sum_by(bound[:, SLOT], np.maximum(sign * bound[:, WH], 0), day.slots)
-            has_wh = np.max([np.zeros(day.slots, np.int64), *(sign * net_wh for net_wh in nets_wh)], axis=0)
-            for slot in np.flatnonzero(bound_wh > has_wh)[:1].tolist():
-                verdict.fail(
-                    f"{record.owner}, {day.slot_name(slot)}: is bound to {verb} {bound_wh[slot]} Wh, "
-                    f"but its {source} allows {has_wh[slot]} Wh."
-                )
+def check_within_forecasts(day: TradingDay, record: DayRecord, verdict: Verdict) -> None:
+    contracts = record.contracts("auction", "association")
+    firm_wh = delivered_wh(contracts, day.slots)
+    bound = committed(held for held in contracts if not held.rule.delivers)
+    expected_wh = [forecast.alone()[0] for forecast in record.forecasts.values()]
+    for sign, verb in ((1, "buy"), (-1, "sell")):
+        bound_wh = sum_by(bound[:, SLOT], np.maximum(sign * bound[:, WH], 0), day.slots) + sign * firm_wh
+        has_wh = np.max([np.zeros(day.slots, np.int64), *(sign * net_wh for net_wh in expected_wh)], axis=0)
+        for slot in np.flatnonzero(bound_wh > has_wh)[:1].tolist():
+            verdict.fail(
+                f"{record.owner}, {day.slot_name(slot)}: is bound to {verb} {bound_wh[slot]} Wh, "
+                f"but its forecast allows {has_wh[slot]} Wh."
+            )
 
-    check(
-        record.contracts("auction"), [forecast.net_wh for forecast in record.forecasts.values()], "forecast"
-    )
-    if record.meter:
-        check(record.deliveries(), [record.meter.net_wh], "meter")
+
+def check_within_meter(day: TradingDay, record: DayRecord, lines: list[Line], verdict: Verdict) -> None:
+    """Energy that was sold twice would have to come from the utility, and bought twice would go to it."""
+    metered_wh = delivered_wh((held for held in record.deliveries() if not held.rule.is_ahead), day.slots)
+    utility_wh = next(line.energy_wh for line in lines if line.market == UTILITY)
+    for slot in np.flatnonzero(np.sign(metered_wh) * utility_wh < 0)[:1].tolist():
+        traded_wh, verb = abs(metered_wh[slot]), "bought" if metered_wh[slot] > 0 else "sold"
+        verdict.fail(
+            f"{record.owner}, {day.slot_name(slot)}: {verb} {traded_wh} Wh, "
+            f"but its meter allows {max(0, traded_wh - abs(utility_wh[slot]))} Wh."
+        )
 
 
 def check_deliveries(record: DayRecord, verdict: Verdict) -> None:
@@ -55,27 +64,15 @@ def check_deliveries(record: DayRecord, verdict: Verdict) -> None:
             )
 
 
-def check_bill(day: TradingDay, record: DayRecord, lines: list[Line], verdict: Verdict) -> None:
-    if record.meter is None:
-        return
-    amount, alone = bill(lines), record.meter.bill_alone()
-    if record.closing and (record.closing.bill, record.closing.bill_alone) != (str(amount), str(alone)):
-        verdict.fail(
-            f"{record.owner}, {day.date}: the closing entry differs from a bill of {amount_text(amount)}."
-        )
-    if amount > alone:
-        verdict.fail(
-            f"{record.owner}, {day.date}: pays {amount_text(amount)}, more than {amount_text(alone)} alone."
-        )
-
-
-def check_both_sides(day: TradingDay, books: dict[str, list[Line]], verdict: Verdict) -> None:
+def check_both_sides(
+    day: TradingDay, books: dict[str, list[Line]], unmetered: set[str], verdict: Verdict
+) -> None:
     """Each flow between members has its mirror image, so energy and money add up to zero."""
     flows = {
         (name, line.market, line.counterparty): line
         for name, lines in books.items()
         for line in lines
-        if line.market not in (FEE, UTILITY)
+        if line.market not in OWN_ACCOUNTS and line.counterparty not in unmetered
     }
     for (name, market, peer), line in flows.items():
         mirror = flows.get((peer, market, name))

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from wattmesh._audit import balances
+from wattmesh._audit.accounts import Account
 from wattmesh._audit.deals import DealAudit
 from wattmesh._audit.findings import Verdict
 from wattmesh._audit.ledgers import Ledgers, open_ledgers
@@ -14,7 +15,7 @@ from wattmesh_node.deals.outcomes import copy_for
 from wattmesh_node.ledger.day import DayRecord, DealRecord
 from wattmesh_node.ledger.records import OUTCOME
 from wattmesh_node.ledger.store import LedgerError
-from wattmesh_orchestrator.books import Line, MeteredDay, book
+from wattmesh_orchestrator.books import Line, MeteredDay
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.messages import DealId
 from wattmesh_protocol.slots import TradingDay
@@ -28,6 +29,8 @@ class BookedDay:
     day: TradingDay
     meters: dict[str, MeteredDay]
     books: dict[str, list[Line]]
+    levels: dict[str, tuple[int, int]]
+    """Each battery at the day's end: as it is, and as it would be alone."""
 
 
 def audit(folder: Path, on_day: Callable[[BookedDay], None] = lambda day: None) -> Verdict:
@@ -46,6 +49,7 @@ class _Auditor:
     def __init__(self, ledgers: Ledgers, verdict: Verdict) -> None:
         self._ledgers = ledgers
         self._verdict = verdict
+        self._accounts: dict[str, Account] = {}
         self._doubts: list[str] = []
         self._open_days: Counter[str] = Counter()
 
@@ -77,15 +81,20 @@ class _Auditor:
 
     def _check_books(self, day: TradingDay, records: dict[str, DayRecord]) -> BookedDay:
         charter, verdict = self._ledgers.charter, self._verdict
-        booked = BookedDay(charter, day, {}, {})
+        booked = BookedDay(charter, day, {}, {}, {})
         for name, record in records.items():
-            balances.check_nothing_sold_twice(day, record, verdict)
+            balances.check_within_forecasts(day, record, verdict)
             balances.check_deliveries(record, verdict)
             if record.meter:
-                booked.meters[name] = record.meter
-                booked.books[name] = book(record.meter, record.positions.values(), charter.fee)
-                balances.check_bill(day, record, booked.books[name], verdict)
-        balances.check_both_sides(day, booked.books, verdict)
+                account = self._accounts.setdefault(name, Account(may_lose=charter.allows_losses))
+                account.begin(day.date, record, verdict)
+                lines = record.lines(charter.fee)
+                booked.meters[name], booked.books[name] = record.meter, lines
+                account.end(day.date, record, lines, verdict)
+                balances.check_within_meter(day, record, lines, verdict)
+                if record.meter.charged and account.levels:
+                    booked.levels[name] = account.levels
+        balances.check_both_sides(day, booked.books, set(records) - set(booked.books), verdict)
         return booked
 
     def _write_notes(self) -> None:

@@ -23,7 +23,7 @@ _FINDINGS_SHOWN = 20
 
 
 @contextmanager
-def progress(task: str, total: int) -> Iterator[Callable[[int], None]]:
+def progress(task: str, total: int, hint: str = "") -> Iterator[Callable[[int], None]]:
     """A bar on a terminal, and otherwise a line now and then. It starts no thread, so a fork is safe."""
     console = Console(stderr=True)
     interval_s = 0.1 if console.is_terminal else 2.0
@@ -40,7 +40,7 @@ def progress(task: str, total: int) -> Iterator[Callable[[int], None]]:
 
     def show(done: int) -> None:
         nonlocal shown_at, shown_percent
-        percent = 100 * done // total
+        percent = 100 * done // max(total, 1)
         if time.monotonic() - shown_at >= interval_s or done == total:
             shown_at = time.monotonic()
             bar.update(row, completed=done, refresh=True)
@@ -53,7 +53,7 @@ def progress(task: str, total: int) -> Iterator[Callable[[int], None]]:
             bar.start()
         yield show
     except KeyboardInterrupt:
-        print("\nInterrupted. The same command with --resume goes on from here.", file=sys.stderr)
+        print(f"\nInterrupted. {hint}", file=sys.stderr)
         raise
     finally:
         if console.is_terminal:
@@ -90,9 +90,20 @@ def print_bills(totals: "Totals", most: int = 30) -> None:
     Console(markup=False, emoji=False, highlight=False).print(table)
     saving, bound = (cents_text(cents(amount)) for amount in (totals.saving, totals.saving_bound))
     share = f" ({totals.saving / totals.saving_bound:.1%})" if totals.saving_bound else ""
-    print(f"\nSaved {saving} {totals.currency}, of at most {bound} that trading could save{share}.")
-    traded, matchable = kwh_text(totals.traded_wh.total()), kwh_text(totals.matchable_wh)
-    print(f"Traded {traded} kWh, of {matchable} that could be matched.")
+    traded = ", ".join(
+        f"{kwh_text(wh)} kWh by {market}" for market, wh in sorted(totals.traded_wh.items()) if wh
+    )
+    if totals.stored:
+        stored = cents_text(cents(totals.stored_value))
+        print(f"\nSaved {saving} {totals.currency} against each member alone with its own battery.")
+        print(f"Trading what those batteries leave, with no shared storage, could save at most {bound}.")
+        print(f"The batteries end with energy worth {stored} more than alone, which is not in the bills.")
+    else:
+        print(f"\nSaved {saving} {totals.currency}, of at most {bound} that trading could save{share}.")
+    print(
+        f"Traded {traded or 'nothing'}. Within their slots, {kwh_text(totals.matchable_wh)} kWh could be "
+        "matched."
+    )
 
 
 def print_verdict(verdict: Verdict) -> None:

@@ -24,6 +24,7 @@ def init(
         str | None, Option(metavar="LIST", help="Markets to run, with commas between.")
     ] = None,
     forecast: Annotated[str, Option(metavar="past|perfect", help="What members know of tomorrow.")] = "past",
+    battery_kwh: Annotated[str, Option(metavar="X", help="A battery for each member that generates.")] = "0",
     network_fee: Annotated[str, Option(metavar="P", help="Paid by the buyer for each kWh traded.")] = "0",
     slot_minutes: Annotated[str | None, Option(metavar="15|30|60", help="[default: as in the files]")] = None,
     port: Annotated[int, Option(metavar="N", min=1, max=65535, help="The first member's port.")] = 7400,
@@ -32,11 +33,11 @@ def init(
     from wattmesh_deploy.folders import check_unused
     from wattmesh_deploy.founding import found, read_meters
     from wattmesh_deploy.templates import Terms
+    from wattmesh_node.forecasters import FORECASTS
     from wattmesh_node.settings.community import zone_fault
-    from wattmesh_node.site import FORECASTS
     from wattmesh_orchestrator.rules import DEFAULT_MARKETS, MARKETS
     from wattmesh_protocol.slots import SLOT_MINUTES
-    from wattmesh_protocol.units import MAX_PRICE, PRICE_SCALE
+    from wattmesh_protocol.units import MAX_PRICE, MAX_WH, PRICE_SCALE, WH_PER_KWH
 
     if fault := zone_fault(timezone):
         raise InputError(f'--timezone is "{timezone}". {fault}')
@@ -51,6 +52,7 @@ def init(
         markets=tuple(dict.fromkeys(parse_choice("--markets", name, MARKETS) for name in chosen)),
         forecast=parse_choice("--forecast", forecast, FORECASTS),
         fee=parse_units("--network-fee", network_fee, PRICE_SCALE, 0, MAX_PRICE),
+        battery_wh=parse_units("--battery-kwh", battery_kwh, WH_PER_KWH, 0, MAX_WH),
         port=port,
     )
     minutes = slot_minutes and int(parse_choice("--slot-minutes", slot_minutes, list(map(str, SLOT_MINUTES))))

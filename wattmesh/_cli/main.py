@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from wattmesh import __version__
-from wattmesh._cli import founding, reading, running
+from wattmesh._cli import founding, reading, running, studying
 from wattmesh_protocol.errors import FailureError, InputError
 
 app = typer.Typer(
@@ -21,7 +21,7 @@ app = typer.Typer(
 )
 for _command in (
     *(running.demo, founding.init, running.simulate, running.emulate, running.node),
-    *(reading.audit, reading.report, reading.logs),
+    *(reading.audit, reading.report, reading.logs, studying.study),
 ):
     app.command()(_command)
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from datetime import date
 from decimal import Decimal, InvalidOperation
+from itertools import count
 from pathlib import Path
 from typing import Annotated
 
@@ -20,6 +21,12 @@ Out = Annotated[Path, typer.Option(metavar="RUN", help="A new folder for the run
 Seed = Annotated[int | None, typer.Option(metavar="S", min=0, max=2**63 - 1, help="Decides ties and faults.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on with an interrupted run in --out.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON alone.")]
+
+
+def new_folder(name: str) -> Path:
+    """runs/NAME, or the first of runs/NAME-2 and so on that is free."""
+    folders = (Path("runs", name if number == 1 else f"{name}-{number}") for number in count(1))
+    return next(folder for folder in folders if not folder.exists())
 
 
 def parse_date(flag: str, text: str) -> date:

@@ -3,19 +3,30 @@
 import shlex
 import sys
 from dataclasses import replace
-from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from wattmesh._cli.options import CommunityFolder, Days, Out, Resume, Seed, Start, parse_choice, parse_date
+from wattmesh._cli.options import (
+    CommunityFolder,
+    Days,
+    Out,
+    Resume,
+    Seed,
+    Start,
+    new_folder,
+    parse_choice,
+    parse_date,
+)
 from wattmesh_protocol.errors import InputError
 
 if TYPE_CHECKING:
     from wattmesh_deploy.runs import Run
     from wattmesh_node.settings.community import Community
     from wattmesh_protocol.slots import Period
+
+_RESUME = "The same command with --resume goes on from here."
 
 
 def demo(
@@ -32,8 +43,7 @@ def demo(
     from wattmesh_node.settings.community import load_community
     from wattmesh_node.settings.node import load_nodes
 
-    names = (Path("runs/demo" if number == 1 else f"runs/demo-{number}") for number in count(1))
-    out = out or next(folder for folder in names if not folder.exists())
+    out = out or new_folder("demo")
     check_unused(out)
     print(f"Twelve homes, six with solar panels, trade from {WEEK.first} to {WEEK.last}.")
     print(f"Each runs its own daemon, over encrypted ZeroMQ. {CREDIT}", flush=True)
@@ -42,7 +52,7 @@ def demo(
         community = load_community(Path(scratch))
         run = open_run(out, community.charter, load_nodes(community), WEEK)
         shutil.copytree(scratch, out / "community")
-    _emulate(run, processes=None)
+    _emulate(run, processes=None, hint="")
 
 
 def simulate(
@@ -64,7 +74,7 @@ def simulate(
     replay = shlex.join(["wattmesh", "simulate", str(folder), "--start", str(run.period.first)])
     replay += f" --days {run.period.days} --seed {run.charter.seed} --faults{' --sign' * sign} --out NEW"
     try:
-        with progress("Trading", len(run.nodes) * run.period.days) as on_progress:
+        with progress("Trading", run.member_days, _RESUME) as on_progress:
             simulated = simulator.simulate(run, faults=faults, on_progress=on_progress)
     except BrokenPromiseError as error:
         print(f"Broken promise: {error}.\nReplay it with: {replay}", file=sys.stderr)
@@ -114,7 +124,7 @@ def node(
         raise InputError(f"{folder}: has no {NODE_FILE}. Name a member's folder, such as DIR/nodes/NAME.")
     community = load_community(folder.resolve().parent.parent)
     settings, period = load_node(folder, community), _period(community, start, days)
-    settings.site.check_covers(community.charter, period)
+    settings.site.check_covers(community.charter, community.charter.member(settings.name).days_in(period))
     hint = f"If {settings.name} is not already running, change its address in {COMMUNITY_FILE}."
     with listen(settings.listen, hint) as listener:
         assignment = Assignment(settings, community.charter, period, gather_s=wait)
@@ -155,11 +165,11 @@ def _open_run(
     return open_run(out, charter, nodes, period, resume=resume)
 
 
-def _emulate(run: "Run", processes: int | None) -> None:
+def _emulate(run: "Run", processes: int | None, hint: str = _RESUME) -> None:
     from wattmesh._cli.display import finish, progress
     from wattmesh_deploy import emulation
 
-    with progress("Trading", len(run.nodes) * run.period.days) as on_progress:
+    with progress("Trading", run.member_days, hint) as on_progress:
         restarts = emulation.emulate(run, processes, on_progress)
     if restarts:
         print(f"Daemons that died and were started again: {restarts}.")

@@ -49,7 +49,7 @@ class Setting:
     on_progress: Callable[[int, int], None] = lambda done, total: None
 
     def sweep(self, work: Callable[[_Case], _Result], cases: Sequence[_Case]) -> list[_Result]:
-        """Works through the cases on all cores. `work` is a module's own function, and cases can be pickled."""
+        """Works through the cases on all cores. `work` and the cases must be fit to pickle."""
         results = []
         workers = max(1, min(len(cases), os.cpu_count() or 1))
         with ProcessPoolExecutor(workers, multiprocessing.get_context("fork")) as pool:

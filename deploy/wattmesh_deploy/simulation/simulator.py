@@ -4,7 +4,6 @@ import asyncio
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from datetime import date
 from pathlib import Path
 
 from wattmesh_deploy.runs import Run
@@ -78,8 +77,8 @@ class Simulator:
         hazard = _Hazard(self._faults, Watchdog(name, rules_for(run.charter, load_kernel(settings.kernel))))
         transport = MemoryTransport(self.network, name, hazard.before_send)
 
-        def on_day_traded(day: date) -> None:
-            self._days_traded[name] = (day - run.period.first).days + 1
+        def on_day_traded(days: int) -> None:
+            self._days_traded[name] = days
             self._on_progress(self._days_traded.total())
 
         with open_log(run.node_folder(name) / LOG_FILE, name, settings.log_level, clock.now) as log:

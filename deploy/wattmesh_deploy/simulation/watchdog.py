@@ -24,9 +24,12 @@ class BrokenPromiseError(Exception):
 class _Day:
     net_wh: dict[str, list[int]] = field(default_factory=dict)
     """By stage, as forecast or metered."""
+    battery_wh: int = 0
+    """The most that a battery can move in a slot."""
     orders: dict[DealId, list[list[int]]] = field(default_factory=dict)
     bound_wh: dict[DealId, list[tuple[int, int]]] = field(default_factory=dict)
     """Slots and energy: the orders, until their fills take their place."""
+    decided: set[DealId] = field(default_factory=set)
 
 
 class Watchdog:
@@ -42,12 +45,14 @@ class Watchdog:
         for entry in entries:
             record = records.decode_record(entry)
             if isinstance(record, records.Profile):
-                self._day(entry).net_wh[record.stage] = record.day().net_wh.tolist()
+                self._on_profile(self._day(entry), record)
             elif isinstance(record, Signed) and entry.kind != records.DISPUTE:
                 self._on_statement(self._day(entry), record)
             elif isinstance(record, records.Closing):
-                del self._days[entry.day]
-                if int(record.bill) > int(record.bill_alone):
+                day = self._days.pop(entry.day)
+                # A battery moves savings between days, and a firm contract can lose. The audit judges those.
+                may_lose = day.battery_wh or any(r.is_ahead and r.delivers for r in self._rules.values())
+                if int(record.bill) > int(record.bill_alone) and not may_lose:
                     raise BrokenPromiseError(f"{self._name} pays more than it would alone on {entry.day}")
 
     def on_sent(self, frame: bytes) -> None:
@@ -62,6 +67,12 @@ class Watchdog:
 
     def _day(self, entry: Entry) -> _Day:
         return self._days.setdefault(entry.day, _Day())
+
+    def _on_profile(self, day: _Day, profile: records.Profile) -> None:
+        day.net_wh[profile.stage] = profile.day().net_wh.tolist()
+        if profile.charged:
+            battery, slot_s, _ = profile.charged
+            day.battery_wh = max(battery.charge_w, battery.discharge_w) * slot_s // 3600
 
     def _on_statement(self, day: _Day, signed: Signed) -> None:
         statement = decode_statement(signed.statement)
@@ -81,18 +92,28 @@ class Watchdog:
         day.orders[deal] = unpack(statement.orders, columns).tolist()
         day.bound_wh[deal] = [(slot, energy_wh) for slot, energy_wh, *_ in day.orders[deal]]
 
-        net_wh = day.net_wh[METERING if rule.delivers else deal.step.stage]
-        bound_wh: Counter[tuple[int, bool]] = Counter()
+        # What has been delivered counts both ways. A contract or an open order only binds.
+        bound_wh: Counter[tuple[int, int]] = Counter()
         for other, rows in day.bound_wh.items():
-            if self._rules[other.step.stage].delivers == rule.delivers:
+            kind = self._rules[other.step.stage]
+            if kind.is_ahead if rule.is_ahead else kind.delivers:
+                is_delivered = kind.delivers and other in day.decided
                 for slot, energy_wh in rows:
-                    bound_wh[slot, energy_wh > 0] += abs(energy_wh)
+                    for side in (1, -1):
+                        bound_wh[slot, side] += side * energy_wh if is_delivered else max(0, side * energy_wh)
+        net_wh = day.net_wh[deal.step.stage if rule.is_ahead else METERING]
+        battery_wh = (
+            day.battery_wh if any(self._rules[d.step.stage].moves_batteries for d in day.bound_wh) else 0
+        )
         for slot, energy_wh in day.bound_wh[deal]:
-            buys = energy_wh > 0
-            if bound_wh[slot, buys] > (has_wh := max(0, net_wh[slot] if buys else -net_wh[slot])):
+            side = 1 if energy_wh > 0 else -1
+            has_wh = side * net_wh[slot]
+            if battery_wh:
+                has_wh = max(has_wh, bound_wh[slot, side] - abs(energy_wh)) + battery_wh
+            if energy_wh and bound_wh[slot, side] > has_wh:
                 raise BrokenPromiseError(
-                    f"{self._name} is bound to {'buy' if buys else 'sell'} {bound_wh[slot, buys]} Wh in slot "
-                    f"{slot} of {deal}, where it {'lacks' if buys else 'has'} {has_wh} Wh"
+                    f"{self._name} is bound to {'buy' if side > 0 else 'sell'} {bound_wh[slot, side]} Wh "
+                    f"in slot {slot} of {deal}, where it {'lacks' if side > 0 else 'has'} {has_wh} Wh"
                 )
 
     def _on_outcome(self, day: _Day, outcome: Outcome, attachment: bytes) -> None:
@@ -102,4 +123,5 @@ class Watchdog:
         else:
             fills = [(order, energy_wh) for order, _, energy_wh, _ in unpack(attachment, 4).tolist()]
         orders = day.orders[outcome.deal]
+        day.decided.add(outcome.deal)
         day.bound_wh[outcome.deal] = [(orders[n][0], wh if orders[n][1] > 0 else -wh) for n, wh in fills]

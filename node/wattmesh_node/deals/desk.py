@@ -34,6 +34,9 @@ class Desk:
         theirs = {convener: DealId(self._step, convener) for convener in conveners}
         inbox, positions = self._seat.inbox, self._day.positions
 
+        if not audience and not conveners and self._own not in positions:
+            return
+        self._seat.met |= dict.fromkeys((*audience, *conveners))
         self._call(audience)
         unheard = [] if self._offered() else conveners
         await self._wait(unheard, "call", lambda peer: inbox.has(theirs[peer], peer))
@@ -49,7 +52,8 @@ class Desk:
 
     def _call(self, audience: Sequence[str]) -> None:
         seat = self._seat
-        if audience and self._own not in self._day.deals and len(orders := self._role.call(self._step)):
+        orders = self._role.call(self._step) if audience and self._own not in self._day.deals else None
+        if orders is not None:
             seat.journal.add_statement(self._own, CALL, seat.signer.sign(Call(self._own, pack(orders))))
             seat.log_orders("called", self._own, orders)
         record = self._day.deals.get(self._own)
@@ -59,7 +63,9 @@ class Desk:
     def _offer(self, theirs: dict[str, DealId]) -> None:
         seat = self._seat
         ranked = sorted(theirs.values(), key=lambda deal: deal.tie_key(seat.charter.seed, seat.name))
-        calls = {deal: call for deal in ranked if (call := seat.inbox.get(deal, deal.convener))}
+        calls = {deal: call for deal in ranked if (call := self._heard(deal))}
+        if calls or self._own in self._day.deals:
+            seat.last_called[self._step.stage] = self._step
         if calls and not self._offered():
             offers = self._role.offers(
                 self._step, {deal.convener: call.orders for deal, call in calls.items()}
@@ -94,6 +100,16 @@ class Desk:
         self._publish(
             [([m], Signed(signed.statement, signed.signature, fills.get(m, b""))) for m in offering]
         )
+
+    def _heard(self, deal: DealId) -> Placed | None:
+        call = self._seat.inbox.get(deal, deal.convener)
+        try:
+            if call:
+                self._role.check_call(self._step, deal.convener, call.orders)
+        except PeerError as error:
+            self._seat.complaints.warn("call_refused", deal.convener, deal=str(deal), reason=str(error))
+            return None
+        return call
 
     def _admitted(self, member: str, call: Placed) -> Placed | None:
         offer = self._seat.inbox.get(self._own, member)

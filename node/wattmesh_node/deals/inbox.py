@@ -1,7 +1,5 @@
 """Holds calls, offers and passes until the node reaches their step."""
 
-from collections.abc import Sequence
-
 from wattmesh_node.ledger.day import Placed
 from wattmesh_protocol.messages import DealId, Step
 
@@ -9,13 +7,16 @@ from wattmesh_protocol.messages import DealId, Step
 class Inbox:
     """It keeps one answer per peer and role for the next few steps, which bounds its size."""
 
-    STEPS_AHEAD = 8
+    STEPS_AHEAD = 32
 
     def __init__(self) -> None:
         self._steps: dict[Step, dict[tuple[str, str], Placed | None]] = {}
 
-    def expect(self, steps: Sequence[Step]) -> None:
-        self._steps = {step: self._steps.get(step, {}) for step in steps}
+    def expect(self, step: Step) -> None:
+        self._steps[step] = {}
+
+    def forget(self, step: Step) -> None:
+        del self._steps[step]
 
     def put(self, deal: DealId, peer: str, placed: Placed | None) -> bool:
         """Stores what a peer said, where None is a pass. Tells whether it was expected and new."""

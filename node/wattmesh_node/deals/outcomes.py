@@ -39,13 +39,14 @@ def decide(
     """The outcome, all its trades, and the fills that go with each receipt."""
     deal = call.statement.deal
     ranked = sorted(offers, key=lambda offer: deal.tie_key(seed, offer.statement.author))
-    trades = rule.decide(call.orders, [offer.orders for offer in ranked])
+    orders = [offer.orders for offer in ranked]
+    trades, notice = rule.decide(call.orders, orders), pack(rule.notice(call.orders, orders))
     shares = [pack(fills_of(trades, party)) for party in range(1, len(ranked) + 1)]
     receipts = tuple(
         Receipt(offer.statement.author, receipt_digest(offer.signed, fills))
         for offer, fills in zip(ranked, shares, strict=True)
     )
-    return Outcome(deal, digest(call.signed.statement), receipts), trades, shares
+    return Outcome(deal, digest(call.signed.statement), receipts, notice), trades, shares
 
 
 def copy_for(member: str, decided: Signed) -> Signed:
@@ -71,6 +72,8 @@ def breach(
     parties, orders = outcome.parties, record.offers[member].orders
     try:
         require(len(set(parties)) == len(parties) and all(map(roster.knows, parties)), "a false party")
+        named = unpack(outcome.notice, rule.notice_columns)[:, 0].tolist()
+        require(len(set(named) & set(range(len(parties)))) == len(named), "a notice about a false party")
         if member in parties:
             require(outcome.call == digest(record.call.signed.statement), "it answers another call")
             fills = unpack(signed.attachment, FILL_COLUMNS)

@@ -9,6 +9,7 @@ from wattmesh_node.deals.inbox import Inbox
 from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.logs import Complaints, Log
 from wattmesh_node.net.peers import Peers
+from wattmesh_orchestrator.neighbours import Neighbours
 from wattmesh_orchestrator.rule import Rule
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.messages import DealId, Step
@@ -32,6 +33,7 @@ class Seat:
     name: str
     charter: Charter
     timetable: Timetable
+    neighbours: Neighbours
     rules: Mapping[str, Rule]
     signer: Signer
     journal: Journal
@@ -40,6 +42,9 @@ class Seat:
     complaints: Complaints
     inbox: Inbox = field(default_factory=Inbox)
     phase: Phase = Phase.BEGUN
+    last_called: dict[str, Step] = field(default_factory=dict)
+    """By stage, the last step in which this node made or heard a call."""
+    met: dict[str, None] = field(default_factory=dict)
 
     def slots(self, step: Step) -> int:
         return self.charter.day(step.day).slots

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from wattmesh_node.ledger.records import DISPUTE, READING, Closing, Profile, Record, decode_record
+from wattmesh_node.ledger.records import DISPUTE, READING, Charge, Closing, Profile, Record, decode_record
 from wattmesh_node.ledger.store import LedgerError, LedgerReader
-from wattmesh_orchestrator.books import MeteredDay
-from wattmesh_orchestrator.positions import Position, free_wh
+from wattmesh_orchestrator.books import Line, MeteredDay, bill, book
+from wattmesh_orchestrator.positions import Position, delivered_wh, free_wh
 from wattmesh_orchestrator.rule import Rule
 from wattmesh_protocol.codec import decode_statement
 from wattmesh_protocol.errors import PeerError
@@ -48,6 +48,7 @@ class DayRecord:
     deals: dict[DealId, DealRecord] = field(default_factory=dict)
     positions: dict[DealId, Position] = field(default_factory=dict)
     meter: MeteredDay | None = None
+    level: int | None = None
     closing: Closing | None = None
 
     def read(self, ledger: LedgerReader, **equal: str) -> "DayRecord":
@@ -65,6 +66,8 @@ class DayRecord:
             self._add_statement(kind, record)
         elif isinstance(record, Closing):
             self.closing = record
+        elif isinstance(record, Charge):
+            self.level = record.level
         elif not isinstance(record, Profile):
             raise PeerError("a second opening")
         elif kind == READING:
@@ -78,14 +81,44 @@ class DayRecord:
     def deliveries(self) -> list[Position]:
         return [position for position in self.positions.values() if position.rule.delivers]
 
+    def contracts(self, *markets: str) -> list[Position]:
+        """Positions taken ahead of the day."""
+        return [p for p in self.positions.values() if p.rule.is_ahead and p.rule.market in markets]
+
+    def in_stage(self, stage: str) -> list[Position]:
+        return [position for deal, position in self.positions.items() if deal.step.stage == stage]
+
+    @property
+    def can_settle(self) -> bool:
+        return self.meter is not None and (self.meter.charged is None or self.level is not None)
+
+    def bought_wh(self) -> Ints:
+        return delivered_wh(self.positions.values(), len(self.metered.load_wh))
+
     def unsettled_wh(self) -> tuple[Ints, Ints]:
-        """What the meter shows as lacking and as spare, less what deals have taken or hold reserved."""
+        """What is lacking and spare after the deals so far and the battery, less what is reserved."""
+        meter, bought_wh = self.metered, self.bought_wh()
+        if not self.can_settle:
+            return bought_wh * 0, bought_wh * 0
+        left_wh = meter.net_wh - bought_wh - meter.battery_wh(self.level or 0, bought_wh)[0]
+        return free_wh(left_wh, [position for position in self.deliveries() if position.reserved])
+
+    def level_after(self, level: int) -> int:
+        return self.metered.battery_wh(level, self.bought_wh())[1]
+
+    def lines(self, fee: int) -> list[Line]:
+        return book(self.metered, self.positions.values(), fee, self.level or 0)
+
+    def closing_for(self, lines: list[Line]) -> Closing:
+        meter = self.metered
+        levels = (self.level_after(self.level or 0), meter.alone()[1]) if meter.charged else (0, 0)
+        return Closing(str(bill(lines)), str(meter.bill_alone()), *levels)
+
+    @property
+    def metered(self) -> MeteredDay:
         if self.meter is None:
             raise LookupError("the day has not been metered")
-        return free_wh(self.meter.net_wh, self.deliveries())
-
-    def contracts(self, market: str) -> list[Position]:
-        return [p for p in self.positions.values() if not p.rule.delivers and p.rule.market == market]
+        return self.meter
 
     def _add_statement(self, kind: str, signed: Signed) -> None:
         statement = decode_statement(signed.statement)
@@ -113,6 +146,7 @@ class DayRecord:
             raise PeerError("a second outcome")
         record.outcome = signed
         if outcome.author == self.owner:
-            position.fill(outcome.parties, fills_of(unpack(signed.attachment, TRADE_COLUMNS), CONVENER))
+            fills = fills_of(unpack(signed.attachment, TRADE_COLUMNS), CONVENER)
         else:
-            position.fill(outcome.parties, unpack(signed.attachment, FILL_COLUMNS))
+            fills = unpack(signed.attachment, FILL_COLUMNS)
+        position.fill(outcome.parties, fills, unpack(outcome.notice, position.rule.notice_columns))

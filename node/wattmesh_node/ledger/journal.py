@@ -31,6 +31,7 @@ class Journal:
         self._rules = rules
         self.open_days: dict[date, DayRecord] = {}
         self.billed = 0
+        self.last_closed: tuple[date, Closing] | None = None
         self.gate = ledger.last.gate if ledger.last else 0
         """The step that the node is in. Every earlier step is over, so a restart begins here."""
         if ledger.last is None:
@@ -62,7 +63,7 @@ class Journal:
         self._ledger.add(self.gate, str(day), kind, "", encode_record(record))
         self.day(day).add(kind, record)
         if isinstance(record, Closing):
-            self.billed += int(record.bill)
+            self._note_closed(day, record)
             del self.open_days[day]
 
     def add_statement(self, deal: DealId, kind: str, signed: Signed) -> None:
@@ -75,6 +76,11 @@ class Journal:
 
     def commit(self) -> None:
         self._ledger.commit()
+
+    def _note_closed(self, day: date, closing: Closing) -> None:
+        self.billed += int(closing.bill)
+        if self.last_closed is None or day > self.last_closed[0]:
+            self.last_closed = day, closing
 
     def _check_same(self, opening: Opening, charter: Charter) -> None:
         path = self._ledger.path
@@ -92,7 +98,7 @@ class Journal:
         for entry in self._ledger.entries(kind=CLOSING):
             if isinstance(closing := decode_record(entry), Closing):
                 closed.add(entry.day)
-                self.billed += int(closing.bill)
+                self._note_closed(date.fromisoformat(entry.day), closing)
         for day in self._ledger.days():
             if str(day) not in closed:
                 self.day(day).read(self._ledger, day=str(day))

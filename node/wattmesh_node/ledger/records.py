@@ -6,7 +6,7 @@ import msgspec
 from msgspec import Struct
 
 from wattmesh_node.ledger.store import Entry, LedgerError, LedgerReader
-from wattmesh_orchestrator.books import MeteredDay
+from wattmesh_orchestrator.books import Charged, MeteredDay
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.errors import PeerError
 from wattmesh_protocol.messages import Signed
@@ -19,6 +19,7 @@ OFFER = "offer"
 OUTCOME = "outcome"
 DISPUTE = "dispute"
 READING = "reading"
+CHARGE = "charge"
 CLOSING = "closing"
 
 
@@ -27,33 +28,45 @@ class Opening(Struct, frozen=True):
     member: str
 
 
-class Profile(Struct, frozen=True):
+class Profile(Struct, frozen=True, omit_defaults=True):
     """A day's load, generation and tariffs, as metered or as forecast for a stage."""
 
     stage: str
     slots: bytes
+    charged: Charged | None = None
 
     @classmethod
     def of(cls, stage: str, day: MeteredDay) -> "Profile":
-        return cls(stage, pack(table(day.load_wh, day.generation_wh, day.import_price, day.export_price)))
+        slots = table(day.load_wh, day.generation_wh, day.import_price, day.export_price)
+        return cls(stage, pack(slots), day.charged)
 
     def day(self) -> MeteredDay:
-        return MeteredDay(*unpack(self.slots, 4).T)
+        load_wh, generation_wh, import_price, export_price = unpack(self.slots, 4).T
+        return MeteredDay(load_wh, generation_wh, import_price, export_price, self.charged)
 
 
-class Closing(Struct, frozen=True):
+class Charge(Struct, frozen=True):
+    """The battery's level at the day's start, written once no deal in doubt can change it."""
+
+    level: int
+
+
+class Closing(Struct, frozen=True, omit_defaults=True):
     """Amounts as decimal digits, since they can pass 64 bits."""
 
     bill: str
     bill_alone: str
+    level: int = 0
+    level_alone: int = 0
 
 
-Record: TypeAlias = Opening | Profile | Signed | Closing
+Record: TypeAlias = Opening | Profile | Charge | Signed | Closing
 
 _signed = msgspec.msgpack.Decoder(Signed)
 _profile = msgspec.msgpack.Decoder(Profile)
 _DECODERS: dict[str, msgspec.msgpack.Decoder[Any]] = {
     OPENING: msgspec.msgpack.Decoder(Opening),
+    CHARGE: msgspec.msgpack.Decoder(Charge),
     CLOSING: msgspec.msgpack.Decoder(Closing),
     **dict.fromkeys((FORECAST, READING), _profile),
     **dict.fromkeys((CALL, OFFER, OUTCOME, DISPUTE), _signed),

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Iterable
+from itertools import count
 
 from wattmesh_node.logs import Log
 from wattmesh_node.net.transport import Transport
@@ -10,6 +11,7 @@ from wattmesh_protocol.errors import PeerError
 from wattmesh_protocol.messages import Here, Message, Ping
 
 ASKS_PER_DEADLINE = 10
+_LONG_WAIT = 2
 
 
 class Peers:
@@ -20,11 +22,14 @@ class Peers:
         self._loop = asyncio.get_running_loop()
         self.deadline_s = deadline_s
         self.gate = 0
-        self.finished = False
+        self.is_finished_with: Callable[[str], bool] = lambda peer: False
         self.last_heard: dict[str, Here] = {}
         self.absent: dict[str, None] = {}
         """Peers that missed a deadline. Nobody waits for them until they answer again."""
+        self.circle: Callable[[], Iterable[str]] = tuple
+        """Peers to check on during a long wait, so that one deadline finds a silent one for everybody."""
         self._unanswered: dict[str, int] = {}
+        self._awaited: dict[str, None] = {}
         self._is_done: Callable[[str], bool] = bool
         self._all_done = asyncio.Event()
 
@@ -34,7 +39,8 @@ class Peers:
             self._transport.send(peer, frame)
 
     def announce(self, peers: Iterable[str]) -> None:
-        self.send(peers, Here(self._context, self.gate, self.finished))
+        for peer in peers:
+            self.send([peer], Here(self._context, self.gate, self.is_finished_with(peer)))
 
     def ping(self, peer: str) -> None:
         self.send([peer], Ping())
@@ -45,16 +51,16 @@ class Peers:
                 "its community settings differ from this node's. Give both the same community.toml"
             )
         self.last_heard[peer] = here
-        if peer in self._unanswered:
-            self._unanswered[peer] = 0
+        self._unanswered.pop(peer, None)
         if peer in self.absent:
             del self.absent[peer]
             self._log.info("peer_back", peer=peer)
 
     def on_any_message(self, peer: str) -> None:
-        if peer in self._unanswered and self._is_done(peer):
-            del self._unanswered[peer]
-            if not self._unanswered:
+        if peer in self._awaited and self._is_done(peer):
+            del self._awaited[peer]
+            self._unanswered.pop(peer, None)
+            if not self._awaited:
                 self._all_done.set()
 
     async def wait_for(
@@ -67,21 +73,32 @@ class Peers:
             if peer in self.absent or (peer in self.last_heard and self.last_heard[peer].gate > self.gate):
                 ask(peer)
         self._is_done = is_done
-        self._unanswered = {peer: 0 for peer in missing if peer not in self.absent}
-        while self._unanswered:
+        self._awaited = {peer: None for peer in missing if peer not in self.absent}
+        for pauses in count(1):
+            if not self._awaited:
+                return
             await self._pause()
-            # Asks are counted, not seconds, so that a node that was itself held up blames nobody.
-            for peer, asks in list(self._unanswered.items()):
-                if asks >= ASKS_PER_DEADLINE - 1:
-                    self._give_up(peer, "it does not answer")
-                elif self._loop.time() >= until:
-                    self._give_up(peer, "it answers, but is not ready")
-                else:
-                    self._unanswered[peer] += 1
-                    ask(peer)
+            if pauses == _LONG_WAIT:
+                self._unanswered = {p: 0 for p in self.circle() if p not in self.absent} | self._unanswered
+            if self._awaited:
+                self._ask_again(ask, is_late=self._loop.time() >= until)
+
+    def _ask_again(self, ask: Callable[[str], None], *, is_late: bool) -> None:
+        # Asks are counted, not seconds, so that a node that was itself held up blames nobody.
+        for peer in [*self._awaited, *(peer for peer in self._unanswered if peer not in self._awaited)]:
+            asks = self._unanswered[peer] = self._unanswered.get(peer, 0) + 1
+            if asks >= ASKS_PER_DEADLINE:
+                self._give_up(peer, "it does not answer")
+            elif peer not in self._awaited:
+                self.ping(peer)
+            elif is_late:
+                self._give_up(peer, "it answers, but is not ready")
+            else:
+                ask(peer)
 
     def _give_up(self, peer: str, reason: str) -> None:
         del self._unanswered[peer]
+        self._awaited.pop(peer, None)
         self.absent[peer] = None
         self._log.warning("peer_absent", peer=peer, reason=reason)
 

@@ -9,10 +9,19 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 from wattmesh_node.settings.section import Section, nearest
 from wattmesh_orchestrator.rules import DEFAULT_MARKETS, MARKETS
-from wattmesh_protocol.charter import MAX_BIDDERS, MAX_ROUNDS, MAX_WAVES, AuctionTerms, Charter, Member
+from wattmesh_protocol.charter import (
+    MAX_BIDDERS,
+    MAX_ROUNDS,
+    MAX_WAVES,
+    SECTION_SIZE,
+    AuctionTerms,
+    Charter,
+    Member,
+)
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.messages import MAX_NAME_LENGTH, digest
 from wattmesh_protocol.slots import FIRST_DATE, LAST_DATE, SLOT_MINUTES, Period
+from wattmesh_protocol.timetable import HORIZONS
 from wattmesh_protocol.units import MAX_PRICE, PRICE_SCALE
 
 COMMUNITY_FILE = "community.toml"
@@ -23,8 +32,10 @@ DEFAULT_AUCTION = AuctionTerms(rounds=90, waves=3, neighbours=16)
 
 _SETTINGS = (
     *("id", "timezone", "slot_minutes", "currency", "network_fee", "markets", "seed"),
-    *("auction", "replay", "members"),
+    *("auction", "storage", "replay", "members"),
 )
+
+_MEMBER_SETTINGS = ("name", "address", "signing_key", "link_key", "producer", "battery", "joins", "leaves")
 
 
 @dataclass(frozen=True, slots=True)
@@ -93,7 +104,8 @@ def load_community(folder: Path) -> Community:
         currency=top.text("currency", "EUR"),
         fee=top.units("network_fee", PRICE_SCALE, 0, MAX_PRICE, 0),
         markets=top.choices("markets", MARKETS, DEFAULT_MARKETS),
-        auction=_auction_terms(top.section("auction", ("rounds", "waves", "neighbours"))),
+        auction=_auction_terms(top.section("auction", ("rounds", "waves", "neighbours", "horizons", "firm"))),
+        cluster_size=top.section("storage", ("cluster_size",)).whole("cluster_size", 1, SECTION_SIZE, 5),
         members=members,
     )
     replay = top.section("replay", ("start", "days"))
@@ -115,24 +127,41 @@ def _auction_terms(section: Section) -> AuctionTerms:
         rounds=section.whole("rounds", 1, MAX_ROUNDS, DEFAULT_AUCTION.rounds),
         waves=section.whole("waves", 1, MAX_WAVES, DEFAULT_AUCTION.waves),
         neighbours=section.whole("neighbours", 1, MAX_BIDDERS, DEFAULT_AUCTION.neighbours),
+        horizons=section.choices("horizons", list(HORIZONS), DEFAULT_AUCTION.horizons),
+        firm=section.flag("firm", DEFAULT_AUCTION.firm),
     )
 
 
 def _roster(top: Section) -> tuple[tuple[Member, ...], dict[str, str]]:
-    entries = top.sections("members", ("name", "address", "producer", "signing_key", "link_key"))
+    entries = top.sections("members", _MEMBER_SETTINGS)
     if not 1 <= len(entries) <= MAX_MEMBERS:
         raise top.error("members", f"lists {len(entries)}. A community has 1 to {MAX_MEMBERS} members.")
     members, addresses = [], {}
     taken: set[str | bytes] = set()
     for entry in entries:
-        name = entry.text("name")
-        if fault := name_fault(name):
-            raise entry.error("name", f"is {name[:80]!r}. {fault}")
-        member = Member(name, entry.key("signing_key"), entry.key("link_key"), entry.flag("producer", False))
+        member = _member(entry)
         for key in ("name", "signing_key", "link_key"):
             if getattr(member, key) in taken:
                 raise entry.error(key, "is also another member's. Give each member its own.")
             taken.add(getattr(member, key))
         members.append(member)
-        addresses[name] = read_address(entry, "address")
+        addresses[member.name] = read_address(entry, "address")
     return tuple(sorted(members, key=lambda member: member.name)), addresses
+
+
+def _member(entry: Section) -> Member:
+    name = entry.text("name")
+    if fault := name_fault(name):
+        raise entry.error("name", f"is {name[:80]!r}. {fault}")
+    joins, leaves = (entry.day(key) if key in entry else None for key in ("joins", "leaves"))
+    if joins and leaves and leaves <= joins:
+        raise entry.error("leaves", f"is {leaves}. It must be after it joins, on {joins}.")
+    return Member(
+        name=name,
+        signing_key=entry.key("signing_key"),
+        link_key=entry.key("link_key"),
+        producer=entry.flag("producer", False),
+        battery=entry.flag("battery", False),
+        joins=joins,
+        leaves=leaves,
+    )

@@ -8,15 +8,19 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from wattmesh_node.forecasters import FORECASTS, Forecaster, FromFile, FromFunction, named_forecaster
 from wattmesh_node.inputs.meter_file import in_slots, read_meter
 from wattmesh_node.logs import LEVELS
+from wattmesh_node.settings.battery import read_battery
 from wattmesh_node.settings.community import COMMUNITY_FILE, Community, read_address
+from wattmesh_node.settings.functions import read_function
 from wattmesh_node.settings.keys import KEY_FILE, Keys, read_keys
 from wattmesh_node.settings.section import Section, nearest
 from wattmesh_node.settings.tariff import read_tariff
-from wattmesh_node.site import FORECASTS, Site
+from wattmesh_node.site import Site
 from wattmesh_orchestrator.auction.kernels import DEFAULT_KERNEL, KERNELS
 from wattmesh_orchestrator.readings import Readings
+from wattmesh_protocol.charter import MAX_BIDDERS, Member
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import DAY_S
 from wattmesh_protocol.units import AMOUNT_SCALE, MAX_WH
@@ -25,7 +29,10 @@ NODE_FILE = "node.toml"
 METER_FILE = "meter.csv"
 DEFAULT_DEADLINE_S = 10.0
 
-_SETTINGS = ("name", "listen", "forecast", "kernel", "funds", "deadline_s", "log_level", "meter", "tariff")
+_SETTINGS = (
+    *("name", "listen", "forecast", "kernel", "funds", "auctions_at_once", "deadline_s", "log_level"),
+    *("meter", "tariff", "battery"),
+)
 _PER_MILLE = 1000
 
 
@@ -37,6 +44,7 @@ class NodeSettings:
     listen: str = ""
     kernel: str = DEFAULT_KERNEL
     funds: int | None = None
+    auctions_at_once: int = MAX_BIDDERS
     deadline_s: float = DEFAULT_DEADLINE_S
     log_level: str = "info"
 
@@ -72,31 +80,43 @@ def _load(folder: Path, community: Community, meters: Callable[[Path], Readings]
     name = top.text("name")
     if name not in community.addresses:
         raise top.error("name", f"is not in {COMMUNITY_FILE}. {nearest(name, community.addresses)}")
-    member = next(member for member in community.charter.members if member.name == name)
+    member = community.charter.member(name)
+    if "battery" in top and not member.battery:
+        raise top.error("battery", f"is not in the roster. Add battery = true to {name} in {COMMUNITY_FILE}.")
     port = community.addresses[name].rpartition(":")[2]
     return NodeSettings(
         name=name,
         keys=read_keys(folder / KEY_FILE, member),
-        site=_site(top, ZoneInfo(community.charter.timezone), meters),
+        site=_site(top, member, ZoneInfo(community.charter.timezone), meters),
         listen=read_address(top, "listen", f"127.0.0.1:{port}"),
         kernel=top.choice("kernel", KERNELS, DEFAULT_KERNEL),
         funds=top.units("funds", AMOUNT_SCALE, 0, 10**21) if "funds" in top else None,
+        auctions_at_once=top.whole("auctions_at_once", 1, MAX_BIDDERS, MAX_BIDDERS),
         deadline_s=top.units("deadline_s", 1000, 100, 3_600_000, int(DEFAULT_DEADLINE_S * 1000)) / 1000,
         log_level=top.choice("log_level", LEVELS, "info"),
     )
 
 
-def _site(top: Section, zone: ZoneInfo, meters: Callable[[Path], Readings]) -> Site:
+def _site(top: Section, member: Member, zone: ZoneInfo, meters: Callable[[Path], Readings]) -> Site:
     meter = top.section("meter", ("file", "shift_days", "scale"))
     tariffs = top.section("tariff", ("import", "export"))
     path = meter.file("file", METER_FILE)
-    return Site(
-        source=str(path),
-        readings=_resampled(meters(path), meter),
-        import_tariff=read_tariff(tariffs, "import", zone),
-        export_tariff=read_tariff(tariffs, "export", zone),
-        forecast_method=top.choice("forecast", FORECASTS, FORECASTS[0]),
-    )
+    readings = _resampled(meters(path), meter)
+    prices = read_tariff(tariffs, "import", zone), read_tariff(tariffs, "export", zone)
+    if top.is_section("forecast"):
+        forecaster = _own_forecaster(top, meters)
+    else:
+        method = top.choice("forecast", FORECASTS, FORECASTS[0])
+        forecaster = named_forecaster(method, str(path), readings, generates=member.producer)
+    return Site(str(path), readings, *prices, forecaster, *read_battery(top, *prices))
+
+
+def _own_forecaster(top: Section, meters: Callable[[Path], Readings]) -> Forecaster:
+    if "function" in top.section("forecast", ("file", "function")):
+        section = top.section("forecast", ("function",))
+        return FromFunction(f"{top.path}: {section.text('function')}", read_function(section, "function"))
+    path = top.section("forecast", ("file",)).file("file")
+    return FromFile(str(path), meters(path))
 
 
 def _resampled(readings: Readings, meter: Section) -> Readings:

@@ -34,11 +34,12 @@ OPENING, SENSITIVITY = 3, 4
 
 class AuctionRule(Rule):
     market = "auction"
-    delivers = False
+    is_ahead = True
     call_columns = 6
     offer_columns = 5
 
-    def __init__(self, kernel: Kernel, rounds: int) -> None:
+    def __init__(self, kernel: Kernel, rounds: int, *, firm: bool = False) -> None:
+        self.delivers = self.moves_batteries = firm
         self._kernel = kernel
         self._rounds = rounds
 

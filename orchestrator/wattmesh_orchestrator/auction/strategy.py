@@ -38,6 +38,13 @@ def bids_for(calls: Sequence[Ints], lacking_wh: Ints, limit: Ints, rounds: int) 
     return [bids[(call == index) & (wanted_wh > 0)] for index in range(len(calls))]
 
 
+def largest_calls(calls: Sequence[Ints], lacking_wh: Ints, most: int) -> list[Ints]:
+    """The calls, emptied but for those that could cover most of the need."""
+    cover_wh = [np.minimum(-call[:, WH], lacking_wh[call[:, SLOT]]).sum() for call in calls]
+    chosen = sorted(range(len(calls)), key=lambda index: -cover_wh[index])[:most]
+    return [call if index in chosen else call[:0] for index, call in enumerate(calls)]
+
+
 def offered_wh(calls: Sequence[Ints], slots: int) -> Ints:
     lots = np.concatenate(calls)
     return sum_by(lots[:, SLOT], -lots[:, WH], slots)

@@ -1,0 +1,34 @@
+"""Puts a community together in memory, with new keys, for a run that needs no folder of settings."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import msgspec
+
+from wattmesh_node.settings.community import DEFAULT_AUCTION
+from wattmesh_node.settings.node import NodeSettings
+from wattmesh_orchestrator.rules import DEFAULT_MARKETS
+from wattmesh_protocol.charter import Charter, Member
+
+
+def charter_for(nodes: Sequence[NodeSettings], timezone: str, **settings: Any) -> Charter:
+    """An unsigned charter with the default settings, but for those given."""
+    charter = Charter(
+        community="in memory",
+        run="",
+        signed=False,
+        seed=0,
+        timezone=timezone,
+        slot_minutes=nodes[0].site.readings.slot_s // 60,
+        currency="EUR",
+        fee=0,
+        markets=DEFAULT_MARKETS,
+        auction=DEFAULT_AUCTION,
+        members=tuple(sorted(map(_member, nodes), key=lambda member: member.name)),
+    )
+    return msgspec.structs.replace(charter, **settings)
+
+
+def _member(node: NodeSettings) -> Member:
+    generates, stores = bool(node.site.readings.generation_wh.any()), node.site.battery is not None
+    return Member(node.name, node.keys.signing_key, node.keys.link_key, generates, stores)

@@ -1,0 +1,39 @@
+"""The [battery] table of node.toml."""
+
+from wattmesh_node.settings.section import Section
+from wattmesh_orchestrator.storage.battery import PER_MILLE, Battery, battery_of
+from wattmesh_orchestrator.tariffs import Tariff
+from wattmesh_protocol.units import MAX_PRICE, MAX_WH, PRICE_SCALE, WH_PER_KWH
+
+_SETTINGS = (
+    *("capacity_kwh", "floor_kwh", "start_kwh", "charge_kw", "discharge_kw"),
+    *("charge_efficiency", "discharge_efficiency", "wear", "buy_price"),
+)
+
+
+def read_battery(top: Section, import_tariff: Tariff, export_tariff: Tariff) -> tuple[Battery | None, int]:
+    """The battery, and its level when the ledger begins."""
+    if "battery" not in top:
+        return None, 0
+    section = top.section("battery", _SETTINGS)
+    usual = battery_of(section.units("capacity_kwh", WH_PER_KWH, 1, MAX_WH), import_tariff, export_tariff)
+    buy_price = section.price("buy_price", usual.buy_price)
+    battery = Battery(
+        capacity_wh=usual.capacity_wh,
+        floor_wh=section.units("floor_kwh", WH_PER_KWH, 0, usual.capacity_wh, 0),
+        charge_w=section.units("charge_kw", WH_PER_KWH, 0, MAX_WH, usual.charge_w),
+        discharge_w=section.units("discharge_kw", WH_PER_KWH, 0, MAX_WH, usual.discharge_w),
+        charge_efficiency=section.units(
+            "charge_efficiency", PER_MILLE, 100, PER_MILLE, usual.charge_efficiency
+        ),
+        discharge_efficiency=section.units(
+            "discharge_efficiency", PER_MILLE, 100, PER_MILLE, usual.discharge_efficiency
+        ),
+        wear=section.units("wear", PRICE_SCALE, 0, MAX_PRICE, usual.wear),
+        keep_price=usual.keep_price,
+        buy_price=buy_price,
+        speculates=buy_price > usual.buy_price,
+    )
+    return battery, battery.level(
+        section.units("start_kwh", WH_PER_KWH, 0, usual.capacity_wh, battery.floor_wh)
+    )

@@ -1,0 +1,101 @@
+"""A cluster's day as a deal: mates cover each other, then store what is spare, and draw on it later."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from wattmesh_orchestrator.rule import Rule, require
+from wattmesh_orchestrator.storage.mate import COLUMNS, Mate, Tranche, check_form, slots_of
+from wattmesh_protocol.orders import FILL_ORDER, FILL_PRICE, FILL_WH, TRADE_COLUMNS, sum_by
+from wattmesh_protocol.units import Ints
+
+
+@dataclass(slots=True)
+class _Open:
+    party: int
+    energy_wh: int
+    price: int
+
+
+class StorageRule(Rule):
+    market = "storage"
+    delivers = True
+    moves_batteries = True
+    call_columns = offer_columns = COLUMNS
+
+    def __init__(self, fee: int) -> None:
+        self._fee = fee
+
+    def check_call(self, call: Ints) -> None:
+        check_form(call)
+
+    def check_offer(self, call: Ints, offer: Ints) -> None:
+        require(len(offer) == len(call), "orders for other slots than the call's")
+        check_form(offer)
+
+    def decide(self, call: Ints, offers: Sequence[Ints]) -> Ints:
+        mates, slots = [Mate.of(orders) for orders in (call, *offers)], slots_of(call)
+        trades = []
+        for slot in range(slots):
+            bought_wh = [0] * len(mates)
+            for seller, buyer, energy_wh, price in self._slot_trades(mates, slot):
+                trades.append((seller, slots + slot, buyer, slot, energy_wh, price))
+                bought_wh[seller] -= energy_wh
+                bought_wh[buyer] += energy_wh
+            for mate, energy_wh in zip(mates, bought_wh, strict=True):
+                mate.settle(slot, energy_wh)
+        return np.array(trades, np.int64).reshape(-1, TRADE_COLUMNS)
+
+    def _slot_trades(self, mates: list[Mate], slot: int) -> Iterator[tuple[int, int, int, int]]:
+        spare, stored, lacking, room = [], [], [], []
+        for party, mate in enumerate(mates):
+            supply, demand = mate.tranches(slot, self._fee)
+            spare += _open(party, supply[:1])
+            stored += _open(party, supply[1:])
+            lacking += _open(party, demand[:1])
+            room += _open(party, demand[1:])
+        sellers = set()
+        for trade in _match(spare + stored, lacking):
+            sellers.add(trade[0])
+            yield trade
+        # Only spare energy is stored: from one battery to another it would just be lost.
+        yield from _match(spare, [tranche for tranche in room if tranche.party not in sellers])
+
+    def check_fills(self, call: Ints, offer: Ints, fills: Ints) -> None:
+        """The member runs its own battery through the fills, and sees that each slot is worth its while."""
+        mate, slots, orders = Mate.of(offer), slots_of(offer), fills[:, FILL_ORDER]
+        energies_wh = sum_by(orders, fills[:, FILL_WH], len(offer)).tolist()
+        amounts = sum_by(orders, fills[:, FILL_WH] * fills[:, FILL_PRICE], len(offer)).tolist()
+        for slot in range(slots):
+            bought_wh, sold_wh = energies_wh[slot], energies_wh[slots + slot]
+            if bought_wh or sold_wh:
+                require(not (bought_wh and sold_wh), "a purchase and a sale in one slot")
+                supply, demand = mate.tranches(slot, self._fee)
+                require(amounts[slot] <= _worth(demand, bought_wh), "a purchase at a loss")
+                require(amounts[slots + slot] >= _worth(supply, sold_wh), "a sale at a loss")
+            mate.settle(slot, bought_wh - sold_wh)
+
+
+def _open(party: int, tranches: list[Tranche]) -> list[_Open]:
+    return [_Open(party, *tranche) for tranche in tranches if tranche.energy_wh]
+
+
+def _match(supply: list[_Open], demand: list[_Open]) -> Iterator[tuple[int, int, int, int]]:
+    """In merit order, with equals in tie order, and each pair half-way between its two prices."""
+    for wanted in sorted(demand, key=lambda tranche: -tranche.price):
+        for held in sorted(supply, key=lambda tranche: tranche.price):
+            if held.price <= wanted.price and (energy_wh := min(held.energy_wh, wanted.energy_wh)):
+                held.energy_wh -= energy_wh
+                wanted.energy_wh -= energy_wh
+                yield held.party, wanted.party, energy_wh, (held.price + wanted.price) // 2
+
+
+def _worth(tranches: list[Tranche], energy_wh: int) -> int:
+    amount = 0
+    for tranche in tranches:
+        taken_wh = min(energy_wh, tranche.energy_wh)
+        amount += taken_wh * tranche.price
+        energy_wh -= taken_wh
+    require(not energy_wh, "more energy than the battery allows")
+    return amount

@@ -1,0 +1,70 @@
+"""`study`."""
+
+import json
+import sys
+from dataclasses import asdict
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from wattmesh._cli.options import Json, new_folder, parse_choice
+
+if TYPE_CHECKING:
+    from wattmesh._studies.study import Study
+
+_STUDIES = ("auction", "storage")
+
+
+def study(
+    name: Annotated[str, Argument(metavar="|".join(_STUDIES))],
+    full: Annotated[bool, Option("--full", help="Run all of it, not a sample of about two minutes.")] = False,
+    seed: Annotated[int, Option(metavar="S", min=0, help="Decides what is generated.")] = 0,
+    out: Annotated[Path | None, Option(metavar="DIR", help="A new folder for the charts.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Reproduce a paper's figures, and print the published ones beside them."""
+    from wattmesh._cli.display import progress
+    from wattmesh._studies.charts import draw
+    from wattmesh._studies.study import Setting
+    from wattmesh_deploy.folders import check_unused, make_folder
+
+    module = import_module(f"wattmesh._studies.{parse_choice('The study', name, _STUDIES)}")
+    out = out or new_folder(f"study-{name}")
+    check_unused(out)
+    with progress("Studying", 1000) as show:
+        result = module.run(Setting(full, seed, on_progress=lambda done, total: show(1000 * done // total)))
+    if as_json:
+        figures = [asdict(figure) for figure in result.figures]
+        print(json.dumps({"figures": figures, "assumptions": result.assumptions}))
+    else:
+        _print_study(result)
+    make_folder(out)
+    drawn = [draw(chart, out).name for chart in result.charts]
+    print(f"Drew {', '.join(drawn)} in {out}.", file=sys.stderr if as_json else sys.stdout)
+
+
+def _print_study(result: "Study") -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+
+    console = Console(markup=False, emoji=False, highlight=False)
+    table = Table("Figure", box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for heading in ("Published", "Measured", "Note"):
+        table.add_column(heading, justify="right", no_wrap=True)
+    notes = list(dict.fromkeys(figure.note for figure in result.figures if figure.note))
+    for figure in result.figures:
+        note = str(notes.index(figure.note) + 1) if figure.note else ""
+        table.add_row(figure.name, _number(figure.published), _number(figure.measured), note)
+    console.print(f"{result.title}\n", table, "", sep="\n")
+    for number, note in enumerate(notes, start=1):
+        console.print(f"{number}. {note}")
+    console.print("\nAssumptions", *(f"- {assumption}" for assumption in result.assumptions), "", sep="\n")
+
+
+def _number(value: float | None) -> str:
+    if value is None:
+        return "-"
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"

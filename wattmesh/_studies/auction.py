@@ -1,0 +1,122 @@
+"""Figures 2, 3 and 5 of Siozios and Siskos: several auctions at once, more rounds, and earlier markets."""
+
+from dataclasses import replace
+
+import msgspec
+
+from wattmesh._demo import TERMS
+from wattmesh._results import Totals
+from wattmesh._studies.buildings import ASSUMPTIONS
+from wattmesh._studies.study import Chart, Figure, Setting, Study
+from wattmesh._studies.trials import Trial, nodes_of, periods_for, play_all
+from wattmesh_orchestrator.books import UTILITY
+from wattmesh_protocol.units import AMOUNT_SCALE
+
+
+def run(setting: Setting) -> Study:
+    periods, label = periods_for(setting, days=1)
+    usual = Trial(periods, setting.seed)
+
+    def varied(**terms: object) -> Trial:
+        return replace(usual, auction=msgspec.structs.replace(usual.auction, **terms))
+
+    at_once = {"one auction": replace(varied(waves=1), auctions_at_once=1), "several": varied(waves=1)}
+    by_rounds = {rounds: varied(rounds=rounds) for rounds in range(10, 91, 10 if setting.full else 20)}
+    horizons = {
+        "day-ahead": usual,
+        "week-ahead": varied(horizons=("week-ahead", "day-ahead")),
+        "day-ahead and intraday": varied(horizons=("day-ahead", "intraday")),
+        "week-ahead, firm": varied(horizons=("week-ahead", "day-ahead"), firm=True),
+    }
+    played = play_all(setting, [*at_once.values(), *by_rounds.values(), *horizons.values()])
+
+    cheaper = {
+        name: 100 - _unit_cost_percent(played[trial], "auction", UTILITY) for name, trial in at_once.items()
+    }
+    prices = [_unit_cost_percent(played[trial], "auction") for trial in by_rounds.values()]
+    savings = {
+        name: _percent_of_bills(played[t], sum(p.saving for p in played[t])) for name, t in horizons.items()
+    }
+    bound = _percent_of_bills(played[usual], sum(part.saving_bound for part in played[usual]))
+    at_most = f"No market without storage can save more than {bound:.1f}% here."
+    return Study(
+        "Auctions (Siozios and Siskos)",
+        [
+            label,
+            *ASSUMPTIONS,
+            "Members forecast from their own past, and start with funds of 60% of a year's load at the "
+            "import price.",
+            "One auction and several are compared over a single wave. Week-ahead trading is followed by "
+            "day-ahead.",
+        ],
+        [
+            Figure(
+                "Cost per kWh below the utility's, one auction at a time (%)",
+                12,
+                cheaper["one auction"],
+                _ALL,
+            ),
+            Figure("Cost per kWh below the utility's, several at once (%)", 36, cheaper["several"], _ALL),
+            Figure("Auction price below the utility's at R = 90 (%)", None, 100 - prices[-1]),
+            Figure(
+                "Auction price at R = 90 below that at R = 10 (%)", 46, 100 - 100 * prices[-1] / prices[0]
+            ),
+            *(
+                Figure(f"Saving against buying on demand, {name} (%)", _PUBLISHED.get(name), saving, at_most)
+                for name, saving in savings.items()
+            ),
+            Figure(
+                "Bound on the saving (%)", None, bound, "All spare energy that is lacking in its own hour."
+            ),
+            Figure("Score V of Eq. 5 (million)", None, _score(usual, played[usual]), _SCORE),
+        ],
+        [
+            Chart(
+                "auctions-at-once",
+                "Bidding in several auctions at once",
+                "",
+                "Cost per kWh below the utility's (%)",
+                {"measured": (list(cheaper), list(cheaper.values())), "published": (list(cheaper), [12, 36])},
+            ),
+            Chart(
+                "rounds",
+                "With more rounds, buyers bid more patiently",
+                "Rounds R",
+                "Auction price (% of that at R = 10)",
+                {
+                    "measured": (list(by_rounds), [100 * price / prices[0] for price in prices]),
+                    "published end points": ([10, 90], [100, 54]),
+                },
+            ),
+            Chart(
+                "horizons",
+                "Saving against buying on demand",
+                "",
+                "% of the bills alone",
+                {"measured": ([*savings, "bound"], [*savings.values(), bound])},
+            ),
+        ],
+    )
+
+
+_PUBLISHED = {"day-ahead": 32, "week-ahead": 87}
+_ALL = "Over all energy bought, from neighbours and from the utility."
+_SCORE = "Auction costs times funds left, summed over members. Reported only: nothing is decided by it."
+
+
+def _unit_cost_percent(parts: list[Totals], *markets: str) -> float:
+    paid = sum(part.paid[market] for part in parts for market in markets)
+    bought_wh = sum(part.bought_wh[market] for part in parts for market in markets)
+    return 100 * paid / max(bought_wh, 1) / TERMS.import_price
+
+
+def _percent_of_bills(parts: list[Totals], amount: int) -> float:
+    return 100 * amount / sum(part.bills_alone.total() for part in parts)
+
+
+def _score(trial: Trial, parts: list[Totals]) -> float:
+    funds = {node.name: node.funds or 0 for node in nodes_of(trial)}
+    products = (
+        cost * (funds[name] - part.bills[name]) for part in parts for name, cost in part.purchases.items()
+    )
+    return sum(products) / AMOUNT_SCALE**2 / 1e6

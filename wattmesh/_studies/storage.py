@@ -1,0 +1,94 @@
+"""Figure 4 of Siozios and Siskos, and the measured street against an optimum with perfect foresight."""
+
+from dataclasses import replace
+from datetime import date, timedelta
+
+from wattmesh._demo import TERMS
+from wattmesh._results import Totals
+from wattmesh._studies.buildings import ASSUMPTIONS
+from wattmesh._studies.storage_optimum import least_cost
+from wattmesh._studies.study import Chart, Figure, Setting, Study
+from wattmesh._studies.trials import Trial, nodes_of, periods_for, play_all
+from wattmesh_orchestrator.rules import DEFAULT_MARKETS
+from wattmesh_protocol.slots import Period, trading_day
+from wattmesh_protocol.units import AMOUNT_SCALE
+
+_GRID_BATTERY_WH = 20_000
+_HOME_BATTERY_WH = 10_000
+_SEASONS = (date(2016, 10, 3), date(2017, 1, 2), date(2017, 4, 3), date(2017, 7, 3))
+
+
+def run(setting: Setting) -> Study:
+    periods, label = periods_for(setting, days=2)
+    sizes = range(2, 11) if setting.full else (2, 3, 5, 7, 10)
+    grids = Trial(periods, setting.seed, markets=("storage",), battery_wh=_GRID_BATTERY_WH)
+    by_size = {size: replace(grids, cluster_size=size) for size in sizes}
+    weeks = tuple(Period(first, 28 if setting.full else 7) for first in _SEASONS)
+    street = Trial(weeks, setting.seed, on_street=True, markets=DEFAULT_MARKETS, battery_wh=_HOME_BATTERY_WH)
+    no_clusters = replace(street, markets=tuple(market for market in DEFAULT_MARKETS if market != "storage"))
+    played = play_all(setting, [street, no_clusters, *by_size.values()])
+
+    alone = sum(part.bills_alone.total() for part in played[by_size[2]])
+    gains = {size: 100 * _saving(played[trial]) / alone for size, trial in by_size.items()}
+    best = sum(_cost_alone(part) for part in played[street]) - sum(_optimum(street, week) for week in weeks)
+    savings = {
+        "no clusters": _saving(played[no_clusters]),
+        "clusters": _saving(played[street]),
+        "optimum": best,
+    }
+    money = {name: amount / AMOUNT_SCALE for name, amount in savings.items()}
+    trend = "Published: the gain grows from 2 to 10, and levels off past 5."
+    return Study(
+        "Storage clusters (Siozios and Siskos)",
+        [
+            label,
+            *ASSUMPTIONS,
+            f"Each micro-grid has a battery of {_GRID_BATTERY_WH // 1000} kWh, and trades in its cluster "
+            "alone. Its bill alone includes that battery. Energy left in a battery counts at the export "
+            "price.",
+            f"The street is the demo's twelve homes with the default markets, over {weeks[0].days} days in "
+            f"each season. Its six producers have {_HOME_BATTERY_WH // 1000} kWh each. The optimum is one "
+            "linear programme for all twelve, with perfect foresight and no cost for wear.",
+        ],
+        [
+            *(Figure(f"Saving with clusters of {size} (%)", None, gain) for size, gain in gains.items()),
+            Figure("Gain for each mate from 2 to 5 (points)", None, (gains[5] - gains[2]) / 3, trend),
+            Figure("Gain for each mate from 5 to 10 (points)", None, (gains[10] - gains[5]) / 5, trend),
+            *(Figure(f"Street: saving, {name} (EUR)", None, amount) for name, amount in money.items()),
+            Figure("Street: saving as a share of the optimum (%)", None, 100 * savings["clusters"] / best),
+        ],
+        [
+            Chart(
+                "cluster-size",
+                "Larger clusters gain more",
+                "Members in a cluster",
+                "Saving (% of the bills alone)",
+                {"measured": (list(gains), list(gains.values()))},
+            ),
+            Chart(
+                "street-storage",
+                "The measured street with batteries",
+                "",
+                "Saving against each home alone (EUR)",
+                {"measured": (list(money), list(money.values()))},
+            ),
+        ],
+    )
+
+
+def _saving(parts: list[Totals]) -> int:
+    return sum(part.saving + part.stored_value for part in parts)
+
+
+def _cost_alone(part: Totals) -> int:
+    return part.bills_alone.total() - sum(alone for _, alone in part.stored.values())
+
+
+def _optimum(trial: Trial, period: Period) -> int:
+    first, after = (
+        trading_day(period.first + timedelta(days), TERMS.timezone, 60) for days in (0, period.days)
+    )
+    sites = [node.site for node in nodes_of(trial)]
+    net_wh = [site.readings.between(first.start, after.start).net_wh for site in sites]
+    batteries = [site.battery for site in sites if site.battery]
+    return least_cost(net_wh, batteries, first.slot_s, TERMS.import_price, TERMS.export_price)
