@@ -30,6 +30,8 @@ class Totals:
     bought_wh: Counter[str] = field(default_factory=Counter)
     paid: Counter[str] = field(default_factory=Counter)
     """By market, the energy that members took, and what they paid for it."""
+    imports_alone: int = 0
+    """What members alone would pay the utility, before what it pays them."""
     purchases: Counter[str] = field(default_factory=Counter)
     """By member, what it paid to other members."""
     matchable_wh: int = 0
@@ -53,7 +55,10 @@ class Totals:
         self.currency = booked.charter.currency
         for name, lines in booked.books.items():
             self.bills[name] += bill(lines)
-            self.bills_alone[name] += booked.meters[name].bill_alone()
+            alone_wh, _ = booked.meters[name].alone()
+            amounts_alone = booked.meters[name].utility_amounts(alone_wh)
+            self.bills_alone[name] += total(amounts_alone)
+            self.imports_alone += total(amounts_alone[alone_wh > 0])
             for line in lines:
                 taken = line.energy_wh > 0
                 paid = total(line.amount[taken])

@@ -56,7 +56,7 @@ def test_a_forecast_that_does_not_change_leaves_later_horizons_nothing(tmp_path)
 
 
 def test_firm_contracts_settle_in_full_and_leave_the_rest_to_storage(tmp_path):
-    run = auctions(tmp_path, ALL, firm=True, markets=("auction", "storage"), battery_wh=2000)
+    run = auctions(tmp_path, ALL, firm=True, markets=("auction", "storage"), battery_wh=6000)
     played(run)
     net_kwh = net_kwh_in(run)
     bought = check_books(tmp_path, net_kwh, 72, no_loss=False)
@@ -74,7 +74,10 @@ def test_firm_contracts_settle_in_full_and_leave_the_rest_to_storage(tmp_path):
             row["energy_kwh"]
         )
     overbought = [key for key, kwh in net_kwh.items() if flows[*key, "auction"] > kwh > 0]
-    assert all(any(flows[*key, market] < 0 for key in overbought) for market in ("battery", "storage"))
+    passed_on = {slot for name, slot in overbought if flows[name, slot, "storage"] < 0}
+    assert any(
+        flows[name, slot, "battery"] < 0 < flows[name, slot, "storage"] for name in SIX for slot in passed_on
+    )
 
 
 def test_later_readings_change_no_earlier_forecast_bid_or_dispatch(tmp_path):

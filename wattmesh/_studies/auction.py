@@ -10,12 +10,13 @@ from wattmesh._studies.buildings import ASSUMPTIONS
 from wattmesh._studies.study import Chart, Figure, Setting, Study
 from wattmesh._studies.trials import Trial, nodes_of, periods_for, play_all
 from wattmesh_orchestrator.books import UTILITY
+from wattmesh_protocol.charter import AuctionTerms
 from wattmesh_protocol.units import AMOUNT_SCALE
 
 
 def run(setting: Setting) -> Study:
     periods, label = periods_for(setting, days=1)
-    usual = Trial(periods, setting.seed)
+    usual = Trial(periods, setting.seed, auction=AuctionTerms(rounds=90, waves=2, neighbours=8))
 
     def varied(**terms: object) -> Trial:
         return replace(usual, auction=msgspec.structs.replace(usual.auction, **terms))
@@ -35,9 +36,9 @@ def run(setting: Setting) -> Study:
     }
     prices = [_unit_cost_percent(played[trial], "auction") for trial in by_rounds.values()]
     savings = {
-        name: _percent_of_bills(played[t], sum(p.saving for p in played[t])) for name, t in horizons.items()
+        name: _percent_of_imports(played[t], sum(p.saving for p in played[t])) for name, t in horizons.items()
     }
-    bound = _percent_of_bills(played[usual], sum(part.saving_bound for part in played[usual]))
+    bound = _percent_of_imports(played[usual], sum(part.saving_bound for part in played[usual]))
     at_most = f"No market without storage can save more than {bound:.1f}% here."
     return Study(
         "Auctions (Siozios and Siskos)",
@@ -46,8 +47,8 @@ def run(setting: Setting) -> Study:
             *ASSUMPTIONS,
             "Members forecast from their own past, and start with funds of 60% of a year's load at the "
             "import price.",
-            "One auction and several are compared over a single wave. Week-ahead trading is followed by "
-            "day-ahead.",
+            "Each producer calls 8 neighbours, in two waves. One auction and several are compared over a "
+            "single wave. Week-ahead trading is followed by day-ahead.",
         ],
         [
             Figure(
@@ -92,7 +93,7 @@ def run(setting: Setting) -> Study:
                 "horizons",
                 "Saving against buying on demand",
                 "",
-                "% of the bills alone",
+                "% of the cost of buying on demand",
                 {"measured": ([*savings, "bound"], [*savings.values(), bound])},
             ),
         ],
@@ -110,8 +111,8 @@ def _unit_cost_percent(parts: list[Totals], *markets: str) -> float:
     return 100 * paid / max(bought_wh, 1) / TERMS.import_price
 
 
-def _percent_of_bills(parts: list[Totals], amount: int) -> float:
-    return 100 * amount / sum(part.bills_alone.total() for part in parts)
+def _percent_of_imports(parts: list[Totals], amount: int) -> float:
+    return 100 * amount / sum(part.imports_alone for part in parts)
 
 
 def _score(trial: Trial, parts: list[Totals]) -> float:

@@ -15,8 +15,8 @@ ASSUMPTIONS = (
     "The paper's buildings, weather and tariffs are not published. Sizes, opening hours and shares of sun "
     "and wind are its Table I. A building draws 40 W/m2 when open, every day, and 8 when shut, with up to "
     "30% more in midwinter and midsummer.",
-    "The weather is generated for 40.6 degrees north. Each source is sized to give its share of the largest "
-    "daily demand on its best day. Energy costs 0.30 to import and earns 0.08 to export.",
+    "The weather is generated for 40.6 degrees north. Each source gives its share of the yearly demand. "
+    "Energy costs 0.30 to import and earns 0.08 to export.",
 )
 
 _HISTORY_DAYS = 35
@@ -57,8 +57,8 @@ def micro_grids(count: int, seed: int) -> dict[str, Readings]:
         sun = _clear_sky(day, hour) * np.clip(0.75 + 0.25 * clouds + 0.05 * _drift(draw, hours=2), 0.1, 1)
         wind_ms = 6 * np.exp(0.45 * (0.9 * gusts + 0.44 * _drift(draw, hours=6)))
         wind = np.clip((wind_ms**3 - 3**3) / (12**3 - 3**3), 0, 1) * (wind_ms < 25)
-        shares = template.sun_share * sun / _best_day(sun) + template.wind_share * wind / _best_day(wind)
-        whole = (np.rint(wh).astype(np.int64) for wh in (load_wh, shares * _best_day(load_wh)))
+        shares = template.sun_share * sun / sun.mean() + template.wind_share * wind / wind.mean()
+        whole = (np.rint(wh).astype(np.int64) for wh in (load_wh, shares * load_wh.mean()))
         grids[f"grid-{number + 1:03}"] = Readings(start, HOUR_S, *whole)
     return grids
 
@@ -75,7 +75,3 @@ def _clear_sky(day: NDArray[np.int64], hour: NDArray[np.float64]) -> NDArray[np.
     swing = np.cos(_LATITUDE) * np.cos(declination) * np.cos((hour - 12) * np.pi / 12)
     height: NDArray[np.float64] = np.maximum(0, np.sin(_LATITUDE) * np.sin(declination) + swing)
     return height
-
-
-def _best_day(hourly: NDArray[np.float64]) -> float:
-    return float(hourly.reshape(-1, 24).sum(axis=1).max())

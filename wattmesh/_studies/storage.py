@@ -28,7 +28,7 @@ def run(setting: Setting) -> Study:
     no_clusters = replace(street, markets=tuple(market for market in DEFAULT_MARKETS if market != "storage"))
     played = play_all(setting, [street, no_clusters, *by_size.values()])
 
-    alone = sum(part.bills_alone.total() for part in played[by_size[2]])
+    alone = sum(part.imports_alone for part in played[by_size[2]])
     gains = {size: 100 * _saving(played[trial]) / alone for size, trial in by_size.items()}
     best = sum(_cost_alone(part) for part in played[street]) - sum(_optimum(street, week) for week in weeks)
     savings = {
@@ -62,7 +62,7 @@ def run(setting: Setting) -> Study:
                 "cluster-size",
                 "Larger clusters gain more",
                 "Members in a cluster",
-                "Saving (% of the bills alone)",
+                "Saving (% of what members alone pay to import)",
                 {"measured": (list(gains), list(gains.values()))},
             ),
             Chart(
