@@ -1,0 +1,1 @@
+"""Virtual associations, after Doulamis, Doulamis and Varvarigos (2018)."""

@@ -1,0 +1,118 @@
+"""Associations as a deal: each of the buyer's requests is cleared, and the shares become contracts."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from wattmesh_orchestrator.association.clearing import as_delivered, clear
+from wattmesh_orchestrator.association.group_rule import GroupRule, require_within, sides_of
+from wattmesh_orchestrator.rule import require
+from wattmesh_protocol.group_terms import PPM, AssociationTerms
+from wattmesh_protocol.orders import (
+    FILL_ORDER,
+    FILL_PRICE,
+    FILL_WH,
+    LIMIT,
+    SLOT,
+    TRADE_COLUMNS,
+    WH,
+    empty,
+    sum_by,
+    table,
+)
+from wattmesh_protocol.units import MAX_WH, Ints
+
+REGION = 3
+# The last column says when a party refuses: the buyer above a market price, a prosumer below a share.
+PENALTY = LEAST_WH = 4
+
+# With a fill from each of 100 prosumers for every request, the buyer's outcome still fits in one frame.
+MAX_REQUESTS = 600
+
+
+class AssociationRule(GroupRule):
+    market = "association"
+    delivers = False
+    call_columns = offer_columns = 5
+
+    def __init__(self, terms: AssociationTerms) -> None:
+        self._terms = terms
+        self._availability_ppm, self._overhead = grid_of(terms)
+
+    def check_bids(self, bids: Ints) -> None:
+        require(len(bids) <= MAX_REQUESTS, "too many requests")
+        self._check_regions(bids)
+        place = bids[:, SLOT] * len(self._terms.regions) + bids[:, REGION]
+        require((np.diff(place) > 0).all(), "requests must rise by slot and then region, one for each")
+
+    def check_asks(self, asks: Ints) -> None:
+        self._check_regions(asks)
+        require((asks[:, WH] < 0).all(), "an order with no energy")
+        require(((asks[:, LEAST_WH] >= 0) & (asks[:, LEAST_WH] <= -asks[:, WH])).all(), "no such share")
+
+    def _check_regions(self, orders: Ints) -> None:
+        require_within(orders[:, REGION], 0, len(self._terms.regions) - 1, "no such region")
+
+    def decide(self, call: Ints, offers: Sequence[Ints]) -> Ints:
+        sides = sides_of(call, offers)
+        left_wh = -sides.asks[:, WH]
+        trades = [empty(TRADE_COLUMNS)]
+        for request, (slot, demand_wh, limit, region, penalty) in enumerate(sides.bids.tolist()):
+            rows = np.flatnonzero(sides.asks[:, SLOT] == slot)
+            asks = sides.asks[rows]
+            route = asks[:, REGION], region
+            capacity_wh, price = as_delivered(
+                -asks[:, WH], asks[:, LIMIT], self._availability_ppm[route], self._overhead[route]
+            )
+            capacity_wh = np.where(price <= limit, np.minimum(capacity_wh, left_wh[rows]), 0)
+            cleared = clear(capacity_wh, price, demand_wh, self._terms, asks[:, LEAST_WH], penalty)
+            left_wh[rows] -= cleared.sold_wh
+            contracts = table(
+                sides.seller[rows],
+                sides.order[rows],
+                sides.buyer,
+                request,
+                cleared.sold_wh,
+                cleared.paid_price,
+            )
+            trades.append(contracts[cleared.sold_wh > 0])
+        return np.concatenate(trades)
+
+    def check_purchases(self, bids: Ints, fills: Ints) -> None:
+        request = fills[:, FILL_ORDER]
+        excess = fills[:, FILL_WH] * (fills[:, FILL_PRICE] - bids[request, PENALTY])
+        require((sum_by(request, excess, len(bids)) <= 0).all(), "a market price above the penalty price")
+
+    def check_sales(self, asks: Ints, fills: Ints) -> None:
+        require((fills[:, FILL_WH] >= asks[fills[:, FILL_ORDER], LEAST_WH]).all(), "a share that was refused")
+
+
+def grid_of(terms: AssociationTerms) -> tuple[Ints, Ints]:
+    """Availability in ppm and overhead, each by the prosumer's region and then the request's."""
+    availability_ppm = PPM * np.eye(len(terms.regions), dtype=np.int64)
+    overhead = np.zeros_like(availability_ppm)
+    for origin, destination, share_ppm, price in terms.routes:
+        route = terms.regions.index(origin), terms.regions.index(destination)
+        availability_ppm[route], overhead[route] = share_ppm, price
+    return availability_ppm, overhead
+
+
+def request_orders(demand_wh: Ints, penalty_price: Ints | int, limit: Ints | int | None = None) -> Ints:
+    """The buyer's orders, from its demand by slot and region. Prices are one number, or one for each slot.
+
+    `limit` is the most that any one contract may cost, which by default is the penalty price. A higher one gives
+    the paper's rule, in which only the mean price counts.
+    """
+    slot, region = np.nonzero(demand_wh > 0)
+    penalties, limits = (
+        np.broadcast_to(price, len(demand_wh))[slot]
+        for price in (penalty_price, penalty_price if limit is None else limit)
+    )
+    return table(slot, np.minimum(demand_wh[slot, region], MAX_WH), limits, region, penalties)
+
+
+def prosumer_orders(spare_wh: Ints, ask: Ints | int, region: int, least_share_ppm: int = 0) -> Ints:
+    """A prosumer's orders, from its forecast for each slot. It refuses less than that share of its energy."""
+    energy_wh = np.minimum(spare_wh, MAX_WH)
+    least_wh = -(-energy_wh * least_share_ppm // PPM)
+    return table(np.arange(len(spare_wh)), -energy_wh, ask, region, least_wh)[energy_wh > 0]

@@ -1,0 +1,1 @@
+"""Cooperatives, after Chalkiadakis, Robu, Kota, Rogers and Jennings (2011)."""

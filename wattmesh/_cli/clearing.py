@@ -1,0 +1,111 @@
+"""`clear association` and `clear cooperative`."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option, Typer
+
+from wattmesh._cli.options import Json, parse_choice, parse_units
+from wattmesh_protocol.errors import InputError
+
+_MAX_DEMAND_WH = 10**15
+
+app = Typer(
+    help="Apply one market's rule to a CSV file, with no daemons.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+)
+
+
+@app.command()
+def association(
+    file: Annotated[
+        Path,
+        Argument(
+            metavar="FILE",
+            help="Columns: member, capacity_kwh, price, and optionally availability, overhead, least_kwh.",
+        ),
+    ],
+    demand_kwh: Annotated[str, Option(metavar="D", help="What the buyer asks for.")],
+    policy: Annotated[str, Option(metavar="P", help="winner, volume, income, power or rank.")] = "rank",
+    exponent: Annotated[str, Option(metavar="N", help="For power: the weight is price^-N.")] = "2",
+    delta: Annotated[str, Option(metavar="X", help="For rank: a rank earns X times the next.")] = "20",
+    inside: Annotated[
+        str, Option(metavar="BY", help="What shares inside an association follow: capacity or price.")
+    ] = "capacity",
+    penalty_price: Annotated[
+        str | None, Option(metavar="P", help="The buyer refuses a market price above this.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Form virtual associations, and share a buyer's demand among them."""
+    from wattmesh._clearing_files import read_prosumers
+    from wattmesh._clearing_output import association_json, association_text
+    from wattmesh_orchestrator.association.clearing import clear
+    from wattmesh_protocol import group_terms as limits
+    from wattmesh_protocol.group_terms import MILLI, AssociationTerms
+    from wattmesh_protocol.units import MAX_PRICE, PRICE_SCALE, WH_PER_KWH
+
+    demand_wh = parse_units("--demand-kwh", demand_kwh, WH_PER_KWH, 1, _MAX_DEMAND_WH)
+    terms = AssociationTerms(
+        policy=parse_choice("--policy", policy, limits.POLICIES),
+        exponent_milli=parse_units("--exponent", exponent, MILLI, 0, limits.MAX_EXPONENT_MILLI),
+        delta_milli=parse_units("--delta", delta, MILLI, MILLI, limits.MAX_DELTA_MILLI),
+        inside=parse_choice("--inside", inside, limits.INSIDE_SHARES),
+    )
+    penalty = None
+    if penalty_price is not None:
+        penalty = parse_units("--penalty-price", penalty_price, PRICE_SCALE, -MAX_PRICE, MAX_PRICE)
+    prosumers = read_prosumers(file)
+    cleared = clear(prosumers.capacity_wh, prosumers.price, demand_wh, terms, prosumers.least_wh, penalty)
+    if as_json:
+        refusal = {} if penalty is None else {"refused": cleared.refused}
+        print(json.dumps(association_json(prosumers, cleared) | refusal, allow_nan=False))
+    else:
+        print(association_text(prosumers, cleared, demand_wh))
+
+
+@app.command()
+def cooperative(
+    file: Annotated[
+        Path,
+        Argument(
+            metavar="FILE", help="Columns: slot_start, member, forecast_kwh, actual_kwh, and optionally kind."
+        ),
+    ],
+    price: Annotated[str, Option(metavar="P", help="The buyer's base price per kWh.")],
+    alpha: Annotated[str, Option(metavar="A", help="How much an error costs.")] = "8",
+    beta: Annotated[str, Option(metavar="B", help="The power to which an error is raised.")] = "2",
+    upkeep: Annotated[
+        bool, Option("--upkeep", help="Keep what members lose by their errors, and do not share it.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Pay a cooperative on accuracy and size, share the payment, and score the members."""
+    from wattmesh._clearing_files import read_producers
+    from wattmesh._clearing_output import cooperative_json, cooperative_text
+    from wattmesh_orchestrator.cooperative.payments import member_totals, payment, settle
+    from wattmesh_orchestrator.cooperative.scoring import score
+    from wattmesh_protocol.group_terms import MAX_ALPHA_MILLI, MAX_BETA_MILLI, MILLI, CooperativeTerms
+    from wattmesh_protocol.units import AMOUNT_SCALE, MAX_PRICE, PRICE_SCALE, total
+
+    base_price = parse_units("--price", price, PRICE_SCALE, 0, MAX_PRICE)
+    terms = CooperativeTerms(
+        alpha_milli=parse_units("--alpha", alpha, MILLI, 0, MAX_ALPHA_MILLI),
+        beta_milli=parse_units("--beta", beta, MILLI, 1, MAX_BETA_MILLI),
+        upkeep=upkeep,
+    )
+    producers = read_producers(file)
+    case = producers.estimate_wh, producers.actual_wh, base_price, terms
+    try:
+        paid, scores = settle(*case), score(*case, producers.kind)
+        alone = member_totals(payment(*case))
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from None
+    if as_json:
+        kept = {"upkeep": total(paid.upkeep) / AMOUNT_SCALE} if upkeep else {}
+        print(json.dumps(cooperative_json(producers, paid, scores) | kept, allow_nan=False))
+    else:
+        print(cooperative_text(producers, paid, scores, alone))
