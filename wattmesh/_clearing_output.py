@@ -64,8 +64,8 @@ def association_text(prosumers: Prosumers, cleared: Clearing, demand_wh: int) ->
     verdict = (
         f"The buyer refuses: the market price of {market_price} is above its penalty price."
         if cleared.refused
-        else f"The buyer gets {kwh_text(total(cleared.sold_wh))} of {kwh_text(demand_wh)} kWh at a market price of "
-        f"{market_price}, and pays {_money(cost(cleared.assigned_wh, formed.price))}."
+        else f"The buyer gets {kwh_text(total(cleared.sold_wh))} of {kwh_text(demand_wh)} kWh "
+        f"at a market price of {market_price}, and pays {_money(cost(cleared.assigned_wh, formed.price))}."
     )
     return "\n\n".join([_aligned(members), _aligned(associations), verdict])
 

@@ -20,7 +20,7 @@ MAX_BETA_MILLI = 8 * MILLI
 MAX_RECORD_DAYS = 90
 
 Route = tuple[str, str, Annotated[int, Meta(ge=0, le=PPM)], Annotated[int, Meta(ge=0, le=MAX_PRICE)]]
-"""The prosumer's region, the request's region, the grid's availability in ppm, and the overhead as a price."""
+"""The prosumer's region, the request's region, the grid's availability in ppm, and the overhead."""
 
 
 class AssociationTerms(Struct, frozen=True, omit_defaults=True):
@@ -48,5 +48,5 @@ class CooperativeTerms(Struct, frozen=True, omit_defaults=True):
     """The good record that brings an expelled member back."""
     least_score: int = 0
     """The lowest mean daily score of a good record, as an amount."""
-    most_residual_ppm: Annotated[int, Meta(ge=0)] = PPM // 2
+    most_residual_ppm: Annotated[int, Meta(ge=0)] = PPM
     """The highest residual error of a good record, as a share of production."""

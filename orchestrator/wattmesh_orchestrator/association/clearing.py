@@ -59,16 +59,16 @@ def form(capacity_wh: Ints, price: Ints, demand_wh: int) -> Associations:
 
 
 def weights(price: Ints, terms: AssociationTerms) -> Floats:
-    """The policy's weights (Eqs. 18-19) for prices in rank order, over the first one's so that none overflows.
+    """Eqs. 18-19 for prices in rank order. Each weight is over the first, so that none overflows.
 
     A price of zero or less has no inverse, and counts as the least positive price.
     """
     positive = np.maximum(price, 1)
     cheapness: Floats = positive[:1] / positive
-    first = np.arange(len(price)) == 0
+    first: Floats = (np.arange(len(price)) == 0).astype(np.float64)
     match terms.policy:
         case "winner":
-            return first.astype(np.float64)
+            return first
         case "volume":
             return np.ones(len(price))
         case "income":
@@ -76,7 +76,8 @@ def weights(price: Ints, terms: AssociationTerms) -> Floats:
         case "power":
             return power(cheapness, terms.exponent_milli)
         case "rank":
-            return cheapness * np.where(first, 1.0, MILLI / terms.delta_milli).cumprod()
+            discount: Floats = np.where(first, 1.0, MILLI / terms.delta_milli).cumprod()
+            return cheapness * discount
     raise InputError(f'There is no policy "{terms.policy}". Use one of {", ".join(POLICIES)}.')
 
 
@@ -133,7 +134,7 @@ def cost(energy_wh: Ints, price: Ints) -> int:
 def sell_independently(capacity_wh: Ints, marginal_cost: Ints, demand_wh: int) -> tuple[int | None, Ints]:
     """The baseline: the price at which Eqs. 11-12 come to rest, and what each prosumer sells at it.
 
-    That is the marginal cost, with its overhead, of the last prosumer needed. Those at the margin share by capacity.
+    That is the marginal cost of the last prosumer needed. Those at the margin share by capacity.
     """
     formed = form(capacity_wh, marginal_cost, demand_wh)
     if not len(formed.members):

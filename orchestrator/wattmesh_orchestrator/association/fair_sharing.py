@@ -1,4 +1,4 @@
-"""Weighted fair sharing of whole units, for many groups at once. Groups are numbered from 0, in rising order."""
+"""Weighted fair sharing of whole units, for many groups at once. Group numbers rise from 0."""
 
 import numpy as np
 

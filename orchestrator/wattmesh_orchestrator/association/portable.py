@@ -1,7 +1,7 @@
 """Logarithms and powers that give the same bits on every machine.
 
-The C library's differ in the last place between systems, and an audit must find the very same amounts. These use
-only operations that IEEE 754 rounds exactly, in a fixed order.
+The C library's differ in the last place between systems, and an audit must find the very same amounts.
+These use only operations that IEEE 754 rounds exactly, in a fixed order.
 """
 
 from typing import TypeAlias

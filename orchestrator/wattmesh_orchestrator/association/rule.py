@@ -33,6 +33,7 @@ MAX_REQUESTS = 600
 class AssociationRule(GroupRule):
     market = "association"
     delivers = False
+    is_ahead = True
     call_columns = offer_columns = 5
 
     def __init__(self, terms: AssociationTerms) -> None:
@@ -100,8 +101,8 @@ def grid_of(terms: AssociationTerms) -> tuple[Ints, Ints]:
 def request_orders(demand_wh: Ints, penalty_price: Ints | int, limit: Ints | int | None = None) -> Ints:
     """The buyer's orders, from its demand by slot and region. Prices are one number, or one for each slot.
 
-    `limit` is the most that any one contract may cost, which by default is the penalty price. A higher one gives
-    the paper's rule, in which only the mean price counts.
+    `limit` is the most that any one contract may cost, which by default is the penalty price. A higher one
+    gives the paper's rule, in which only the mean price counts.
     """
     slot, region = np.nonzero(demand_wh > 0)
     penalties, limits = (

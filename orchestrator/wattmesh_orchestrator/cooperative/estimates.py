@@ -20,6 +20,7 @@ class EstimateRule(GroupRule):
 
     market = "cooperative"
     delivers = False
+    is_ahead = True
 
     def check_bids(self, bids: Ints) -> None:
         require_one_order_a_slot(bids)
@@ -57,5 +58,5 @@ def estimate_orders(estimate_wh: Ints) -> Ints:
 
 
 def declared_wh(trades: Ints, slots: int) -> Ints:
-    """The estimate on record for each slot, from one member's rows of slot, energy (either sign) and price."""
+    """The estimate on record for each slot, from a member's rows of slot, signed energy and price."""
     return sum_by(trades[:, SLOT], np.abs(trades[:, WH]), slots)

@@ -29,7 +29,7 @@ class Scores:
 
 
 def split_errors(estimate_wh: Ints, actual_wh: Ints, kind: Ints) -> Errors:
-    """Eqs. 3-4, against the mean error of the member's kind. Where either never varies, the correlation is 0."""
+    """Eqs. 3-4, against the mean error of the member's kind. If either is constant, the correlation is 0."""
     slots = max(1, len(actual_wh))
     kinds, own_kind = np.unique(kind, return_inverse=True)
     # A kind's summed error correlates as its mean does, and is exact.
@@ -74,8 +74,8 @@ def score(
         estimate_wh, actual_wh, np.zeros(actual_wh.shape[1], np.int64) if kind is None else kind
     )
     marginal = marginal_contributions(estimate_wh, actual_wh, price, terms)
-    # In whole milliwatt-hours, or rounding noise would be shared out as if it were error.
-    residuals = np.rint(errors.residual_wh * 1000).astype(np.int64).tolist()
+    # In whole millionths of a Wh, or rounding noise would be shared out as if it were error.
+    residuals = np.rint(errors.residual_wh * 1e6).astype(np.int64).tolist()
     all_residuals = max(1, sum(residuals))
     scores = [
         added * (all_residuals - residual) // all_residuals

@@ -2,6 +2,8 @@
 
 from enum import IntEnum
 
+import numpy as np
+
 from wattmesh_protocol.group_terms import PPM, CooperativeTerms
 from wattmesh_protocol.units import Ints
 
@@ -33,7 +35,7 @@ def standing(terms: CooperativeTerms, record: Ints) -> Standing:
 
     It changes only once the member has been scored on enough days in its present standing.
     """
-    record = record[record[:, STANDING] != UNSCORED]
+    record = record[np.isin(record[:, STANDING], list(Standing))]
     present = Standing(record[-1, STANDING]) if len(record) else Standing.APPLICANT
     days = {
         Standing.APPLICANT: terms.trial_days,
