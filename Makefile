@@ -29,6 +29,7 @@ fuzz: .venv/.fuzz
 
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks.auction_kernels
+	$(BIN)/python -m benchmarks.groups
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

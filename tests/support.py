@@ -17,17 +17,20 @@ from pathlib import Path
 import msgspec
 
 from wattmesh._demo import TERMS, street_meters
+from wattmesh_deploy.assembly import charter_for
 from wattmesh_deploy.founding import found
 from wattmesh_deploy.runs import open_run
 from wattmesh_node.forecasters import named_forecaster
 from wattmesh_node.settings.community import DEFAULT_AUCTION
 from wattmesh_node.settings.keys import Keys
 from wattmesh_node.settings.node import NodeSettings
+from wattmesh_node.settings.selling import Buyer, Request
 from wattmesh_node.site import Site
-from wattmesh_orchestrator.rules import DEFAULT_MARKETS
+from wattmesh_orchestrator.rules import BUYER_MARKETS, DEFAULT_MARKETS
 from wattmesh_orchestrator.storage.battery import battery_of
-from wattmesh_orchestrator.tariffs import Flat
+from wattmesh_orchestrator.tariffs import Band, Flat
 from wattmesh_protocol.charter import Charter, Member
+from wattmesh_protocol.group_terms import CooperativeTerms
 from wattmesh_protocol.messages import digest
 from wattmesh_protocol.slots import Period
 
@@ -76,16 +79,21 @@ def home(name, forecast="perfect", battery_wh=0, readings=None, tariffs=FLAT):
     return NodeSettings(name, keys_of(name), Site(name, readings, *tariffs, forecaster, battery))
 
 
-def run_of(folder, nodes, start=APRIL, days=2, roster=None, **charter):
-    members = [
-        msgspec.structs.replace(
-            member(node.name, bool(node.site.readings.generation_wh.any())),
-            battery=node.site.battery is not None,
-            **(roster or {}).get(node.name, {}),
-        )
-        for node in nodes
-    ]
-    return open_run(folder, charter_of(members, **charter), nodes, Period(start, days))
+def buyer(load_wh=6000, request_w=1500):
+    readings = street()["home-02"]
+    flat = replace(readings, load_wh=readings.load_wh * 0 + load_wh)
+    request = Request(Band(10 * 60, 16 * 60, frozenset(range(7)), 150_000), 0, request_w)
+    node = home("buyer", readings=flat, tariffs=(Flat(150_000), Flat(0)))
+    return replace(node, buyer=Buyer((request,), Flat(80_000)))
+
+
+def run_of(folder, nodes, start=APRIL, days=2, roster=None, **settings):
+    if BUYER_MARKETS.intersection(settings.get("markets", ())) and nodes[-1].name != "buyer":
+        nodes = [*nodes, buyer()]
+    settings = {"signed": True, "cooperative": CooperativeTerms(trial_days=0)} | settings
+    charter = charter_for(nodes, TERMS.timezone, **settings)
+    members = tuple(msgspec.structs.replace(m, **(roster or {}).get(m.name, {})) for m in charter.members)
+    return open_run(folder, msgspec.structs.replace(charter, members=members), nodes, Period(start, days))
 
 
 def street_run(

@@ -1,6 +1,7 @@
 """The demo's community: twelve measured homes that ship with the package."""
 
 import tarfile
+from dataclasses import replace
 from datetime import date
 from importlib.resources import files
 from pathlib import Path
@@ -9,9 +10,11 @@ from tempfile import TemporaryDirectory
 from wattmesh_deploy.founding import read_meters
 from wattmesh_deploy.templates import Terms
 from wattmesh_orchestrator.readings import Readings
+from wattmesh_orchestrator.rules import MARKETS
 from wattmesh_protocol.slots import Period
 
 TERMS = Terms(timezone="America/Los_Angeles", import_price=300_000, export_price=80_000)
+DEMO_TERMS = replace(TERMS, markets=MARKETS, battery_wh=3000, trial_days=0)
 WEEK = Period(date(2017, 4, 3), 7)
 CREDIT = "Data: CityLearn Challenge 2022, Intelligent Environments Laboratory (MIT licence)."
 

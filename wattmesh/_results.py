@@ -2,83 +2,22 @@
 
 import csv
 import io
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 from typing import TextIO
 
 from wattmesh._audit.findings import Verdict
 from wattmesh._audit.run import BookedDay, audit
-from wattmesh_orchestrator.books import OWN_ACCOUNTS, UTILITY, bill, trading_bound
+from wattmesh._totals import Totals
+from wattmesh_orchestrator.books import UTILITY
 from wattmesh_protocol.errors import InputError
-from wattmesh_protocol.units import amount_text, cents, cents_text, kwh_text, total
+from wattmesh_protocol.units import amount_text, kwh_text
 
 FLOWS_FILE = "flows.csv"
 BILLS_FILE = "bills.csv"
-
-
-@dataclass(slots=True)
-class Totals:
-    """Exact amounts over the days that passed the audit."""
-
-    currency: str = ""
-    bills: Counter[str] = field(default_factory=Counter)
-    bills_alone: Counter[str] = field(default_factory=Counter)
-    bought_wh: Counter[str] = field(default_factory=Counter)
-    paid: Counter[str] = field(default_factory=Counter)
-    """By market, the energy that members took, and what they paid for it."""
-    imports_alone: int = 0
-    """What members alone would pay the utility, before what it pays them."""
-    purchases: Counter[str] = field(default_factory=Counter)
-    """By member, what it paid to other members."""
-    matchable_wh: int = 0
-    saving_bound: int = 0
-    stored: dict[str, tuple[int, int]] = field(default_factory=dict)
-    """What each battery holds at the end, and would hold alone, at its owner's export price."""
-
-    @property
-    def traded_wh(self) -> Counter[str]:
-        return Counter({market: wh for market, wh in self.bought_wh.items() if market not in OWN_ACCOUNTS})
-
-    @property
-    def stored_value(self) -> int:
-        return sum(held - alone for held, alone in self.stored.values())
-
-    @property
-    def saving(self) -> int:
-        return self.bills_alone.total() - self.bills.total()
-
-    def add(self, booked: BookedDay) -> None:
-        self.currency = booked.charter.currency
-        for name, lines in booked.books.items():
-            self.bills[name] += bill(lines)
-            alone_wh, _ = booked.meters[name].alone()
-            amounts_alone = booked.meters[name].utility_amounts(alone_wh)
-            self.bills_alone[name] += total(amounts_alone)
-            self.imports_alone += total(amounts_alone[alone_wh > 0])
-            for line in lines:
-                taken = line.energy_wh > 0
-                paid = total(line.amount[taken])
-                self.bought_wh[line.market] += total(line.energy_wh[taken])
-                self.paid[line.market] += paid
-                self.purchases[name] += 0 if line.market in OWN_ACCOUNTS else paid
-        for name, (level, level_alone) in booked.levels.items():
-            if charged := booked.meters[name].charged:
-                store = charged.battery.store
-                self.stored[name] = store.worth(level), store.worth(level_alone)
-        if booked.meters:
-            bound = trading_bound(list(booked.meters.values()), booked.charter.fee)
-            self.matchable_wh += bound.matchable_wh
-            self.saving_bound += bound.saving
-
-    def bill_rows(self) -> Iterator[tuple[str, str, str, str]]:
-        """In cents. The saving is the difference of the two rounded bills."""
-        for name in sorted(self.bills):
-            paid, alone = cents(self.bills[name]), cents(self.bills_alone[name])
-            yield name, cents_text(paid), cents_text(alone), cents_text(alone - paid)
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,6 +7,7 @@ import msgspec
 
 from wattmesh_node.settings.community import DEFAULT_AUCTION
 from wattmesh_node.settings.node import NodeSettings
+from wattmesh_node.settings.selling import Buyer
 from wattmesh_orchestrator.rules import DEFAULT_MARKETS
 from wattmesh_protocol.charter import Charter, Member
 
@@ -31,4 +32,6 @@ def charter_for(nodes: Sequence[NodeSettings], timezone: str, **settings: Any) -
 
 def _member(node: NodeSettings) -> Member:
     generates, stores = bool(node.site.readings.generation_wh.any()), node.site.battery is not None
-    return Member(node.name, node.keys.signing_key, node.keys.link_key, generates, stores)
+    return Member(
+        node.name, node.keys.signing_key, node.keys.link_key, generates, stores, node.buyer != Buyer()
+    )

@@ -5,9 +5,11 @@ import secrets
 import shutil
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import timedelta
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
+from wattmesh_deploy.buyer import demand_for
 from wattmesh_deploy.folders import check_unused, make_folder
 from wattmesh_deploy.templates import Founder, Terms, community_text, node_text
 from wattmesh_node.inputs.meter_file import in_slots, meter_text, read_meter
@@ -16,9 +18,10 @@ from wattmesh_node.settings.keys import KEY_FILE, Keys, write_keys
 from wattmesh_node.settings.node import METER_FILE, NODE_FILE
 from wattmesh_node.site import whole_days
 from wattmesh_orchestrator.readings import Readings
+from wattmesh_orchestrator.rules import BUYER_MARKETS
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.messages import MAX_NAME_LENGTH
-from wattmesh_protocol.slots import SLOT_MINUTES, Period
+from wattmesh_protocol.slots import SLOT_MINUTES, Period, midnight
 
 _LAST_PORT = 65535
 
@@ -57,14 +60,18 @@ def found(folder: Path, meters: dict[str, Readings], terms: Terms, nodes: int | 
     count = len(meters) if nodes is None else nodes
     if not 1 <= count <= MAX_MEMBERS:
         raise InputError(f"Cannot make {count} members. Choose 1 to {MAX_MEMBERS}.")
-    if terms.port + count - 1 > _LAST_PORT:
-        raise InputError(f"{count} ports from {terms.port} run past {_LAST_PORT}. Lower --port.")
     meters = dict(list(meters.items())[:count])
     founded = Founded(
         _founders(meters, count),
         next(iter(meters.values())).slot_s // 60,
         _common_days(meters, terms.timezone),
     )
+    if BUYER_MARKETS.intersection(terms.markets):
+        _add_buyer(founded, meters, ZoneInfo(terms.timezone))
+    if terms.port + len(founded.members) - 1 > _LAST_PORT:
+        raise InputError(
+            f"{len(founded.members)} ports from {terms.port} run past {_LAST_PORT}. Lower --port."
+        )
     existed = folder.exists()
     make_folder(folder)
     try:
@@ -107,6 +114,16 @@ def _founders(meters: dict[str, Readings], count: int) -> list[Founder]:
         shift_days, scale = draw.choice([-1, 1]) * draw.randint(1, 14), draw.randint(70, 130) / 100
         founders.append(Founder(name, Keys.generate(), original.producer, original.name, shift_days, scale))
     return founders
+
+
+def _add_buyer(founded: Founded, meters: dict[str, Readings], zone: ZoneInfo) -> None:
+    name, taken = "buyer", {member.name.casefold() for member in founded.members}
+    while name in taken:
+        name += "_"
+    start, end = midnight(founded.period.first, zone), midnight(founded.period.last + timedelta(days=1), zone)
+    demand = demand_for(meters.values(), len(founded.members) / len(meters), start, end, zone)
+    meters[name] = demand.readings
+    founded.members.append(Founder(name, Keys.generate(), producer=False, request_w=demand.request_w))
 
 
 def _write(folder: Path, founded: Founded, meters: dict[str, Readings], terms: Terms) -> None:

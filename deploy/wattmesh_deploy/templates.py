@@ -4,18 +4,21 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from wattmesh_deploy.buyer import REQUEST_HOURS
 from wattmesh_node.settings.community import DEFAULT_AUCTION
 from wattmesh_node.settings.keys import Keys
 from wattmesh_node.settings.node import DEFAULT_DEADLINE_S
 from wattmesh_node.settings.section import FORMAT
 from wattmesh_orchestrator.auction.kernels import DEFAULT_KERNEL
-from wattmesh_orchestrator.rules import DEFAULT_MARKETS
+from wattmesh_orchestrator.rules import BUYER_MARKETS, DEFAULT_MARKETS
 from wattmesh_orchestrator.storage.battery import PER_MILLE, battery_of
 from wattmesh_orchestrator.tariffs import Flat
+from wattmesh_protocol.group_terms import CooperativeTerms
 from wattmesh_protocol.slots import Period
 from wattmesh_protocol.units import kwh_text, price_text
 
 DEFAULT_PORT = 7400
+_BUYER_FLAG = "buyer = true\n"
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +34,10 @@ class Terms:
     fee: int = 0
     battery_wh: int = 0
     port: int = DEFAULT_PORT
+    trial_days: int = CooperativeTerms().trial_days
+
+    def between_tariffs(self, percent: int) -> str:
+        return price_text(self.export_price + max(0, self.import_price - self.export_price) * percent // 100)
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,6 +48,8 @@ class Founder:
     resampled_from: str | None = None
     shift_days: int = 0
     scale: float = 1.0
+    request_w: int | None = None
+    """Set for the buyer alone."""
 
 
 def _quoted(value: str | Sequence[str]) -> str:
@@ -71,7 +80,7 @@ firm = false  # true settles contracts in full whatever the meters say, so a mem
 
 [storage]
 cluster_size = 5
-
+{_group_terms_text(terms)}
 [replay]  # the days that `wattmesh node` trades, unless it is given others
 start = {replay.first}
 days = {replay.days}
@@ -79,6 +88,21 @@ days = {replay.days}
     return head + "".join(
         _member_text(member, terms.port + index, terms) for index, member in enumerate(members)
     )
+
+
+def _group_terms_text(terms: Terms) -> str:
+    texts = {
+        "association": """
+[association]
+policy = "rank"  # how demand is shared: "winner", "volume", "income", "power" or "rank"
+regions = ["local"]
+""",
+        "cooperative": f"""
+[cooperative]  # pays by accuracy, so a poor forecaster can get less than its export price
+trial_days = {terms.trial_days}  # the good record that admits a producer
+""",
+    }
+    return "".join(text for market, text in texts.items() if market in terms.markets)
 
 
 def _member_text(member: Founder, port: int, terms: Terms) -> str:
@@ -89,12 +113,14 @@ name = {_quoted(member.name)}
 address = "127.0.0.1:{port}"
 producer = {str(member.producer).lower()}
 battery = {str(member.producer and terms.battery_wh > 0).lower()}
-signing_key = "{member.keys.signing_key.hex()}"
+{"" if member.request_w is None else _BUYER_FLAG}signing_key = "{member.keys.signing_key.hex()}"
 link_key = "{member.keys.link_key.hex()}"
 """
 
 
 def node_text(member: Founder, meter_file: str, terms: Terms) -> str:
+    if member.request_w is not None:
+        return _buyer_text(member.name, member.request_w, terms)
     resampling = ""
     if member.resampled_from:
         resampling = (
@@ -122,7 +148,40 @@ export = {price_text(terms.export_price)}
 # import = {{ price = 0.30, bands = [{{ from = "22:00", to = "06:00", price = 0.18 }}] }}
 # From a file with the columns timestamp and price:
 # import = {{ file = "prices.csv", margin = 0.15 }}
-{_battery_text(terms.battery_wh) if member.producer and terms.battery_wh else ""}"""
+{_battery_text(terms.battery_wh) if member.producer and terms.battery_wh else ""}\
+{_seller_text(terms) if member.producer and BUYER_MARKETS.intersection(terms.markets) else ""}"""
+
+
+def _seller_text(terms: Terms) -> str:
+    return f"""
+[seller]  # in associations and the cooperative
+region = "local"
+kind = "solar"
+ask = {terms.between_tariffs(10)}  # its average total cost for a kWh
+"""
+
+
+def _buyer_text(name: str, request_w: int, terms: Terms) -> str:
+    return f"""\
+# The buyer for associations and the cooperative. It is made up: its load is the most that it takes.
+format = {FORMAT}
+name = {_quoted(name)}
+forecast = "perfect"
+
+[tariff]
+import = {terms.between_tariffs(30)}  # what renewable energy costs it elsewhere
+export = 0
+
+[buyer]
+cooperative_tariff = {price_text(max(0, terms.export_price))}  # times accuracy and size
+
+[[buyer.requests]]
+region = "local"
+from = "{REQUEST_HOURS.start}:00"
+to = "{REQUEST_HOURS.stop}:00"
+kw = {kwh_text(request_w)}
+penalty_price = {terms.between_tariffs(30)}  # it refuses above this
+"""
 
 
 def _battery_text(capacity_wh: int) -> str:

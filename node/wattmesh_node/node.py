@@ -178,6 +178,6 @@ class Node:
             if step.stage in ROLES:
                 role = self._role(step, DayRecord(seat.name, seat.rules))
                 found.update(
-                    role.audience(step), role.conveners(step), role.group(step) if whole_groups else ()
+                    role.audience(step), role.conveners(step), *(role.groups(step) if whole_groups else ())
                 )
         return sorted(found - {seat.name})

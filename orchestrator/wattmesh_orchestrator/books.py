@@ -79,13 +79,13 @@ def book(meter: MeteredDay, positions: Iterable[Position], fee: int, level: int 
     lines: dict[tuple[str, str], Line] = {}
     bought_wh, left_wh = np.zeros(slots, np.int64), meter.net_wh
     for position in delivered:
-        trades = position.trades
-        bought_wh += sum_by(trades[:, SLOT], np.maximum(trades[:, WH], 0), slots)
         for line in _lines_of(position, slots):
             left_wh -= line.energy_wh
             if earlier := lines.get(line[:2]):
                 line = Line(*line[:2], earlier.energy_wh + line.energy_wh, earlier.amount + line.amount)
             lines[line[:2]] = line
+    for line in lines.values():
+        bought_wh += np.maximum(line.energy_wh, 0)
     battery_wh, _ = meter.battery_wh(level, meter.net_wh - left_wh)
     left_wh -= battery_wh
     return [

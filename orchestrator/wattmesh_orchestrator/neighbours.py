@@ -7,7 +7,7 @@ from fractions import Fraction
 from functools import lru_cache
 
 from wattmesh_protocol.charter import SECTION_SIZE, Charter, Member
-from wattmesh_protocol.messages import digest
+from wattmesh_protocol.messages import MAX_RECEIPTS, digest
 from wattmesh_protocol.timetable import TURNS
 
 
@@ -15,13 +15,16 @@ class Neighbourhood:
     """The members on a ring, with the producers evenly spaced, so that any stretch of it is a fair sample."""
 
     def __init__(self, members: Sequence[Member], size: int) -> None:
-        producers = [member.name for member in members if member.producer]
-        consumers = [member.name for member in members if not member.producer]
+        self.buyer = next((member.name for member in members if member.buyer), None)
+        producers = sorted(member.name for member in members if member.producer and not member.buyer)
+        consumers = [member.name for member in members if not member.producer and not member.buyer]
+        count = -(-len(producers) // MAX_RECEIPTS) if self.buyer else 0
+        self.selling_groups = [producers[first::count] for first in range(count)]
         self.ring = [name for _, name in sorted(_spaced(producers) + _spaced(consumers))]
         self._place = {name: index for index, name in enumerate(self.ring)}
         self._bidders: dict[str, list[str]] = {}
         self._sellers: dict[str, list[str]] = {}
-        for seller in sorted(producers):
+        for seller in producers:
             for rank in range(min(size, len(self.ring) - 1)):
                 offset = rank // 2 + 1 if rank % 2 == 0 else -(rank // 2 + 1)
                 bidder = self.ring[(self._place[seller] + offset) % len(self.ring)]

@@ -19,6 +19,8 @@ class Rule(ABC):
     """Whether its trades move energy and money, or are contracts that a later deal settles."""
     is_ahead = False
     """Whether its orders rest on a forecast, and not on the meter."""
+    binds = True
+    """Whether its orders promise energy, or only put something on record."""
     moves_batteries = False
     """Whether its trades can change a battery's flow, or only take what the battery leaves."""
     call_columns = ORDER_COLUMNS

@@ -1,15 +1,19 @@
 """The rule of each stage of the timetable. The nodes and the audit share this one table."""
 
+from wattmesh_orchestrator.association.rule import AssociationRule
 from wattmesh_orchestrator.auction.delivery import DeliveryRule
 from wattmesh_orchestrator.auction.game import Kernel
 from wattmesh_orchestrator.auction.rule import AuctionRule
+from wattmesh_orchestrator.cooperative.estimates import EstimateRule
+from wattmesh_orchestrator.cooperative.rule import CooperativeRule
 from wattmesh_orchestrator.rule import Rule
 from wattmesh_orchestrator.storage.clustering import ClusteringRule
 from wattmesh_orchestrator.storage.rule import StorageRule
 from wattmesh_protocol import timetable
 from wattmesh_protocol.charter import Charter
 
-MARKETS = ("auction", "storage")
+MARKETS = ("auction", "storage", "association", "cooperative")
+BUYER_MARKETS = frozenset({"association", "cooperative"})
 DEFAULT_MARKETS = ("auction", "storage")
 
 
@@ -20,4 +24,8 @@ def rules_for(charter: Charter, kernel: Kernel) -> dict[str, Rule]:
         timetable.DELIVERY: DeliveryRule("auction"),
         timetable.CLUSTERING: ClusteringRule(charter.cluster_size),
         timetable.STORAGE: StorageRule(charter.fee),
+        timetable.ASSOCIATION: AssociationRule(charter.association),
+        timetable.ASSOCIATION_DELIVERY: DeliveryRule("association"),
+        timetable.ESTIMATE: EstimateRule(),
+        timetable.COOPERATIVE: CooperativeRule(charter.cooperative),
     }

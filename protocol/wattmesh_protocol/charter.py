@@ -6,6 +6,7 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta, Struct
 
+from wattmesh_protocol.group_terms import AssociationTerms, CooperativeTerms
 from wattmesh_protocol.messages import Name, digest
 from wattmesh_protocol.slots import Period, TradingDay, trading_day
 
@@ -24,6 +25,8 @@ class Member(Struct, frozen=True, omit_defaults=True):
     link_key: Key
     producer: bool
     battery: bool = False
+    buyer: bool = False
+    """The one member that buys from associations and the cooperative. It is in no other market."""
     joins: date | None = None
     leaves: date | None = None
     """The first day on which it no longer trades."""
@@ -60,11 +63,17 @@ class Charter(Struct, frozen=True, omit_defaults=True):
     auction: AuctionTerms
     members: tuple[Member, ...]
     cluster_size: Annotated[int, Meta(ge=1, le=SECTION_SIZE)] = 5
+    association: AssociationTerms = AssociationTerms()
+    cooperative: CooperativeTerms = CooperativeTerms()
 
     @property
-    def allows_losses(self) -> bool:
-        """Whether the members chose a rule under which one may pay more than alone."""
-        return self.auction.firm
+    def risky_rules(self) -> list[str]:
+        """The rules chosen under which a member may pay more than alone."""
+        chosen = {
+            "firm contracts": "auction" in self.markets and self.auction.firm,
+            "the cooperative's payment by accuracy": "cooperative" in self.markets,
+        }
+        return [rule for rule, is_chosen in chosen.items() if is_chosen]
 
     def member(self, name: str) -> Member:
         return next(member for member in self.members if member.name == name)
@@ -74,4 +83,6 @@ class Charter(Struct, frozen=True, omit_defaults=True):
 
     def context(self) -> bytes:
         """What every signature is bound to. The roster is left out, so that it can change."""
-        return digest(msgspec.msgpack.encode(msgspec.structs.replace(self, members=())))
+        usual = {field.name: field.default for field in msgspec.structs.fields(self)}
+        settings = msgspec.structs.asdict(self) | {"members": ()}
+        return digest(msgspec.msgpack.encode({name: v for name, v in settings.items() if v != usual[name]}))

@@ -11,12 +11,16 @@ from wattmesh_protocol.slots import Period
 
 WEEK_AHEAD = "week-ahead"
 DAY_AHEAD = "day-ahead"
+ASSOCIATION = "association"
+ESTIMATE = "estimate"
 CLUSTERING = "clustering"
 INTRADAY = {f"intraday-{hour}": hour for hour in (9, 12, 15)}
 """Each trades the slots from so many hours into the day."""
 METERING = "metering"
 DELIVERY = "delivery"
+ASSOCIATION_DELIVERY = "association-delivery"
 STORAGE = "storage"
+COOPERATIVE = "cooperative"
 CLOSING = "closing"
 
 HORIZONS = {WEEK_AHEAD: (WEEK_AHEAD,), DAY_AHEAD: (DAY_AHEAD,), "intraday": tuple(INTRADAY)}
@@ -35,11 +39,15 @@ class _Gate(NamedTuple):
 _GATES = {
     WEEK_AHEAD: _Gate(-6, -240),
     DAY_AHEAD: _Gate(0, -120),
+    ASSOCIATION: _Gate(0, -90),
+    ESTIMATE: _Gate(0, -60),
     CLUSTERING: _Gate(0, -30),
     **{stage: _Gate(0, hour * 60 - 30) for stage, hour in INTRADAY.items()},
     METERING: _Gate(1, 10),
     DELIVERY: _Gate(1, 20),
+    ASSOCIATION_DELIVERY: _Gate(1, 25),
     STORAGE: _Gate(1, 30),
+    COOPERATIVE: _Gate(1, 120),
     CLOSING: _Gate(1, 180),
 }
 
@@ -54,6 +62,10 @@ def waves_by_stage(charter: Charter) -> dict[str, int]:
             waves[DELIVERY] = 1
     if "storage" in charter.markets:
         waves |= {CLUSTERING: TURNS, STORAGE: TURNS}
+    if "association" in charter.markets:
+        waves |= {ASSOCIATION: TURNS, ASSOCIATION_DELIVERY: 1}
+    if "cooperative" in charter.markets:
+        waves |= {ESTIMATE: TURNS, COOPERATIVE: TURNS}
     return waves
 
 

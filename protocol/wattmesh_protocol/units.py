@@ -49,6 +49,10 @@ def cents_text(whole_cents: int) -> str:
     return _decimal_text(whole_cents, 2)
 
 
+def money_text(amount: int) -> str:
+    return cents_text(cents(amount))
+
+
 def _decimal_text(units: int, places: int) -> str:
     digits = str(abs(units)).zfill(places + 1)
     return f"{'-' if units < 0 else ''}{digits[:-places]}.{digits[-places:]}"

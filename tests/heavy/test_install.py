@@ -24,8 +24,12 @@ def test_an_installed_wattmesh_runs_its_demo_outside_the_checkout(tmp_path, sour
         run(*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT)
         (target,) = tmp_path.glob("*.whl")
     run(*pip, "install", "--constraint", ROOT / "constraints.txt", target)
-    assert "Audit passed: 12 ledgers" in run(tmp_path / "env/bin/wattmesh", "demo", cwd=tmp_path)
+    assert "Audit passed: 13 ledgers" in run(tmp_path / "env/bin/wattmesh", "demo", cwd=tmp_path)
     assert (tmp_path / "runs/demo/bills.csv").exists()
+    if source == "wheel":
+        assert '"published"' in run(
+            tmp_path / "env/bin/wattmesh", "study", "cooperative", "--json", cwd=tmp_path
+        )
 
 
 def test_every_dependency_is_pinned():

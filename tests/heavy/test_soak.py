@@ -20,22 +20,24 @@ def test_memory_and_open_files_stay_flat_over_a_year(tmp_path):
     samples = {}
 
     def sample(done):
-        if done in (4 * 60, 4 * 360):
+        if done in (5 * 60, 5 * 360):
             gc.collect()
             resident_mb = (
                 int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE") / 2**20
             )
-            samples[done // 4] = (
+            samples[done // 5] = (
                 resident_mb,
                 len(gc.get_objects()),
                 len(list(Path("/proc/self/fd").iterdir())),
             )
 
-    run = street_run(tmp_path, start=date(2016, 8, 1), days=364, forecast="past", markets=MARKETS)
+    run = street_run(
+        tmp_path, start=date(2016, 8, 1), days=364, forecast="past", battery_wh=3000, markets=MARKETS
+    )
     simulate(run, on_progress=sample)
     megabytes, objects, files = (late - early for early, late in zip(samples[60], samples[360], strict=True))
-    print(f"Four nodes, from day 60 to day 360: {megabytes:+.1f} MB, {objects:+} objects, {files:+} files")
-    # One object kept for each member and day would make 1,200.
+    print(f"Five nodes, from day 60 to day 360: {megabytes:+.1f} MB, {objects:+} objects, {files:+} files")
+    # One object kept for each member and day would make 1,500.
     assert megabytes < 3 and objects < 600 and files == 0
 
 

@@ -5,7 +5,7 @@ from datetime import date, timedelta
 from tests.support import SIX, check_batteries, check_books, net_kwh_in, street_run
 from wattmesh._results import write_results
 from wattmesh_deploy.simulation.simulator import simulate
-from wattmesh_orchestrator.rules import MARKETS
+from wattmesh_orchestrator.rules import DEFAULT_MARKETS, MARKETS
 from wattmesh_protocol.charter import AuctionTerms
 from wattmesh_protocol.timetable import HORIZONS
 
@@ -20,7 +20,7 @@ def seeded_run(folder, seed):
     settings = {
         "seed": seed,
         "signed": seed % 10 == 0,
-        "markets": MARKETS,
+        "markets": MARKETS if seed % 4 < 2 else DEFAULT_MARKETS,
         "auction": auction,
         "cluster_size": 3,
     }
@@ -38,7 +38,7 @@ def check_seed(folder, seed):
     assert not [note for note in verdict.notes if "signatures" not in note]
     slots = sum(run.charter.day(day).slots for day in run.period.dates())
     # With a battery, what is left in it counts too. The audit has checked that.
-    no_loss = not run.charter.allows_losses and not any(node.site.battery for node in run.nodes)
+    no_loss = not run.charter.risky_rules and not any(node.site.battery for node in run.nodes)
     check_books(folder, net_kwh_in(run), slots, no_loss)
     check_batteries(run)
     return injected

@@ -9,6 +9,7 @@ import pytest
 from tests.support import SIX, check_books, log_of, net_kwh_in, net_kwh_of, rows_of, started, street_run
 from wattmesh._results import write_results
 from wattmesh_deploy.simulation.simulator import simulate
+from wattmesh_orchestrator.rules import MARKETS
 from wattmesh_orchestrator.tariffs import Band, Flat, TimeOfUse
 from wattmesh_protocol.charter import AuctionTerms
 
@@ -44,7 +45,9 @@ def test_the_demo_lowers_every_bill(tmp_path):
     out = run_alone("demo", "--out", tmp_path / "run")
     assert "Audit passed" in out and "CityLearn" in out and "at most" in out
     bills = rows_of(tmp_path / "run/bills.csv")
-    assert len(bills) == 12 and all(Decimal(bill["saving"]) > 0 for bill in bills)
+    assert len(bills) == 13 and all(Decimal(bill["saving"]) > 0 for bill in bills)
+    assert {row["market"] for row in rows_of(tmp_path / "run/flows.csv")} == {*MARKETS, "battery", "utility"}
+    assert "Opt-in rules" in out and "no gain from trading" in out
     assert all(bill["bill"] in out and bill["bill_alone"] in out for bill in bills)
 
 

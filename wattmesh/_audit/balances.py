@@ -9,7 +9,7 @@ from wattmesh_orchestrator.books import OWN_ACCOUNTS, UTILITY, Line
 from wattmesh_orchestrator.positions import committed, contracts_by_peer, delivered_wh
 from wattmesh_protocol.orders import ORDER_COLUMNS, SLOT, WH, empty, sum_by
 from wattmesh_protocol.slots import TradingDay
-from wattmesh_protocol.timetable import DELIVERY
+from wattmesh_protocol.timetable import ASSOCIATION_DELIVERY, DELIVERY
 
 
 def check_profiles(day: TradingDay, record: DayRecord, verdict: Verdict) -> bool:
@@ -28,7 +28,7 @@ def check_profiles(day: TradingDay, record: DayRecord, verdict: Verdict) -> bool
 
 
 def check_within_forecasts(day: TradingDay, record: DayRecord, verdict: Verdict) -> None:
-    contracts = record.contracts("auction", "association")
+    contracts = record.contracts()
     firm_wh = delivered_wh(contracts, day.slots)
     bound = committed(held for held in contracts if not held.rule.delivers)
     expected_wh = [forecast.alone()[0] for forecast in record.forecasts.values()]
@@ -55,13 +55,15 @@ def check_within_meter(day: TradingDay, record: DayRecord, lines: list[Line], ve
 
 
 def check_deliveries(record: DayRecord, verdict: Verdict) -> None:
-    delivered = [position for position in record.deliveries() if position.deal.step.stage == DELIVERY]
-    contracts = contracts_by_peer(record.contracts("auction"), 1) if delivered else {}
-    for seller, rows in contracts_by_peer(delivered, 1).items():
-        if not within_contracts(rows, contracts.get(seller, empty(ORDER_COLUMNS))):
-            verdict.fail(
-                f"{record.owner}, {delivered[0].deal.step}: took more from {seller} than it had won."
-            )
+    for stage in (DELIVERY, ASSOCIATION_DELIVERY):
+        if not (delivered := record.in_stage(stage)):
+            continue
+        contracts = contracts_by_peer(record.contracts(delivered[0].rule.market), 1)
+        for seller, rows in contracts_by_peer(delivered, 1).items():
+            if not within_contracts(rows, contracts.get(seller, empty(ORDER_COLUMNS))):
+                verdict.fail(
+                    f"{record.owner}, {delivered[0].deal.step}: took more from {seller} than it had won."
+                )
 
 
 def check_both_sides(

@@ -29,8 +29,8 @@ class BookedDay:
     day: TradingDay
     meters: dict[str, MeteredDay]
     books: dict[str, list[Line]]
-    levels: dict[str, tuple[int, int]]
-    """Each battery at the day's end: as it is, and as it would be alone."""
+    levels: dict[str, tuple[int, int, int]]
+    """Each battery at the day's start, at its end, and at its end alone."""
 
 
 def audit(folder: Path, on_day: Callable[[BookedDay], None] = lambda day: None) -> Verdict:
@@ -86,14 +86,15 @@ class _Auditor:
             balances.check_within_forecasts(day, record, verdict)
             balances.check_deliveries(record, verdict)
             if record.meter:
-                account = self._accounts.setdefault(name, Account(may_lose=charter.allows_losses))
+                account = self._accounts.setdefault(name, Account(may_lose=bool(charter.risky_rules)))
+                account.check_conduct(day, record, charter.cooperative, verdict)
                 account.begin(day.date, record, verdict)
                 lines = record.lines(charter.fee)
                 booked.meters[name], booked.books[name] = record.meter, lines
                 account.end(day.date, record, lines, verdict)
                 balances.check_within_meter(day, record, lines, verdict)
                 if record.meter.charged and account.levels:
-                    booked.levels[name] = account.levels
+                    booked.levels[name] = record.level or 0, *account.levels
         balances.check_both_sides(day, booked.books, set(records) - set(booked.books), verdict)
         return booked
 

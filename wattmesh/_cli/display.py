@@ -14,10 +14,10 @@ from rich.table import Table
 
 from wattmesh._audit.findings import Verdict
 from wattmesh._logs import line_text, parse_line
-from wattmesh_protocol.units import cents, cents_text, kwh_text
+from wattmesh_protocol.units import kwh_text, money_text
 
 if TYPE_CHECKING:
-    from wattmesh._results import Totals
+    from wattmesh._totals import Totals
 
 _FINDINGS_SHOWN = 20
 
@@ -74,36 +74,32 @@ def finish(folder: Path) -> None:
 
 
 def print_bills(totals: "Totals", most: int = 30) -> None:
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    table.add_column("Member", overflow="fold")
-    for heading in ("Bill", "Alone", "Saving"):
-        table.add_column(f"{heading} ({totals.currency})", justify="right", no_wrap=True)
-    rows = list(totals.bill_rows())
+    unit = f"({totals.currency})"
+    bills = _table("Member", f"Bill {unit}", f"Alone {unit}", f"Saving {unit}")
+    rows = [row for row in totals.bill_rows() if row[0] != totals.buyer]
     for row in rows[:most]:
-        table.add_row(*row)
+        bills.add_row(*row)
     if len(rows) > most:
-        table.add_row(f"and {len(rows) - most} more")
-    table.add_section()
-    sums = (totals.bills.total(), totals.bills_alone.total(), totals.saving)
-    table.add_row("All", *(cents_text(cents(amount)) for amount in sums))
-    print()
-    Console(markup=False, emoji=False, highlight=False).print(table)
-    saving, bound = (cents_text(cents(amount)) for amount in (totals.saving, totals.saving_bound))
-    share = f" ({totals.saving / totals.saving_bound:.1%})" if totals.saving_bound else ""
-    traded = ", ".join(
-        f"{kwh_text(wh)} kWh by {market}" for market, wh in sorted(totals.traded_wh.items()) if wh
-    )
-    if totals.stored:
-        stored = cents_text(cents(totals.stored_value))
-        print(f"\nSaved {saving} {totals.currency} against each member alone with its own battery.")
-        print(f"Trading what those batteries leave, with no shared storage, could save at most {bound}.")
-        print(f"The batteries end with energy worth {stored} more than alone, which is not in the bills.")
-    else:
-        print(f"\nSaved {saving} {totals.currency}, of at most {bound} that trading could save{share}.")
-    print(
-        f"Traded {traded or 'nothing'}. Within their slots, {kwh_text(totals.matchable_wh)} kWh could be "
-        "matched."
-    )
+        bills.add_row(f"and {len(rows) - most} more")
+    bills.add_section()
+    sums = (totals.of_neighbours(totals.bills), totals.of_neighbours(totals.bills_alone), totals.saving)
+    bills.add_row("All", *map(money_text, sums))
+    for name, *amounts in totals.bill_rows():
+        if name == totals.buyer:
+            bills.add_row(f"({name})", *amounts)
+    markets = _table("Market", "Traded (kWh)", f"Saving {unit}")
+    for market, energy_wh in totals.traded_wh.items():
+        markets.add_row(market, kwh_text(energy_wh), money_text(totals.savings[market]))
+    Console(markup=False, emoji=False, highlight=False).print("", bills, "", markets, "", sep="\n")
+    print(*totals.summary(), sep="\n")
+
+
+def _table(first: str, *numbers: str) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    table.add_column(first, overflow="fold")
+    for heading in numbers:
+        table.add_column(heading, justify="right", no_wrap=True)
+    return table
 
 
 def print_verdict(verdict: Verdict) -> None:

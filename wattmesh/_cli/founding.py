@@ -66,8 +66,10 @@ def init(
         f"{resampled} resampled), {founded.slot_minutes}-minute slots, "
         f"data from {period.first} to {period.last}."
     )
-    if len(members) < len(meters):
-        print(f"--nodes {len(members)} leaves out the last {len(meters) - len(members)} files.")
+    if nodes and nodes < len(meters):
+        print(f"--nodes {nodes} leaves out the last {len(meters) - nodes} files.")
+    if members[-1].request_w is not None:
+        print(f'One member, "{members[-1].name}", is a made-up buyer. See its node.toml.')
     if terms.export_price + terms.fee > terms.import_price:
         print("The export price plus the fee is above the import price, so no trade can suit both sides.")
     days = min(period.days, 7)

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from wattmesh import __version__
-from wattmesh._cli import founding, reading, running, studying
+from wattmesh._cli import clearing, founding, reading, running, studying
 from wattmesh_protocol.errors import FailureError, InputError
 
 app = typer.Typer(
@@ -24,6 +24,7 @@ for _command in (
     *(reading.audit, reading.report, reading.logs, studying.study),
 ):
     app.command()(_command)
+app.add_typer(clearing.app, name="clear")
 
 
 def _print_version(asked: bool) -> None:

@@ -36,7 +36,7 @@ def demo(
     import shutil
     from tempfile import TemporaryDirectory
 
-    from wattmesh._demo import CREDIT, TERMS, WEEK, street_meters
+    from wattmesh._demo import CREDIT, DEMO_TERMS, WEEK, street_meters
     from wattmesh_deploy.folders import check_unused
     from wattmesh_deploy.founding import found
     from wattmesh_deploy.runs import open_run
@@ -45,10 +45,11 @@ def demo(
 
     out = out or new_folder("demo")
     check_unused(out)
-    print(f"Twelve homes, six with solar panels, trade from {WEEK.first} to {WEEK.last}.")
-    print(f"Each runs its own daemon, over encrypted ZeroMQ. {CREDIT}", flush=True)
+    print(f"Twelve measured homes trade from {WEEK.first} to {WEEK.last}. {CREDIT}")
+    print("Six have solar panels, and are given a 3 kWh battery. A made-up buyer joins them.")
+    print("Each runs its own daemon, over encrypted ZeroMQ.", flush=True)
     with TemporaryDirectory() as scratch:
-        found(Path(scratch), street_meters(), TERMS)
+        found(Path(scratch), street_meters(), DEMO_TERMS)
         community = load_community(Path(scratch))
         run = open_run(out, community.charter, load_nodes(community), WEEK)
         shutil.copytree(scratch, out / "community")

@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from wattmesh._cli.options import Json, new_folder, parse_choice
+from wattmesh_protocol.errors import InputError
 
 if TYPE_CHECKING:
     from wattmesh._studies.study import Study
 
-_STUDIES = ("auction", "storage")
+_STUDIES = ("auction", "storage", "association", "cooperative")
 
 
 def study(
@@ -22,6 +23,9 @@ def study(
     full: Annotated[bool, Option("--full", help="Run all of it, not a sample of about two minutes.")] = False,
     seed: Annotated[int, Option(metavar="S", min=0, help="Decides what is generated.")] = 0,
     out: Annotated[Path | None, Option(metavar="DIR", help="A new folder for the charts.")] = None,
+    wind: Annotated[
+        Path | None, Option(metavar="FILE", help="Wind speeds for the cooperative study.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Reproduce a paper's figures, and print the published ones beside them."""
@@ -31,10 +35,12 @@ def study(
     from wattmesh_deploy.folders import check_unused, make_folder
 
     module = import_module(f"wattmesh._studies.{parse_choice('The study', name, _STUDIES)}")
+    if wind and name != "cooperative":
+        raise InputError("--wind is for the cooperative study alone. Leave it out.")
     out = out or new_folder(f"study-{name}")
     check_unused(out)
     with progress("Studying", 1000) as show:
-        result = module.run(Setting(full, seed, on_progress=lambda done, total: show(1000 * done // total)))
+        result = module.run(Setting(full, seed, wind, lambda done, total: show(1000 * done // total)))
     if as_json:
         figures = [asdict(figure) for figure in result.figures]
         print(json.dumps({"figures": figures, "assumptions": result.assumptions}))

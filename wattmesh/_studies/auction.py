@@ -5,10 +5,10 @@ from dataclasses import replace
 import msgspec
 
 from wattmesh._demo import TERMS
-from wattmesh._results import Totals
 from wattmesh._studies.buildings import ASSUMPTIONS
 from wattmesh._studies.study import Chart, Figure, Setting, Study
 from wattmesh._studies.trials import Trial, nodes_of, periods_for, play_all
+from wattmesh._totals import Totals
 from wattmesh_orchestrator.books import UTILITY
 from wattmesh_protocol.charter import AuctionTerms
 from wattmesh_protocol.units import AMOUNT_SCALE

@@ -8,9 +8,9 @@ from tempfile import TemporaryDirectory
 
 from wattmesh._audit.run import audit
 from wattmesh._demo import TERMS, street_meters
-from wattmesh._results import Totals
 from wattmesh._studies.buildings import YEAR, micro_grids
 from wattmesh._studies.study import Setting
+from wattmesh._totals import Totals
 from wattmesh_deploy.assembly import charter_for
 from wattmesh_deploy.runs import open_run
 from wattmesh_deploy.simulation.simulator import simulate

@@ -16,7 +16,7 @@ from wattmesh_node.ledger.store import LEDGER_FILE, Entry, Ledger
 from wattmesh_node.logs import LOG_FILE, open_log
 from wattmesh_node.node import Node
 from wattmesh_node.settings.node import NodeSettings
-from wattmesh_orchestrator.auction.kernels import load_kernel
+from wattmesh_orchestrator.auction.kernels import DEFAULT_KERNEL, load_kernel
 from wattmesh_orchestrator.rules import rules_for
 from wattmesh_protocol.signing import Signer
 from wattmesh_protocol.timetable import GATE_SPACING_S, Timetable
@@ -74,7 +74,8 @@ class Simulator:
         run, name, loop = self._run, settings.name, asyncio.get_running_loop()
         origin = self._origin + (self._faults.skew_s[name] if self._faults else 0)
         clock, assignment = GateClock(lambda: origin + loop.time()), run.assignment(settings)
-        hazard = _Hazard(self._faults, Watchdog(name, rules_for(run.charter, load_kernel(settings.kernel))))
+        rules = rules_for(run.charter, load_kernel(DEFAULT_KERNEL))
+        hazard = _Hazard(self._faults, Watchdog(name, rules, may_lose=bool(run.charter.risky_rules)))
         transport = MemoryTransport(self.network, name, hazard.before_send)
 
         def on_day_traded(days: int) -> None:

@@ -35,7 +35,8 @@ class _Day:
 class Watchdog:
     """Watches one member, across its crashes."""
 
-    def __init__(self, name: str, rules: Mapping[str, Rule]) -> None:
+    def __init__(self, name: str, rules: Mapping[str, Rule], *, may_lose: bool) -> None:
+        self._may_lose = may_lose
         self._name = name
         self._rules = rules
         self._days: dict[str, _Day] = {}
@@ -50,9 +51,8 @@ class Watchdog:
                 self._on_statement(self._day(entry), record)
             elif isinstance(record, records.Closing):
                 day = self._days.pop(entry.day)
-                # A battery moves savings between days, and a firm contract can lose. The audit judges those.
-                may_lose = day.battery_wh or any(r.is_ahead and r.delivers for r in self._rules.values())
-                if int(record.bill) > int(record.bill_alone) and not may_lose:
+                # A battery moves savings between days, which the audit follows.
+                if int(record.bill) > int(record.bill_alone) and not (day.battery_wh or self._may_lose):
                     raise BrokenPromiseError(f"{self._name} pays more than it would alone on {entry.day}")
 
     def on_sent(self, frame: bytes) -> None:
@@ -92,11 +92,13 @@ class Watchdog:
         day.orders[deal] = unpack(statement.orders, columns).tolist()
         day.bound_wh[deal] = [(slot, energy_wh) for slot, energy_wh, *_ in day.orders[deal]]
 
+        if not rule.binds:
+            return
         # What has been delivered counts both ways. A contract or an open order only binds.
         bound_wh: Counter[tuple[int, int]] = Counter()
         for other, rows in day.bound_wh.items():
             kind = self._rules[other.step.stage]
-            if kind.is_ahead if rule.is_ahead else kind.delivers:
+            if kind.binds and (kind.is_ahead if rule.is_ahead else kind.delivers):
                 is_delivered = kind.delivers and other in day.decided
                 for slot, energy_wh in rows:
                     for side in (1, -1):

@@ -64,8 +64,7 @@ class Desk:
         seat = self._seat
         ranked = sorted(theirs.values(), key=lambda deal: deal.tie_key(seat.charter.seed, seat.name))
         calls = {deal: call for deal in ranked if (call := self._heard(deal))}
-        if calls or self._own in self._day.deals:
-            seat.last_called[self._step.stage] = self._step
+        self._day.heard += calls
         if calls and not self._offered():
             offers = self._role.offers(
                 self._step, {deal.convener: call.orders for deal, call in calls.items()}

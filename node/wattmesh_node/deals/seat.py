@@ -42,8 +42,6 @@ class Seat:
     complaints: Complaints
     inbox: Inbox = field(default_factory=Inbox)
     phase: Phase = Phase.BEGUN
-    last_called: dict[str, Step] = field(default_factory=dict)
-    """By stage, the last step in which this node made or heard a call."""
     met: dict[str, None] = field(default_factory=dict)
 
     def slots(self, step: Step) -> int:

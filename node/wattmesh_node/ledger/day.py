@@ -47,6 +47,8 @@ class DayRecord:
     forecasts: dict[str, MeteredDay] = field(default_factory=dict)
     deals: dict[DealId, DealRecord] = field(default_factory=dict)
     positions: dict[DealId, Position] = field(default_factory=dict)
+    heard: list[DealId] = field(default_factory=list)
+    """Calls that the running node has heard, answered or not. They are not stored."""
     meter: MeteredDay | None = None
     level: int | None = None
     closing: Closing | None = None
@@ -81,9 +83,10 @@ class DayRecord:
     def deliveries(self) -> list[Position]:
         return [position for position in self.positions.values() if position.rule.delivers]
 
-    def contracts(self, *markets: str) -> list[Position]:
-        """Positions taken ahead of the day."""
-        return [p for p in self.positions.values() if p.rule.is_ahead and p.rule.market in markets]
+    def contracts(self, market: str | None = None) -> list[Position]:
+        """Energy promised ahead of the day, in one market or in all."""
+        ahead = (p for p in self.positions.values() if p.rule.is_ahead and p.rule.binds)
+        return [position for position in ahead if market in (None, position.rule.market)]
 
     def in_stage(self, stage: str) -> list[Position]:
         return [position for deal, position in self.positions.items() if deal.step.stage == stage]

@@ -1,6 +1,6 @@
 """A running node's view of its ledger: the open days in memory, and the closed ones on disk."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import date
 
 import msgspec
@@ -17,6 +17,7 @@ from wattmesh_node.ledger.records import (
     read_opening,
 )
 from wattmesh_node.ledger.store import Ledger
+from wattmesh_orchestrator.positions import Position
 from wattmesh_orchestrator.rule import Rule
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.errors import InputError
@@ -30,6 +31,7 @@ class Journal:
         self._owner = owner
         self._rules = rules
         self.open_days: dict[date, DayRecord] = {}
+        self._history: dict[str, dict[date, list[Position]]] = {}
         self.billed = 0
         self.last_closed: tuple[date, Closing] | None = None
         self.gate = ledger.last.gate if ledger.last else 0
@@ -55,6 +57,19 @@ class Journal:
                 self._ledger, day=str(deal.step.day), deal=str(deal)
             )
         return day.deals.get(deal)
+
+    def history(self, stage: str, days: Sequence[date]) -> list[Position]:
+        """A stage's positions on these days. Closed days are read once, and kept while they are asked for."""
+        known = self._history.get(stage, {})
+        closed = self._history[stage] = {day: known[day] for day in days if day in known}
+        for day in days:
+            if day not in closed and day not in self.open_days:
+                closed[day] = (
+                    DayRecord(self._owner, self._rules).read(self._ledger, day=str(day)).in_stage(stage)
+                )
+        return [
+            p for day in days for p in (closed[day] if day in closed else self.open_days[day].in_stage(stage))
+        ]
 
     def in_doubt(self) -> list[DealId]:
         return [deal for day in self.open_days.values() for deal in day.in_doubt()]

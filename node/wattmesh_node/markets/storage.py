@@ -19,9 +19,9 @@ from wattmesh_protocol.units import MAX_WH, Ints
 class ClusteringRole(GroupTrader):
     """Clusters form anew each day from those who answer, so a mate that has left is simply not in one."""
 
-    def group(self, step: Step) -> Sequence[str]:
+    def groups(self, step: Step) -> Sequence[Sequence[str]]:
         size = self.seat.charter.cluster_size
-        return self.ring.stretch(self.seat.name, SECTION_SIZE // size * size)
+        return [self.ring.stretch(self.seat.name, SECTION_SIZE // size * size)]
 
     def orders(self, step: Step) -> Ints:
         battery = self.settings.site.battery
@@ -32,11 +32,11 @@ class ClusteringRole(GroupTrader):
 
 
 class StorageRole(GroupTrader):
-    def group(self, step: Step) -> Sequence[str]:
+    def groups(self, step: Step) -> Sequence[Sequence[str]]:
         for position in self.day.in_stage(CLUSTERING):
             cluster = {position.parties[party]: number for party, number in position.notice.tolist()}
             if self.seat.name in cluster:
-                return sorted(name for name, number in cluster.items() if number == cluster[self.seat.name])
+                return [sorted(name for name, number in cluster.items() if number == cluster[self.seat.name])]
         return []
 
     def orders(self, step: Step) -> Ints | None:

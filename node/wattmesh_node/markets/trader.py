@@ -31,8 +31,8 @@ class Trader(Role):
         self.day = day
         self.ring = seat.neighbours.on(step.day)
 
-    def group(self, step: Step) -> Sequence[str]:
-        """The members that take turns with this one, in an order on which they all agree."""
+    def groups(self, step: Step) -> Sequence[Sequence[str]]:
+        """The groups that the member deals with, each in an order on which all agree."""
         return ()
 
     def limit(self, prices: MeteredDay) -> Ints:
@@ -45,7 +45,7 @@ class Trader(Role):
         A firm contract is as good as energy, so a newer forecast can trade it back. A metered one is not.
         """
         expected_wh, _ = self.books.expect(step).alone()
-        contracts = self.day.contracts("auction", "association")
+        contracts = self.day.contracts()
         left_wh = np.clip(expected_wh - delivered_wh(contracts, len(expected_wh)), -MAX_WH, MAX_WH)
         return free_wh(left_wh, [held for held in contracts if held.reserved or not held.rule.delivers])
 
@@ -58,12 +58,15 @@ class GroupTrader(Trader):
         """The same whether it calls or offers. None stays out, and leaves its turn to the next."""
 
     def audience(self, step: Step) -> Sequence[str]:
-        own = self.seat.name
-        return [name for name in self.group(step) if name != own] if self._convener(step) == own else []
+        return (
+            [name for name in self.groups(step)[0] if name != self.seat.name] if self.convenes(step) else []
+        )
 
     def conveners(self, step: Step) -> Sequence[str]:
-        convener = self._convener(step)
-        return [] if convener in (None, self.seat.name) else [convener]
+        return [name for name in self._on_turn(step) if name != self.seat.name]
+
+    def convenes(self, step: Step) -> bool:
+        return self.seat.name in self._on_turn(step)
 
     def call(self, step: Step) -> Ints | None:
         return self.orders(step)
@@ -72,16 +75,13 @@ class GroupTrader(Trader):
         orders = self.orders(step)
         return [empty(1) if orders is None else orders]
 
-    def _convener(self, step: Step) -> str | None:
+    def _unserved(self, step: Step) -> list[Sequence[str]]:
+        """The groups from which no call has come in an earlier turn."""
         turn = (step.wave - 1) % TURNS
-        if turn and self._is_served(step, since=step.wave - turn):
-            return None
-        conveners = turns(self.group(step), step.day)
-        return conveners[turn] if turn < len(conveners) else None
+        earlier = {Step(step.stage, step.day, step.wave - 1 - back) for back in range(turn)}
+        served = {deal.convener for deal in (*self.day.heard, *self.day.deals) if deal.step in earlier}
+        return [group for group in self.groups(step) if group and served.isdisjoint(group)]
 
-    def _is_served(self, step: Step, since: int) -> bool:
-        called = [
-            self.seat.last_called.get(step.stage),
-            *(p.deal.step for p in self.day.in_stage(step.stage)),
-        ]
-        return any(other and other.day == step.day and since <= other.wave < step.wave for other in called)
+    def _on_turn(self, step: Step) -> list[str]:
+        turn = (step.wave - 1) % TURNS
+        return [name for group in self._unserved(step) for name in turns(group, step.day)[turn : turn + 1]]

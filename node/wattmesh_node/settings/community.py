@@ -8,7 +8,8 @@ from urllib.parse import quote
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 from wattmesh_node.settings.section import Section, nearest
-from wattmesh_orchestrator.rules import DEFAULT_MARKETS, MARKETS
+from wattmesh_node.settings.selling import read_association_terms, read_cooperative_terms
+from wattmesh_orchestrator.rules import BUYER_MARKETS, DEFAULT_MARKETS, MARKETS
 from wattmesh_protocol.charter import (
     MAX_BIDDERS,
     MAX_ROUNDS,
@@ -32,10 +33,20 @@ DEFAULT_AUCTION = AuctionTerms(rounds=90, waves=3, neighbours=16)
 
 _SETTINGS = (
     *("id", "timezone", "slot_minutes", "currency", "network_fee", "markets", "seed"),
-    *("auction", "storage", "replay", "members"),
+    *("auction", "storage", "association", "cooperative", "replay", "members"),
 )
 
-_MEMBER_SETTINGS = ("name", "address", "signing_key", "link_key", "producer", "battery", "joins", "leaves")
+_MEMBER_SETTINGS = (
+    "name",
+    "address",
+    "signing_key",
+    "link_key",
+    "producer",
+    "battery",
+    "buyer",
+    "joins",
+    "leaves",
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -107,7 +118,12 @@ def load_community(folder: Path) -> Community:
         auction=_auction_terms(top.section("auction", ("rounds", "waves", "neighbours", "horizons", "firm"))),
         cluster_size=top.section("storage", ("cluster_size",)).whole("cluster_size", 1, SECTION_SIZE, 5),
         members=members,
+        association=read_association_terms(top),
+        cooperative=read_cooperative_terms(top),
     )
+    buyers = sum(member.buyer for member in members)
+    if buyers > 1 or (not buyers and BUYER_MARKETS.intersection(charter.markets)):
+        raise top.error("members", f"has {buyers} with buyer = true. Associations and cooperatives need one.")
     replay = top.section("replay", ("start", "days"))
     return Community(
         folder, charter, addresses, period_of(replay.day("start"), replay.whole("days", 1, MAX_DAYS))
@@ -162,6 +178,7 @@ def _member(entry: Section) -> Member:
         link_key=entry.key("link_key"),
         producer=entry.flag("producer", False),
         battery=entry.flag("battery", False),
+        buyer=entry.flag("buyer", False),
         joins=joins,
         leaves=leaves,
     )

@@ -1,7 +1,7 @@
 """node.toml: what is one member's own business."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from zoneinfo import ZoneInfo
@@ -16,6 +16,7 @@ from wattmesh_node.settings.community import COMMUNITY_FILE, Community, read_add
 from wattmesh_node.settings.functions import read_function
 from wattmesh_node.settings.keys import KEY_FILE, Keys, read_keys
 from wattmesh_node.settings.section import Section, nearest
+from wattmesh_node.settings.selling import Buyer, Seller, read_buyer, read_seller
 from wattmesh_node.settings.tariff import read_tariff
 from wattmesh_node.site import Site
 from wattmesh_orchestrator.auction.kernels import DEFAULT_KERNEL, KERNELS
@@ -31,7 +32,7 @@ DEFAULT_DEADLINE_S = 10.0
 
 _SETTINGS = (
     *("name", "listen", "forecast", "kernel", "funds", "auctions_at_once", "deadline_s", "log_level"),
-    *("meter", "tariff", "battery"),
+    *("meter", "tariff", "battery", "seller", "buyer"),
 )
 _PER_MILLE = 1000
 
@@ -47,6 +48,8 @@ class NodeSettings:
     auctions_at_once: int = MAX_BIDDERS
     deadline_s: float = DEFAULT_DEADLINE_S
     log_level: str = "info"
+    seller: Seller = field(default_factory=Seller)
+    buyer: Buyer = field(default_factory=Buyer)
 
 
 def load_node(folder: Path, community: Community) -> NodeSettings:
@@ -94,6 +97,8 @@ def _load(folder: Path, community: Community, meters: Callable[[Path], Readings]
         auctions_at_once=top.whole("auctions_at_once", 1, MAX_BIDDERS, MAX_BIDDERS),
         deadline_s=top.units("deadline_s", 1000, 100, 3_600_000, int(DEFAULT_DEADLINE_S * 1000)) / 1000,
         log_level=top.choice("log_level", LEVELS, "info"),
+        seller=read_seller(top, community.charter),
+        buyer=read_buyer(top, community.charter, member),
     )
 
 

@@ -70,6 +70,12 @@ class Section:
         chosen = {self._chosen(key, v, choices) for v in self._list(key, str, "a list of texts", default)}
         return tuple(choice for choice in choices if choice in chosen)
 
+    def names(self, key: str, default: Sequence[str], most: int) -> tuple[str, ...]:
+        names = tuple(self._list(key, str, "a list of texts", default))
+        if not 1 <= len(set(names)) == len(names) <= most:
+            raise self.error(key, f"must list 1 to {most} different names.")
+        return names
+
     def flag(self, key: str, default: bool | None = None) -> bool:
         return bool(self._get(key, bool, "true or false", default))
 

@@ -17,9 +17,9 @@ def read_tariff(tariffs: Section, key: str, zone: ZoneInfo) -> Tariff:
         return read_prices(series.file("file"), zone, series.price("margin", 0))
     banded = tariffs.section(key, ("price", "bands"))
     bands = banded.sections("bands", ("from", "to", "days", "price"))
-    return TimeOfUse(banded.price("price"), tuple(map(_band, bands)))
+    return TimeOfUse(banded.price("price"), tuple(map(read_band, bands)))
 
 
-def _band(band: Section) -> Band:
+def read_band(band: Section, price_key: str = "price") -> Band:
     weekdays = frozenset(map(_WEEKDAYS.index, band.choices("days", _WEEKDAYS, _WEEKDAYS)))
-    return Band(band.minute_of_day("from"), band.minute_of_day("to"), weekdays, band.price("price"))
+    return Band(band.minute_of_day("from"), band.minute_of_day("to"), weekdays, band.price(price_key))

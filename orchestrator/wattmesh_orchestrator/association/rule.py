@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from wattmesh_orchestrator.association.clearing import as_delivered, clear
-from wattmesh_orchestrator.association.group_rule import GroupRule, require_within, sides_of
+from wattmesh_orchestrator.group_rule import GroupRule, require_within, sides_of
 from wattmesh_orchestrator.rule import require
 from wattmesh_protocol.group_terms import PPM, AssociationTerms
 from wattmesh_protocol.orders import (

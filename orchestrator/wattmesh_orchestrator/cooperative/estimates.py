@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from wattmesh_orchestrator.association.group_rule import GroupRule, require_within, sides_of
+from wattmesh_orchestrator.group_rule import GroupRule, require_within, sides_of
 from wattmesh_orchestrator.rule import lot_of, require, require_one_order_a_slot
 from wattmesh_orchestrator.splitting import share_out
 from wattmesh_protocol.orders import FILL_ORDER, FILL_PRICE, LIMIT, SLOT, WH, sum_by, table
@@ -21,6 +21,7 @@ class EstimateRule(GroupRule):
     market = "cooperative"
     delivers = False
     is_ahead = True
+    binds = False
 
     def check_bids(self, bids: Ints) -> None:
         require_one_order_a_slot(bids)

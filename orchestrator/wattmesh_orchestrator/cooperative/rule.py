@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wattmesh_orchestrator.association.group_rule import GroupRule, Sides, require_within, sides_of
 from wattmesh_orchestrator.cooperative.estimates import MAX_SIZE, MAX_TARIFF
 from wattmesh_orchestrator.cooperative.payments import Payments, accuracy, share, worth
 from wattmesh_orchestrator.cooperative.scoring import score
@@ -23,6 +22,7 @@ from wattmesh_orchestrator.cooperative.standing import (
     UPKEEP,
     Standing,
 )
+from wattmesh_orchestrator.group_rule import GroupRule, Sides, require_within, sides_of
 from wattmesh_orchestrator.rule import require, require_one_order_a_slot
 from wattmesh_orchestrator.splitting import share_out
 from wattmesh_protocol.group_terms import CooperativeTerms

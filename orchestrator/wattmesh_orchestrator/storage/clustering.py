@@ -42,6 +42,7 @@ class ClusteringRule(Rule):
     market = "storage"
     delivers = False
     is_ahead = True
+    binds = False
     call_columns = offer_columns = 5
     notice_columns = 2
 

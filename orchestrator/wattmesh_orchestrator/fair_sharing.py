@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wattmesh_orchestrator.association.portable import Floats
+from wattmesh_orchestrator.portable import Floats
 from wattmesh_protocol.orders import sum_by
 from wattmesh_protocol.units import Ints
 

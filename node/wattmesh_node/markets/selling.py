@@ -1,0 +1,113 @@
+"""Producers that sell together to the community's buyer, in associations and as a cooperative."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from wattmesh_node.markets.trader import GroupTrader
+from wattmesh_orchestrator.association.rule import prosumer_orders
+from wattmesh_orchestrator.cooperative import conduct
+from wattmesh_orchestrator.cooperative.estimates import estimate_orders, tariff_orders
+from wattmesh_orchestrator.cooperative.rule import production_orders, purchase_orders
+from wattmesh_orchestrator.cooperative.standing import memory_days
+from wattmesh_orchestrator.group_rule import buys
+from wattmesh_orchestrator.positions import Position
+from wattmesh_orchestrator.rule import require
+from wattmesh_orchestrator.splitting import share_out
+from wattmesh_protocol.messages import Step
+from wattmesh_protocol.orders import WH, table
+from wattmesh_protocol.slots import HOUR_S
+from wattmesh_protocol.timetable import COOPERATIVE, ESTIMATE
+from wattmesh_protocol.units import Ints
+
+
+class SellingTrader(GroupTrader):
+    """The producers take turns to convene. The buyer splits its demand evenly among their groups."""
+
+    @abstractmethod
+    def purchases(self, step: Step) -> Ints: ...
+
+    def groups(self, step: Step) -> Sequence[Sequence[str]]:
+        own = self.seat.name
+        return [group for group in self.ring.selling_groups if own == self.ring.buyer or own in group]
+
+    def audience(self, step: Step) -> Sequence[str]:
+        return [*super().audience(step), self.ring.buyer] if self.ring.buyer and self.convenes(step) else []
+
+    def offers(self, step: Step, calls: Mapping[str, Ints]) -> Sequence[Ints]:
+        if self.seat.name != self.ring.buyer:
+            return super().offers(step, calls)
+        whole, offers = self.purchases(step), []
+        for _ in calls:
+            part = whole.copy()
+            part[:, WH] //= len(self.groups(step))
+            offers.append(part[part[:, WH] > 0])
+        return offers
+
+    def check_call(self, step: Step, convener: str, orders: Ints) -> None:
+        self.check_offer(step, convener, orders)
+
+    def check_offer(self, step: Step, member: str, orders: Ints) -> None:
+        require(buys(orders) == (member == self.ring.buyer), "only the buyer buys, and it does not sell")
+
+
+class AssociationRole(SellingTrader):
+    def orders(self, step: Step) -> Ints:
+        seller, floor = self.settings.seller, self.books.expect(step).export_price
+        ask = floor if seller.ask is None else np.maximum(floor, seller.ask)
+        return prosumer_orders(self.uncontracted_wh(step)[1], ask, seller.region, seller.least_share_ppm)
+
+    def purchases(self, step: Step) -> Ints:
+        """The first request for a slot and region holds, within the buyer's own need and limit."""
+        day, limit = self.seat.charter.day(step.day), self.limit(self.books.expect(step))
+        wanted: dict[tuple[int, int], tuple[int, int]] = {}
+        for slot, start in enumerate(day.slot_starts().tolist()):
+            for request in self.settings.buyer.requests:
+                if request.band.covers(datetime.fromtimestamp(start, day.zone)):
+                    penalty = min(request.band.price, int(limit[slot]))
+                    wanted.setdefault(
+                        (slot, request.region), (request.power_w * day.slot_s // HOUR_S, penalty)
+                    )
+        rows = np.array([(*place, *terms) for place, terms in sorted(wanted.items())], np.int64).reshape(
+            -1, 4
+        )
+        slots, regions, demand_wh, penalties = rows.T
+        demand_wh = share_out(self.uncontracted_wh(step)[0], demand_wh, slots)
+        return table(slots, demand_wh, penalties, regions, penalties)
+
+
+class EstimateRole(SellingTrader):
+    def orders(self, step: Step) -> Ints:
+        return estimate_orders(self.uncontracted_wh(step)[1])
+
+    def purchases(self, step: Step) -> Ints:
+        tariff = self.settings.buyer.cooperative_tariff
+        day = self.seat.charter.day(step.day)
+        return tariff_orders(tariff.prices(day) if tariff else np.full(day.slots, -1))
+
+
+class CooperativeRole(SellingTrader):
+    def orders(self, step: Step) -> Ints | None:
+        declared, record = self.day.in_stage(ESTIMATE), self._record(step)
+        # What it states must be what an audit will later find, so none of that may still be in doubt.
+        if not self.day.can_settle or any(position.in_doubt for position in (*declared, *record)):
+            return None
+        estimate_wh = conduct.estimate_wh(declared, self.seat.slots(step))
+        standing = conduct.standing_of(self.seat.name, self.seat.charter.cooperative, record)
+        return production_orders(self.day.unsettled_wh()[1], estimate_wh, self.settings.seller.kind, standing)
+
+    def purchases(self, step: Step) -> Ints:
+        declared = self.day.in_stage(ESTIMATE)
+        return purchase_orders(self.day.unsettled_wh()[0], conduct.tariff_in(declared, self.seat.slots(step)))
+
+    def check_offer(self, step: Step, member: str, orders: Ints) -> None:
+        super().check_offer(step, member, orders)
+        terms, record = self.seat.charter.cooperative, self._record(step)
+        if member != self.ring.buyer and conduct.knows_standing(member, terms, record, step.day):
+            conduct.check_standing(orders, conduct.standing_of(member, terms, record))
+
+    def _record(self, step: Step) -> list[Position]:
+        days = range(memory_days(self.seat.charter.cooperative), 0, -1)
+        return self.seat.journal.history(COOPERATIVE, [step.day - timedelta(days=ago) for ago in days])
