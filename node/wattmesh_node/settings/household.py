@@ -1,0 +1,116 @@
+"""[household] in node.toml: appliances, vehicles and panels that the meter file does not hold."""
+
+from collections.abc import Sequence
+
+from wattmesh_node.settings.section import Section
+from wattmesh_orchestrator.scheduling.household import (
+    DAY_MINUTES,
+    PER_MILLE,
+    FixedTask,
+    Household,
+    Panels,
+    Task,
+    Trip,
+    Vehicle,
+    Window,
+)
+from wattmesh_protocol.units import MAX_PRICE, PRICE_SCALE
+
+HOUSEHOLD_KEYS = ("household",)
+
+# With these, a home's load in a slot stays below MAX_WH.
+MAX_ENTRIES = 32
+_MAX_W = 500_000
+_MAX_CAPACITY_WH = 10_000_000
+
+_WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+_WINDOW = ("from", "to", "days")
+_VEHICLE = (
+    *("name", "capacity_kwh", "floor_kwh", "midnight_kwh", "charge_kw", "discharge_kw"),
+    *("charge_efficiency", "discharge_efficiency", "wear", "kwh_per_km", "trips"),
+)
+_PANELS = ("area_m2", "efficiency", "peak_irradiance_w_m2", "sunrise", "sunset", "temperature_c")
+
+
+def read_household(top: Section) -> Household | None:
+    if "household" not in top:
+        return None
+    home = top.section("household", ("connection_kw", "fixed", "tasks", "vehicles", "pv"))
+    fixed = _entries(home, "fixed", ("name", "power_kw", *_WINDOW))
+    tasks = _entries(home, "tasks", ("name", "power_kw", "hours", "interruptible", *_WINDOW))
+    vehicles = _entries(home, "vehicles", _VEHICLE)
+    _require_distinct_names([*fixed, *tasks, *vehicles])
+    return Household(
+        tuple(FixedTask(task.text("name"), _watts(task, "power_kw"), _window(task)) for task in fixed),
+        tuple(map(_task, tasks)),
+        tuple(map(_vehicle, vehicles)),
+        _panels(home.section("pv", _PANELS)) if "pv" in home else None,
+        home.units("connection_kw", 1000, 1, 100 * _MAX_W) if "connection_kw" in home else None,
+    )
+
+
+def _entries(parent: Section, key: str, known: Sequence[str]) -> list[Section]:
+    entries = parent.sections(key, known)
+    if len(entries) > MAX_ENTRIES:
+        raise parent.error(key, f"has {len(entries)} entries. Merge some, to leave at most {MAX_ENTRIES}.")
+    return entries
+
+
+def _require_distinct_names(entries: Sequence[Section]) -> None:
+    names = [entry.text("name") for entry in entries]
+    for index, name in enumerate(names):
+        if not name.strip() or name in names[:index]:
+            raise entries[index].error("name", f'is "{name[:60]}". Give each appliance a name of its own.')
+
+
+def _watts(entry: Section, key: str) -> int:
+    return entry.units(key, 1000, 1, _MAX_W)
+
+
+def _window(entry: Section, required: bool = False) -> Window:
+    start = entry.minute_of_day("from") if required or "from" in entry else 0
+    end = entry.minute_of_day("to") if required or "to" in entry else DAY_MINUTES
+    return Window(start, end, frozenset(map(_WEEKDAYS.index, entry.choices("days", _WEEKDAYS, _WEEKDAYS))))
+
+
+def _task(task: Section) -> Task:
+    hundredths = task.units("hours", 100, 1, 2400)
+    return Task(
+        task.text("name"),
+        _watts(task, "power_kw"),
+        round(hundredths * 60 / 100),
+        _window(task),
+        task.flag("interruptible", False),
+    )
+
+
+def _vehicle(car: Section) -> Vehicle:
+    capacity_wh = car.units("capacity_kwh", 1000, 1, _MAX_CAPACITY_WH)
+    floor_wh = car.units("floor_kwh", 1000, 0, capacity_wh, capacity_wh // 5)
+    wh_per_km = car.units("kwh_per_km", 1000, 1, 10_000, 200)
+    trips = _entries(car, "trips", ("km", *_WINDOW))
+    return Vehicle(
+        car.text("name"),
+        capacity_wh,
+        floor_wh,
+        midnight_wh=car.units("midnight_kwh", 1000, 0, capacity_wh, max(floor_wh, capacity_wh // 2)),
+        charge_w=_watts(car, "charge_kw"),
+        discharge_w=car.units("discharge_kw", 1000, 0, _MAX_W, 0),
+        charge_efficiency=car.units("charge_efficiency", PER_MILLE, 500, PER_MILLE, 950),
+        discharge_efficiency=car.units("discharge_efficiency", PER_MILLE, 500, PER_MILLE, 900),
+        wear=car.units("wear", PRICE_SCALE, 0, MAX_PRICE, 20_000),
+        trips=tuple(
+            Trip(_window(trip, required=True), trip.units("km", 1000, 0, 5_000_000) * wh_per_km // 1000)
+            for trip in trips
+        ),
+    )
+
+
+def _panels(pv: Section) -> Panels:
+    return Panels(
+        area_m2=pv.units("area_m2", 100, 1, 5_000_000) / 100,
+        efficiency=pv.units("efficiency", PER_MILLE, 1, 500, 157) / PER_MILLE,
+        peak_irradiance_w_m2=pv.units("peak_irradiance_w_m2", 1, 0, 1400, 900),
+        daylight=Window(pv.minute_of_day("sunrise"), pv.minute_of_day("sunset")),
+        temperature_c=pv.units("temperature_c", 10, -600, 900, 250) / 10,
+    )

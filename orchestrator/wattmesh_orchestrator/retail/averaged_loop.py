@@ -1,0 +1,162 @@
+"""The default loop: each member moves a shrinking step towards its best response to the marginal price.
+
+This is the Frank-Wolfe method on the community's bill. A task that cannot be split jumps instead, with the
+step as its chance, so every round's schedule is a real one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from wattmesh_orchestrator.retail.sums import DEMAND, GENERATION, MEMBERS, SURPLUS
+from wattmesh_orchestrator.scheduling.choices import Choices, HomeDay, Schedule
+from wattmesh_orchestrator.scheduling.response import best_response
+from wattmesh_orchestrator.scheduling.scenarios import weather
+from wattmesh_orchestrator.scheduling.windows import Flags, Floats
+from wattmesh_protocol.retail_terms import RetailTerms
+from wattmesh_protocol.slots import HOUR_S, TradingDay
+from wattmesh_protocol.units import Ints
+
+# The price turns from export to import over this share of a mean slot's load, which narrows round by round.
+_SOFTNESS = 1.0
+# The congestion price is in units of the range of a member's tariffs, and aims a little below the limit.
+_STIFFNESS = 0.5
+_LEARNING = 0.3
+_MOST_CONGESTION = 10.0
+_AIM = 0.97
+
+
+class Curve(NamedTuple):
+    """What one more Wh would cost in each slot, as a function of the community's net load."""
+
+    tariffs: Floats
+    """Rows of import and export prices."""
+    errors: Floats
+    probabilities: Floats
+    """Of each scenario's relative error in generation."""
+    congestion: Floats
+    """Rows for drawing and for feeding in."""
+    span: float
+    flattening: float
+    aim_wh: float
+
+
+class AveragedLoop:
+    def __init__(
+        self, terms: RetailTerms, home: HomeDay, day: TradingDay, tariffs: Floats, alone: Floats, seed: int
+    ) -> None:
+        self._home, self._rounds = home, terms.rounds
+        self._limit_wh = terms.connection_w * day.slot_s / HOUR_S
+        errors, probabilities = np.zeros((1, day.slots)), np.ones(1)
+        if home.flexible:
+            errors, probabilities = weather(terms.scenarios, day.slots, day.slot_s)
+        self._curve = Curve(
+            tariffs,
+            np.maximum(errors * terms.uncertainty_per_mille / 1000, -1),
+            probabilities,
+            congestion=np.zeros((2, day.slots)),
+            span=float(np.ptp(tariffs)) or max(1.0, abs(float(tariffs[0, 0]))),
+            flattening=terms.flattening_per_mille / 1000,
+            aim_wh=_AIM * self._limit_wh,
+        )
+        self._dice = np.random.default_rng(seed % 2**64).random((terms.rounds, len(home.run_names)))
+        self._totals, self._round = alone, 0
+        self._kept: tuple[float, float, Schedule] | None = None
+        self.schedule = best_response(home, self.prices if home.flexible else tariffs[0])
+        self.done = False
+
+    @property
+    def prices(self) -> Floats:
+        """Worked out on demand: a member with nothing to move then runs no compiled code."""
+        return _marginal_prices(self._curve, self._totals, self._round)
+
+    def advance(self, totals: Floats, round_: int) -> None:
+        """Takes the totals of the schedules as they stand. Rounds count from one."""
+        overload_wh = self._note_congestion(totals) if self._limit_wh else 0.0
+        # The first step is a whole one. If it changed nothing, nobody has anything to move.
+        at_rest = round_ == 2 and not overload_wh and np.array_equal(totals, self._totals)
+        self._totals, self._round = totals, round_
+        self.done = at_rest or round_ >= self._rounds
+        if self.done and self._kept:
+            self.schedule = self._kept[2]
+        if self.done or not self._home.flexible:
+            return
+        # The last steps taper off, so that the plan does not end on a swing.
+        step = 2 / (round_ + 1) * min(1.0, 3 * (self._rounds - round_) / self._rounds if round_ > 1 else 1.0)
+        response, jumps = best_response(self._home, self.prices), self._dice[round_] < step
+        runs = self.schedule.runs.copy()
+        if self._home.limit_wh is not None:
+            runs[jumps] = response.runs[jumps]
+        elif jumps.any():
+            _move_runs(self._home.choices, runs, jumps, self._curve, totals, round_)
+        tasks, _, stored = self.schedule
+        self.schedule = Schedule(_blend(tasks, response.tasks, step), runs, _blend(stored, response.stored, step))
+
+    def _note_congestion(self, totals: Floats) -> float:
+        """Raises the price of overloaded slots, and keeps the latest schedule of the least overload."""
+        net_wh, congestion = totals[DEMAND] - totals[SURPLUS], self._curve.congestion
+        excess = np.clip(np.array([net_wh, -net_wh]) / self._curve.aim_wh - 1, -1, 1)
+        congestion[:] = np.clip(congestion + _LEARNING * excess, 0, _MOST_CONGESTION)
+        overload_wh = max(0.0, float(np.abs(net_wh).max()) - self._limit_wh)
+        members = float(totals[MEMBERS, 0])
+        if self._kept is None or members != self._kept[0] or overload_wh <= self._kept[1]:
+            self._kept = members, overload_wh, self.schedule
+        return overload_wh
+
+
+def _blend(old: Floats, new: Floats, step: float) -> Floats:
+    return old + step * (new - old)
+
+
+@njit(cache=True)
+def _mean_load_wh(totals: Floats) -> float:
+    return max(1.0, float(totals[DEMAND].sum() + totals[SURPLUS].sum()) / len(totals[DEMAND]))
+
+
+@njit(cache=True)
+def _price(curve: Curve, totals: Floats, round_: int, mean_wh: float, slot: int, added_wh: float) -> float:
+    net_wh = totals[DEMAND, slot] - totals[SURPLUS, slot] + added_wh
+    width_wh = _SOFTNESS * mean_wh / np.sqrt(round_ + 1)
+    importing = 0.0
+    for scenario in range(len(curve.probabilities)):
+        lacking_wh = net_wh - totals[GENERATION, slot] * curve.errors[scenario, slot]
+        importing += curve.probabilities[scenario] * min(1.0, max(0.0, 0.5 + lacking_wh / width_wh))
+    surcharge = curve.flattening * net_wh / mean_wh
+    if curve.aim_wh > 0:
+        for side, sign in enumerate((1.0, -1.0)):
+            pressure = curve.congestion[side, slot] + _STIFFNESS * (sign * net_wh / curve.aim_wh - 1)
+            surcharge += sign * min(_MOST_CONGESTION, max(0.0, pressure))
+    import_price, export_price = curve.tariffs[0, slot], curve.tariffs[1, slot]
+    return float(export_price + (import_price - export_price) * importing + curve.span * surcharge)
+
+
+@njit(cache=True)
+def _marginal_prices(curve: Curve, totals: Floats, round_: int) -> Floats:
+    mean_wh, prices = _mean_load_wh(totals), np.empty(totals.shape[1])
+    for slot in range(len(prices)):
+        prices[slot] = _price(curve, totals, round_, mean_wh, slot, 0.0)
+    return prices
+
+
+@njit(cache=True)
+def _move_runs(choices: Choices, runs: Ints, jumps: Flags, curve: Curve, totals: Floats, round_: int) -> None:
+    """Each task that jumps counts its own effect on the price, which in a small community is large."""
+    mean_wh, options = _mean_load_wh(totals), choices.run_options
+    moved_wh = np.zeros(totals.shape[1])
+    for run in range(len(runs)):
+        if not jumps[run]:
+            continue
+        for slot, wh in enumerate(options[runs[run]]):
+            moved_wh[slot] -= wh
+        least = np.inf
+        for option in range(choices.run_first[run], choices.run_first[run + 1]):
+            cost = 0.0
+            for slot, wh in enumerate(options[option]):
+                if wh > 0:
+                    for part in (1 / 6, 1 / 2, 5 / 6):
+                        cost += wh * _price(curve, totals, round_, mean_wh, slot, moved_wh[slot] + part * wh)
+            if cost < least:
+                runs[run], least = option, cost
+        for slot, wh in enumerate(options[runs[run]]):
+            moved_wh[slot] += wh

@@ -1,0 +1,1 @@
+"""When a home runs its appliances, and charges its cars and battery."""

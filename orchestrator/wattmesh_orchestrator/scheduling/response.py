@@ -1,0 +1,70 @@
+"""A household's best response to one price a slot. The problem falls apart by appliance (Eqs. 1-19)."""
+
+import numpy as np
+from numba import njit
+
+from wattmesh_orchestrator.scheduling.choices import GAIN, SKIPPED, YIELD, Choices, HomeDay, Schedule
+from wattmesh_orchestrator.scheduling.stores import by_envelopes, by_merit_order
+from wattmesh_orchestrator.scheduling.windows import Floats
+from wattmesh_protocol.units import Ints
+
+
+def best_response(home: HomeDay, prices: Floats) -> Schedule:
+    """The cheapest schedule. Only a connection limit that binds needs the solver."""
+    if not home.flexible:
+        return Schedule(home.choices.task_most, np.empty(0, np.int64), np.empty((0, len(prices))))
+    schedule = _cheapest(home.choices, prices)
+    if home.limit_wh is None or home.fits(flexible_wh(home.choices, schedule)):
+        return schedule
+    from wattmesh_orchestrator.scheduling.programme import cheapest_together
+
+    return cheapest_together([home], prices, prices)[0]
+
+
+def _cheapest(choices: Choices, prices: Floats) -> Schedule:
+    stored = np.empty((len(choices.store_specs), len(prices)))
+    for store in range(len(stored)):
+        slots, specs = choices.store_slots[store], choices.store_specs[store]
+        if not by_merit_order(slots, specs, prices, stored[store]):
+            stored[store] = by_envelopes(slots, specs, prices)
+    return Schedule(*_cheapest_tasks(choices, prices, prices.argsort(kind="stable")), stored)
+
+
+@njit(cache=True)
+def _cheapest_tasks(choices: Choices, prices: Floats, ranking: Ints) -> tuple[Floats, Ints]:
+    tasks = np.zeros_like(choices.task_most)
+    for task in range(len(tasks)):
+        need = choices.task_need[task]
+        for slot in ranking:
+            tasks[task, slot] = min(need, choices.task_most[task, slot])
+            need -= tasks[task, slot]
+    runs = np.empty(len(choices.run_first) - 1, np.int64)
+    for run in range(len(runs)):
+        least = np.inf
+        for option in range(choices.run_first[run], choices.run_first[run + 1]):
+            cost = 0.0
+            for slot in range(len(prices)):
+                cost += choices.run_options[option, slot] * prices[slot]
+            if cost < least:
+                runs[run], least = option, cost
+    return tasks, runs
+
+
+@njit(cache=True)
+def _plug_wh(stored_wh: float, specs: Floats) -> float:
+    """What passes the plug to change a store's level by this much."""
+    return float(stored_wh / specs[GAIN] if stored_wh > 0 else stored_wh * specs[YIELD])
+
+
+@njit(cache=True)
+def flexible_wh(choices: Choices, schedule: Schedule) -> Floats:
+    load = np.zeros(choices.task_most.shape[1])
+    for slot in range(len(load)):
+        for task in range(len(schedule.tasks)):
+            load[slot] += schedule.tasks[task, slot]
+        for option in schedule.runs:
+            if option != SKIPPED:
+                load[slot] += choices.run_options[option, slot]
+        for store in range(len(schedule.stored)):
+            load[slot] += _plug_wh(schedule.stored[store, slot], choices.store_specs[store])
+    return load

@@ -1,0 +1,44 @@
+"""Scenarios of the weather, reduced by fast-forward selection (Heitsch and Roemisch, 2003)."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from wattmesh_orchestrator.scheduling.windows import Floats
+from wattmesh_protocol.slots import HOUR_S
+from wattmesh_protocol.units import Ints
+
+SAMPLES = 1000
+_CORRELATION_OVER_AN_HOUR = 0.9
+
+
+def fast_forward(samples: Floats, count: int) -> tuple[Ints, Floats]:
+    """The rows that best stand for these equally likely ones, and the probability that each inherits."""
+    nearest = np.full(len(samples), np.inf)
+    distances = np.array([np.linalg.norm(samples - sample, axis=1) for sample in samples])
+    kept: list[int] = []
+    for _ in range(min(count, len(samples))):
+        left = np.array([np.minimum(row, nearest).sum() for row in distances])
+        left[kept] = np.inf
+        kept.append(int(left.argmin()))
+        nearest = np.minimum(nearest, distances[kept[-1]])
+    heirs = distances[kept].argmin(axis=0)
+    return np.array(kept, np.int64), np.bincount(heirs, minlength=len(kept)) / len(samples)
+
+
+def sample_errors(random: np.random.Generator, count: int, slots: int, slot_s: int) -> Floats:
+    """Forecast errors with a standard deviation of one. A cloudy hour makes the next one likely so."""
+    carried = _CORRELATION_OVER_AN_HOUR ** (slot_s / HOUR_S)
+    errors = random.standard_normal((count, slots))
+    for slot in range(1, slots):
+        errors[:, slot] = carried * errors[:, slot - 1] + np.sqrt(1 - carried**2) * errors[:, slot]
+    return errors
+
+
+@lru_cache(maxsize=8)
+def weather(count: int, slots: int, slot_s: int) -> tuple[Floats, Floats]:
+    """A few errors and their probabilities. Neighbours share one sky, so all draw the same."""
+    samples = sample_errors(np.random.default_rng(0), SAMPLES, slots, slot_s)
+    kept, probabilities = fast_forward(samples, count)
+    # So few scenarios have a mean of their own, which would bias the forecast.
+    return samples[kept] - probabilities @ samples[kept], probabilities

@@ -1,0 +1,28 @@
+"""The retail pool's part of the charter."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from wattmesh_protocol.units import MAX_PRICE
+
+LOOPS = ("averaged", "paper")
+MAX_RETAIL_ROUNDS = 255
+MAX_SCENARIOS = 20
+MAX_CONNECTION_W = 10**12
+
+
+class RetailTerms(Struct, frozen=True, omit_defaults=True):
+    rounds: Annotated[int, Meta(ge=1, le=MAX_RETAIL_ROUNDS)] = 40
+    loop: Literal["averaged", "paper"] = "averaged"
+    connection_w: Annotated[int, Meta(ge=0, le=MAX_CONNECTION_W)] = 0
+    """The most that the whole community may draw or feed in. Zero is no limit."""
+    flattening_per_mille: Annotated[int, Meta(ge=0, le=1000)] = 20
+    """What a mean slot's load adds to the price, as a share of the range of a member's tariffs."""
+    scenarios: Annotated[int, Meta(ge=1, le=MAX_SCENARIOS)] = 5
+    uncertainty_per_mille: Annotated[int, Meta(ge=0, le=1000)] = 100
+    """The standard deviation of generation about its forecast."""
+    zero_cost: bool = False
+    """Whether spare energy is sold for the margin alone, so that a seller may lose by joining."""
+    margin: Annotated[int, Meta(ge=0, le=MAX_PRICE)] = 15_000
+    """The paper's delta, as a price."""
