@@ -2,8 +2,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 FUZZ_SECONDS ?= 600
+# Each test that starts a process would otherwise compile all the source again.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint soak test-install fuzz bench
+.PHONY: demo test lint test-daemons soak test-install fuzz bench
 
 demo: .venv/.product
 	$(BIN)/wattmesh demo
@@ -16,6 +18,9 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+test-daemons: .venv/.dev
+	$(BIN)/pytest --quiet --numprocesses auto -m daemons
 
 soak: .venv/.dev
 	$(BIN)/pytest --quiet --numprocesses auto -m soak

@@ -31,7 +31,13 @@ def charter_for(nodes: Sequence[NodeSettings], timezone: str, **settings: Any) -
 
 
 def _member(node: NodeSettings) -> Member:
-    generates, stores = bool(node.site.readings.generation_wh.any()), node.site.battery is not None
+    household = node.site.household
     return Member(
-        node.name, node.keys.signing_key, node.keys.link_key, generates, stores, node.buyer != Buyer()
+        name=node.name,
+        signing_key=node.keys.signing_key,
+        link_key=node.keys.link_key,
+        producer=bool(node.site.readings.generation_wh.any() or (household and household.panels)),
+        battery=node.site.battery is not None,
+        flexible=household is not None,
+        buyer=node.buyer != Buyer(),
     )

@@ -14,7 +14,7 @@ from wattmesh_deploy.runs import Run
 from wattmesh_node.daemon import PID_FILE, Daemon, run_daemons
 from wattmesh_node.net.zeromq import listen
 from wattmesh_node.settings.node import NodeSettings
-from wattmesh_orchestrator.auction.kernels import load_kernel
+from wattmesh_node.warming import warm_up
 from wattmesh_protocol.errors import FailureError, InputError
 
 MAX_DEATHS_WITHOUT_PROGRESS = 10
@@ -46,8 +46,8 @@ def emulate(
 ) -> int:
     """Returns the number of restarts. `on_progress` is told how many member-days are traded."""
     # Loaded before the fork, so that all daemons share one copy of numba.
-    for kernel in {node.kernel for node in run.nodes}:
-        load_kernel(kernel)
+    for node in run.nodes:
+        warm_up(run.charter, node)
     count = min(processes or len(run.nodes), len(run.nodes))
     with ExitStack() as stack:
         # The ports stay ours throughout, so no other program can take one while its daemon restarts.

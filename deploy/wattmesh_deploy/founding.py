@@ -4,8 +4,9 @@ import random
 import secrets
 import shutil
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
+from itertools import cycle
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -13,9 +14,12 @@ from wattmesh_deploy.buyer import demand_for
 from wattmesh_deploy.folders import check_unused, make_folder
 from wattmesh_deploy.templates import Founder, Terms, community_text, node_text
 from wattmesh_node.inputs.meter_file import in_slots, meter_text, read_meter
+from wattmesh_node.inputs.text import read_text
 from wattmesh_node.settings.community import COMMUNITY_FILE, MAX_MEMBERS, name_fault, node_folder
+from wattmesh_node.settings.household import read_household
 from wattmesh_node.settings.keys import KEY_FILE, Keys, write_keys
 from wattmesh_node.settings.node import METER_FILE, NODE_FILE
+from wattmesh_node.settings.section import Section
 from wattmesh_node.site import whole_days
 from wattmesh_orchestrator.readings import Readings
 from wattmesh_orchestrator.rules import BUYER_MARKETS
@@ -54,7 +58,13 @@ def read_meters(paths: Sequence[Path], timezone: str, slot_minutes: int | None =
     return {path.stem: readings for path, readings in meters.items()}
 
 
-def found(folder: Path, meters: dict[str, Readings], terms: Terms, nodes: int | None = None) -> Founded:
+def found(
+    folder: Path,
+    meters: dict[str, Readings],
+    terms: Terms,
+    nodes: int | None = None,
+    households: Sequence[Path] = (),
+) -> Founded:
     """Writes the whole folder, or nothing."""
     check_unused(folder)
     count = len(meters) if nodes is None else nodes
@@ -66,6 +76,7 @@ def found(folder: Path, meters: dict[str, Readings], terms: Terms, nodes: int | 
         next(iter(meters.values())).slot_s // 60,
         _common_days(meters, terms.timezone),
     )
+    _add_households(founded, households)
     if BUYER_MARKETS.intersection(terms.markets):
         _add_buyer(founded, meters, ZoneInfo(terms.timezone))
     if terms.port + len(founded.members) - 1 > _LAST_PORT:
@@ -114,6 +125,18 @@ def _founders(meters: dict[str, Readings], count: int) -> list[Founder]:
         shift_days, scale = draw.choice([-1, 1]) * draw.randint(1, 14), draw.randint(70, 130) / 100
         founders.append(Founder(name, Keys.generate(), original.producer, original.name, shift_days, scale))
     return founders
+
+
+def _add_households(founded: Founded, paths: Sequence[Path]) -> None:
+    """The files are dealt out to the members in turn."""
+    described = []
+    for path in paths:
+        if (household := read_household(Section.read(path, ("household",), versioned=False))) is None:
+            raise InputError(f"{path}: has no [household] table. See docs/retail.md for its settings.")
+        described.append((read_text(path), household.panels is not None))
+    for index, (text, has_panels) in zip(range(len(founded.members)), cycle(described), strict=False):
+        member = founded.members[index]
+        founded.members[index] = replace(member, household=text, producer=member.producer or has_panels)
 
 
 def _add_buyer(founded: Founded, meters: dict[str, Readings], zone: ZoneInfo) -> None:

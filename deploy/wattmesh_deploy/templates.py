@@ -48,6 +48,8 @@ class Founder:
     resampled_from: str | None = None
     shift_days: int = 0
     scale: float = 1.0
+    household: str = ""
+    """A [household] table, as TOML."""
     request_w: int | None = None
     """Set for the buyer alone."""
 
@@ -92,6 +94,10 @@ days = {replay.days}
 
 def _group_terms_text(terms: Terms) -> str:
     texts = {
+        "retail": """
+[retail]
+connection_kw = 0  # the most that the whole community plans to draw or feed in; 0 is no limit
+""",
         "association": """
 [association]
 policy = "rank"  # how demand is shared: "winner", "volume", "income", "power" or "rank"
@@ -113,6 +119,7 @@ name = {_quoted(member.name)}
 address = "127.0.0.1:{port}"
 producer = {str(member.producer).lower()}
 battery = {str(member.producer and terms.battery_wh > 0).lower()}
+flexible = {str(bool(member.household)).lower()}
 {"" if member.request_w is None else _BUYER_FLAG}signing_key = "{member.keys.signing_key.hex()}"
 link_key = "{member.keys.link_key.hex()}"
 """
@@ -149,7 +156,8 @@ export = {price_text(terms.export_price)}
 # From a file with the columns timestamp and price:
 # import = {{ file = "prices.csv", margin = 0.15 }}
 {_battery_text(terms.battery_wh) if member.producer and terms.battery_wh else ""}\
-{_seller_text(terms) if member.producer and BUYER_MARKETS.intersection(terms.markets) else ""}"""
+{_seller_text(terms) if member.producer and BUYER_MARKETS.intersection(terms.markets) else ""}
+{member.household}"""
 
 
 def _seller_text(terms: Terms) -> str:

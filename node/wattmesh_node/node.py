@@ -13,10 +13,12 @@ from wattmesh_node.deals.counter import Counter
 from wattmesh_node.deals.desk import Desk
 from wattmesh_node.deals.inbox import Inbox
 from wattmesh_node.deals.seat import Phase, Seat
+from wattmesh_node.deals.sums import Adder
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.ledger.store import Ledger
 from wattmesh_node.logs import Complaints, Log
+from wattmesh_node.markets.retail import plan_day
 from wattmesh_node.markets.roles import ROLES
 from wattmesh_node.markets.trader import Trader
 from wattmesh_node.net.door import Door
@@ -24,6 +26,7 @@ from wattmesh_node.net.peers import Peers
 from wattmesh_node.net.transport import Transport
 from wattmesh_node.presence import Presence
 from wattmesh_node.settings.node import NodeSettings
+from wattmesh_node.warming import warm_up
 from wattmesh_orchestrator.auction.kernels import load_kernel
 from wattmesh_orchestrator.neighbours import neighbours_in
 from wattmesh_orchestrator.rules import rules_for
@@ -31,7 +34,7 @@ from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.messages import Step
 from wattmesh_protocol.signing import Signer
 from wattmesh_protocol.slots import Period
-from wattmesh_protocol.timetable import CLOSING, METERING, Timetable
+from wattmesh_protocol.timetable import CLOSING, METERING, PRICES, Timetable
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,6 +66,7 @@ class Node:
         on_day_traded: Callable[[int], None] = lambda days: None,
     ) -> None:
         settings, charter, signer = assignment.settings, assignment.charter, assignment.signer()
+        warm_up(charter, settings)
         rules = rules_for(charter, load_kernel(settings.kernel))
         self._assignment = assignment
         self._transport = transport
@@ -81,7 +85,8 @@ class Node:
             log=log,
             complaints=Complaints(log, clock.now),
         )
-        self._door = Door(Counter(self._seat).handle, self._seat.complaints)
+        self._adder = Adder(self._seat)
+        self._door = Door(Counter(self._seat, self._adder).handle, self._seat.complaints, self._seat.peers)
         self._books = Bookkeeper(self._seat, settings.site)
         self._presence = Presence(self._seat)
         self._failure: Exception | None = None
@@ -154,13 +159,15 @@ class Node:
         seat = self._seat
         seat.journal.gate = seat.peers.gate = seat.timetable.gate(step)
         seat.phase = Phase.BEGUN
-        self._door.steps += 1
+        seat.peers.steps += 1
         self._presence.chase_doubts()
         if self._clock.is_replay:
             # Only here would one member's wait after another's add up.
             seat.peers.circle = lambda: self._partners(step.day, whole_groups=True)
         if step.stage == METERING:
             self._books.meter(step.day)
+        elif step.stage == PRICES:
+            await plan_day(step, seat, self._assignment.settings.site, self._books, self._adder, patience_s)
         elif step.stage in ROLES:
             await Desk(seat, self._role(step, seat.journal.day(step.day)), step, patience_s).play()
         self._books.update()
@@ -175,7 +182,9 @@ class Node:
         """All whom this member may meet on a day, as far as the roster tells."""
         seat, found = self._seat, set[str]()
         for step in Timetable(seat.charter, Period(day, 1)):
-            if step.stage in ROLES:
+            if step.stage == PRICES:
+                found.update(self._adder.partners(step))
+            elif step.stage in ROLES:
                 role = self._role(step, DayRecord(seat.name, seat.rules))
                 found.update(
                     role.audience(step), role.conveners(step), *(role.groups(step) if whole_groups else ())

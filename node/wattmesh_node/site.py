@@ -8,6 +8,7 @@ from wattmesh_node.forecasters import Forecaster
 from wattmesh_orchestrator.books import MeteredDay
 from wattmesh_orchestrator.forecasting import HISTORY_DAYS
 from wattmesh_orchestrator.readings import Readings
+from wattmesh_orchestrator.scheduling.household import Household
 from wattmesh_orchestrator.storage.battery import Battery
 from wattmesh_orchestrator.tariffs import Tariff
 from wattmesh_protocol.charter import Charter
@@ -24,6 +25,7 @@ class Site:
     forecaster: Forecaster
     battery: Battery | None = None
     first_level: int = 0
+    household: Household | None = None
 
     def metered(self, day: TradingDay) -> MeteredDay:
         return self._priced(self.readings.between(day.start, day.end), day)

@@ -6,15 +6,16 @@ from wattmesh_orchestrator.auction.game import Kernel
 from wattmesh_orchestrator.auction.rule import AuctionRule
 from wattmesh_orchestrator.cooperative.estimates import EstimateRule
 from wattmesh_orchestrator.cooperative.rule import CooperativeRule
+from wattmesh_orchestrator.retail.pool import PoolRule
 from wattmesh_orchestrator.rule import Rule
 from wattmesh_orchestrator.storage.clustering import ClusteringRule
 from wattmesh_orchestrator.storage.rule import StorageRule
 from wattmesh_protocol import timetable
 from wattmesh_protocol.charter import Charter
 
-MARKETS = ("auction", "storage", "association", "cooperative")
+MARKETS = ("auction", "storage", "retail", "association", "cooperative")
 BUYER_MARKETS = frozenset({"association", "cooperative"})
-DEFAULT_MARKETS = ("auction", "storage")
+DEFAULT_MARKETS = ("auction", "storage", "retail")
 
 
 def rules_for(charter: Charter, kernel: Kernel) -> dict[str, Rule]:
@@ -24,6 +25,7 @@ def rules_for(charter: Charter, kernel: Kernel) -> dict[str, Rule]:
         timetable.DELIVERY: DeliveryRule("auction"),
         timetable.CLUSTERING: ClusteringRule(charter.cluster_size),
         timetable.STORAGE: StorageRule(charter.fee),
+        timetable.POOL: PoolRule(charter.retail),
         timetable.ASSOCIATION: AssociationRule(charter.association),
         timetable.ASSOCIATION_DELIVERY: DeliveryRule("association"),
         timetable.ESTIMATE: EstimateRule(),

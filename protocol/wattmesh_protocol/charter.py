@@ -8,6 +8,7 @@ from msgspec import Meta, Struct
 
 from wattmesh_protocol.group_terms import AssociationTerms, CooperativeTerms
 from wattmesh_protocol.messages import Name, digest
+from wattmesh_protocol.retail_terms import RetailTerms
 from wattmesh_protocol.slots import Period, TradingDay, trading_day
 
 Key = Annotated[bytes, Meta(min_length=32, max_length=32)]
@@ -25,6 +26,8 @@ class Member(Struct, frozen=True, omit_defaults=True):
     link_key: Key
     producer: bool
     battery: bool = False
+    flexible: bool = False
+    """Whether it has loads to schedule. With no such member, no prices are iterated."""
     buyer: bool = False
     """The one member that buys from associations and the cooperative. It is in no other market."""
     joins: date | None = None
@@ -63,6 +66,7 @@ class Charter(Struct, frozen=True, omit_defaults=True):
     auction: AuctionTerms
     members: tuple[Member, ...]
     cluster_size: Annotated[int, Meta(ge=1, le=SECTION_SIZE)] = 5
+    retail: RetailTerms = RetailTerms()
     association: AssociationTerms = AssociationTerms()
     cooperative: CooperativeTerms = CooperativeTerms()
 
@@ -71,6 +75,7 @@ class Charter(Struct, frozen=True, omit_defaults=True):
         """The rules chosen under which a member may pay more than alone."""
         chosen = {
             "firm contracts": "auction" in self.markets and self.auction.firm,
+            "the pool's zero-cost rule": "retail" in self.markets and self.retail.zero_cost,
             "the cooperative's payment by accuracy": "cooperative" in self.markets,
         }
         return [rule for rule, is_chosen in chosen.items() if is_chosen]

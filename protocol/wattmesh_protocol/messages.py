@@ -8,9 +8,11 @@ from msgspec import Meta, Struct
 
 MAX_NAME_LENGTH = 64
 MAX_RECEIPTS = 100
+MAX_SUMS_BYTES = 8192
 
 Name = Annotated[str, Meta(min_length=1, max_length=MAX_NAME_LENGTH)]
 Digest = Annotated[bytes, Meta(min_length=32, max_length=32)]
+Count = Annotated[int, Meta(ge=0, le=255)]
 Want: TypeAlias = Literal["call", "offer", "outcome"]
 
 
@@ -115,6 +117,21 @@ class Ask(_Record, frozen=True, tag="ask"):
     want: Want
 
 
+class Sums(_Record, frozen=True, tag="sums"):
+    """In the price iteration, the sum over the sender's half of the ring. It moves no money."""
+
+    step: Step
+    round: Count
+    depth: Count
+    table: Annotated[bytes, Meta(max_length=MAX_SUMS_BYTES)]
+
+
+class AskSums(_Record, frozen=True, tag="ask-sums"):
+    step: Step
+    round: Count
+    depth: Count
+
+
 class Ping(_Record, frozen=True, tag="ping"):
     pass
 
@@ -127,7 +144,7 @@ class Here(_Record, frozen=True, tag="here"):
     finished: bool
 
 
-Message: TypeAlias = Signed | Pass | Ask | Ping | Here
+Message: TypeAlias = Signed | Pass | Ask | Sums | AskSums | Ping | Here
 
 
 def receipt_digest(offer: Signed, fills: bytes) -> bytes:

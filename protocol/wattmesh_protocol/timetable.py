@@ -3,13 +3,15 @@
 from collections.abc import Iterator
 from datetime import timedelta
 from heapq import merge
+from itertools import count
 from typing import NamedTuple
 
-from wattmesh_protocol.charter import Charter
+from wattmesh_protocol.charter import SECTION_SIZE, Charter
 from wattmesh_protocol.messages import Step
 from wattmesh_protocol.slots import Period
 
 WEEK_AHEAD = "week-ahead"
+PRICES = "prices"
 DAY_AHEAD = "day-ahead"
 ASSOCIATION = "association"
 ESTIMATE = "estimate"
@@ -20,6 +22,7 @@ METERING = "metering"
 DELIVERY = "delivery"
 ASSOCIATION_DELIVERY = "association-delivery"
 STORAGE = "storage"
+POOL = "pool"
 COOPERATIVE = "cooperative"
 CLOSING = "closing"
 
@@ -38,6 +41,7 @@ class _Gate(NamedTuple):
 
 _GATES = {
     WEEK_AHEAD: _Gate(-6, -240),
+    PRICES: _Gate(0, -180),
     DAY_AHEAD: _Gate(0, -120),
     ASSOCIATION: _Gate(0, -90),
     ESTIMATE: _Gate(0, -60),
@@ -47,9 +51,15 @@ _GATES = {
     DELIVERY: _Gate(1, 20),
     ASSOCIATION_DELIVERY: _Gate(1, 25),
     STORAGE: _Gate(1, 30),
+    POOL: _Gate(1, 60),
     COOPERATIVE: _Gate(1, 120),
     CLOSING: _Gate(1, 180),
 }
+
+
+def pool_axes(charter: Charter) -> int:
+    """How many ways the pool's grid must have for no line of it to be longer than a section."""
+    return next(axes for axes in count(1) if SECTION_SIZE**axes >= len(charter.members))
 
 
 def waves_by_stage(charter: Charter) -> dict[str, int]:
@@ -60,7 +70,12 @@ def waves_by_stage(charter: Charter) -> dict[str, int]:
         waves |= {stage: auction.waves for horizon in auction.horizons for stage in HORIZONS[horizon]}
         if not auction.firm:
             waves[DELIVERY] = 1
-    if "storage" in charter.markets:
+    if any(member.flexible for member in charter.members):
+        waves[PRICES] = 1
+    if "retail" in charter.markets:
+        waves[POOL] = TURNS * pool_axes(charter)
+    # With no battery, clusters could only do in part what the pool does in full.
+    if "storage" in charter.markets and (POOL not in waves or any(m.battery for m in charter.members)):
         waves |= {CLUSTERING: TURNS, STORAGE: TURNS}
     if "association" in charter.markets:
         waves |= {ASSOCIATION: TURNS, ASSOCIATION_DELIVERY: 1}

@@ -15,6 +15,8 @@ import pytest
 from tests.support import check_books, log_of, net_kwh_of, started, street_folder, wait_until
 from wattmesh._audit.run import audit
 
+pytestmark = pytest.mark.daemons
+
 
 @pytest.fixture
 def street(tmp_path):

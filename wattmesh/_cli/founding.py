@@ -25,6 +25,9 @@ def init(
     ] = None,
     forecast: Annotated[str, Option(metavar="past|perfect", help="What members know of tomorrow.")] = "past",
     battery_kwh: Annotated[str, Option(metavar="X", help="A battery for each member that generates.")] = "0",
+    households: Annotated[
+        list[Path] | None, Option(metavar="FILE...", help="Appliances and cars, dealt out in turn.")
+    ] = None,
     network_fee: Annotated[str, Option(metavar="P", help="Paid by the buyer for each kWh traded.")] = "0",
     slot_minutes: Annotated[str | None, Option(metavar="15|30|60", help="[default: as in the files]")] = None,
     port: Annotated[int, Option(metavar="N", min=1, max=65535, help="The first member's port.")] = 7400,
@@ -57,7 +60,7 @@ def init(
     )
     minutes = slot_minutes and int(parse_choice("--slot-minutes", slot_minutes, list(map(str, SLOT_MINUTES))))
     check_unused(folder)
-    founded = found(folder, read_meters(meters, timezone, minutes or None), terms, nodes)
+    founded = found(folder, read_meters(meters, timezone, minutes or None), terms, nodes, households or ())
 
     members, period = founded.members, founded.period
     resampled = sum(member.resampled_from is not None for member in members)

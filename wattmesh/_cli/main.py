@@ -55,12 +55,12 @@ def main() -> None:
 
 def _one_file_a_flag(arguments: Iterable[str]) -> Iterator[str]:
     """Lets `--meters *.csv` take many files, where Typer wants the flag before each."""
-    files = None
+    flag, files = None, 0
     for argument in arguments:
         if argument.startswith("-"):
-            files = 0 if argument == "--meters" else None
-        elif files is not None:
+            flag, files = argument if argument in ("--meters", "--households") else None, 0
+        elif flag:
             if files:
-                yield "--meters"
+                yield flag
             files += 1
         yield argument

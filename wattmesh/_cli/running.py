@@ -36,7 +36,7 @@ def demo(
     import shutil
     from tempfile import TemporaryDirectory
 
-    from wattmesh._demo import CREDIT, DEMO_TERMS, WEEK, street_meters
+    from wattmesh._demo import CREDIT, DEMO_TERMS, WEEK, street_meters, unpack_street
     from wattmesh_deploy.folders import check_unused
     from wattmesh_deploy.founding import found
     from wattmesh_deploy.runs import open_run
@@ -53,6 +53,8 @@ def demo(
         community = load_community(Path(scratch))
         run = open_run(out, community.charter, load_nodes(community), WEEK)
         shutil.copytree(scratch, out / "community")
+    (out / "meters").mkdir()
+    unpack_street(out / "meters")
     _emulate(run, processes=None, hint="")
 
 

@@ -2,15 +2,30 @@
 
 from wattmesh_node.deals.outcomes import breach, check_call, check_vouched_for, copy_for
 from wattmesh_node.deals.seat import Phase, Seat
+from wattmesh_node.deals.sums import Adder
 from wattmesh_node.ledger.day import DealRecord, Placed
 from wattmesh_node.ledger.records import DISPUTE, OUTCOME
 from wattmesh_orchestrator.rule import require
 from wattmesh_protocol.errors import PeerError
-from wattmesh_protocol.messages import Ask, Call, DealId, Here, Message, Offer, Outcome, Pass, Ping, Signed
+from wattmesh_protocol.messages import (
+    Ask,
+    AskSums,
+    Call,
+    DealId,
+    Here,
+    Message,
+    Offer,
+    Outcome,
+    Pass,
+    Ping,
+    Signed,
+    Sums,
+)
 
 
 class Counter:
-    def __init__(self, seat: Seat) -> None:
+    def __init__(self, seat: Seat, adder: Adder) -> None:
+        self._adder = adder
         self._seat = seat
 
     def handle(self, peer: str, message: Message) -> None:
@@ -25,6 +40,10 @@ class Counter:
                     seat.inbox.put(deal, peer, None)
                 case Ask():
                     self._on_ask(peer, message)
+                case Sums():
+                    self._adder.on_sums(peer, message)
+                case AskSums():
+                    self._adder.on_ask(peer, message)
                 case Ping():
                     seat.peers.announce([peer])
                 case Here():

@@ -15,6 +15,9 @@ class Inbox:
     def expect(self, step: Step) -> None:
         self._steps[step] = {}
 
+    def expects(self, step: Step) -> bool:
+        return step in self._steps
+
     def forget(self, step: Step) -> None:
         del self._steps[step]
 

@@ -3,7 +3,16 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from wattmesh_node.ledger.records import DISPUTE, READING, Charge, Closing, Profile, Record, decode_record
+from wattmesh_node.ledger.records import (
+    DISPUTE,
+    PLAN,
+    READING,
+    Charge,
+    Closing,
+    Profile,
+    Record,
+    decode_record,
+)
 from wattmesh_node.ledger.store import LedgerError, LedgerReader
 from wattmesh_orchestrator.books import Line, MeteredDay, bill, book
 from wattmesh_orchestrator.positions import Position, delivered_wh, free_wh
@@ -49,6 +58,8 @@ class DayRecord:
     positions: dict[DealId, Position] = field(default_factory=dict)
     heard: list[DealId] = field(default_factory=list)
     """Calls that the running node has heard, answered or not. They are not stored."""
+    plan: MeteredDay | None = None
+    """The scheduled load and generation, and the prices that they were planned against."""
     meter: MeteredDay | None = None
     level: int | None = None
     closing: Closing | None = None
@@ -72,6 +83,8 @@ class DayRecord:
             self.level = record.level
         elif not isinstance(record, Profile):
             raise PeerError("a second opening")
+        elif kind == PLAN:
+            self.plan = record.day()
         elif kind == READING:
             self.meter = record.day()
         else:

@@ -14,6 +14,7 @@ from wattmesh_protocol.orders import pack, table, unpack
 
 OPENING = "opening"
 FORECAST = "forecast"
+PLAN = "plan"
 CALL = "call"
 OFFER = "offer"
 OUTCOME = "outcome"
@@ -68,7 +69,7 @@ _DECODERS: dict[str, msgspec.msgpack.Decoder[Any]] = {
     OPENING: msgspec.msgpack.Decoder(Opening),
     CHARGE: msgspec.msgpack.Decoder(Charge),
     CLOSING: msgspec.msgpack.Decoder(Closing),
-    **dict.fromkeys((FORECAST, READING), _profile),
+    **dict.fromkeys((FORECAST, PLAN, READING), _profile),
     **dict.fromkeys((CALL, OFFER, OUTCOME, DISPUTE), _signed),
 }
 

@@ -2,6 +2,7 @@
 
 from wattmesh_node.markets.auction import AuctionRole
 from wattmesh_node.markets.delivery import DeliveryRole
+from wattmesh_node.markets.retail import PoolRole
 from wattmesh_node.markets.selling import AssociationRole, CooperativeRole, EstimateRole
 from wattmesh_node.markets.storage import ClusteringRole, StorageRole
 from wattmesh_node.markets.trader import Trader
@@ -12,6 +13,7 @@ ROLES: dict[str, type[Trader]] = {
     timetable.DELIVERY: DeliveryRole,
     timetable.CLUSTERING: ClusteringRole,
     timetable.STORAGE: StorageRole,
+    timetable.POOL: PoolRole,
     timetable.ASSOCIATION: AssociationRole,
     timetable.ASSOCIATION_DELIVERY: DeliveryRole,
     timetable.ESTIMATE: EstimateRole,

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from wattmesh_node.logs import Complaints
+from wattmesh_node.net.peers import Peers
 from wattmesh_protocol.codec import decode_frame
 from wattmesh_protocol.errors import PeerError
 from wattmesh_protocol.messages import Message
@@ -23,12 +24,12 @@ class _Allowance:
 
 
 class Door:
-    def __init__(self, handle: Callable[[str, Message], None], complaints: Complaints) -> None:
+    def __init__(self, handle: Callable[[str, Message], None], complaints: Complaints, peers: Peers) -> None:
+        self._peers = peers
         self._handle = handle
         self._complaints = complaints
         self._time = asyncio.get_running_loop().time
         self._allowances: dict[str, _Allowance] = {}
-        self.steps = 0
 
     def admit(self, peer: str, frame: bytes) -> None:
         if not self._spend(peer, 1 + len(frame) // BYTES_PER_MESSAGE):
@@ -40,7 +41,7 @@ class Door:
             self._complaints.warn("message_dropped", peer, reason=str(error))
 
     def _spend(self, peer: str, cost: int) -> bool:
-        earned = self._time() * PER_SECOND + self.steps * PER_STEP
+        earned = self._time() * PER_SECOND + self._peers.steps * PER_STEP
         allowance = self._allowances.get(peer) or self._allowances.setdefault(peer, _Allowance(BURST, earned))
         allowance.messages = min(BURST, allowance.messages + earned - allowance.earned)
         allowance.earned = earned

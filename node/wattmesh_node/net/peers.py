@@ -22,6 +22,8 @@ class Peers:
         self._loop = asyncio.get_running_loop()
         self.deadline_s = deadline_s
         self.gate = 0
+        self.steps = 0
+        """Steps and rounds begun, each of which lets the peers send some more."""
         self.is_finished_with: Callable[[str], bool] = lambda peer: False
         self.last_heard: dict[str, Here] = {}
         self.absent: dict[str, None] = {}

@@ -7,6 +7,7 @@ from pathlib import Path
 from urllib.parse import quote
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
+from wattmesh_node.settings.retail import read_retail_terms
 from wattmesh_node.settings.section import Section, nearest
 from wattmesh_node.settings.selling import read_association_terms, read_cooperative_terms
 from wattmesh_orchestrator.rules import BUYER_MARKETS, DEFAULT_MARKETS, MARKETS
@@ -33,19 +34,12 @@ DEFAULT_AUCTION = AuctionTerms(rounds=90, waves=3, neighbours=16)
 
 _SETTINGS = (
     *("id", "timezone", "slot_minutes", "currency", "network_fee", "markets", "seed"),
-    *("auction", "storage", "association", "cooperative", "replay", "members"),
+    *("auction", "storage", "retail", "association", "cooperative", "replay", "members"),
 )
 
 _MEMBER_SETTINGS = (
-    "name",
-    "address",
-    "signing_key",
-    "link_key",
-    "producer",
-    "battery",
-    "buyer",
-    "joins",
-    "leaves",
+    *("name", "address", "signing_key", "link_key"),
+    *("producer", "battery", "flexible", "buyer", "joins", "leaves"),
 )
 
 
@@ -118,6 +112,7 @@ def load_community(folder: Path) -> Community:
         auction=_auction_terms(top.section("auction", ("rounds", "waves", "neighbours", "horizons", "firm"))),
         cluster_size=top.section("storage", ("cluster_size",)).whole("cluster_size", 1, SECTION_SIZE, 5),
         members=members,
+        retail=read_retail_terms(top),
         association=read_association_terms(top),
         cooperative=read_cooperative_terms(top),
     )
@@ -178,6 +173,7 @@ def _member(entry: Section) -> Member:
         link_key=entry.key("link_key"),
         producer=entry.flag("producer", False),
         battery=entry.flag("battery", False),
+        flexible=entry.flag("flexible", False),
         buyer=entry.flag("buyer", False),
         joins=joins,
         leaves=leaves,

@@ -14,6 +14,7 @@ from wattmesh_node.logs import LEVELS
 from wattmesh_node.settings.battery import read_battery
 from wattmesh_node.settings.community import COMMUNITY_FILE, Community, read_address
 from wattmesh_node.settings.functions import read_function
+from wattmesh_node.settings.household import read_household
 from wattmesh_node.settings.keys import KEY_FILE, Keys, read_keys
 from wattmesh_node.settings.section import Section, nearest
 from wattmesh_node.settings.selling import Buyer, Seller, read_buyer, read_seller
@@ -32,7 +33,7 @@ DEFAULT_DEADLINE_S = 10.0
 
 _SETTINGS = (
     *("name", "listen", "forecast", "kernel", "funds", "auctions_at_once", "deadline_s", "log_level"),
-    *("meter", "tariff", "battery", "seller", "buyer"),
+    *("meter", "tariff", "battery", "household", "seller", "buyer"),
 )
 _PER_MILLE = 1000
 
@@ -84,8 +85,9 @@ def _load(folder: Path, community: Community, meters: Callable[[Path], Readings]
     if name not in community.addresses:
         raise top.error("name", f"is not in {COMMUNITY_FILE}. {nearest(name, community.addresses)}")
     member = community.charter.member(name)
-    if "battery" in top and not member.battery:
-        raise top.error("battery", f"is not in the roster. Add battery = true to {name} in {COMMUNITY_FILE}.")
+    for table, flag in (("battery", "battery"), ("household", "flexible"), ("buyer", "buyer")):
+        if table in top and not getattr(member, flag):
+            raise top.error(table, f"is not in the roster. Add {flag} = true to {name} in {COMMUNITY_FILE}.")
     port = community.addresses[name].rpartition(":")[2]
     return NodeSettings(
         name=name,
@@ -98,7 +100,7 @@ def _load(folder: Path, community: Community, meters: Callable[[Path], Readings]
         deadline_s=top.units("deadline_s", 1000, 100, 3_600_000, int(DEFAULT_DEADLINE_S * 1000)) / 1000,
         log_level=top.choice("log_level", LEVELS, "info"),
         seller=read_seller(top, community.charter),
-        buyer=read_buyer(top, community.charter, member),
+        buyer=read_buyer(top, community.charter),
     )
 
 
@@ -113,7 +115,7 @@ def _site(top: Section, member: Member, zone: ZoneInfo, meters: Callable[[Path],
     else:
         method = top.choice("forecast", FORECASTS, FORECASTS[0])
         forecaster = named_forecaster(method, str(path), readings, generates=member.producer)
-    return Site(str(path), readings, *prices, forecaster, *read_battery(top, *prices))
+    return Site(str(path), readings, *prices, forecaster, *read_battery(top, *prices), read_household(top))
 
 
 def _own_forecaster(top: Section, meters: Callable[[Path], Readings]) -> Forecaster:

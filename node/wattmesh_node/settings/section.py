@@ -29,14 +29,14 @@ class Section:
                 raise self.error(key, f"is not a setting. {nearest(key, known)}")
 
     @classmethod
-    def read(cls, path: Path, known: Sequence[str]) -> "Section":
+    def read(cls, path: Path, known: Sequence[str], *, versioned: bool = True) -> "Section":
         try:
             values = tomllib.loads(read_text(path, _MAX_BYTES), parse_float=Decimal)
         except (ValueError, RecursionError) as error:
             raise InputError(f"{path}: is not valid TOML: {error}. Mend that line.") from None
         if values.get("format", FORMAT) != FORMAT:
             raise InputError(f"{path}: has format {values['format']}, not {FORMAT}. Upgrade wattmesh.")
-        return cls(path, "", values, ("format", *known))
+        return cls(path, "", values, ("format", *known) if versioned else known)
 
     def error(self, key: str, fault: str) -> InputError:
         return InputError(f"{self.path}: {self._prefix}{key} {fault}")

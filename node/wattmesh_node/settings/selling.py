@@ -7,7 +7,7 @@ from wattmesh_node.settings.section import Section
 from wattmesh_node.settings.tariff import read_band, read_tariff
 from wattmesh_orchestrator.tariffs import Band, Tariff
 from wattmesh_protocol import group_terms as terms
-from wattmesh_protocol.charter import Charter, Member
+from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.group_terms import MILLI, PPM, AssociationTerms, CooperativeTerms
 from wattmesh_protocol.units import AMOUNT_SCALE, MAX_PRICE, MAX_WH, PRICE_SCALE, WH_PER_KWH
 
@@ -92,11 +92,7 @@ def read_seller(top: Section, charter: Charter) -> Seller:
     )
 
 
-def read_buyer(top: Section, charter: Charter, member: Member) -> Buyer:
-    if "buyer" in top and not member.buyer:
-        raise top.error(
-            "buyer", f"is not in the roster. Add buyer = true to {member.name} in community.toml."
-        )
+def read_buyer(top: Section, charter: Charter) -> Buyer:
     section, regions = top.section("buyer", ("requests", "cooperative_tariff")), charter.association.regions
     requests = tuple(
         Request(

@@ -1,0 +1,35 @@
+"""Compiles what a node will run before it trades, so that no deadline pays for it."""
+
+from datetime import date
+from functools import cache
+
+import numpy as np
+
+from wattmesh_node.settings.node import NodeSettings
+from wattmesh_orchestrator.auction.kernels import load_kernel
+from wattmesh_orchestrator.books import MeteredDay
+from wattmesh_orchestrator.retail.pool import PoolRule
+from wattmesh_orchestrator.scheduling.household import Household
+from wattmesh_protocol.charter import Charter
+from wattmesh_protocol.orders import ORDER_COLUMNS, empty
+from wattmesh_protocol.retail_terms import RetailTerms
+from wattmesh_protocol.slots import trading_day
+
+
+def warm_up(charter: Charter, settings: NodeSettings) -> None:
+    load_kernel(settings.kernel)
+    if "retail" in charter.markets:
+        PoolRule(charter.retail).decide(empty(ORDER_COLUMNS), [])
+    if household := settings.site.household:
+        _plan_once(charter.retail, household)
+
+
+@cache
+def _plan_once(terms: RetailTerms, household: Household) -> None:
+    from wattmesh_orchestrator.retail.iteration import Iteration
+
+    day = trading_day(date(2020, 1, 1), "UTC", 60)
+    ones = np.ones(day.slots, np.int64)
+    iteration = Iteration(terms, household, day, MeteredDay(ones, ones, ones, ones))
+    iteration.advance(iteration.contribution())
+    _ = iteration.plan
