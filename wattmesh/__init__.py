@@ -1,3 +1,38 @@
-"""wattmesh: a peer-to-peer energy market."""
+"""wattmesh: a peer-to-peer energy market. docs/python.md describes everything that is named here."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from wattmesh._api.community import Community as Community
+    from wattmesh._api.result import Result as Result
+    from wattmesh._api.rules import clear_association as clear_association
+    from wattmesh._api.rules import clear_auction as clear_auction
+    from wattmesh._api.rules import clear_cooperative as clear_cooperative
+    from wattmesh._api.rules import clear_pool as clear_pool
+    from wattmesh._api.rules import clear_storage as clear_storage
+    from wattmesh_protocol.errors import FailureError as FailureError
+    from wattmesh_protocol.errors import InputError as InputError
+
+_HOMES = {
+    "Community": "wattmesh._api.community",
+    "Result": "wattmesh._api.result",
+    **{
+        f"clear_{market}": "wattmesh._api.rules"
+        for market in ("auction", "storage", "pool", "association", "cooperative")
+    },
+    **dict.fromkeys(("InputError", "FailureError"), "wattmesh_protocol.errors"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use: the command line starts here too, and numba takes a second.
+    if name not in _HOMES:
+        raise AttributeError(f"module 'wattmesh' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*_HOMES, "__version__"]

@@ -1,4 +1,4 @@
-"""Turns a run's audited books into flows.csv, bills.csv and the totals."""
+"""Turns a run's audited books into flows.csv, bills.csv and report.html."""
 
 import csv
 import io
@@ -11,6 +11,8 @@ from typing import TextIO
 
 from wattmesh._audit.findings import Verdict
 from wattmesh._audit.run import BookedDay, audit
+from wattmesh._report.page import page
+from wattmesh._report.series import Series
 from wattmesh._totals import Totals
 from wattmesh_orchestrator.books import UTILITY
 from wattmesh_protocol.errors import InputError
@@ -18,6 +20,7 @@ from wattmesh_protocol.units import amount_text, kwh_text
 
 FLOWS_FILE = "flows.csv"
 BILLS_FILE = "bills.csv"
+REPORT_FILE = "report.html"
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,11 +34,12 @@ class _AuditFailedError(Exception):
 
 
 def write_results(folder: Path) -> Results:
-    """Audits the ledgers, and writes both files only if they pass."""
-    totals = Totals()
+    """Audits the ledgers, and writes the report. Flows and bills are written only if they pass."""
+    totals, series = Totals(), Series()
 
     def on_day(booked: BookedDay) -> None:
         totals.add(booked)
+        series.add(booked, totals.buyer)
         flows.write(_flows_text(booked))
 
     if not (folder / "nodes").is_dir():
@@ -51,6 +55,8 @@ def write_results(folder: Path) -> Results:
             )
     except _AuditFailedError:
         pass
+    with _drafted(folder / REPORT_FILE) as report:
+        report.write(page(verdict, totals, series))
     return Results(verdict, totals)
 
 

@@ -1,19 +1,29 @@
 """A run's bills and savings, added up from its audited days."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from wattmesh._audit.run import BookedDay
-from wattmesh_orchestrator.books import OWN_ACCOUNTS, Line, MeteredDay, bill, trading_bound
+from wattmesh_orchestrator.books import Line, MeteredDay, bill, trading_bound
 from wattmesh_orchestrator.rules import BUYER_MARKETS
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.units import cents, cents_text, kwh_text, money_text, total
 
 # The order in which markets take from the meter.
 _SETTLEMENT = ("auction", "association", "storage", "retail", "cooperative")
+
+
+@dataclass(slots=True)
+class Entry:
+    """One line of a member's statement."""
+
+    bought_wh: int = 0
+    paid: int = 0
+    sold_wh: int = 0
+    earned: int = 0
 
 
 @dataclass(slots=True)
@@ -24,13 +34,10 @@ class Totals:
     buyer: str | None = None
     bills: Counter[str] = field(default_factory=Counter)
     bills_alone: Counter[str] = field(default_factory=Counter)
-    purchases: Counter[str] = field(default_factory=Counter)
-    """By member, what it paid to other members."""
+    statements: dict[str, dict[tuple[str, str], Entry]] = field(default_factory=dict)
+    """By member, and then by month and market."""
     stored: dict[str, tuple[int, int]] = field(default_factory=dict)
     """What each battery holds at the end, and would hold alone, at its owner's export price."""
-    bought_wh: Counter[str] = field(default_factory=Counter)
-    paid: Counter[str] = field(default_factory=Counter)
-    """By market, the energy that members took, and what they paid for it."""
     savings: Counter[str] = field(default_factory=Counter)
     """By market, how far it lowers the bills beyond the markets that settle before it."""
     imports_alone: int = 0
@@ -44,7 +51,19 @@ class Totals:
 
     @property
     def traded_wh(self) -> Counter[str]:
-        return Counter({m: self.bought_wh[m] for m in _SETTLEMENT if self.bought_wh[m]})
+        return +Counter({market: self.bought([market]).bought_wh for market in _SETTLEMENT})
+
+    @property
+    def neighbours(self) -> list[str]:
+        return [name for name in self.bills if name != self.buyer]
+
+    @property
+    def better_off(self) -> int:
+        return sum(cents(self.bills[name]) < cents(self.bills_alone[name]) for name in self.neighbours)
+
+    @property
+    def worse_off(self) -> int:
+        return sum(cents(self.bills[name]) > cents(self.bills_alone[name]) for name in self.neighbours)
 
     @property
     def stored_value(self) -> int:
@@ -58,6 +77,11 @@ class Totals:
     def premium(self) -> int:
         """The part of the saving that the buyer pays."""
         return sum(self.savings[market] for market in BUYER_MARKETS)
+
+    def bought(self, markets: Collection[str], members: Iterable[str] | None = None) -> Entry:
+        statements = (self.statements[name] for name in members or self.statements)
+        entries = [entry for own in statements for (_, market), entry in own.items() if market in markets]
+        return Entry(sum(entry.bought_wh for entry in entries), sum(entry.paid for entry in entries))
 
     def of_neighbours(self, amounts: Counter[str]) -> int:
         return sum(amount for name, amount in amounts.items() if name != self.buyer)
@@ -115,12 +139,14 @@ class Totals:
         amounts_alone = meter.utility_amounts(alone_wh)
         self.bills[name] += bill(lines)
         self.bills_alone[name] += total(amounts_alone)
+        statement, month = self.statements.setdefault(name, {}), str(booked.day.date)[:7]
         for market in dict.fromkeys(line.market for line in lines):
             energy_wh, amount = np.array([line[2:] for line in lines if line.market == market]).swapaxes(0, 1)
-            paid = total(amount[energy_wh > 0])
-            self.bought_wh[market] += total(energy_wh[energy_wh > 0])
-            self.paid[market] += paid
-            self.purchases[name] += 0 if market in OWN_ACCOUNTS else paid
+            entry, sells = statement.setdefault((month, market), Entry()), energy_wh < 0
+            entry.bought_wh += int(energy_wh[~sells].sum())
+            entry.paid += total(amount[~sells])
+            entry.sold_wh -= int(energy_wh[sells].sum())
+            entry.earned -= total(amount[sells])
         first_level = 0
         if meter.charged:
             first_level, *last = booked.levels[name]

@@ -20,7 +20,7 @@ def charter_for(nodes: Sequence[NodeSettings], timezone: str, **settings: Any) -
         signed=False,
         seed=0,
         timezone=timezone,
-        slot_minutes=nodes[0].site.readings.slot_s // 60,
+        slot_minutes=nodes[0].site.readings.slot_s // 60 if nodes else 60,
         currency="EUR",
         fee=0,
         markets=DEFAULT_MARKETS,

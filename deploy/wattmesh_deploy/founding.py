@@ -74,7 +74,7 @@ def found(
     founded = Founded(
         _founders(meters, count),
         next(iter(meters.values())).slot_s // 60,
-        _common_days(meters, terms.timezone),
+        common_days(meters, terms.timezone),
     )
     _add_households(founded, households)
     if BUYER_MARKETS.intersection(terms.markets):
@@ -98,7 +98,7 @@ def found(
     return founded
 
 
-def _common_days(meters: dict[str, Readings], timezone: str) -> Period:
+def common_days(meters: dict[str, Readings], timezone: str) -> Period:
     periods = {name: whole_days(readings, ZoneInfo(timezone)) for name, readings in meters.items()}
     latest = max(periods, key=lambda name: periods[name].first)
     earliest = min(periods, key=lambda name: periods[name].last)

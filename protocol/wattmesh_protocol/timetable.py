@@ -73,7 +73,9 @@ def waves_by_stage(charter: Charter) -> dict[str, int]:
     if any(member.flexible for member in charter.members):
         waves[PRICES] = 1
     if "retail" in charter.markets:
-        waves[POOL] = TURNS * pool_axes(charter)
+        # After a grid's last way, its rows net once more.
+        axes = pool_axes(charter)
+        waves[POOL] = TURNS * (axes + (axes > 1))
     # With no battery, clusters could only do in part what the pool does in full.
     if "storage" in charter.markets and (POOL not in waves or any(m.battery for m in charter.members)):
         waves |= {CLUSTERING: TURNS, STORAGE: TURNS}

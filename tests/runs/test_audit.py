@@ -75,7 +75,8 @@ def test_a_removed_row_or_a_changed_seal_is_named(cli, run, statement, named):
 def test_a_failed_audit_leaves_the_bills_unwritten(cli, run):
     execute(run, "DELETE FROM entries WHERE number = 5")
     assert cli("report", run).code == 1
-    assert sorted(path.name for path in run.iterdir()) == ["nodes", "run.json"]
+    assert sorted(path.name for path in run.iterdir()) == ["nodes", "report.html", "run.json"]
+    assert "entry 5 is missing" in (run / "report.html").read_text()
 
 
 def test_a_ledger_that_is_missing_cut_or_from_another_run_fails(run, tmp_path):

@@ -62,12 +62,12 @@ def progress(task: str, total: int, hint: str = "") -> Iterator[Callable[[int], 
 
 def finish(folder: Path) -> None:
     """Audits a run, writes its results and prints them. A failed audit exits 1."""
-    from wattmesh._results import BILLS_FILE, FLOWS_FILE, write_results
+    from wattmesh._results import BILLS_FILE, FLOWS_FILE, REPORT_FILE, write_results
 
     results = write_results(folder)
     if results.verdict.passed:
         print_bills(results.totals)
-        print(f"Wrote {folder / FLOWS_FILE} and {folder / BILLS_FILE}.")
+        print(f"Wrote {FLOWS_FILE} and {BILLS_FILE}. Open {folder / REPORT_FILE} for the charts.")
     print_verdict(results.verdict)
     if not results.verdict.passed:
         sys.exit(1)

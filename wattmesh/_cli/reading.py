@@ -25,7 +25,7 @@ def audit(folder: RunFolder, as_json: Json = False) -> None:
 
 
 def report(folder: RunFolder) -> None:
-    """Audit the ledgers, and write the flows and bills anew from them."""
+    """Audit the ledgers, and write the flows, bills and report anew from them."""
     from wattmesh._cli.display import finish
 
     finish(folder)

@@ -106,9 +106,8 @@ _SCORE = "Auction costs times funds left, summed over members. Reported only: no
 
 
 def _unit_cost_percent(parts: list[Totals], *markets: str) -> float:
-    paid = sum(part.paid[market] for part in parts for market in markets)
-    bought_wh = sum(part.bought_wh[market] for part in parts for market in markets)
-    return 100 * paid / max(bought_wh, 1) / TERMS.import_price
+    bought = [part.bought(markets) for part in parts]
+    return 100 * sum(b.paid for b in bought) / max(1, sum(b.bought_wh for b in bought)) / TERMS.import_price
 
 
 def _percent_of_imports(parts: list[Totals], amount: int) -> float:
@@ -118,6 +117,8 @@ def _percent_of_imports(parts: list[Totals], amount: int) -> float:
 def _score(trial: Trial, parts: list[Totals]) -> float:
     funds = {node.name: node.funds or 0 for node in nodes_of(trial)}
     products = (
-        cost * (funds[name] - part.bills[name]) for part in parts for name, cost in part.purchases.items()
+        part.bought(["auction"], [name]).paid * (funds[name] - bill)
+        for part in parts
+        for name, bill in part.bills.items()
     )
     return sum(products) / AMOUNT_SCALE**2 / 1e6

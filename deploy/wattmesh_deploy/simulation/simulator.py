@@ -3,6 +3,7 @@
 import asyncio
 from collections import Counter
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -43,8 +44,19 @@ def simulate(
     async def play() -> Simulated:
         return await Simulator(run, faults, on_progress).play()
 
-    with asyncio.Runner(loop_factory=VirtualLoop) as runner:
-        return runner.run(play())
+    def on_virtual_time() -> Simulated:
+        with asyncio.Runner(loop_factory=VirtualLoop) as runner:
+            return runner.run(play())
+
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        pass
+    else:
+        # A notebook's own loop is running in this thread.
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(on_virtual_time).result()
+    return on_virtual_time()
 
 
 class Simulator:

@@ -11,12 +11,13 @@ from wattmesh_node.ledger import records
 from wattmesh_node.ledger.store import Entry
 from wattmesh_orchestrator.rule import Rule
 from wattmesh_protocol.codec import decode_frame, decode_statement
+from wattmesh_protocol.errors import FailureError
 from wattmesh_protocol.messages import Call, DealId, Offer, Outcome, Signed, digest
 from wattmesh_protocol.orders import unpack
 from wattmesh_protocol.timetable import METERING
 
 
-class BrokenPromiseError(Exception):
+class BrokenPromiseError(FailureError):
     pass
 
 

@@ -5,7 +5,15 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from wattmesh_node.markets.trader import Trader
-from wattmesh_orchestrator.auction.strategy import affordable, bids_for, largest_calls, lots_for, offered_wh
+from wattmesh_orchestrator.auction.strategy import (
+    Stance,
+    affordable,
+    bids_for,
+    largest_calls,
+    lots_for,
+    offered_wh,
+    usual_stance,
+)
 from wattmesh_orchestrator.positions import committed
 from wattmesh_protocol.messages import Step
 from wattmesh_protocol.orders import LIMIT, WH
@@ -22,26 +30,29 @@ class AuctionRole(Trader):
         return self.ring.sellers(self.seat.name)
 
     def call(self, step: Step) -> Ints | None:
-        expected = self.books.expect(step)
-        _, spare_wh = self._tradable_wh(step)
-        lots = lots_for(spare_wh, floor=expected.export_price, ask=self.limit(expected))
+        _, spare_wh, stance = self._situation(step)
+        lots = lots_for(spare_wh, stance.floor, stance.ask)
         return lots if len(lots) else None
 
     def offers(self, step: Step, calls: Mapping[str, Ints]) -> Sequence[Ints]:
         expected, lots, settings = self.books.expect(step), list(calls.values()), self.settings
-        lacking_wh, _ = self._tradable_wh(step)
+        lacking_wh, _, stance = self._situation(step)
         if settings.auctions_at_once < len(lots):
             lots = largest_calls(lots, lacking_wh, settings.auctions_at_once)
         if settings.funds is not None:
             wanted_wh = np.minimum(lacking_wh, offered_wh(lots, len(lacking_wh)))
             lacking_wh = affordable(wanted_wh, expected.import_price, settings.funds - self._spent())
-        return bids_for(lots, lacking_wh, self.limit(expected), self.seat.charter.auction.rounds)
+        return bids_for(lots, lacking_wh, stance.limit, self.seat.charter.auction.rounds, stance.opening)
 
-    def _tradable_wh(self, step: Step) -> tuple[Ints, Ints]:
+    def _situation(self, step: Step) -> tuple[Ints, Ints, Stance]:
+        expected, day = self.books.expect(step), self.seat.charter.day(step.day)
         lacking_wh, spare_wh = self.uncontracted_wh(step)
-        begun = INTRADAY.get(step.stage, 0) * HOUR_S // self.seat.charter.day(step.day).slot_s
+        begun = INTRADAY.get(step.stage, 0) * HOUR_S // day.slot_s
         lacking_wh[:begun] = spare_wh[:begun] = 0
-        return lacking_wh, spare_wh
+        stance = usual_stance(self.limit(expected), expected.export_price)
+        if self.settings.strategy:
+            stance = self.settings.strategy.stance(step, day, lacking_wh, spare_wh, stance)
+        return lacking_wh, spare_wh, stance
 
     def _spent(self) -> int:
         """The bills of closed days, and the most that the open days' bids can come to."""

@@ -24,7 +24,7 @@ class PoolRole(GroupTrader):
 
     def groups(self, step: Step) -> Sequence[Sequence[str]]:
         axes = pool_axes(self.seat.charter)
-        return [self.ring.section(self.seat.name, (step.wave - 1) // TURNS, axes)]
+        return [self.ring.section(self.seat.name, (step.wave - 1) // TURNS % axes, axes)]
 
     def orders(self, step: Step) -> Ints:
         lacking_wh, spare_wh = self.day.unsettled_wh()
@@ -62,7 +62,7 @@ async def plan_day(
 
     plan, prices = iteration.plan, iteration.prices
     for warning in plan.warnings:
-        seat.log.warning("plan_falls_short", day=step.day, reason=str(warning))
+        seat.log.warning("plan_falls_short", day=step.day, name=warning.name, reason=warning.message)
     load_wh = np.maximum(plan.load_wh, 0)
     planned = MeteredDay(load_wh, plan.pv_wh + load_wh - plan.load_wh, prices, prices)
     seat.journal.add(step.day, PLAN, Profile.of(step.stage, planned))

@@ -20,6 +20,7 @@ from wattmesh_node.settings.section import Section, nearest
 from wattmesh_node.settings.selling import Buyer, Seller, read_buyer, read_seller
 from wattmesh_node.settings.tariff import read_tariff
 from wattmesh_node.site import Site
+from wattmesh_node.strategies import Strategy
 from wattmesh_orchestrator.auction.kernels import DEFAULT_KERNEL, KERNELS
 from wattmesh_orchestrator.readings import Readings
 from wattmesh_protocol.charter import MAX_BIDDERS, Member
@@ -32,7 +33,17 @@ METER_FILE = "meter.csv"
 DEFAULT_DEADLINE_S = 10.0
 
 _SETTINGS = (
-    *("name", "listen", "forecast", "kernel", "funds", "auctions_at_once", "deadline_s", "log_level"),
+    *(
+        "name",
+        "listen",
+        "forecast",
+        "strategy",
+        "kernel",
+        "funds",
+        "auctions_at_once",
+        "deadline_s",
+        "log_level",
+    ),
     *("meter", "tariff", "battery", "household", "seller", "buyer"),
 )
 _PER_MILLE = 1000
@@ -49,6 +60,7 @@ class NodeSettings:
     auctions_at_once: int = MAX_BIDDERS
     deadline_s: float = DEFAULT_DEADLINE_S
     log_level: str = "info"
+    strategy: Strategy | None = None
     seller: Seller = field(default_factory=Seller)
     buyer: Buyer = field(default_factory=Buyer)
 
@@ -99,6 +111,9 @@ def _load(folder: Path, community: Community, meters: Callable[[Path], Readings]
         auctions_at_once=top.whole("auctions_at_once", 1, MAX_BIDDERS, MAX_BIDDERS),
         deadline_s=top.units("deadline_s", 1000, 100, 3_600_000, int(DEFAULT_DEADLINE_S * 1000)) / 1000,
         log_level=top.choice("log_level", LEVELS, "info"),
+        strategy=Strategy(f"{top.path}: strategy", read_function(top, "strategy"))
+        if "strategy" in top
+        else None,
         seller=read_seller(top, community.charter),
         buyer=read_buyer(top, community.charter),
     )

@@ -2,18 +2,33 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from wattmesh_orchestrator.auction.game import MAX_PRESSURE, MAX_SUB_GAMES, caution_shifts
 from wattmesh_orchestrator.splitting import share_out
 from wattmesh_protocol.orders import LIMIT, SLOT, WH, stack, sum_by, table
-from wattmesh_protocol.units import Ints, total
+from wattmesh_protocol.units import MAX_PRICE, Ints, total
 
 PIECE_WH = 100
 """A lot gets a sub-game for each piece of this size."""
 CONCESSION_ROUNDS = 100
 """A seller gives up its margin over this many rounds, however long the game is."""
+
+
+class Stance(NamedTuple):
+    """A member's prices for each slot: as a buyer, and as a seller."""
+
+    limit: Ints
+    opening: Ints
+    """It opens no lower than the seller's floor."""
+    floor: Ints
+    ask: Ints
+
+
+def usual_stance(limit: Ints, floor: Ints) -> Stance:
+    return Stance(limit, np.full_like(limit, -MAX_PRICE), floor, ask=limit)
 
 
 def lots_for(spare_wh: Ints, floor: Ints, ask: Ints) -> Ints:
@@ -26,15 +41,18 @@ def lots_for(spare_wh: Ints, floor: Ints, ask: Ints) -> Ints:
     return lots[spare_wh > 0]
 
 
-def bids_for(calls: Sequence[Ints], lacking_wh: Ints, limit: Ints, rounds: int) -> list[Ints]:
+def bids_for(
+    calls: Sequence[Ints], lacking_wh: Ints, limit: Ints, rounds: int, opening: Ints | None = None
+) -> list[Ints]:
     """An offer for each call. The need is spread by the size of the lots, so winning all is not too much."""
     lots, call, _ = stack(calls)
     slot, floor = lots[:, SLOT], lots[:, LIMIT]
-    margin = limit[slot] - floor
+    first = floor if opening is None else np.maximum(floor, np.minimum(opening, limit)[slot])
+    margin = limit[slot] - first
     wanted_wh = share_out(lacking_wh, np.where(margin >= 0, -lots[:, WH], 0), slot)
     # The gentlest rise that still reaches the limit in the last round. Each round may round off one unit.
     sensitivity = np.minimum(-(-(margin + rounds) * 2**30 // _rise(rounds)), MAX_PRESSURE)
-    bids = table(slot, wanted_wh, limit[slot], floor, sensitivity)
+    bids = table(slot, wanted_wh, limit[slot], first, sensitivity)
     return [bids[(call == index) & (wanted_wh > 0)] for index in range(len(calls))]
 
 

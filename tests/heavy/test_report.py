@@ -1,0 +1,109 @@
+"""report.html in headless Chromium, with no network."""
+
+import os
+import shutil
+from datetime import date, timedelta
+
+import numpy as np
+import pytest
+from selenium import webdriver
+from selenium.webdriver.support.ui import Select
+
+from tests.runs.test_api import pair
+from tests.runs.test_storage import played
+from tests.support import SIX, charter_of, rows_of, street_run
+from wattmesh._audit.findings import Verdict
+from wattmesh._audit.run import BookedDay
+from wattmesh._report.page import page
+from wattmesh._report.series import Series
+from wattmesh._totals import Totals
+from wattmesh_orchestrator.books import Line, MeteredDay
+from wattmesh_orchestrator.rules import MARKETS
+
+pytestmark = pytest.mark.hosts
+
+PAINTED = """
+const isColoured = (canvas) => {
+    const {data} = canvas.getContext('2d').getImageData(0, 80, canvas.width, 150);
+    return data.filter((red, at) => at % 4 === 0 && Math.abs(red - data[at + 2]) > 30).length > 100;
+};
+const charts = [...document.querySelectorAll('.chart')];
+return charts.filter((box) => [...box.querySelectorAll('canvas')].some(isColoured)).map((box) => box.id);
+"""
+
+
+@pytest.fixture(scope="module")
+def browser():
+    options = webdriver.ChromeOptions()
+    options.binary_location = shutil.which("chromium")
+    flags = "headless disable-gpu disable-quic no-first-run"
+    flags += " disable-background-networking disable-component-update disable-sync"
+    for flag in (
+        *flags.split(),
+        "host-resolver-rules=MAP * ~NOTFOUND",
+        *["no-sandbox"] * (os.geteuid() == 0),
+    ):
+        options.add_argument(f"--{flag}")
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as driver:
+        yield driver
+
+
+def show(browser, path, width):
+    metrics = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": width < 500}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
+    browser.get(path.as_uri())
+    painted = set(browser.execute_script(PAINTED))
+    assert browser.get_log("browser") == []
+    assert browser.execute_script("return performance.getEntriesByType('resource').length") == 0
+    assert browser.execute_script("return document.documentElement.scrollWidth") <= width
+    return painted
+
+
+@pytest.mark.parametrize("width", [1100, 360])
+def test_every_chart_is_drawn_and_statements_match_the_bills(browser, tmp_path, width):
+    played(street_run(tmp_path, SIX, forecast="past", battery_wh=3000, markets=MARKETS, signed=False))
+    assert show(browser, tmp_path / "report.html", width) == {
+        "bills",
+        "energy",
+        "prices",
+        "pairs",
+        "batteries",
+        "power",
+    }
+    for bill in rows_of(tmp_path / "bills.csv"):
+        Select(browser.find_element("id", "member")).select_by_visible_text(bill["node"])
+        assert f"pays {bill['bill']} EUR" in browser.find_element("id", "member-total").text
+        lines = [row.text.split() for row in browser.find_elements("css selector", "#statement tr")]
+        assert sum(float(line[3]) - float(line[5]) for line in lines) == pytest.approx(
+            float(bill["bill"]), abs=0.06
+        )
+
+
+def test_names_stay_text(browser):
+    names = ["</script><script>console.error(1)</script>", "<img src=x onerror=console.error(2)>"]
+    result = pair(*names).simulate()
+    show(browser, result.report, 360)
+    for chart in browser.find_elements("css selector", "#bills, #pairs"):
+        webdriver.ActionChains(browser).scroll_to_element(chart).move_to_element(chart).pause(0.3).perform()
+    assert [option.text for option in Select(browser.find_element("id", "member")).options] == names
+    assert not browser.find_elements("tag name", "img") and browser.get_log("browser") == []
+
+
+@pytest.mark.parametrize(("members", "days"), [(1000, 1), (4, 365)])
+def test_it_stays_small_and_readable_at_scale(browser, tmp_path, members, days):
+    charter, totals, series = charter_of([], slot_minutes=15), Totals(), Series()
+    for day in (charter.day(date(2023, 1, 1) + timedelta(offset)) for offset in range(days)):
+        booked, ones = BookedDay(charter, day, {}, {}, {}), np.ones(day.slots, np.int64)
+        for number in range(members):
+            net_wh = ones * (100 + number // 2) * (1 if number % 2 else -1)
+            booked.meters[f"m{number}"] = MeteredDay(
+                net_wh.clip(0), (-net_wh).clip(0), ones * 300_000, ones * 80_000
+            )
+            booked.books[f"m{number}"] = [Line("retail", f"m{number ^ 1}", net_wh, net_wh * 190_000)]
+        totals.add(booked)
+        series.add(booked, None)
+    (path := tmp_path / "report.html").write_text(page(Verdict(), totals, series))
+    assert path.stat().st_size < 1_500_000
+    assert {"bills", "energy"} <= show(browser, path, 360)
+    assert browser.execute_script("return document.documentElement.scrollHeight") < 5000

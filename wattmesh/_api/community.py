@@ -1,0 +1,227 @@
+"""A community built in Python, and run through the simulator."""
+
+import shutil
+import tempfile
+import weakref
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from datetime import date, datetime
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+from zoneinfo import ZoneInfo
+
+import msgspec
+from numpy.typing import ArrayLike
+
+from wattmesh._api.numbers import energies_wh, prices, whole
+from wattmesh._api.result import Result
+from wattmesh._results import write_results
+from wattmesh_deploy.assembly import charter_for
+from wattmesh_deploy.founding import common_days, read_meters
+from wattmesh_deploy.runs import open_run
+from wattmesh_deploy.simulation.simulator import simulate
+from wattmesh_node.forecasters import FORECASTS, Forecaster, FromFunction, named_forecaster
+from wattmesh_node.settings.community import MAX_SEED, load_community, name_fault, period_of, zone_fault
+from wattmesh_node.settings.keys import Keys
+from wattmesh_node.settings.node import NodeSettings, load_nodes
+from wattmesh_node.settings.section import nearest
+from wattmesh_node.site import Site
+from wattmesh_node.strategies import Strategy
+from wattmesh_orchestrator.readings import Readings
+from wattmesh_orchestrator.rules import BUYER_MARKETS, DEFAULT_MARKETS, MARKETS
+from wattmesh_orchestrator.storage.battery import battery_of
+from wattmesh_orchestrator.tariffs import Flat, Series, Tariff
+from wattmesh_protocol.errors import FailureError, InputError
+from wattmesh_protocol.slots import SLOT_MINUTES, midnight
+from wattmesh_protocol.units import MAX_PRICE, PRICE_SCALE
+
+
+class Community:
+    """Members with their meters and tariffs. For other settings, use `init` and `load`."""
+
+    def __init__(
+        self,
+        timezone: str,
+        *,
+        slot_minutes: int = 60,
+        markets: Sequence[str] = DEFAULT_MARKETS,
+        network_fee: float = 0,
+        currency: str = "EUR",
+    ) -> None:
+        if fault := zone_fault(timezone):
+            raise InputError(f'timezone is "{timezone}". {fault}')
+        if slot_minutes not in SLOT_MINUTES:
+            raise InputError(f"slot_minutes is {slot_minutes}. It must be 15, 30 or 60.")
+        self._nodes: dict[str, NodeSettings] = {}
+        self._charter = charter_for(
+            [],
+            timezone,
+            slot_minutes=int(slot_minutes),
+            markets=_markets(markets),
+            fee=int(whole("network_fee", network_fee, PRICE_SCALE, 0, MAX_PRICE)),
+            currency=str(currency),
+        )
+
+    @classmethod
+    def from_files(
+        cls,
+        paths: Iterable[str | PathLike[str]],
+        timezone: str,
+        *,
+        import_price: float,
+        export_price: float,
+        battery_kwh: float = 0,
+        **settings: Any,
+    ) -> Self:
+        """A member for each meter file, as `init` makes them. `settings` are those of the constructor."""
+        community = cls(timezone, **settings)
+        if not (files := [Path(path) for path in paths]):
+            raise InputError("There are no meter files. Check the path or the pattern.")
+        meters = read_meters(files, timezone, settings.get("slot_minutes"))
+        slot_minutes = next(iter(meters.values())).slot_s // 60
+        community._charter = msgspec.structs.replace(community._charter, slot_minutes=slot_minutes)
+        for name, readings in meters.items():
+            community._add(
+                name, readings, import_price, export_price, battery_kwh * bool(readings.generation_wh.any())
+            )
+        return community
+
+    @classmethod
+    def load(cls, folder: str | PathLike[str]) -> Self:
+        """The community in a folder that `init` made, with all its settings."""
+        stored = load_community(Path(folder))
+        community = cls(stored.charter.timezone)
+        community._charter = msgspec.structs.replace(stored.charter, signed=False)
+        community._nodes = {node.name: node for node in load_nodes(stored)}
+        return community
+
+    @property
+    def members(self) -> list[str]:
+        return sorted(self._nodes)
+
+    def add(
+        self,
+        name: str,
+        start: date | str,
+        load_kwh: ArrayLike,
+        generation_kwh: ArrayLike = 0,
+        *,
+        import_price: ArrayLike,
+        export_price: ArrayLike,
+        battery_kwh: float = 0,
+    ) -> None:
+        """Each array has a value for each slot from the midnight of `start`. A price may be one number."""
+        load_wh = energies_wh("load_kwh", load_kwh, (-1,))
+        generation_wh = energies_wh("generation_kwh", generation_kwh, load_wh.shape)
+        first = midnight(_day(start), ZoneInfo(self._charter.timezone))
+        readings = Readings(first, self._charter.slot_minutes * 60, load_wh, generation_wh)
+        self._add(name, readings, import_price, export_price, battery_kwh)
+
+    def set_forecast(self, name: str, forecast: str | Callable[..., Any]) -> None:
+        """`"past"`, `"perfect"`, or a function of the member's history and a day's slots."""
+        site = self._node(name).site
+        forecaster: Forecaster
+        if callable(forecast):
+            forecaster = FromFunction(f"{name}'s forecast", forecast)
+        elif forecast in FORECASTS:
+            generates = self._charter.member(name).producer
+            forecaster = named_forecaster(forecast, site.source, site.readings, generates=generates)
+        else:
+            raise InputError(f'forecast cannot be "{forecast}". {nearest(str(forecast), FORECASTS)}')
+        self._nodes[name] = replace(self._nodes[name], site=replace(site, forecaster=forecaster))
+
+    def set_strategy(self, name: str, strategy: Callable[..., Any]) -> None:
+        """A function that sets the member's prices in each wave of the auctions."""
+        self._nodes[name] = replace(self._node(name), strategy=Strategy(f"{name}'s strategy", strategy))
+
+    def simulate(
+        self,
+        start: date | str | None = None,
+        days: int | None = None,
+        *,
+        out: str | PathLike[str] | None = None,
+        seed: int | None = None,
+        faults: bool = False,
+    ) -> Result:
+        """By default it runs all days that the members share. Without `out`, its files are temporary."""
+        if not self._nodes:
+            raise InputError("The community has no members. Add some first.")
+        if BUYER_MARKETS.intersection(self._charter.markets) and not any(
+            m.buyer for m in self._charter.members
+        ):
+            raise InputError(
+                "Associations and cooperatives need a buyer. Use `wattmesh init`, and then load."
+            )
+        if seed is not None and not (isinstance(seed, int) and 0 <= seed <= MAX_SEED):
+            raise InputError(f"seed is {seed!r}. It must be a whole number from 0.")
+        if start is None or days is None:
+            shared = common_days(
+                {name: node.site.readings for name, node in self._nodes.items()}, self._charter.timezone
+            )
+            start = shared.first if start is None else start
+            days = max(1, (shared.last - _day(start)).days + 1) if days is None else days
+        charter = self._charter if seed is None else msgspec.structs.replace(self._charter, seed=seed)
+        folder = Path(tempfile.mkdtemp(prefix="wattmesh-") if out is None else out)
+        try:
+            nodes = [self._nodes[name] for name in self.members]
+            simulate(open_run(folder, charter, nodes, period_of(_day(start), int(days))), faults=faults)
+            results = write_results(folder)
+            if not results.verdict.passed:
+                raise FailureError(f"The run failed its audit: {results.verdict.findings[0].message}")
+        except BaseException:
+            if out is None:
+                shutil.rmtree(folder, ignore_errors=True)
+            raise
+        result = Result(folder, results.totals)
+        if out is None:
+            weakref.finalize(result, shutil.rmtree, folder, ignore_errors=True)
+        return result
+
+    def _add(
+        self, name: str, readings: Readings, buys: ArrayLike, sells: ArrayLike, battery_kwh: float
+    ) -> None:
+        if fault := "Each member needs a name of its own." if name in self._nodes else name_fault(name):
+            raise InputError(f"Cannot add {name!r}. {fault}")
+        tariffs = _tariff("import_price", buys, readings), _tariff("export_price", sells, readings)
+        capacity_wh = int(energies_wh("battery_kwh", battery_kwh, ()))
+        forecaster = named_forecaster(
+            FORECASTS[0], name, readings, generates=bool(readings.generation_wh.any())
+        )
+        site = Site(
+            name, readings, *tariffs, forecaster, battery_of(capacity_wh, *tariffs) if capacity_wh else None
+        )
+        self._nodes[name] = NodeSettings(name, Keys.generate(), site)
+        members = (*self._charter.members, *charter_for([self._nodes[name]], self._charter.timezone).members)
+        self._charter = msgspec.structs.replace(
+            self._charter, members=tuple(sorted(members, key=lambda m: m.name))
+        )
+
+    def _node(self, name: str) -> NodeSettings:
+        if name not in self._nodes:
+            raise InputError(f'There is no member "{name}". {nearest(name, self._nodes)}')
+        return self._nodes[name]
+
+
+def _markets(chosen: Sequence[str]) -> tuple[str, ...]:
+    chosen = [chosen] if isinstance(chosen, str) else chosen
+    for market in chosen:
+        if market not in MARKETS:
+            raise InputError(f'markets cannot hold "{market}". {nearest(market, MARKETS)}')
+    return tuple(market for market in MARKETS if market in chosen)
+
+
+def _tariff(name: str, price: ArrayLike, readings: Readings) -> Tariff:
+    values = prices(name, price, readings.load_wh.shape)
+    return (
+        Flat(int(values[0]))
+        if (values == values[0]).all()
+        else Series(name, readings.start, readings.slot_s, values)
+    )
+
+
+def _day(day: date | str) -> date:
+    try:
+        return day.date() if isinstance(day, datetime) else date.fromisoformat(str(day))
+    except ValueError:
+        raise InputError(f'start is "{day}". Write a date, such as 2017-04-03.') from None

@@ -1,0 +1,139 @@
+"""Each market's rule on plain arrays, with no daemon. These call the very rules that the daemons run."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from wattmesh._api.numbers import Columns, energies_wh, prices, whole
+from wattmesh_orchestrator.association.clearing import clear
+from wattmesh_orchestrator.auction.kernels import DEFAULT_KERNEL, load_kernel
+from wattmesh_orchestrator.auction.rule import AuctionRule
+from wattmesh_orchestrator.auction.strategy import bids_for, lots_for
+from wattmesh_orchestrator.cooperative.payments import member_totals, payment, settle
+from wattmesh_orchestrator.cooperative.scoring import score
+from wattmesh_orchestrator.retail.pool import PoolRule, pool_orders
+from wattmesh_orchestrator.rule import Rule
+from wattmesh_orchestrator.storage.battery import NO_STORE, battery_of
+from wattmesh_orchestrator.storage.mate import orders_for
+from wattmesh_orchestrator.storage.rule import StorageRule
+from wattmesh_orchestrator.tariffs import Flat
+from wattmesh_protocol import group_terms
+from wattmesh_protocol.charter import MAX_ROUNDS
+from wattmesh_protocol.group_terms import MILLI, AssociationTerms, CooperativeTerms
+from wattmesh_protocol.orders import SLOT, TRADE_PRICE, TRADE_WH
+from wattmesh_protocol.retail_terms import RetailTerms
+from wattmesh_protocol.units import AMOUNT_SCALE, MAX_PRICE, PRICE_SCALE, WH_PER_KWH, Ints
+
+
+def clear_auction(
+    lot_kwh: float, need_kwh: ArrayLike, *, floor: float, ask: float, limit: ArrayLike, rounds: int = 90
+) -> Columns:
+    """One lot and a need for each bidder, who bid as members do by default. Earlier bidders win ties."""
+    needs_wh, rounds = (
+        energies_wh("need_kwh", need_kwh, (-1,)),
+        int(whole("rounds", rounds, 1, 1, MAX_ROUNDS)),
+    )
+    call = lots_for(
+        energies_wh("lot_kwh", lot_kwh, (1,)), prices("floor", floor, (1,)), prices("ask", ask, (1,))
+    )
+    limits = prices("limit", limit, needs_wh.shape)
+    offers = [bids_for([call], needs_wh[[n]], limits[[n]], rounds)[0] for n in range(len(needs_wh))]
+    trades = _trades(AuctionRule(load_kernel(DEFAULT_KERNEL), rounds), [call, *offers])
+    return {"bidder": trades["buyer"] - 1, "energy_kwh": trades["energy_kwh"], "price": trades["price"]}
+
+
+def clear_pool(net_kwh: ArrayLike, *, import_price: ArrayLike, export_price: ArrayLike) -> Columns:
+    """`net_kwh` has a row for each member and a column for each slot. Spare energy is negative."""
+    net_wh, terms = energies_wh("net_kwh", net_kwh, (-1, -1), signed=True), RetailTerms()
+    tariffs = (
+        prices("import_price", import_price, net_wh.shape),
+        prices("export_price", export_price, net_wh.shape),
+    )
+    return _trades(
+        PoolRule(terms), [pool_orders(*own, 0, terms) for own in zip(net_wh, *tariffs, strict=True)]
+    )
+
+
+def clear_storage(
+    net_kwh: ArrayLike,
+    battery_kwh: ArrayLike,
+    *,
+    import_price: float,
+    export_price: float,
+    slot_minutes: int = 60,
+) -> Columns:
+    """One cluster, with `net_kwh` as for the pool, and for each member a usual battery that starts empty."""
+    net_wh = energies_wh("net_kwh", net_kwh, (-1, -1), signed=True)
+    limit, floor = (
+        prices(*price, net_wh.shape[1:])
+        for price in (("import_price", import_price), ("export_price", export_price))
+    )
+    slot_s, orders = int(whole("slot_minutes", slot_minutes, 60, 60, 3600)), []
+    for need_wh, capacity_wh in zip(
+        net_wh, energies_wh("battery_kwh", battery_kwh, net_wh.shape[:1]), strict=True
+    ):
+        battery = battery_of(int(capacity_wh), Flat(int(limit.max())), Flat(int(floor.min())))
+        store = battery.store if capacity_wh else NO_STORE
+        orders.append(orders_for(need_wh, limit, floor, store, 0, *battery.limits_wh(slot_s, limit, floor)))
+    return _trades(StorageRule(0), orders)
+
+
+def clear_association(
+    capacity_kwh: ArrayLike,
+    ask: ArrayLike,
+    demand_kwh: float,
+    *,
+    policy: str = "rank",
+    exponent: float = 2,
+    delta: float = 20,
+) -> Columns:
+    """A row for each prosumer. Associations are numbered from 1, and 0 is none."""
+    capacity_wh = energies_wh("capacity_kwh", capacity_kwh, (-1,))
+    terms = AssociationTerms(
+        policy,
+        int(whole("exponent", exponent, MILLI, 0, group_terms.MAX_EXPONENT_MILLI)),
+        int(whole("delta", delta, MILLI, MILLI, group_terms.MAX_DELTA_MILLI)),
+    )
+    demand_wh = int(whole("demand_kwh", demand_kwh, WH_PER_KWH, 0, 10**12))
+    cleared = clear(capacity_wh, prices("ask", ask, capacity_wh.shape), demand_wh, terms)
+    rank = np.zeros_like(capacity_wh)
+    rank[cleared.associations.members] = cleared.associations.rank + 1
+    return {
+        "association": rank,
+        "energy_kwh": cleared.sold_wh / WH_PER_KWH,
+        "price": cleared.paid_price / PRICE_SCALE,
+    }
+
+
+def clear_cooperative(
+    forecast_kwh: ArrayLike, actual_kwh: ArrayLike, *, price: float, alpha: float = 8, beta: float = 2
+) -> Columns:
+    """Both have a row for each member and a column for each slot. The result has a row for each member."""
+    actual_wh = energies_wh("actual_kwh", actual_kwh, (-1, -1))
+    terms = CooperativeTerms(
+        int(whole("alpha", alpha, MILLI, 0, group_terms.MAX_ALPHA_MILLI)),
+        int(whole("beta", beta, MILLI, 1, group_terms.MAX_BETA_MILLI)),
+    )
+    estimate_wh = energies_wh("forecast_kwh", forecast_kwh, actual_wh.shape)
+    case = estimate_wh.T, actual_wh.T, int(whole("price", price, PRICE_SCALE, 0, MAX_PRICE)), terms
+    scores = score(*case)
+    amounts = {
+        "payment": member_totals(settle(*case).members),
+        "alone": member_totals(payment(*case)),
+        "marginal": scores.marginal,
+        "score": scores.score,
+    }
+    columns: Columns = {name: np.array(values, float) / AMOUNT_SCALE for name, values in amounts.items()}
+    return columns | {"residual_kwh": scores.errors.residual_wh / WH_PER_KWH}
+
+
+def _trades(rule: Rule, orders: Sequence[Ints]) -> Columns:
+    trades = rule.decide(orders[0], orders[1:])
+    return {
+        "slot": np.array([orders[seller][order, SLOT] for seller, order in trades[:, :2].tolist()], np.int64),
+        "seller": trades[:, 0],
+        "buyer": trades[:, 2],
+        "energy_kwh": trades[:, TRADE_WH] / WH_PER_KWH,
+        "price": trades[:, TRADE_PRICE] / PRICE_SCALE,
+    }

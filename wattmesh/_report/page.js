@@ -1,0 +1,110 @@
+"use strict";
+const data = JSON.parse(document.getElementById("data").textContent);
+// Okabe and Ito's colours, which stay apart under colour blindness.
+const COLOURS = {
+  auction: "#0072b2", storage: "#009e73", retail: "#e69f00", association: "#cc79a7", cooperative: "#56b4e9",
+  utility: "#c4cac6", import: "#59655f", export: "#8d9892", discharging: "#009e73", charging: "#56b4e9",
+  load: "#59655f", generation: "#e69f00", "from the grid": "#0072b2", bill: "#009e73", alone: "#c4cac6",
+};
+const MOST_BARS = 30;
+const NAMES = { width: 90, overflow: "truncate", interval: 0 };
+
+function draw(id, option, heightPx) {
+  const box = document.getElementById(id);
+  if (!box) return;
+  if (heightPx) box.style.height = `${heightPx}px`;
+  const chart = echarts.init(box);
+  const top = box.clientWidth < 500 && option.series.length > 4 ? 84 : 56;
+  chart.setOption({
+    animation: false,
+    legend: { top: 0, icon: "roundRect", itemWidth: 14 },
+    tooltip: { trigger: "axis", confine: true },
+    grid: { left: 4, right: 12, top, bottom: option.dataZoom ? 64 : 4 },
+    ...option,
+  });
+  new ResizeObserver(() => chart.resize()).observe(box);
+}
+
+function series(columns, style) {
+  return Object.entries(columns).map(([name, values]) => ({ name, data: values, color: COLOURS[name], ...style }));
+}
+
+function overTime(id, unit, drawn) {
+  const count = data.labels.length;
+  const isMidnight = (index) => data.labels[index].endsWith("00:00");
+  const byDay = data.step !== "day" && data.labels[0].slice(0, 10) !== data.labels[count - 1].slice(0, 10);
+  const axisLabel = byDay
+    ? { interval: isMidnight, formatter: (label) => label.slice(5, 10) }
+    : { formatter: (label) => label.slice(data.step === "day" ? 0 : 11) };
+  draw(id, {
+    xAxis: { type: "category", data: data.labels, axisLabel: { hideOverlap: true, ...axisLabel } },
+    yAxis: { name: unit, nameTextStyle: { align: "left" } },
+    dataZoom: [{ type: "slider", height: 20, bottom: 12, showDataShadow: false, showDetail: false }],
+    series: drawn,
+  });
+}
+
+function drawBills() {
+  const members = data.members.filter((member) => member.name !== data.buyer);
+  const few = members.length <= MOST_BARS;
+  if (!few) members.sort((a, b) => a.alone - b.alone);
+  const names = members.map((member) => member.name);
+  const amounts = { alone: members.map((m) => Number(m.alone)), bill: members.map((m) => Number(m.bill)) };
+  const money = { type: "value", name: data.currency };
+  if (few) {
+    draw("bills", {
+      xAxis: { ...money, nameLocation: "middle", nameGap: 24 },
+      yAxis: { type: "category", data: names, inverse: true, axisLabel: NAMES, axisLine: { onZero: false } },
+      grid: { left: 4, right: 44, top: 30, bottom: 4 },
+      series: series(amounts, { type: "bar", barGap: 0, label: { show: true, position: "right", fontSize: 10 } }),
+    }, 90 + 30 * members.length);
+  } else {
+    draw("bills", {
+      xAxis: { type: "category", data: names, axisLabel: { show: false }, name: "members, by their bill alone", nameLocation: "middle" },
+      yAxis: money,
+      series: series(amounts, { type: "line", showSymbol: false }),
+    });
+  }
+}
+
+function drawPairs() {
+  draw("pairs", {
+    legend: { show: false },
+    tooltip: { confine: true, renderMode: "richText", formatter: ({ value: [x, y, kwh] }) => `${data.sellers[y]} to ${data.buyers[x]}: ${kwh} kWh` },
+    xAxis: { type: "category", data: data.buyers, axisLabel: { ...NAMES, rotate: 90, fontSize: 10 } },
+    yAxis: { type: "category", data: data.sellers, inverse: true, axisLabel: NAMES },
+    visualMap: {
+      max: Math.max(0.001, ...data.pairs.map((cell) => cell[2])), precision: 1, calculable: true,
+      orient: "horizontal", left: "center", top: 0, itemWidth: 12, inRange: { color: ["#e8f3f9", "#0072b2"] },
+    },
+    series: [{ type: "heatmap", data: data.pairs, itemStyle: { borderColor: "#fff", borderWidth: 1 } }],
+  }, 150 + 24 * data.sellers.length);
+}
+
+function showStatement(member) {
+  document.getElementById("member-total").textContent =
+    `${member.name} pays ${member.bill} ${data.currency}. Alone it would pay ${member.alone}, so it saves ${member.saving}.`;
+  const body = document.getElementById("statement");
+  body.replaceChildren();
+  for (const line of member.lines) {
+    const row = body.insertRow();
+    for (const cell of line) row.insertCell().textContent = cell;
+  }
+}
+
+const AREA = { type: "line", stack: "all", step: "middle", showSymbol: false, lineStyle: { width: 0 }, areaStyle: { opacity: 1 } };
+const LINE = { type: "line", showSymbol: false, lineStyle: { width: 1.5 } };
+drawBills();
+overTime("energy", `kWh bought each ${data.step}`, series(data.energy, AREA));
+overTime("prices", `${data.currency} a kWh`, [
+  ...series(data.prices, { type: "line", symbol: "circle", symbolSize: 3, showAllSymbol: true, lineStyle: { width: 1 } }),
+  ...series(data.tariffs, { ...LINE, lineStyle: { width: 1.5, type: "dashed" } }),
+]);
+drawPairs();
+overTime("batteries", `kWh each ${data.step}`, series(data.batteries, AREA));
+overTime("power", data.step === "slot" ? "kW" : `highest kW each ${data.step}`, series(data.power, LINE));
+
+const choice = document.getElementById("member");
+for (const member of data.members) choice.add(new Option(member.name));
+choice.addEventListener("change", () => showStatement(data.members[choice.selectedIndex]));
+showStatement(data.members[0]);

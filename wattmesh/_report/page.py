@@ -1,0 +1,64 @@
+"""Fills in the page. Jinja escapes every name, and the script only ever sets text."""
+
+from importlib.resources import files
+from typing import Any
+
+from jinja2 import Environment, StrictUndefined
+
+from wattmesh._audit.findings import Verdict
+from wattmesh._report.series import Series
+from wattmesh._totals import Totals
+from wattmesh_protocol.units import kwh_text, money_text
+
+_FINDINGS_SHOWN = 50
+
+
+def page(verdict: Verdict, totals: Totals, series: Series) -> str:
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {"money": money_text, "kwh": kwh_text}
+    has_results = verdict.passed and bool(series)
+    return environment.from_string(_asset("page.html")).render(
+        verdict=verdict,
+        findings=verdict.findings[:_FINDINGS_SHOWN],
+        totals=totals,
+        figures=series.figures() if has_results else None,
+        data=_data(totals, series) if has_results else None,
+        style=_asset("page.css"),
+        scripts=[_asset("vendor/echarts.min.js"), _asset("page.js")],
+    )
+
+
+def _asset(name: str) -> str:
+    return (files(__package__) / name).read_text("utf-8")
+
+
+def _data(totals: Totals, series: Series) -> dict[str, Any]:
+    members = [
+        {
+            "name": name,
+            "bill": bill,
+            "alone": alone,
+            "saving": saving,
+            "lines": [
+                [
+                    month,
+                    market,
+                    kwh_text(e.bought_wh),
+                    money_text(e.paid),
+                    kwh_text(e.sold_wh),
+                    money_text(e.earned),
+                ]
+                for (month, market), e in totals.statements[name].items()
+                if e.bought_wh or e.sold_wh or e.paid
+            ],
+        }
+        for name, bill, alone, saving in sorted(totals.bill_rows(), key=lambda row: row[0] == totals.buyer)
+    ]
+    return {
+        "currency": totals.currency,
+        "buyer": totals.buyer,
+        "members": members,
+        **series.charts(list(totals.traded_wh)),
+    }
