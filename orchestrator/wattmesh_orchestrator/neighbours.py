@@ -44,14 +44,17 @@ class Neighbourhood:
         first = self._place[name] // size * size
         return self.ring[first : first + size]
 
-    def section(self, name: str, axis: int, axes: int) -> list[str]:
-        """The member's line when the ring is folded into a grid: its row, then its column, and so on."""
+    def section(self, name: str, way: int, axes: int) -> list[str]:
+        """The member's line when the ring is folded into a grid: along each axis, and last the diagonal."""
         if name not in self._place:
             return []
         side = next((n for n in range(1, SECTION_SIZE) if n**axes >= len(self.ring)), SECTION_SIZE)
-        place, stride = self._place[name], side**axis
-        first = place - place // stride % side * stride
-        return self.ring[first : first + side * stride : stride]
+        moves = [(side**axis, way in (axis, axes)) for axis in range(axes)]
+        places = (
+            sum((self._place[name] // stride + shift * is_moving) % side * stride for stride, is_moving in moves)
+            for shift in range(side)
+        )
+        return [self.ring[place] for place in sorted(places) if place < len(self.ring)]
 
 
 class Neighbours:

@@ -73,7 +73,7 @@ def waves_by_stage(charter: Charter) -> dict[str, int]:
     if any(member.flexible for member in charter.members):
         waves[PRICES] = 1
     if "retail" in charter.markets:
-        # After a grid's last way, its rows net once more.
+        # What a grid's rows and columns leave on opposite sides shares neither, so diagonals follow.
         axes = pool_axes(charter)
         waves[POOL] = TURNS * (axes + (axes > 1))
     # With no battery, clusters could only do in part what the pool does in full.

@@ -71,7 +71,7 @@ def test_a_community_of_several_sections_comes_close_to_its_bound(tmp_path):
         for row in rows_of(tmp_path / "flows.csv")
         if row["market"] == "retail"
     }
-    assert max(sum(node == f"h{n}" for node, _ in partners) for n in range(70)) <= 16
+    assert max(sum(node == f"h{n}" for node, _ in partners) for n in range(70)) <= 24
 
 
 @pytest.fixture

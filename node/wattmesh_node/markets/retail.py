@@ -20,11 +20,11 @@ from wattmesh_protocol.units import Ints, price_text, total
 
 
 class PoolRole(GroupTrader):
-    """A large community nets in the rows of a grid, then in its columns, each from what the last left."""
+    """A large community nets in the rows of a grid, its columns and its diagonals, one after another."""
 
     def groups(self, step: Step) -> Sequence[Sequence[str]]:
         axes = pool_axes(self.seat.charter)
-        return [self.ring.section(self.seat.name, (step.wave - 1) // TURNS % axes, axes)]
+        return [self.ring.section(self.seat.name, (step.wave - 1) // TURNS, axes)]
 
     def orders(self, step: Step) -> Ints:
         lacking_wh, spare_wh = self.day.unsettled_wh()
