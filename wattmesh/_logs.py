@@ -4,11 +4,12 @@ import heapq
 import json
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from wattmesh_node.logs import LEVELS, LOG_FILE
+from wattmesh_node.logs import LEVELS, LOG_FILE, log_files
 
 LogLine: TypeAlias = dict[str, Any]
 
@@ -39,7 +40,7 @@ def log_paths(folder: Path) -> list[Path]:
 def read_logs(
     folder: Path, wanted: Filter, only: Path | None = None, *, follow: bool = False
 ) -> Iterator[LogLine]:
-    offsets: dict[Path, int] = {}
+    offsets: dict[int, int] = {}
     while True:
         paths = [path for path in log_paths(folder) if only in (None, path)]
         merged = heapq.merge(*(_new_lines(path, offsets) for path in paths), key=lambda line: line["time"])
@@ -49,16 +50,22 @@ def read_logs(
         time.sleep(_POLL_S)
 
 
-def _new_lines(path: Path, offsets: dict[Path, int]) -> Iterator[LogLine]:
-    """Holds no file open between chunks, as there may be thousands. A line still being written waits."""
-    while True:
-        with path.open("rb") as file:
-            file.seek(offsets.get(path, 0))
-            chunk = [raw for raw in file.readlines(_CHUNK_BYTES) if raw.endswith(b"\n")]
-        if not chunk:
-            return
-        offsets[path] = offsets.get(path, 0) + sum(map(len, chunk))
-        yield from filter(None, map(parse_line, chunk))
+def _new_lines(path: Path, offsets: dict[int, int]) -> Iterator[LogLine]:
+    """Holds no file open between chunks, as there may be thousands. A line still being written waits.
+
+    A file is known by its first line, which stays the same when it is rotated.
+    """
+    for part in log_files(path.parent):
+        while part.exists():
+            chunk = []
+            with suppress(FileNotFoundError), part.open("rb") as file:
+                identity = hash((path, file.readline()))
+                file.seek(offsets.get(identity, 0))
+                chunk = [raw for raw in file.readlines(_CHUNK_BYTES) if raw.endswith(b"\n")]
+                if not chunk:
+                    break
+                offsets[identity] = offsets.get(identity, 0) + sum(map(len, chunk))
+            yield from filter(None, map(parse_line, chunk))
 
 
 def parse_line(raw: bytes) -> LogLine | None:

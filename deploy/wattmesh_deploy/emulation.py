@@ -157,8 +157,12 @@ class _Supervisor:
                 pipe.send(news)
 
         def daemon(node: NodeSettings) -> Daemon:
-            files = self._run.node_folder(node.name), self._listeners[node.name], self._addresses
-            return Daemon(self._run.assignment(node), *files, lambda days: tell(_Traded(node.name, days)))
+            files = self._run.node_folder(node.name), self._listeners[node.name]
+            return Daemon(
+                self._run.assignment(node, self._addresses),
+                *files,
+                lambda days: tell(_Traded(node.name, days)),
+            )
 
         try:
             if run_daemons([daemon(node) for node in nodes], lifeline=pipe.fileno()):

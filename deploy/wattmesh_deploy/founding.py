@@ -17,7 +17,7 @@ from wattmesh_node.inputs.meter_file import in_slots, meter_text, read_meter
 from wattmesh_node.inputs.text import read_text
 from wattmesh_node.settings.community import COMMUNITY_FILE, MAX_MEMBERS, name_fault, node_folder
 from wattmesh_node.settings.household import read_household
-from wattmesh_node.settings.keys import KEY_FILE, Keys, write_keys
+from wattmesh_node.settings.keys import FOUNDING_KEY_FILE, KEY_FILE, OPERATOR_KEY_FILE, Keys, write_keys
 from wattmesh_node.settings.node import METER_FILE, NODE_FILE
 from wattmesh_node.settings.section import Section
 from wattmesh_node.site import whole_days
@@ -89,7 +89,8 @@ def found(
         _write(folder, founded, meters, terms)
     except BaseException as error:
         shutil.rmtree(folder / "nodes" if existed else folder, ignore_errors=True)
-        (folder / COMMUNITY_FILE).unlink(missing_ok=True)
+        for name in (COMMUNITY_FILE, FOUNDING_KEY_FILE, OPERATOR_KEY_FILE):
+            (folder / name).unlink(missing_ok=True)
         if isinstance(error, OSError):
             raise InputError(
                 f"{folder}: cannot be written ({error.strerror}). Name another folder."
@@ -160,5 +161,10 @@ def _write(folder: Path, founded: Founded, meters: dict[str, Readings], terms: T
         else:
             (home / meter).write_text(meter_text(meters[founder.name], ZoneInfo(terms.timezone)), "utf-8")
         (home / NODE_FILE).write_text(node_text(founder, meter, terms), "utf-8")
-    text = community_text(secrets.token_hex(16), terms, founded.slot_minutes, founded.period, founded.members)
+    keys = Keys.generate(), Keys.generate()
+    write_keys(folder / FOUNDING_KEY_FILE, keys[0], "invite and revoke members. No daemon needs it")
+    write_keys(folder / OPERATOR_KEY_FILE, keys[1], "see every member's status and balance")
+    text = community_text(
+        secrets.token_hex(16), terms, founded.slot_minutes, founded.period, founded.members, *keys
+    )
     (folder / COMMUNITY_FILE).write_text(text, "utf-8")

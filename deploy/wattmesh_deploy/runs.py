@@ -1,7 +1,8 @@
 """What a run trades, and the folder that it writes to."""
 
 import secrets
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from datetime import date
 from pathlib import Path
 
@@ -37,8 +38,11 @@ class Run:
     period: Period
     nodes: list[NodeSettings]
 
-    def assignment(self, settings: NodeSettings) -> Assignment:
-        return Assignment(settings, self.charter, self.period)
+    def assignment(self, settings: NodeSettings, addresses: Mapping[str, str] | None = None) -> Assignment:
+        """A run has addresses of its own, and none of the real community's services."""
+        return Assignment(
+            replace(settings, address=None, metrics=None), self.charter, self.period, addresses or {}
+        )
 
     @property
     def member_days(self) -> int:

@@ -34,6 +34,7 @@ class Terms:
     fee: int = 0
     battery_wh: int = 0
     port: int = DEFAULT_PORT
+    live: bool = False
     trial_days: int = CooperativeTerms().trial_days
 
     def between_tariffs(self, percent: int) -> str:
@@ -59,11 +60,17 @@ def _quoted(value: str | Sequence[str]) -> str:
 
 
 def community_text(
-    identity: str, terms: Terms, slot_minutes: int, replay: Period, members: Sequence[Founder]
+    identity: str,
+    terms: Terms,
+    slot_minutes: int,
+    replay: Period,
+    members: Sequence[Founder],
+    founding: Keys,
+    operator: Keys,
 ) -> str:
     head = f"""\
 # What all members share. Every daemon needs the same settings, and a ledger keeps those it began with.
-# Addresses and [replay] may change at any time.
+# Addresses, [replay] and [live] may change at any time.
 format = {FORMAT}
 id = "{identity}"
 timezone = {_quoted(terms.timezone)}
@@ -86,6 +93,17 @@ cluster_size = 5
 [replay]  # the days that `wattmesh node` trades, unless it is given others
 start = {replay.first}
 days = {replay.days}
+
+{"" if terms.live else "# "}[live]  # with this table, daemons trade on the wall clock, from the day after they start
+
+[gates]
+day_ahead = "22:00"
+metering = "00:10"  # readings for a day must have come by then
+
+[keys]  # public halves
+founding = "{founding.signing_key.hex()}"
+guest = "{founding.link_key.hex()}"
+operator = "{operator.link_key.hex()}"
 """
     return head + "".join(
         _member_text(member, terms.port + index, terms) for index, member in enumerate(members)

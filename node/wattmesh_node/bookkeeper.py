@@ -10,7 +10,7 @@ from wattmesh_node.site import Site
 from wattmesh_orchestrator.books import Charged, MeteredDay
 from wattmesh_protocol.messages import Step
 from wattmesh_protocol.timetable import CLOSING, METERING
-from wattmesh_protocol.units import MAX_WH, amount_text
+from wattmesh_protocol.units import amount_text
 
 
 class Bookkeeper:
@@ -25,7 +25,7 @@ class Bookkeeper:
         forecasts = self._journal.day(step.day).forecasts
         if step.stage not in forecasts:
             day, now = seat.charter.day(step.day), seat.timetable.gate(Step(step.stage, step.day, 1))
-            expected = self._with_plan(step.day, self._site.expected(day, now))
+            expected = self._site.expected(day, now, self._journal.day(step.day).plan)
             if self._site.battery:
                 expected = replace(
                     expected, charged=Charged(self._site.battery, day.slot_s, self._levels()[0])
@@ -37,7 +37,7 @@ class Bookkeeper:
         if self._journal.day(day).meter is not None:
             return
         trading_day = self._seat.charter.day(day)
-        meter = self._with_plan(day, self._site.metered(trading_day))
+        meter = self._site.metered(trading_day, self._journal.day(day).plan)
         if self._site.battery:
             earlier = self._open_day_before(day)
             level_alone = earlier.metered.alone()[1] if earlier else self._levels()[1]
@@ -59,13 +59,6 @@ class Bookkeeper:
                 amounts = {name: amount_text(int(getattr(closing, name))) for name in ("bill", "bill_alone")}
                 seat.log.info("day_closed", day=day, **amounts)
         self._journal.commit()
-
-    def _with_plan(self, day: date, profile: MeteredDay) -> MeteredDay:
-        """Described appliances come on top of the meter's readings, and run as planned."""
-        if (plan := self._journal.day(day).plan) is None:
-            return profile
-        load_wh, generation_wh = profile.load_wh + plan.load_wh, profile.generation_wh + plan.generation_wh
-        return replace(profile, load_wh=load_wh.clip(0, MAX_WH), generation_wh=generation_wh.clip(0, MAX_WH))
 
     def _carry_charge(self, metered: list[date]) -> None:
         """While a deal that moves the battery is in doubt, the level may be anything.

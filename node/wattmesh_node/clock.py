@@ -5,13 +5,19 @@ import time
 from collections.abc import Callable
 from typing import Protocol
 
+_LOOK_AGAIN_S = 30.0
+
 
 class Clock(Protocol):
     is_replay: bool
     patience: int
     """For how many deadlines a phase waits for a peer that answers, but is not ready."""
 
-    def now(self) -> float: ...
+    def now(self) -> float:
+        """The community's time, which a rehearsal speeds up."""
+
+    def wall(self) -> float:
+        """The host's time."""
 
     async def reach(self, instant: float) -> None: ...
 
@@ -22,24 +28,48 @@ class ReplayClock:
     is_replay = True
     patience = 30
 
-    def now(self) -> float:
+    def wall(self) -> float:
         return time.time()
+
+    now = wall
 
     async def reach(self, instant: float) -> None:
         await asyncio.sleep(0)
 
 
 class GateClock:
-    """Begins each step at its gate, by a real or a simulated time of day."""
+    """Begins each step at its gate, by a time of day that runs evenly, as a simulated one does."""
 
     is_replay = False
     patience = 3
 
-    def __init__(self, now: Callable[[], float] = time.time) -> None:
-        self._now = now
+    def __init__(self, wall: Callable[[], float]) -> None:
+        self._wall = wall
+
+    def wall(self) -> float:
+        return self._wall()
 
     def now(self) -> float:
-        return self._now()
+        return self._wall()
 
     async def reach(self, instant: float) -> None:
-        await asyncio.sleep(max(0.0, instant - self._now()))
+        await asyncio.sleep(max(0.0, instant - self.now()))
+
+
+class LiveClock(GateClock):
+    """The wall clock. In a rehearsal, `origin` on the wall stands for `start`, and time runs `scale` times as fast."""
+
+    def __init__(self, scale: float = 1, origin: float = 0, start: float = 0) -> None:
+        super().__init__(time.time)
+        self.scale = scale
+        self._origin = origin
+        self._start = start
+
+    def now(self) -> float:
+        return self._start + (self.wall() - self._origin) * self.scale
+
+    async def reach(self, instant: float) -> None:
+        # The wall clock may be set, or the host may sleep.
+        await asyncio.sleep(0)
+        while (left_s := (instant - self.now()) / self.scale) > 0:
+            await asyncio.sleep(min(left_s, _LOOK_AGAIN_S))

@@ -4,19 +4,23 @@ import asyncio
 import os
 import signal
 import socket
+import time
 import traceback
-from collections.abc import Callable, Coroutine, Mapping
+from collections.abc import Callable, Coroutine
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from wattmesh_node.clock import ReplayClock
-from wattmesh_node.ledger.store import LEDGER_FILE, Ledger, LedgerError
-from wattmesh_node.logs import LOG_FILE, open_log
-from wattmesh_node.net.zeromq import Switchboard, ZeroMqTransport
+from wattmesh_node.ledger.store import LEDGER_FILE, Ledger
+from wattmesh_node.live.station import Station
+from wattmesh_node.logs import LOG_FILE, Complaints, Log, open_log
+from wattmesh_node.net.zeromq import Switchboard, ZeroMqTransport, listen
 from wattmesh_node.node import Assignment, Node
-from wattmesh_protocol.errors import InputError
+from wattmesh_node.settings.keys import Visitors
+from wattmesh_node.settings.live import Live
+from wattmesh_protocol.errors import FailureError, InputError
 
 PID_FILE = "pid"
 
@@ -26,36 +30,68 @@ class Daemon:
     assignment: Assignment
     folder: Path
     listener: socket.socket
-    addresses: Mapping[str, str]
     on_day_traded: Callable[[int], None] = lambda days: None
     echo: Callable[[bytes], None] | None = None
+    visitors: Visitors | None = None
+    live: Live | None = None
 
     async def serve(self, switchboard: Switchboard) -> None:
-        settings, charter, clock = self.assignment.settings, self.assignment.charter, ReplayClock()
-        with ExitStack() as files:
+        settings = self.assignment.settings
+        with ExitStack() as stack:
             try:
-                log = files.enter_context(
-                    open_log(self.folder / LOG_FILE, settings.name, settings.log_level, clock.now, self.echo)
+                log = stack.enter_context(
+                    open_log(self.folder / LOG_FILE, settings.name, settings.log_level, time.time, self.echo)
                 )
             except OSError as error:
                 raise InputError(f"{error.filename}: cannot be written ({error.strerror}).") from None
             try:
-                ledger = files.enter_context(Ledger(self.folder / LEDGER_FILE, self.assignment.signer()))
-                files.callback((self.folder / PID_FILE).unlink, missing_ok=True)
-                _write_pid(self.folder / PID_FILE)
-                transport = ZeroMqTransport(
-                    switchboard, self.listener, settings.keys, charter, self.addresses
-                )
-                await Node(self.assignment, transport, clock, ledger, log, self.on_day_traded).run()
+                await self._run(switchboard, log, stack)
             except asyncio.CancelledError:
                 log.info("stopped")
                 raise
-            except (LedgerError, InputError) as error:
+            except (FailureError, InputError) as error:
                 log.error("failed", reason=str(error))
                 raise
             except Exception:
                 log.error("failed", reason=traceback.format_exc())
                 raise
+
+    async def _run(self, switchboard: Switchboard, log: Log, stack: ExitStack) -> None:
+        assignment, settings, station = self.assignment, self.assignment.settings, None
+        ledger = stack.enter_context(Ledger(self.folder / LEDGER_FILE, assignment.signer()))
+        stack.callback((self.folder / PID_FILE).unlink, missing_ok=True)
+        _write_pid(self.folder / PID_FILE)
+        if self.live:
+            complaints = Complaints(log, time.time, about="source")
+            station = Station(settings, assignment.charter, self.folder, self.live.clock, complaints, stack)
+            settings = replace(settings, site=replace(settings.site, live=station.meter))
+            period = self.live.period(assignment.charter, ledger.days()[:1] if ledger.last else [])
+            assignment = replace(assignment, settings=settings, period=period)
+        transport = ZeroMqTransport(switchboard, self.listener, settings.keys, self.visitors)
+        clock = self.live.clock if self.live else ReplayClock()
+        node = Node(assignment, transport, clock, ledger, log, self.on_day_traded)
+
+        beside = []
+        if settings.metrics:
+            from wattmesh_node.live.metrics import serve_metrics
+
+            listener = stack.enter_context(listen(settings.metrics, "Change metrics.port in node.toml."))
+            beside.append(serve_metrics(listener, node.status))
+        if station:
+            node.troubles = station.troubles
+            beside += [station.run(node.journal), node.keep_in_touch()]
+        await _first_to_end([node.run(), *beside])
+
+
+async def _first_to_end(works: list[Coroutine[Any, Any, None]]) -> None:
+    tasks = [asyncio.create_task(work) for work in works]
+    try:
+        ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        ended.pop().result()
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
 
 
 def _write_pid(path: Path) -> None:

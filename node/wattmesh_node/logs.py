@@ -5,28 +5,53 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from itertools import pairwise
 from pathlib import Path
-from typing import Any, BinaryIO, TypeAlias
+from typing import Any, TypeAlias
 
 import msgspec
 import structlog
 from structlog.typing import EventDict, FilteringBoundLogger
 
 LOG_FILE = "log.jsonl"
+MAX_LOG_BYTES = 20 * 2**20
+ROTATED_LOGS = 5
 LEVELS = ("debug", "info", "warning", "error")
 
 Log: TypeAlias = FilteringBoundLogger
 
 
 class _Lines:
-    def __init__(self, file: BinaryIO, echo: Callable[[bytes], None] | None) -> None:
-        self._file = file
+    """When the file is full it becomes log.jsonl.1, that one .2, and so on."""
+
+    def __init__(self, path: Path, echo: Callable[[bytes], None] | None) -> None:
+        self._path = path
         self._echo = echo
+        self._open()
+
+    def _open(self) -> None:
+        self.file = self._path.open("a+b", buffering=0)
+        self._size = self.file.seek(0, 2)
+        # A crash may have cut the last line short.
+        with suppress(OSError):
+            self.file.seek(-1, 2)
+            if self.file.read(1) != b"\n":
+                self.file.write(b"\n")
+
+    def _rotate(self) -> None:
+        for older, newer in pairwise(log_files(self._path.parent, self._path.name)):
+            if newer.exists():
+                newer.replace(older)
+        full = self.file
+        self._open()
+        full.close()
 
     def write(self, line: bytes) -> None:
         # On a full disk it is the ledger that stops the node, with a message that says why.
         with suppress(OSError):
-            self._file.write(line + b"\n")
+            if self._size + len(line) >= MAX_LOG_BYTES:
+                self._rotate()
+            self._size += self.file.write(line + b"\n")
         if self._echo:
             self._echo(line)
 
@@ -42,16 +67,16 @@ def open_log(
         return msgspec.json.encode({"time": time, "level": method, "node": node, "event": None, **event})
 
     wrapper = structlog.make_filtering_bound_logger(logging.getLevelNamesMapping()[level.upper()])
-    with path.open("a+b", buffering=0) as file:
-        _end_torn_line(file)
-        yield structlog.wrap_logger(_Lines(file, echo), processors=[render], wrapper_class=wrapper).bind()
+    lines = _Lines(path, echo)
+    try:
+        yield structlog.wrap_logger(lines, processors=[render], wrapper_class=wrapper).bind()
+    finally:
+        lines.file.close()
 
 
-def _end_torn_line(file: BinaryIO) -> None:
-    with suppress(OSError):
-        file.seek(-1, 2)
-        if file.read(1) != b"\n":
-            file.write(b"\n")
+def log_files(folder: Path, name: str = LOG_FILE) -> list[Path]:
+    """Those that a log may have, oldest first."""
+    return [*(folder / f"{name}.{age}" for age in range(ROTATED_LOGS, 0, -1)), folder / name]
 
 
 @dataclass(slots=True)
@@ -66,18 +91,19 @@ class Complaints:
     LINES = 10
     WINDOW_S = 60.0
 
-    def __init__(self, log: Log, now: Callable[[], float]) -> None:
+    def __init__(self, log: Log, now: Callable[[], float], about: str = "peer") -> None:
+        self._about = about
         self._log = log
         self._now = now
         self._windows: dict[tuple[str, str], _Window] = {}
 
     def warn(self, event: str, peer: str, **details: object) -> None:
         if self._may_log(event, peer):
-            self._log.warning(event, peer=peer, **details)
+            self._log.warning(event, **{self._about: peer}, **details)
 
     def note(self, event: str, peer: str, **details: object) -> None:
         if self._may_log(event, peer):
-            self._log.info(event, peer=peer, **details)
+            self._log.info(event, **{self._about: peer}, **details)
 
     def flush(self) -> None:
         for key in list(self._windows):
@@ -93,4 +119,4 @@ class Complaints:
 
     def _close(self, key: tuple[str, str]) -> None:
         if (unlogged := self._windows.pop(key).lines - self.LINES) > 0:
-            self._log.warning("lines_suppressed", peer=key[1], of=key[0], count=unlogged)
+            self._log.warning("lines_suppressed", **{self._about: key[1]}, of=key[0], count=unlogged)

@@ -1,11 +1,12 @@
 """One member's node. It is handed a transport, a clock and a ledger, and works through the timetable."""
 
 import asyncio
+from bisect import bisect_right
 from collections import deque
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from datetime import date
-from itertools import dropwhile, islice
+from itertools import islice
 
 from wattmesh_node.bookkeeper import Bookkeeper
 from wattmesh_node.clock import Clock
@@ -21,20 +22,25 @@ from wattmesh_node.logs import Complaints, Log
 from wattmesh_node.markets.retail import plan_day
 from wattmesh_node.markets.roles import ROLES
 from wattmesh_node.markets.trader import Trader
+from wattmesh_node.membership import Membership
 from wattmesh_node.net.door import Door
 from wattmesh_node.net.peers import Peers
 from wattmesh_node.net.transport import Transport
 from wattmesh_node.presence import Presence
 from wattmesh_node.settings.node import NodeSettings
 from wattmesh_node.warming import warm_up
+from wattmesh_orchestrator.auction.game import Kernel
 from wattmesh_orchestrator.auction.kernels import load_kernel
-from wattmesh_orchestrator.neighbours import neighbours_in
 from wattmesh_orchestrator.rules import rules_for
 from wattmesh_protocol.charter import Charter
-from wattmesh_protocol.messages import Step
+from wattmesh_protocol.directory import Directory
+from wattmesh_protocol.errors import PeerError
+from wattmesh_protocol.messages import AskStatus, Certificate, Certificates, Message, Step
+from wattmesh_protocol.service import Status, encode_answer
 from wattmesh_protocol.signing import Signer
-from wattmesh_protocol.slots import Period
-from wattmesh_protocol.timetable import CLOSING, METERING, PRICES, Timetable
+from wattmesh_protocol.slots import Period, instant_text
+from wattmesh_protocol.timetable import CLOSING, METERING, PRICES
+from wattmesh_protocol.units import amount_text
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,12 +50,10 @@ class Assignment:
     settings: NodeSettings
     charter: Charter
     period: Period
+    addresses: Mapping[str, str] = field(default_factory=dict)
+    certificates: tuple[Certificate, ...] = ()
     gather_s: float | None = None
     """For nodes that are started one by one: how long to wait for the next, once one has come."""
-
-    @property
-    def own_days(self) -> Period:
-        return self.charter.member(self.settings.name).days_in(self.period)
 
     def signer(self) -> Signer:
         return Signer(self.charter, self.settings.keys.signing_seed)
@@ -64,38 +68,45 @@ class Node:
         ledger: Ledger,
         log: Log,
         on_day_traded: Callable[[int], None] = lambda days: None,
+        kernel: Kernel | None = None,
     ) -> None:
         settings, charter, signer = assignment.settings, assignment.charter, assignment.signer()
         warm_up(charter, settings)
-        rules = rules_for(charter, load_kernel(settings.kernel))
+        rules = rules_for(charter, kernel or load_kernel(settings.kernel))
+        self.journal = Journal(ledger, Directory(charter, assignment.certificates), settings.name, rules)
         self._assignment = assignment
         self._transport = transport
-        self._clock = clock
         self._on_day_traded = on_day_traded
         self._patience_s = clock.patience * settings.deadline_s
-        self._seat = Seat(
+        self._seat = seat = Seat(
             name=settings.name,
-            charter=charter,
-            timetable=Timetable(charter, assignment.own_days),
-            neighbours=neighbours_in(charter),
+            period=assignment.period.since(self.journal.first_safe),
+            clock=clock,
             rules=rules,
             signer=signer,
-            journal=Journal(ledger, charter, settings.name, rules),
-            peers=Peers(transport, signer.context, settings.deadline_s, log),
+            journal=self.journal,
+            peers=Peers(transport, signer.context, settings.deadline_s, clock, log),
             log=log,
-            complaints=Complaints(log, clock.now),
+            complaints=Complaints(log, clock.wall),
         )
-        self._adder = Adder(self._seat)
-        self._door = Door(Counter(self._seat, self._adder).handle, self._seat.complaints, self._seat.peers)
-        self._books = Bookkeeper(self._seat, settings.site)
-        self._presence = Presence(self._seat)
+        self._membership = Membership(seat, transport, assignment.addresses)
+        self._membership.listeners = self._listeners
+        self._adder = Adder(seat)
+        self._counter = Counter(seat, self._adder, self._membership)
+        self._door = Door(seat.complaints, seat.peers)
+        self._books = Bookkeeper(seat, settings.site)
+        self._presence = Presence(seat)
+        self._step: Step | None = None
         self._failure: Exception | None = None
+        self.troubles: Callable[[], list[str]] = list
 
     async def run(self) -> None:
         """Trades the period, or what is left of it. Cancelling it is a clean stop."""
         self._task = asyncio.current_task()
         try:
-            self._transport.open(self._receive, self._seat.complaints)
+            self._transport.open(self._receive, self._host, self._seat.complaints)
+            if address := self._assignment.settings.address:
+                self._membership.announce(address, self._assignment.settings.keys)
             await self._trade()
         except asyncio.CancelledError:
             if self._failure:
@@ -105,63 +116,123 @@ class Node:
             self._transport.close()
             self._seat.complaints.flush()
 
+    async def keep_in_touch(self) -> None:
+        """Between gates, this is how a node learns of new certificates, silent peers and wrong clocks."""
+        peers = self._seat.peers
+        while True:
+            await asyncio.sleep(min(1.0, peers.deadline_s))
+            self._membership.refresh()
+            peers.check_on(self._listeners())
+            await asyncio.sleep(peers.deadline_s)
+
+    def status(self) -> Status:
+        seat, live = self._seat, self._assignment.settings.site.live
+        metered = [day for day, record in self.journal.open_days.items() if record.meter]
+        metered += [self.journal.last_closed[0]] if self.journal.last_closed else []
+        last_reading = (
+            live.last_reading if live else max((seat.charter.day(day).end for day in metered), default=None)
+        )
+        known = [peer for peer in seat.peers.last_heard if peer not in seat.peers.shut_out]
+        absent = sorted(peer for peer in seat.peers.absent if peer not in seat.peers.shut_out)
+        return Status(
+            name=seat.name,
+            step=str(self._step or ""),
+            phase=seat.phase.name.lower() if self._step else "waiting",
+            members=len(seat.charter.members) - len(seat.peers.shut_out),
+            peers=len(set(known) - set(absent)),
+            absent=absent,
+            clocks_off=sorted(seat.peers.clocks_off),
+            in_doubt=[str(deal) for deal in self.journal.in_doubt()],
+            last_reading=instant_text(int(last_reading)) if last_reading else None,
+            balance=amount_text(self.journal.billed),
+            troubles=self.troubles() + ["no peer answers"] * bool(absent and set(known) <= set(absent)),
+        )
+
     def _receive(self, peer: str, frame: bytes) -> None:
-        if self._failure:
-            return
+        self._let_in(peer, frame, self._counter.handle)
+
+    def _host(self, is_operator: bool, frame: bytes) -> bytes | None:
+        def answer(visitor: str, message: Message) -> bytes:
+            if isinstance(message, Certificates):
+                return encode_answer(self._membership.serve(message.certificates))
+            if isinstance(message, AskStatus) and is_operator:
+                return encode_answer(self.status())
+            raise PeerError("a visitor may not send that")
+
+        return self._let_in("(operator)" if is_operator else "(guest)", frame, answer)
+
+    def _let_in(
+        self, peer: str, frame: bytes, handle: Callable[[str, Message], bytes | None]
+    ) -> bytes | None:
         try:
-            self._door.admit(peer, frame)
+            return None if self._failure else self._door.admit(peer, frame, handle)
         except Exception as error:
             # Not the peer's fault, which the door handles. A node must not live on deaf, or without a ledger.
             self._failure = error
             if self._task:
                 self._task.cancel()
+            return None
 
     async def _trade(self) -> None:
         seat = self._seat
-        resumed = seat.journal.gate > 0
         seat.peers.gate = seat.journal.gate
-        seat.log.info("resumed" if resumed else "started", in_doubt=len(seat.journal.in_doubt()))
-        gather_s, own_days = self._assignment.gather_s, seat.timetable.period
+        seat.log.info("resumed" if seat.journal.gate else "started", in_doubt=len(seat.journal.in_doubt()))
         for count, step in enumerate(self._steps_left()):
-            patience_s = self._patience_s
-            if count == 0:
-                partners = self._partners(step.day)
-                if resumed:
-                    seat.peers.announce(partners)
-                if gather_s is not None and step != seat.timetable.last:
-                    await self._presence.gather(partners, gather_s)
-                # In a replay, a member that joins later waits here for the others to get this far.
-                patience_s *= (
-                    1 + self._clock.is_replay * (own_days.first - self._assignment.period.first).days
-                )
-            await self._presence.reach(seat.timetable.gate(step), self._clock)
-            await self._play(step, patience_s)
-        if own_days.days:
+            patience_s = self._patience_s if count else await self._arrive(step)
+            await self._presence.reach(seat.timetable.gate(step), seat.clock)
+            # The roster may have changed during the wait.
+            if step in seat.timetable:
+                await self._play(step, patience_s)
+        if (own_days := seat.timetable.period).days:
             await self._presence.take_leave(
                 self._partners(own_days.last), self._patience_s, self._books.update
             )
         seat.log.info("finished", in_doubt=[str(deal) for deal in seat.journal.in_doubt()])
 
+    async def _arrive(self, first: Step) -> float:
+        """Returns the patience for the first step."""
+        seat, partners = self._seat, self._partners(first.day)
+        if seat.journal.gate:
+            seat.peers.announce(partners)
+        if self._assignment.gather_s is not None and first != seat.timetable.last:
+            await self._presence.gather(partners, self._assignment.gather_s)
+        # In a replay, a member that joins later waits for the others to get this far.
+        days_behind = (seat.timetable.period.first - self._assignment.period.first).days
+        return self._patience_s * (1 + seat.clock.is_replay * days_behind)
+
     def _steps_left(self) -> Iterator[Step]:
+        seat, gate = self._seat, self._seat.journal.gate
+        while True:
+            timetable = seat.timetable
+            steps = timetable.since(gate)
+            window = deque(islice(steps, Inbox.STEPS_AHEAD))
+            seat.inbox.expect_only(window)
+            while window and timetable is seat.timetable:
+                gate = timetable.gate(window[0]) + 1
+                yield window[0]
+                seat.inbox.forget(window.popleft())
+                for step in islice(steps, 1):
+                    window.append(step)
+                    seat.inbox.expect(step)
+            if timetable is seat.timetable:
+                return
+
+    def _listeners(self) -> list[str]:
+        """Its partners, and the next few by name, which also reaches those who do not trade yet."""
         seat = self._seat
-        steps = dropwhile(lambda step: seat.timetable.gate(step) < seat.journal.gate, seat.timetable)
-        window = deque(islice(steps, Inbox.STEPS_AHEAD))
-        for step in window:
-            seat.inbox.expect(step)
-        while window:
-            yield window[0]
-            seat.inbox.forget(window.popleft())
-            for step in islice(steps, 1):
-                window.append(step)
-                seat.inbox.expect(step)
+        names = [member.name for member in seat.charter.members if member.name not in seat.peers.shut_out]
+        place = bisect_right(names, seat.name)
+        beside = [names[(place + offset) % len(names)] for offset in (-3, -2, 0, 1)] if names else []
+        day = self._step.day if self._step else seat.timetable.period.first
+        return sorted({*self._partners(day), *beside} - {seat.name} - seat.peers.shut_out)
 
     async def _play(self, step: Step, patience_s: float) -> None:
         seat = self._seat
         seat.journal.gate = seat.peers.gate = seat.timetable.gate(step)
-        seat.phase = Phase.BEGUN
+        self._step, seat.phase = step, Phase.BEGUN
         seat.peers.steps += 1
         self._presence.chase_doubts()
-        if self._clock.is_replay:
+        if seat.clock.is_replay:
             # Only here would one member's wait after another's add up.
             seat.peers.circle = lambda: self._partners(step.day, whole_groups=True)
         if step.stage == METERING:
@@ -181,7 +252,7 @@ class Node:
     def _partners(self, day: date, *, whole_groups: bool = False) -> list[str]:
         """All whom this member may meet on a day, as far as the roster tells."""
         seat, found = self._seat, set[str]()
-        for step in Timetable(seat.charter, Period(day, 1)):
+        for step in seat.timetable.steps_on(day):
             if step.stage == PRICES:
                 found.update(self._adder.partners(step))
             elif step.stage in ROLES:

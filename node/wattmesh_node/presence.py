@@ -18,7 +18,6 @@ class Presence:
         self._peers = seat.peers
         self._time = asyncio.get_running_loop().time
         self._finished = False
-        self._leaves = {member.name: member.leaves for member in seat.charter.members if member.leaves}
         seat.peers.is_finished_with = self._is_finished_with
 
     async def gather(self, partners: list[str], gather_s: float) -> None:
@@ -75,7 +74,7 @@ class Presence:
 
     def _has_left(self, peer: str) -> bool:
         """Whether this node is past the last step of a peer that leaves the community before it."""
-        timetable, leaves = self._seat.timetable, self._leaves.get(peer)
+        timetable, leaves = self._seat.timetable, self._seat.journal.directory.members[peer].leaves
         if leaves is None or leaves > timetable.period.last:
             return False
         last = Step(CLOSING, max(leaves, timetable.period.first) - timedelta(days=1), 1)

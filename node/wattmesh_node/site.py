@@ -5,6 +5,7 @@ from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
 
 from wattmesh_node.forecasters import Forecaster
+from wattmesh_node.live.meter import LiveMeter
 from wattmesh_orchestrator.books import MeteredDay
 from wattmesh_orchestrator.forecasting import HISTORY_DAYS
 from wattmesh_orchestrator.readings import Readings
@@ -14,6 +15,7 @@ from wattmesh_orchestrator.tariffs import Tariff
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import DAY_S, Period, TradingDay
+from wattmesh_protocol.units import MAX_WH
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,13 +28,20 @@ class Site:
     battery: Battery | None = None
     first_level: int = 0
     household: Household | None = None
+    live: LiveMeter | None = None
+    """Takes the place of `readings`, which are then only its history."""
 
-    def metered(self, day: TradingDay) -> MeteredDay:
-        return self._priced(self.readings.between(day.start, day.end), day)
+    def metered(self, day: TradingDay, plan: MeteredDay | None = None) -> MeteredDay:
+        """A live meter has seen the planned appliances run. Recorded readings get them on top."""
+        if self.live:
+            return self._priced(self.live.read_day(day, plan.load_wh if plan else 0), day, None)
+        return self._priced(self.readings.between(day.start, day.end), day, plan)
 
-    def expected(self, day: TradingDay, now: int) -> MeteredDay:
+    def expected(self, day: TradingDay, now: int, plan: MeteredDay | None = None) -> MeteredDay:
         """The forecaster is given only the readings that are complete at `now`."""
-        return self._priced(self.forecaster(self.readings.between(now - HISTORY_DAYS * DAY_S, now), day), day)
+        since = now - (now - day.start) % day.slot_s - HISTORY_DAYS * DAY_S
+        past = self.live.past(since, now) if self.live else self.readings.between(since, now)
+        return self._priced(self.forecaster(past, day), day, plan)
 
     def check_covers(self, charter: Charter, period: Period) -> None:
         if not period.days:
@@ -51,9 +60,13 @@ class Site:
         for day in map(charter.day, (period.first, period.last)):
             self.expected(day, charter.day(period.first).start - DAY_S)
 
-    def _priced(self, readings: Readings, day: TradingDay) -> MeteredDay:
+    def _priced(self, readings: Readings, day: TradingDay, plan: MeteredDay | None) -> MeteredDay:
         prices = self.import_tariff.prices(day), self.export_tariff.prices(day)
-        return MeteredDay(readings.load_wh, readings.generation_wh, *prices)
+        load_wh, generation_wh = readings.load_wh, readings.generation_wh
+        if plan:
+            load_wh = (load_wh + plan.load_wh).clip(0, MAX_WH)
+            generation_wh = (generation_wh + plan.generation_wh).clip(0, MAX_WH)
+        return MeteredDay(load_wh, generation_wh, *prices)
 
 
 def whole_days(readings: Readings, zone: ZoneInfo) -> Period:

@@ -1,14 +1,13 @@
 """Who deals with whom. Every member works out the same ring from the day's roster."""
 
-from bisect import bisect_right
 from collections.abc import Sequence
 from datetime import date
 from fractions import Fraction
 from functools import lru_cache
 
-from wattmesh_protocol.charter import SECTION_SIZE, Charter, Member
+from wattmesh_protocol.charter import SECTION_SIZE, ByRoster, Charter, Member
 from wattmesh_protocol.messages import MAX_RECEIPTS, digest
-from wattmesh_protocol.timetable import TURNS
+from wattmesh_protocol.timetable import TURNS, pool_axes
 
 
 class Neighbourhood:
@@ -44,39 +43,27 @@ class Neighbourhood:
         first = self._place[name] // size * size
         return self.ring[first : first + size]
 
-    def section(self, name: str, way: int, axes: int) -> list[str]:
+    def section(self, name: str, way: int) -> list[str]:
         """The member's line when the ring is folded into a grid: along each axis, and last the diagonal."""
         if name not in self._place:
             return []
+        axes = pool_axes(len(self.ring))
         side = next((n for n in range(1, SECTION_SIZE) if n**axes >= len(self.ring)), SECTION_SIZE)
         moves = [(side**axis, way in (axis, axes)) for axis in range(axes)]
         places = (
-            sum((self._place[name] // stride + shift * is_moving) % side * stride for stride, is_moving in moves)
+            sum(
+                (self._place[name] // stride + shift * is_moving) % side * stride
+                for stride, is_moving in moves
+            )
             for shift in range(side)
         )
         return [self.ring[place] for place in sorted(places) if place < len(self.ring)]
 
 
-class Neighbours:
-    """The ring for each day, which changes as members join and leave."""
-
-    def __init__(self, charter: Charter) -> None:
-        self._charter = charter
-        self._changes = sorted({day for m in charter.members for day in (m.joins, m.leaves) if day})
-        self._rings: dict[int, Neighbourhood] = {}
-
-    def on(self, day: date) -> Neighbourhood:
-        era = bisect_right(self._changes, day)
-        if era not in self._rings:
-            members = [member for member in self._charter.members if member.trades_on(day)]
-            self._rings[era] = Neighbourhood(members, self._charter.auction.neighbours)
-        return self._rings[era]
-
-
 @lru_cache(maxsize=4)
-def neighbours_in(charter: Charter) -> Neighbours:
+def neighbours_in(charter: Charter) -> ByRoster[Neighbourhood]:
     """Shared by the nodes of one process, which would otherwise each build the whole ring."""
-    return Neighbours(charter)
+    return ByRoster(charter, lambda members: Neighbourhood(members, charter.auction.neighbours))
 
 
 def turns(group: Sequence[str], day: date) -> list[str]:

@@ -1,7 +1,9 @@
 """The charter: the settings and roster that all members of a community share."""
 
+from bisect import bisect_right
+from collections.abc import Callable
 from datetime import date
-from typing import Annotated
+from typing import Annotated, Generic, TypeVar
 
 import msgspec
 from msgspec import Meta, Struct
@@ -11,6 +13,7 @@ from wattmesh_protocol.messages import Name, digest
 from wattmesh_protocol.retail_terms import RetailTerms
 from wattmesh_protocol.slots import Period, TradingDay, trading_day
 
+_T = TypeVar("_T")
 Key = Annotated[bytes, Meta(min_length=32, max_length=32)]
 
 MAX_BIDDERS = 100
@@ -38,9 +41,10 @@ class Member(Struct, frozen=True, omit_defaults=True):
         return (self.joins or day) <= day and not (self.leaves and self.leaves <= day)
 
     def days_in(self, period: Period) -> Period:
-        first = max(period.first, self.joins or period.first)
-        days = (period.last - first).days + 1
-        return Period(first, max(0, min(days, (self.leaves - first).days) if self.leaves else days))
+        own = period.since(self.joins or period.first)
+        return (
+            Period(own.first, max(0, min(own.days, (self.leaves - own.first).days))) if self.leaves else own
+        )
 
 
 class AuctionTerms(Struct, frozen=True, omit_defaults=True):
@@ -49,6 +53,13 @@ class AuctionTerms(Struct, frozen=True, omit_defaults=True):
     neighbours: Annotated[int, Meta(ge=1, le=MAX_BIDDERS)]
     horizons: tuple[str, ...] = ("day-ahead",)
     firm: bool = False
+
+
+class Gates(Struct, frozen=True, omit_defaults=True):
+    """Minutes of a day of 24 hours. The other stages keep their distance from these two."""
+
+    day_ahead_minute: int = 22 * 60
+    metering_minute: int = 10
 
 
 # Fields added later need a default, which is left out of the encoding: old signatures then still verify.
@@ -69,6 +80,9 @@ class Charter(Struct, frozen=True, omit_defaults=True):
     retail: RetailTerms = RetailTerms()
     association: AssociationTerms = AssociationTerms()
     cooperative: CooperativeTerms = CooperativeTerms()
+    gates: Gates = Gates()
+    founding_key: bytes = b""
+    """Signs invitations and revocations. Without one, the roster is fixed."""
 
     @property
     def risky_rules(self) -> list[str]:
@@ -91,3 +105,19 @@ class Charter(Struct, frozen=True, omit_defaults=True):
         usual = {field.name: field.default for field in msgspec.structs.fields(self)}
         settings = msgspec.structs.asdict(self) | {"members": ()}
         return digest(msgspec.msgpack.encode({name: v for name, v in settings.items() if v != usual[name]}))
+
+
+class ByRoster(Generic[_T]):
+    """Something that follows from a day's members, worked out once for each time that they change."""
+
+    def __init__(self, charter: Charter, work_out: Callable[[list[Member]], _T]) -> None:
+        self._members = charter.members
+        self._work_out = work_out
+        self._changes = sorted({day for m in charter.members for day in (m.joins, m.leaves) if day})
+        self._eras: dict[int, _T] = {}
+
+    def on(self, day: date) -> _T:
+        era = bisect_right(self._changes, day)
+        if era not in self._eras:
+            self._eras[era] = self._work_out([member for member in self._members if member.trades_on(day)])
+        return self._eras[era]

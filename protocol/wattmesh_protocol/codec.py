@@ -28,7 +28,7 @@ def decode_frame(frame: bytes) -> Message:
         raise PeerError("an empty frame")
     if frame[0] != VERSION:
         raise PeerError(f"protocol version {frame[0]}, where this node speaks {VERSION}")
-    return _decode(_messages, memoryview(frame)[1:])
+    return decode(_messages, memoryview(frame)[1:])
 
 
 def encode_statement(statement: Statement) -> bytes:
@@ -36,10 +36,10 @@ def encode_statement(statement: Statement) -> bytes:
 
 
 def decode_statement(content: bytes) -> Statement:
-    return _decode(_statements, content)
+    return decode(_statements, content)
 
 
-def _decode(decoder: msgspec.msgpack.Decoder[_T], content: bytes | memoryview) -> _T:
+def decode(decoder: msgspec.msgpack.Decoder[_T], content: bytes | memoryview) -> _T:
     try:
         return decoder.decode(content)
     except (msgspec.DecodeError, UnicodeDecodeError) as error:

@@ -9,6 +9,7 @@ from msgspec import Meta, Struct
 MAX_NAME_LENGTH = 64
 MAX_RECEIPTS = 100
 MAX_SUMS_BYTES = 8192
+MAX_CERTIFICATES = 50
 
 Name = Annotated[str, Meta(min_length=1, max_length=MAX_NAME_LENGTH)]
 Digest = Annotated[bytes, Meta(min_length=32, max_length=32)]
@@ -20,11 +21,11 @@ def digest(content: bytes) -> bytes:
     return blake2b(content, digest_size=32).digest()
 
 
-class _Record(Struct, frozen=True, array_like=True, forbid_unknown_fields=True):
-    pass
+class Record(Struct, frozen=True, array_like=True, forbid_unknown_fields=True):
+    """Travels as an array of exactly its fields."""
 
 
-class Step(_Record, frozen=True):
+class Step(Record, frozen=True):
     """One line of the timetable: a wave of one stage, for one trading day."""
 
     stage: Name
@@ -35,7 +36,7 @@ class Step(_Record, frozen=True):
         return f"{self.stage}/{self.day}/{self.wave}"
 
 
-class DealId(_Record, frozen=True):
+class DealId(Record, frozen=True):
     step: Step
     convener: Name
 
@@ -47,7 +48,7 @@ class DealId(_Record, frozen=True):
         return digest(f"{seed}\n{self}\n{member}".encode())
 
 
-class Call(_Record, frozen=True, tag="call"):
+class Call(Record, frozen=True, tag="call"):
     """The convener opens a deal with its own orders."""
 
     deal: DealId
@@ -58,7 +59,7 @@ class Call(_Record, frozen=True, tag="call"):
         return self.deal.convener
 
 
-class Offer(_Record, frozen=True, tag="offer"):
+class Offer(Record, frozen=True, tag="offer"):
     """A member's orders in answer to one exact call."""
 
     deal: DealId
@@ -67,14 +68,14 @@ class Offer(_Record, frozen=True, tag="offer"):
     orders: bytes
 
 
-class Receipt(_Record, frozen=True):
+class Receipt(Record, frozen=True):
     """Binds a member's offer to its fills, without showing either to the other members."""
 
     member: Name
     digest: Digest
 
 
-class Outcome(_Record, frozen=True, tag="outcome"):
+class Outcome(Record, frozen=True, tag="outcome"):
     """The convener's one decision. An offer that has no receipt here is void."""
 
     deal: DealId
@@ -95,7 +96,7 @@ class Outcome(_Record, frozen=True, tag="outcome"):
 Statement: TypeAlias = Call | Offer | Outcome
 
 
-class Signed(_Record, frozen=True, tag="signed"):
+class Signed(Record, frozen=True, tag="signed"):
     """A statement as the exact bytes that its author signed."""
 
     statement: bytes
@@ -104,20 +105,20 @@ class Signed(_Record, frozen=True, tag="signed"):
     """With an outcome, the recipient's fills. Its receipt vouches for them."""
 
 
-class Pass(_Record, frozen=True, tag="pass"):
+class Pass(Record, frozen=True, tag="pass"):
     """No call from this convener, or no offer from this member."""
 
     deal: DealId
 
 
-class Ask(_Record, frozen=True, tag="ask"):
+class Ask(Record, frozen=True, tag="ask"):
     """Asks again for something that has not arrived."""
 
     deal: DealId
     want: Want
 
 
-class Sums(_Record, frozen=True, tag="sums"):
+class Sums(Record, frozen=True, tag="sums"):
     """In the price iteration, the sum over the sender's half of the ring. It moves no money."""
 
     step: Step
@@ -126,25 +127,42 @@ class Sums(_Record, frozen=True, tag="sums"):
     table: Annotated[bytes, Meta(max_length=MAX_SUMS_BYTES)]
 
 
-class AskSums(_Record, frozen=True, tag="ask-sums"):
+class AskSums(Record, frozen=True, tag="ask-sums"):
     step: Step
     round: Count
     depth: Count
 
 
-class Ping(_Record, frozen=True, tag="ping"):
+class Ping(Record, frozen=True, tag="ping"):
     pass
 
 
-class Here(_Record, frozen=True, tag="here"):
+class Here(Record, frozen=True, tag="here"):
     """Answers every ask and ping, which tells a slow peer from a silent one."""
 
     context: Digest
     gate: int
     finished: bool
+    time: int
+    directory: Digest
 
 
-Message: TypeAlias = Signed | Pass | Ask | Sums | AskSums | Ping | Here
+class Certificate(Record, frozen=True):
+    """A change to the roster. It proves itself, so anyone may pass it on."""
+
+    claim: Annotated[bytes, Meta(max_length=1024)]
+    signature: Annotated[bytes, Meta(max_length=64)]
+
+
+class Certificates(Record, frozen=True, tag="certificates"):
+    certificates: Annotated[tuple[Certificate, ...], Meta(max_length=MAX_CERTIFICATES)]
+
+
+class AskStatus(Record, frozen=True, tag="ask-status"):
+    pass
+
+
+Message: TypeAlias = Signed | Pass | Ask | Sums | AskSums | Ping | Here | Certificates | AskStatus
 
 
 def receipt_digest(offer: Signed, fills: bytes) -> bytes:

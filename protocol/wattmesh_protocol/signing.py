@@ -11,6 +11,19 @@ from wattmesh_protocol.messages import Signed, Statement
 # A signature made for one purpose must not pass for another.
 STATEMENT = b"wattmesh statement 1\n"
 SEAL = b"wattmesh seal 1\n"
+CERTIFICATE = b"wattmesh certificate 1\n"
+
+
+def signature_by(signing_seed: bytes, content: bytes) -> bytes:
+    return SigningKey(signing_seed).sign(content).signature
+
+
+def is_signed(key: bytes, content: bytes, signature: bytes) -> bool:
+    try:
+        VerifyKey(key).verify(content, signature)
+    except (BadSignatureError, ValueError):
+        return False
+    return True
 
 
 class Verifier:
@@ -19,6 +32,9 @@ class Verifier:
     def __init__(self, charter: Charter) -> None:
         self.context = charter.context()
         self._required = charter.signed
+        self.trust(charter)
+
+    def trust(self, charter: Charter) -> None:
         self._keys = {member.name: member.signing_key for member in charter.members}
 
     def knows(self, member: str) -> bool:
@@ -27,12 +43,8 @@ class Verifier:
     def verify(self, author: str, purpose: bytes, content: bytes, signature: bytes) -> None:
         if author not in self._keys:
             raise PeerError(f"{author!r} is not in the roster")
-        if not self._required:
-            return
-        try:
-            VerifyKey(self._keys[author]).verify(purpose + self.context + content, signature)
-        except (BadSignatureError, ValueError):
-            raise PeerError(f"the signature is not {author}'s for this community") from None
+        if self._required and not is_signed(self._keys[author], purpose + self.context + content, signature):
+            raise PeerError(f"the signature is not {author}'s for this community")
 
     def open(self, signed: Signed) -> Statement:
         statement = decode_statement(signed.statement)

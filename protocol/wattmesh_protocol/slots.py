@@ -68,6 +68,10 @@ class Period:
     def last(self) -> date:
         return self.first + timedelta(days=self.days - 1)
 
+    def since(self, day: date) -> "Period":
+        first = max(day, self.first)
+        return Period(first, max(0, self.days - (first - self.first).days))
+
     def dates(self) -> list[date]:
         return [self.first + timedelta(days=offset) for offset in range(self.days)]
 

@@ -1,14 +1,13 @@
 """The steps of a trading day and their gates: the instants at which they begin."""
 
-from collections.abc import Iterator
-from datetime import timedelta
-from heapq import merge
-from itertools import count
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from datetime import date, timedelta
+from heapq import heappop, heappush
+from itertools import count, dropwhile
 
-from wattmesh_protocol.charter import SECTION_SIZE, Charter
+from wattmesh_protocol.charter import SECTION_SIZE, ByRoster, Charter, Member
 from wattmesh_protocol.messages import Step
-from wattmesh_protocol.slots import Period
+from wattmesh_protocol.slots import DAY_S, HOUR_S, Period
 
 WEEK_AHEAD = "week-ahead"
 PRICES = "prices"
@@ -33,51 +32,42 @@ TURNS = 3
 """A group's deal has a wave for its convener, and one for each member who may step in."""
 
 
-class _Gate(NamedTuple):
-    midnight: int
-    """0 is the day's start, 1 its end, and -6 the start of the sixth day before."""
-    minutes: int
-
-
-_GATES = {
-    WEEK_AHEAD: _Gate(-6, -240),
-    PRICES: _Gate(0, -180),
-    DAY_AHEAD: _Gate(0, -120),
-    ASSOCIATION: _Gate(0, -90),
-    ESTIMATE: _Gate(0, -60),
-    CLUSTERING: _Gate(0, -30),
-    **{stage: _Gate(0, hour * 60 - 30) for stage, hour in INTRADAY.items()},
-    METERING: _Gate(1, 10),
-    DELIVERY: _Gate(1, 20),
-    ASSOCIATION_DELIVERY: _Gate(1, 25),
-    STORAGE: _Gate(1, 30),
-    POOL: _Gate(1, 60),
-    COOPERATIVE: _Gate(1, 120),
-    CLOSING: _Gate(1, 180),
+# Minutes from the day-ahead gate, and from the metering gate.
+_AHEAD = {WEEK_AHEAD: -120, PRICES: -60, DAY_AHEAD: 0, ASSOCIATION: 30, ESTIMATE: 60, CLUSTERING: 90}
+_AFTER = {
+    METERING: 0,
+    DELIVERY: 10,
+    ASSOCIATION_DELIVERY: 15,
+    STORAGE: 20,
+    POOL: 50,
+    COOPERATIVE: 110,
+    CLOSING: 170,
 }
+# Not a whole minute, so that no choice of the other gates falls on an intraday one.
+_INTRADAY_LEAD_S = 29 * 60 + 30
 
 
-def pool_axes(charter: Charter) -> int:
-    """How many ways the pool's grid must have for no line of it to be longer than a section."""
-    return next(axes for axes in count(1) if SECTION_SIZE**axes >= len(charter.members))
+def pool_axes(members: int) -> int:
+    """How many axes the pool's grid must have for no line of it to be longer than a section."""
+    return next(axes for axes in count(1) if SECTION_SIZE**axes >= members)
 
 
-def waves_by_stage(charter: Charter) -> dict[str, int]:
-    """The stages that a community runs."""
+def waves_by_stage(charter: Charter, members: Sequence[Member]) -> dict[str, int]:
+    """The stages that a community runs on a day with these members."""
     waves = {METERING: 1, CLOSING: 1}
     if "auction" in charter.markets:
         auction = charter.auction
         waves |= {stage: auction.waves for horizon in auction.horizons for stage in HORIZONS[horizon]}
         if not auction.firm:
             waves[DELIVERY] = 1
-    if any(member.flexible for member in charter.members):
+    if any(member.flexible for member in members):
         waves[PRICES] = 1
     if "retail" in charter.markets:
         # What a grid's rows and columns leave on opposite sides shares neither, so diagonals follow.
-        axes = pool_axes(charter)
+        axes = pool_axes(sum(not member.buyer for member in members))
         waves[POOL] = TURNS * (axes + (axes > 1))
     # With no battery, clusters could only do in part what the pool does in full.
-    if "storage" in charter.markets and (POOL not in waves or any(m.battery for m in charter.members)):
+    if "storage" in charter.markets and (POOL not in waves or any(member.battery for member in members)):
         waves |= {CLUSTERING: TURNS, STORAGE: TURNS}
     if "association" in charter.markets:
         waves |= {ASSOCIATION: TURNS, ASSOCIATION_DELIVERY: 1}
@@ -90,28 +80,48 @@ class Timetable:
     def __init__(self, charter: Charter, period: Period) -> None:
         self._charter = charter
         self.period = period
-        self.waves = waves_by_stage(charter)
+        self._waves = ByRoster(charter, lambda members: waves_by_stage(charter, members))
 
     @property
     def last(self) -> Step:
         return Step(CLOSING, self.period.last, 1)
 
     def has_stage(self, step: Step) -> bool:
-        return step.wave <= self.waves.get(step.stage, 0)
+        return step.wave <= self._waves.on(step.day).get(step.stage, 0)
 
     def __contains__(self, step: Step) -> bool:
         return self.has_stage(step) and step.day in self.period
 
     def gate(self, step: Step) -> int:
-        midnight, minutes = _GATES[step.stage]
-        day = self._charter.day(step.day + timedelta(days=midnight) if midnight else step.day)
-        return day.start + minutes * 60 + (step.wave - 1) * GATE_SPACING_S
+        charter, stage = self._charter, step.stage
+        if stage in _AFTER:
+            first = charter.day(step.day).end + (charter.gates.metering_minute + _AFTER[stage]) * 60
+        elif stage in _AHEAD:
+            day = charter.day(step.day - timedelta(days=6) if stage == WEEK_AHEAD else step.day)
+            first = day.start - DAY_S + (charter.gates.day_ahead_minute + _AHEAD[stage]) * 60
+        else:
+            first = charter.day(step.day).start + INTRADAY[stage] * HOUR_S - _INTRADAY_LEAD_S
+        return first + (step.wave - 1) * GATE_SPACING_S
+
+    def steps_on(self, day: date) -> list[Step]:
+        return [
+            Step(stage, day, 1 + wave)
+            for stage, waves in self._waves.on(day).items()
+            for wave in range(waves)
+        ]
+
+    def since(self, gate: int) -> Iterator[Step]:
+        return dropwhile(lambda step: self.gate(step) < gate, self)
 
     def __iter__(self) -> Iterator[Step]:
         """Steps by their gates. Days overlap: tomorrow's auctions come before today's settlement."""
-        return merge(*map(self._steps_of, self.waves), key=self.gate)
-
-    def _steps_of(self, stage: str) -> Iterator[Step]:
+        coming: list[tuple[int, Step]] = []
         for offset in range(self.period.days):
-            for wave in range(1, self.waves[stage] + 1):
-                yield Step(stage, self.period.first + timedelta(days=offset), wave)
+            day = self.period.first + timedelta(days=offset)
+            earliest = self.gate(Step(WEEK_AHEAD, day, 1))
+            while coming and coming[0][0] < earliest:
+                yield heappop(coming)[1]
+            for step in self.steps_on(day):
+                heappush(coming, (self.gate(step), step))
+        while coming:
+            yield heappop(coming)[1]

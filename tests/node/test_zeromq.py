@@ -28,12 +28,13 @@ class Street:
 
     def open(self, name, charter=CHARTER):
         log = self.stack.enter_context(open_log(self.folder / name, name, "info", lambda: 0))
-        transport = ZeroMqTransport(
-            self.switchboard, self.listeners[name], keys_of(name), charter, self.addresses
-        )
-        transport.open(
-            lambda peer, frame: self.received.append((name, peer, frame)), Complaints(log, lambda: 0)
-        )
+        transport = ZeroMqTransport(self.switchboard, self.listeners[name], keys_of(name))
+        transport.admit(charter.members, self.addresses)
+
+        def receive(peer, frame):
+            self.received.append((name, peer, frame))
+
+        transport.open(receive, lambda is_operator, frame: None, Complaints(log, lambda: 0))
         self.stack.callback(transport.close)
         return transport
 

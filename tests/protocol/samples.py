@@ -51,7 +51,7 @@ def messages():
         "pass": Pass(DEAL),
         "ask": Ask(DEAL, "outcome"),
         "ping": Ping(),
-        "here": Here(CHARTER.context(), 1717189200, False),
+        "here": Here(CHARTER.context(), 1717189200, False, 1717189201, digest(b"")),
     }
 
 

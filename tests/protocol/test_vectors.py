@@ -54,7 +54,7 @@ def test_a_peer_written_from_the_specification_sends_the_vectors():
         "pass": ["pass", deal],
         "ask": ["ask", deal, "outcome"],
         "ping": ["ping"],
-        "here": ["here", context, 1717189200, False],
+        "here": ["here", context, 1717189200, False, 1717189201, hashed(b"")],
     }
     assert {name: (b"\x01" + msgpack.packb(message)).hex() for name, message in expected.items()} == VECTORS[
         "frames"

@@ -17,7 +17,19 @@ from wattmesh_deploy.simulation.simulator import Simulator, simulate
 from wattmesh_node.deals import desk
 from wattmesh_node.markets.delivery import DeliveryRole
 from wattmesh_protocol.codec import MAX_FRAME_BYTES, decode_frame, decode_statement, encode_frame
-from wattmesh_protocol.messages import Ask, Call, DealId, Here, Offer, Outcome, Pass, Ping, Signed, Step
+from wattmesh_protocol.messages import (
+    Ask,
+    Call,
+    DealId,
+    Here,
+    Offer,
+    Outcome,
+    Pass,
+    Ping,
+    Signed,
+    Step,
+    digest,
+)
 from wattmesh_protocol.orders import TRADE_PRICE, TRADE_WH, pack
 from wattmesh_protocol.signing import Signer, Verifier
 
@@ -64,7 +76,7 @@ ATTACKS = {
     "an offer to itself": lambda s: encode_frame(s.sign(Offer(DealId(STEP, ROGUE), ROGUE, bytes(32), b""))),
     "made no offer": lambda s: encode_frame(s.sign(Outcome(DealId(STEP, ROGUE), bytes(32), (), b""))),
     "wrong party": lambda s: encode_frame(Ask(DealId(STEP, VICTIM), "offer")),
-    "settings differ": lambda s: encode_frame(Here(bytes(32), 0, False)),
+    "settings differ": lambda s: encode_frame(Here(bytes(32), 0, False, 0, digest(b""))),
     "over the limit": lambda s: b"\x01" + bytes(MAX_FRAME_BYTES),
     "malformed": lambda s: b"\x01" + b"\x91" * 100_000,
     "version 9": lambda s: b"\x09",
@@ -127,7 +139,7 @@ def test_a_flood_is_dropped_and_fills_neither_the_log_nor_the_link(tmp_path, und
 
 def test_a_peer_that_answers_but_is_never_ready_stops_no_trade(tmp_path, undisturbed):
     def rogue(network, signer):
-        stalling = encode_frame(Here(signer.context, 0, False))
+        stalling = encode_frame(Here(signer.context, 0, False, 0, digest(b"")))
 
         def answer(peer, frame):
             if isinstance(decode_frame(frame), Ask | Ping):

@@ -5,7 +5,7 @@ import numpy as np
 from wattmesh._audit.findings import Verdict
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_orchestrator.auction.delivery import within_contracts
-from wattmesh_orchestrator.books import OWN_ACCOUNTS, UTILITY, Line
+from wattmesh_orchestrator.books import OWN_ACCOUNTS, UTILITY, Line, MeteredDay
 from wattmesh_orchestrator.positions import committed, contracts_by_peer, delivered_wh
 from wattmesh_protocol.orders import ORDER_COLUMNS, SLOT, WH, empty, sum_by
 from wattmesh_protocol.slots import TradingDay
@@ -80,3 +80,20 @@ def check_both_sides(
         mirror = flows.get((peer, market, name))
         if mirror is None or (line.energy_wh + mirror.energy_wh).any() or (line.amount + mirror.amount).any():
             verdict.fail(f"{name}, {day.date}: its {market} flows with {peer} differ from {peer}'s books.")
+
+
+def mirror_of(name: str, books: dict[str, list[Line]]) -> list[Line]:
+    """A member's trades as the others booked them."""
+    return [
+        Line(line.market, peer, -line.energy_wh, -line.amount)
+        for peer, lines in books.items()
+        for line in lines
+        if line.counterparty == name and line.market not in OWN_ACCOUNTS
+    ]
+
+
+def meter_for(lines: list[Line]) -> MeteredDay:
+    """Stands in for a lost reading: just what was traded, at the price paid, so that it shows no saving."""
+    energy_wh, amount = np.array([line[2:] for line in lines]).sum(axis=0)
+    price = amount // np.where(energy_wh, energy_wh, 1)
+    return MeteredDay(np.maximum(energy_wh, 0), np.maximum(-energy_wh, 0), price, price)

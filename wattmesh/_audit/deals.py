@@ -1,5 +1,7 @@
 """Checks one deal across the ledgers of all its parties, and plays it again."""
 
+from collections.abc import Collection
+
 from wattmesh._audit.findings import Evidence, Verdict
 from wattmesh._audit.ledgers import Ledgers
 from wattmesh_node.deals.outcomes import breach, check_call, check_offer, decide
@@ -12,8 +14,15 @@ from wattmesh_protocol.orders import pack
 
 class DealAudit:
     def __init__(
-        self, ledgers: Ledgers, deal: DealId, holders: dict[str, DealRecord], verdict: Verdict
+        self,
+        ledgers: Ledgers,
+        deal: DealId,
+        holders: dict[str, DealRecord],
+        verdict: Verdict,
+        lost: Collection[str],
     ) -> None:
+        """`lost` are the members whose ledgers were restored without this day."""
+        self._lost = lost
         self._ledgers = ledgers
         self._deal = deal
         self._holders = holders
@@ -78,6 +87,8 @@ class DealAudit:
     def _replay(self) -> None:
         convener = self._deal.convener
         own = self._holders.get(convener)
+        if convener in self._lost:
+            return
         if own is None or own.outcome is None:
             self._check_undecided(own)
             return
@@ -106,7 +117,7 @@ class DealAudit:
         for member, offer in own.offers.items():
             record = self._holders.get(member)
             kept = record.offers.get(member) if record else None
-            if kept is None or kept.signed != offer.signed:
+            if member not in self._lost and (kept is None or kept.signed != offer.signed):
                 self._fail(f"{member}'s ledger lacks the offer that it signed", (convener, offer.signed))
         for member, record in self._holders.items():
             if member != convener and record.outcome and record.outcome.attachment != shares.get(member, b""):

@@ -1,18 +1,19 @@
 """Opens all the ledgers of a run, and reads them side by side, a day at a time."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from datetime import date
 from pathlib import Path
 
 from wattmesh._audit.findings import Evidence, Verdict
 from wattmesh_deploy.folders import allow_many_open_files
 from wattmesh_node.ledger.day import DayRecord
-from wattmesh_node.ledger.records import encode_record, read_opening
-from wattmesh_node.ledger.store import LEDGER_FILE, LedgerError, LedgerReader
+from wattmesh_node.ledger.records import encode_record, read_directory, read_first_safe, read_opening
+from wattmesh_node.ledger.store import LEDGER_FILE, Entry, LedgerError, LedgerReader
 from wattmesh_orchestrator.auction.kernels import DEFAULT_KERNEL, load_kernel
 from wattmesh_orchestrator.rules import rules_for
 from wattmesh_protocol.charter import Charter
+from wattmesh_protocol.directory import Directory
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.messages import DealId, Signed
 from wattmesh_protocol.signing import Verifier
@@ -24,6 +25,7 @@ class Ledgers:
         self.verifier = Verifier(charter)
         self.rules = rules_for(charter, load_kernel(DEFAULT_KERNEL))
         self.readers = readers
+        self.first_safe = {name: read_first_safe(reader) for name, reader in readers.items()}
 
     def days(self) -> Iterator[tuple[date, dict[str, DayRecord]]]:
         for day in sorted({day for reader in self.readers.values() for day in reader.days()}):
@@ -44,22 +46,32 @@ def open_ledgers(folder: Path, stack: ExitStack, verdict: Verdict) -> Ledgers | 
     allow_many_open_files()
     verdict.ledgers = len(paths)
     readers: dict[str, LedgerReader] = {}
-    charters: dict[Charter, tuple[Verifier, list[Path]]] = {}
+    charters: dict[Charter, tuple[Directory, list[tuple[str, LedgerReader, Entry]]]] = {}
     for path in paths:
-        try:
+        with _reporting(verdict):
             reader = stack.enter_context(LedgerReader(path))
             last, opening = reader.check_chain(), read_opening(reader)
             if opening.charter not in charters:
-                charters[opening.charter] = Verifier(opening.charter), []
-            verifier, holders = charters[opening.charter]
-            holders.append(path)
-            if last:
-                reader.check_seal(last, opening.member, verifier)
-            if readers.setdefault(opening.member, reader) is not reader:
+                charters[opening.charter] = Directory(opening.charter), []
+            directory, holders = charters[opening.charter]
+            read_directory(reader, directory)
+            if readers.setdefault(opening.member, reader) is not reader or last is None:
                 raise LedgerError(f"{path}: is a second ledger of {opening.member}.")
-        except LedgerError as error:
-            verdict.fail(str(error))
-    ranked = sorted(charters, key=lambda charter: -len(charters[charter][1]))
-    for path in (path for other in ranked[1:] for path in charters[other][1]):
-        verdict.fail(f"{path}: entry 1 (opening) has another charter than {charters[ranked[0]][1][0]}.")
-    return Ledgers(ranked[0], dict(sorted(readers.items()))) if verdict.passed else None
+            holders.append((opening.member, reader, last))
+    ranked = sorted(charters.values(), key=lambda found: -len(found[1]))
+    for directory, holders in ranked:
+        verifier = Verifier(directory.charter)
+        for member, reader, last in holders:
+            with _reporting(verdict):
+                reader.check_seal(last, member, verifier)
+                if holders is not ranked[0][1]:
+                    raise LedgerError(f"{reader.path}: entry 1 (opening) has another charter than the rest.")
+    return Ledgers(ranked[0][0].charter, dict(sorted(readers.items()))) if verdict.passed else None
+
+
+@contextmanager
+def _reporting(verdict: Verdict) -> Iterator[None]:
+    try:
+        yield
+    except LedgerError as error:
+        verdict.fail(str(error))

@@ -50,6 +50,7 @@ class _Auditor:
         self._ledgers = ledgers
         self._verdict = verdict
         self._accounts: dict[str, Account] = {}
+        self._lost_days: Counter[str] = Counter()
         self._doubts: list[str] = []
         self._open_days: Counter[str] = Counter()
 
@@ -57,17 +58,26 @@ class _Auditor:
         charter = self._ledgers.charter
         for date, records in self._ledgers.days():
             day = charter.day(date)
+            lost = [
+                n
+                for n, record in records.items()
+                if date < self._ledgers.first_safe[n] and not record.closing
+            ]
+            for name in lost:
+                del records[name]
             shapes = [balances.check_profiles(day, record, self._verdict) for record in records.values()]
-            if self._check_deals(records) and all(shapes):
-                on_day(self._check_books(day, records))
+            if self._check_deals(records, lost) and all(shapes):
+                on_day(self._check_books(day, records, lost))
         self._write_notes()
 
-    def _check_deals(self, records: dict[str, DayRecord]) -> bool:
+    def _check_deals(self, records: dict[str, DayRecord], lost: list[str]) -> bool:
         deals: dict[DealId, dict[str, DealRecord]] = {}
         for name, record in records.items():
             for deal, held in record.deals.items():
                 deals.setdefault(deal, {})[name] = held
-        sound = [DealAudit(self._ledgers, deal, held, self._verdict).run() for deal, held in deals.items()]
+        sound = [
+            DealAudit(self._ledgers, deal, held, self._verdict, lost).run() for deal, held in deals.items()
+        ]
         if not all(sound):
             return False
         for name, record in records.items():
@@ -75,11 +85,11 @@ class _Auditor:
             for deal in record.in_doubt():
                 self._doubts.append(f"{deal} at {name}")
                 # The convener's signed word binds a member that has yet to hear it.
-                if outcome := deals[deal][deal.convener].outcome:
+                if deal.convener not in lost and (outcome := deals[deal][deal.convener].outcome):
                     record.add(OUTCOME, copy_for(name, outcome))
         return True
 
-    def _check_books(self, day: TradingDay, records: dict[str, DayRecord]) -> BookedDay:
+    def _check_books(self, day: TradingDay, records: dict[str, DayRecord], lost: list[str]) -> BookedDay:
         charter, verdict = self._ledgers.charter, self._verdict
         booked = BookedDay(charter, day, {}, {}, {})
         for name, record in records.items():
@@ -95,6 +105,10 @@ class _Auditor:
                 balances.check_within_meter(day, record, lines, verdict)
                 if record.meter.charged and account.levels:
                     booked.levels[name] = record.level or 0, *account.levels
+        for name in lost:
+            if lines := balances.mirror_of(name, booked.books):
+                self._lost_days[name] += 1
+                booked.meters[name], booked.books[name] = balances.meter_for(lines), lines
         balances.check_both_sides(day, booked.books, set(records) - set(booked.books), verdict)
         return booked
 
@@ -106,6 +120,10 @@ class _Auditor:
             notes.append(f"Members with no ledger here: {_some(absent)}.")
         if unfinished := [f"{name} ({days})" for name, days in self._open_days.items() if days]:
             notes.append(f"Days not yet closed: {_some(unfinished)}.")
+        if lost := [f"{name} ({days})" for name, days in self._lost_days.items()]:
+            notes.append(
+                f"Days lost from a restored ledger, and booked from the other side's alone: {_some(lost)}."
+            )
         if self._doubts:
             notes.append(f"Deals still in doubt: {_some(self._doubts)}.")
 

@@ -30,6 +30,7 @@ def init(
     ] = None,
     network_fee: Annotated[str, Option(metavar="P", help="Paid by the buyer for each kWh traded.")] = "0",
     slot_minutes: Annotated[str | None, Option(metavar="15|30|60", help="[default: as in the files]")] = None,
+    live: Annotated[bool, Option("--live", help="Daemons trade on the wall clock.")] = False,
     port: Annotated[int, Option(metavar="N", min=1, max=65535, help="The first member's port.")] = 7400,
 ) -> None:
     """Make a community from meter files."""
@@ -57,6 +58,7 @@ def init(
         fee=parse_units("--network-fee", network_fee, PRICE_SCALE, 0, MAX_PRICE),
         battery_wh=parse_units("--battery-kwh", battery_kwh, WH_PER_KWH, 0, MAX_WH),
         port=port,
+        live=live,
     )
     minutes = slot_minutes and int(parse_choice("--slot-minutes", slot_minutes, list(map(str, SLOT_MINUTES))))
     check_unused(folder)

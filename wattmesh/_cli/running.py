@@ -115,7 +115,7 @@ def node(
         ),
     ] = 60,
 ) -> None:
-    """Run one member's daemon. It waits for its neighbours, then replays the days with them."""
+    """Run one member's daemon: on the wall clock if the community is live, or else as a replay."""
     from wattmesh._cli.display import echo_log_line
     from wattmesh_node.daemon import Daemon, run_daemons
     from wattmesh_node.net.zeromq import listen
@@ -126,12 +126,19 @@ def node(
     if not (folder / NODE_FILE).exists():
         raise InputError(f"{folder}: has no {NODE_FILE}. Name a member's folder, such as DIR/nodes/NAME.")
     community = load_community(folder.resolve().parent.parent)
-    settings, period = load_node(folder, community), _period(community, start, days)
-    settings.site.check_covers(community.charter, community.charter.member(settings.name).days_in(period))
+    live = community.live if start is None and days is None else None
+    settings, period = load_node(folder, community, live=live is not None), _period(community, start, days)
+    if live is None:
+        settings.site.check_covers(
+            community.charter, community.directory().members[settings.name].days_in(period)
+        )
     hint = f"If {settings.name} is not already running, change its address in {COMMUNITY_FILE}."
     with listen(settings.listen, hint) as listener:
-        assignment = Assignment(settings, community.charter, period, gather_s=wait)
-        run_daemons([Daemon(assignment, folder, listener, community.addresses, echo=echo_log_line)])
+        roster = community.addresses, community.certificates
+        assignment = Assignment(settings, community.charter, period, *roster, gather_s=None if live else wait)
+        run_daemons(
+            [Daemon(assignment, folder, listener, echo=echo_log_line, visitors=community.visitors, live=live)]
+        )
 
 
 def _period(community: "Community", start: str | None, days: int | None) -> "Period":

@@ -2,12 +2,13 @@
 
 import asyncio
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from itertools import count
 
 from wattmesh_deploy.simulation.faults import Faults
 from wattmesh_node.logs import Complaints
-from wattmesh_node.net.transport import Receiver
+from wattmesh_node.net.transport import Host, Receiver
+from wattmesh_protocol.charter import Member
 
 
 class Network:
@@ -46,8 +47,11 @@ class MemoryTransport:
         self._name = name
         self._before_send = before_send
 
-    def open(self, receive: Receiver, complaints: Complaints) -> None:
+    def open(self, receive: Receiver, host: Host, complaints: Complaints) -> None:
         self._network.receivers[self._name] = receive
+
+    def admit(self, members: Sequence[Member], addresses: Mapping[str, str]) -> None:
+        """Names are all the address that this network needs."""
 
     def send(self, peer: str, frame: bytes) -> None:
         self._before_send(peer, frame)

@@ -5,12 +5,15 @@ from wattmesh_node.deals.seat import Phase, Seat
 from wattmesh_node.deals.sums import Adder
 from wattmesh_node.ledger.day import DealRecord, Placed
 from wattmesh_node.ledger.records import DISPUTE, OUTCOME
+from wattmesh_node.membership import Membership
 from wattmesh_orchestrator.rule import require
 from wattmesh_protocol.errors import PeerError
 from wattmesh_protocol.messages import (
     Ask,
+    AskStatus,
     AskSums,
     Call,
+    Certificates,
     DealId,
     Here,
     Message,
@@ -24,13 +27,15 @@ from wattmesh_protocol.messages import (
 
 
 class Counter:
-    def __init__(self, seat: Seat, adder: Adder) -> None:
+    def __init__(self, seat: Seat, adder: Adder, membership: Membership) -> None:
+        self._membership = membership
         self._adder = adder
         self._seat = seat
 
     def handle(self, peer: str, message: Message) -> None:
         seat = self._seat
         require(peer != seat.name, "a message under this node's own key")
+        require(not self._membership.is_shut_out(peer), "its membership is revoked")
         try:
             match message:
                 case Signed():
@@ -48,6 +53,12 @@ class Counter:
                     seat.peers.announce([peer])
                 case Here():
                     seat.peers.on_here(peer, message)
+                    if message.directory != seat.peers.directory:
+                        self._membership.share_with(peer)
+                case Certificates():
+                    self._membership.take(message.certificates)
+                case AskStatus():
+                    raise PeerError("only the operator may ask for the status")
         finally:
             seat.peers.on_any_message(peer)
 
@@ -84,7 +95,11 @@ class Counter:
         record = seat.journal.deal(deal)
         if record is None:
             raise PeerError("the outcome of a deal in which this node made no offer")
-        if record.disputed or (record.outcome and record.outcome.statement == signed.statement):
+        if (
+            deal.step.day < seat.journal.first_safe
+            or record.disputed
+            or (record.outcome and record.outcome.statement == signed.statement)
+        ):
             seat.complaints.note("stale_dropped", deal.convener, deal=str(deal))
             return
         if fault := self._fault_in(record, signed, outcome):

@@ -1,5 +1,7 @@
 """Holds calls, offers and passes until the node reaches their step."""
 
+from collections.abc import Iterable
+
 from wattmesh_node.ledger.day import Placed
 from wattmesh_protocol.messages import DealId, Step
 
@@ -15,11 +17,14 @@ class Inbox:
     def expect(self, step: Step) -> None:
         self._steps[step] = {}
 
+    def expect_only(self, steps: Iterable[Step]) -> None:
+        self._steps = {step: self._steps.get(step, {}) for step in steps}
+
     def expects(self, step: Step) -> bool:
         return step in self._steps
 
     def forget(self, step: Step) -> None:
-        del self._steps[step]
+        self._steps.pop(step, None)
 
     def put(self, deal: DealId, peer: str, placed: Placed | None) -> bool:
         """Stores what a peer said, where None is a pass. Tells whether it was expected and new."""

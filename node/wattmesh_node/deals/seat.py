@@ -5,16 +5,18 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
 
+from wattmesh_node.clock import Clock
 from wattmesh_node.deals.inbox import Inbox
 from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.logs import Complaints, Log
 from wattmesh_node.net.peers import Peers
-from wattmesh_orchestrator.neighbours import Neighbours
+from wattmesh_orchestrator.neighbours import Neighbourhood, neighbours_in
 from wattmesh_orchestrator.rule import Rule
-from wattmesh_protocol.charter import Charter
+from wattmesh_protocol.charter import ByRoster, Charter
 from wattmesh_protocol.messages import DealId, Step
 from wattmesh_protocol.orders import LIMIT, SLOT, WH
 from wattmesh_protocol.signing import Signer
+from wattmesh_protocol.slots import Period
 from wattmesh_protocol.timetable import Timetable
 from wattmesh_protocol.units import Ints, amount_text, price_text, total
 
@@ -31,9 +33,8 @@ class Phase(IntEnum):
 @dataclass(slots=True)
 class Seat:
     name: str
-    charter: Charter
-    timetable: Timetable
-    neighbours: Neighbours
+    period: Period
+    clock: Clock
     rules: Mapping[str, Rule]
     signer: Signer
     journal: Journal
@@ -43,6 +44,17 @@ class Seat:
     inbox: Inbox = field(default_factory=Inbox)
     phase: Phase = Phase.BEGUN
     met: dict[str, None] = field(default_factory=dict)
+    charter: Charter = field(init=False)
+    timetable: Timetable = field(init=False)
+    neighbours: ByRoster[Neighbourhood] = field(init=False)
+
+    def adopt(self, charter: Charter) -> None:
+        """Takes up the roster as it now stands."""
+        if charter is not getattr(self, "charter", None):
+            self.charter = charter
+            self.timetable = Timetable(charter, charter.member(self.name).days_in(self.period))
+            self.neighbours = neighbours_in(charter)
+            self.signer.trust(charter)
 
     def slots(self, step: Step) -> int:
         return self.charter.day(step.day).slots

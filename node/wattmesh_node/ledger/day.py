@@ -82,7 +82,7 @@ class DayRecord:
         elif isinstance(record, Charge):
             self.level = record.level
         elif not isinstance(record, Profile):
-            raise PeerError("a second opening")
+            raise PeerError("it does not belong to a day")
         elif kind == PLAN:
             self.plan = record.day()
         elif kind == READING:

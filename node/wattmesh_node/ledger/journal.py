@@ -7,26 +7,34 @@ import msgspec
 
 from wattmesh_node.ledger.day import DayRecord, DealRecord
 from wattmesh_node.ledger.records import (
+    CERTIFICATE,
     CLOSING,
+    GAP,
     OPENING,
     Closing,
+    Gap,
     Opening,
     Record,
     decode_record,
     encode_record,
+    read_directory,
+    read_first_safe,
     read_opening,
 )
 from wattmesh_node.ledger.store import Ledger
 from wattmesh_orchestrator.positions import Position
 from wattmesh_orchestrator.rule import Rule
 from wattmesh_protocol.charter import Charter
+from wattmesh_protocol.directory import Directory
 from wattmesh_protocol.errors import InputError
-from wattmesh_protocol.messages import DealId, Signed
+from wattmesh_protocol.messages import Certificate, DealId, Signed
 from wattmesh_protocol.signing import Verifier
 
 
 class Journal:
-    def __init__(self, ledger: Ledger, charter: Charter, owner: str, rules: Mapping[str, Rule]) -> None:
+    def __init__(self, ledger: Ledger, directory: Directory, owner: str, rules: Mapping[str, Rule]) -> None:
+        self.directory = directory
+        self.first_safe = date.min
         self._ledger = ledger
         self._owner = owner
         self._rules = rules
@@ -36,14 +44,19 @@ class Journal:
         self.last_closed: tuple[date, Closing] | None = None
         self.gate = ledger.last.gate if ledger.last else 0
         """The step that the node is in. Every earlier step is over, so a restart begins here."""
+        stored = Directory(directory.founding)
         if ledger.last is None:
-            ledger.add(0, "", OPENING, "", encode_record(Opening(charter, owner)))
-            ledger.commit()
+            ledger.add(0, "", OPENING, "", encode_record(Opening(directory.founding, owner)))
         else:
             opening = read_opening(ledger)
-            ledger.check_seal(ledger.last, opening.member, Verifier(opening.charter))
-            self._check_same(opening, charter)
+            self._check_same(opening, directory.founding)
+            ledger.check_seal(ledger.last, owner, Verifier(read_directory(ledger, stored).charter))
+            read_directory(ledger, directory)
+            self.first_safe = read_first_safe(ledger)
             self._recover()
+        for certificate in filter(stored.add, directory.certificates):
+            self.add_certificate(certificate)
+        ledger.commit()
 
     def day(self, day: date) -> DayRecord:
         if day not in self.open_days:
@@ -89,6 +102,13 @@ class Journal:
             # Evidence about a closed day is only ever read from disk.
             self.commit()
 
+    def add_certificate(self, certificate: Certificate) -> None:
+        self._ledger.add(self.gate, "", CERTIFICATE, "", encode_record(certificate))
+
+    def give_up_days_before(self, first_safe: date) -> None:
+        self._ledger.add(self.gate, "", GAP, "", encode_record(Gap(first_safe)))
+        self.commit()
+
     def commit(self) -> None:
         self._ledger.commit()
 
@@ -115,5 +135,5 @@ class Journal:
                 closed.add(entry.day)
                 self._note_closed(date.fromisoformat(entry.day), closing)
         for day in self._ledger.days():
-            if str(day) not in closed:
+            if str(day) not in closed and day >= self.first_safe:
                 self.day(day).read(self._ledger, day=str(day))

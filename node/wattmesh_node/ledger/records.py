@@ -1,5 +1,6 @@
 """What the body of each kind of entry holds. docs/ledger.md describes the format."""
 
+from datetime import date
 from typing import Any, TypeAlias
 
 import msgspec
@@ -8,8 +9,9 @@ from msgspec import Struct
 from wattmesh_node.ledger.store import Entry, LedgerError, LedgerReader
 from wattmesh_orchestrator.books import Charged, MeteredDay
 from wattmesh_protocol.charter import Charter
+from wattmesh_protocol.directory import Directory
 from wattmesh_protocol.errors import PeerError
-from wattmesh_protocol.messages import Signed
+from wattmesh_protocol.messages import Certificate, Signed
 from wattmesh_protocol.orders import pack, table, unpack
 
 OPENING = "opening"
@@ -22,6 +24,8 @@ DISPUTE = "dispute"
 READING = "reading"
 CHARGE = "charge"
 CLOSING = "closing"
+CERTIFICATE = "certificate"
+GAP = "gap"
 
 
 class Opening(Struct, frozen=True):
@@ -61,12 +65,20 @@ class Closing(Struct, frozen=True, omit_defaults=True):
     level_alone: int = 0
 
 
-Record: TypeAlias = Opening | Profile | Charge | Signed | Closing
+class Gap(Struct, frozen=True):
+    """The ledger was restored from a copy. What it says of days before this one that are not closed is void."""
+
+    first_safe: date
+
+
+Record: TypeAlias = Certificate | Gap | Opening | Profile | Charge | Signed | Closing
 
 _signed = msgspec.msgpack.Decoder(Signed)
 _profile = msgspec.msgpack.Decoder(Profile)
 _DECODERS: dict[str, msgspec.msgpack.Decoder[Any]] = {
     OPENING: msgspec.msgpack.Decoder(Opening),
+    CERTIFICATE: msgspec.msgpack.Decoder(Certificate),
+    GAP: msgspec.msgpack.Decoder(Gap),
     CHARGE: msgspec.msgpack.Decoder(Charge),
     CLOSING: msgspec.msgpack.Decoder(Closing),
     **dict.fromkeys((FORECAST, PLAN, READING), _profile),
@@ -94,3 +106,19 @@ def read_opening(ledger: LedgerReader) -> Opening:
     if not isinstance(record, Opening):
         raise LedgerError(f"{ledger.path}: entry 1 is not the opening of a ledger.")
     return record
+
+
+def read_directory(ledger: LedgerReader, directory: Directory) -> Directory:
+    """Adds the ledger's certificates."""
+    for entry in ledger.entries(day="", kind=CERTIFICATE):
+        try:
+            if isinstance(certificate := decode_record(entry), Certificate):
+                directory.add(certificate)
+        except PeerError as error:
+            raise LedgerError(f"{ledger.path}: {entry} cannot be accepted: {error}.") from None
+    return directory
+
+
+def read_first_safe(ledger: LedgerReader) -> date:
+    gaps = (decode_record(entry) for entry in ledger.entries(day="", kind=GAP))
+    return max((gap.first_safe for gap in gaps if isinstance(gap, Gap)), default=date.min)

@@ -131,6 +131,9 @@ class LedgerReader:
         except PeerError as error:
             raise LedgerError(f"{self.path}: the seal was changed: {error}.") from None
 
+    def copy_to(self, target: sqlite3.Connection) -> None:
+        self._db.backup(target)
+
     def close(self) -> None:
         self._resources.close()
 

@@ -48,6 +48,9 @@ class AuctionRole(Trader):
         expected, day = self.books.expect(step), self.seat.charter.day(step.day)
         lacking_wh, spare_wh = self.uncontracted_wh(step)
         begun = INTRADAY.get(step.stage, 0) * HOUR_S // day.slot_s
+        # A node that comes back late must not make firm contracts for what it has already seen.
+        if self.seat.charter.auction.firm and not self.seat.clock.is_replay:
+            begun = max(begun, -int((day.start - self.seat.clock.now()) // day.slot_s))
         lacking_wh[:begun] = spare_wh[:begun] = 0
         stance = usual_stance(self.limit(expected), expected.export_price)
         if self.settings.strategy:

@@ -15,7 +15,7 @@ from wattmesh_node.site import Site
 from wattmesh_orchestrator.books import MeteredDay
 from wattmesh_orchestrator.retail.pool import pool_orders
 from wattmesh_protocol.messages import DealId, Step
-from wattmesh_protocol.timetable import TURNS, pool_axes
+from wattmesh_protocol.timetable import TURNS
 from wattmesh_protocol.units import Ints, price_text, total
 
 
@@ -23,8 +23,7 @@ class PoolRole(GroupTrader):
     """A large community nets in the rows of a grid, its columns and its diagonals, one after another."""
 
     def groups(self, step: Step) -> Sequence[Sequence[str]]:
-        axes = pool_axes(self.seat.charter)
-        return [self.ring.section(self.seat.name, (step.wave - 1) // TURNS, axes)]
+        return [self.ring.section(self.seat.name, (step.wave - 1) // TURNS)]
 
     def orders(self, step: Step) -> Ints:
         lacking_wh, spare_wh = self.day.unsettled_wh()
@@ -63,6 +62,8 @@ async def plan_day(
     plan, prices = iteration.plan, iteration.prices
     for warning in plan.warnings:
         seat.log.warning("plan_falls_short", day=step.day, name=warning.name, reason=warning.message)
+    if site.live:
+        site.live.keep_advice(step.day, plan.appliances | ({"battery": -plan.battery_wh} if battery else {}))
     load_wh = np.maximum(plan.load_wh, 0)
     planned = MeteredDay(load_wh, plan.pv_wh + load_wh - plan.load_wh, prices, prices)
     seat.journal.add(step.day, PLAN, Profile.of(step.stage, planned))

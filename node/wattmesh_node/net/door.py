@@ -24,21 +24,21 @@ class _Allowance:
 
 
 class Door:
-    def __init__(self, handle: Callable[[str, Message], None], complaints: Complaints, peers: Peers) -> None:
+    def __init__(self, complaints: Complaints, peers: Peers) -> None:
         self._peers = peers
-        self._handle = handle
         self._complaints = complaints
         self._time = asyncio.get_running_loop().time
         self._allowances: dict[str, _Allowance] = {}
 
-    def admit(self, peer: str, frame: bytes) -> None:
+    def admit(self, peer: str, frame: bytes, handle: Callable[[str, Message], bytes | None]) -> bytes | None:
         if not self._spend(peer, 1 + len(frame) // BYTES_PER_MESSAGE):
             self._complaints.warn("flood_dropped", peer)
-            return
+            return None
         try:
-            self._handle(peer, decode_frame(frame))
+            return handle(peer, decode_frame(frame))
         except PeerError as error:
             self._complaints.warn("message_dropped", peer, reason=str(error))
+            return None
 
     def _spend(self, peer: str, cost: int) -> bool:
         earned = self._time() * PER_SECOND + self._peers.steps * PER_STEP

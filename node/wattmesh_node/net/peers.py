@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Callable, Iterable
 from itertools import count
 
+from wattmesh_node.clock import Clock
 from wattmesh_node.logs import Log
 from wattmesh_node.net.transport import Transport
 from wattmesh_protocol.codec import encode_frame
@@ -15,13 +16,20 @@ _LONG_WAIT = 2
 
 
 class Peers:
-    def __init__(self, transport: Transport, context: bytes, deadline_s: float, log: Log) -> None:
+    def __init__(
+        self, transport: Transport, context: bytes, deadline_s: float, clock: Clock, log: Log
+    ) -> None:
+        self._clock = clock
         self._transport = transport
         self._context = context
         self._log = log
         self._loop = asyncio.get_running_loop()
         self.deadline_s = deadline_s
         self.gate = 0
+        self.directory = b""
+        self.shut_out: set[str] = set()
+        self.clocks_off: dict[str, int] = {}
+        self._offsets_s: dict[str, int] = {}
         self.steps = 0
         """Steps and rounds begun, each of which lets the peers send some more."""
         self.is_finished_with: Callable[[str], bool] = lambda peer: False
@@ -31,6 +39,7 @@ class Peers:
         self.circle: Callable[[], Iterable[str]] = tuple
         """Peers to check on during a long wait, so that one deadline finds a silent one for everybody."""
         self._unanswered: dict[str, int] = {}
+        self._unchecked: dict[str, int] = {}
         self._awaited: dict[str, None] = {}
         self._is_done: Callable[[str], bool] = bool
         self._all_done = asyncio.Event()
@@ -38,14 +47,24 @@ class Peers:
     def send(self, peers: Iterable[str], message: Message) -> None:
         frame = encode_frame(message)
         for peer in peers:
-            self._transport.send(peer, frame)
+            if peer not in self.shut_out:
+                self._transport.send(peer, frame)
 
     def announce(self, peers: Iterable[str]) -> None:
         for peer in peers:
-            self.send([peer], Here(self._context, self.gate, self.is_finished_with(peer)))
+            finished, time = self.is_finished_with(peer), int(self._clock.wall())
+            self.send([peer], Here(self._context, self.gate, finished, time, self.directory))
 
     def ping(self, peer: str) -> None:
         self.send([peer], Ping())
+
+    def check_on(self, peers: Iterable[str]) -> None:
+        """Called now and then. A peer that lets three calls go by is absent."""
+        for peer in peers:
+            self._unchecked[peer] = self._unchecked.get(peer, 0) + 1
+            if self._unchecked[peer] > 3 and peer not in self.absent and peer not in self._awaited:
+                self._give_up(peer, "it does not answer")
+            self.ping(peer)
 
     def on_here(self, peer: str, here: Here) -> None:
         if here.context != self._context:
@@ -53,10 +72,23 @@ class Peers:
                 "its community settings differ from this node's. Give both the same community.toml"
             )
         self.last_heard[peer] = here
+        self._unchecked.pop(peer, None)
+        if not self._clock.is_replay:
+            self._compare_clocks(peer, here.time - int(self._clock.wall()))
         self._unanswered.pop(peer, None)
         if peer in self.absent:
             del self.absent[peer]
             self._log.info("peer_back", peer=peer)
+
+    def _compare_clocks(self, peer: str, offset_s: int) -> None:
+        """A frame may have waited long in a queue, so an offset counts only when two in a row agree."""
+        is_steady = abs(offset_s - self._offsets_s.get(peer, offset_s + 9)) <= 2
+        self._offsets_s[peer] = offset_s
+        if abs(offset_s) <= self.deadline_s + 2:
+            self.clocks_off.pop(peer, None)
+        elif is_steady and peer not in self.clocks_off:
+            self.clocks_off[peer] = offset_s
+            self._log.warning("peer_clock_off", peer=peer, ahead_s=offset_s)
 
     def on_any_message(self, peer: str) -> None:
         if peer in self._awaited and self._is_done(peer):
@@ -69,7 +101,7 @@ class Peers:
         self, peers: Iterable[str], is_done: Callable[[str], bool], ask: Callable[[str], None], until: float
     ) -> None:
         """Returns when each peer is done, has been silent for a deadline, or is not ready by `until`."""
-        missing = [peer for peer in peers if not is_done(peer)]
+        missing = [peer for peer in peers if not is_done(peer) and peer not in self.shut_out]
         for peer in missing:
             # What a peer that is ahead had to say is long gone.
             if peer in self.absent or (peer in self.last_heard and self.last_heard[peer].gate > self.gate):
@@ -99,7 +131,7 @@ class Peers:
                 ask(peer)
 
     def _give_up(self, peer: str, reason: str) -> None:
-        del self._unanswered[peer]
+        self._unanswered.pop(peer, None)
         self._awaited.pop(peer, None)
         self.absent[peer] = None
         self._log.warning("peer_absent", peer=peer, reason=reason)

@@ -1,17 +1,23 @@
 """What a node needs of a network."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Protocol, TypeAlias
 
 from wattmesh_node.logs import Complaints
+from wattmesh_protocol.charter import Member
 
 Receiver: TypeAlias = Callable[[str, bytes], None]
+Host: TypeAlias = Callable[[bool, bytes], bytes | None]
+"""Answers a visitor's frame, and is told whether the visitor may see the node's status."""
 
 
 class Transport(Protocol):
     """Carries frames between members and vouches for the sender. It may lose, repeat or reorder them."""
 
-    def open(self, receive: Receiver, complaints: Complaints) -> None: ...
+    def open(self, receive: Receiver, host: Host, complaints: Complaints) -> None: ...
+
+    def admit(self, members: Sequence[Member], addresses: Mapping[str, str]) -> None:
+        """Sets who may connect, and where each is found."""
 
     def send(self, peer: str, frame: bytes) -> None:
         """Never blocks."""

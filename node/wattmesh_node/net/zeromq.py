@@ -3,16 +3,16 @@
 import asyncio
 import socket
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self, TypeAlias
 
 import zmq
 
 from wattmesh_node.logs import Complaints
-from wattmesh_node.net.transport import Receiver
-from wattmesh_node.settings.keys import Keys
-from wattmesh_protocol.charter import Charter
+from wattmesh_node.net.transport import Host, Receiver
+from wattmesh_node.settings.keys import Keys, Visitors
+from wattmesh_protocol.charter import Member
 from wattmesh_protocol.codec import MAX_FRAME_BYTES
 from wattmesh_protocol.errors import InputError
 
@@ -21,6 +21,8 @@ _Socket: TypeAlias = zmq.Socket[bytes]
 _QUEUED_FRAMES = 128
 _DRAIN_BATCH = 128
 _REDIAL_S = 30.0
+# No member's name has a tab.
+_GUEST, _OPERATOR = "\tguest", "\toperator"
 _DEALER_OPTIONS = {
     zmq.SNDHWM: _QUEUED_FRAMES,
     # Nothing but the handshake comes back on this socket.
@@ -33,6 +35,7 @@ _ROUTER_OPTIONS = {
     zmq.RCVHWM: _QUEUED_FRAMES,
     # Twice the limit, so that the door can name the sender of a frame that is too large.
     zmq.MAXMSGSIZE: 2 * MAX_FRAME_BYTES,
+    zmq.SNDHWM: 4,
     zmq.TCP_KEEPALIVE: 1,
     zmq.CURVE_SERVER: 1,
     zmq.IPV6: 1,
@@ -113,25 +116,27 @@ class _Link:
 
 class ZeroMqTransport:
     def __init__(
-        self,
-        switchboard: Switchboard,
-        listener: socket.socket,
-        keys: Keys,
-        charter: Charter,
-        addresses: Mapping[str, str],
+        self, switchboard: Switchboard, listener: socket.socket, keys: Keys, visitors: Visitors | None = None
     ) -> None:
         self._switchboard = switchboard
         self._listener = listener
         self._secret, self._public = keys.link_secret, keys.link_key
         self._domain = self._public.hex().encode()
-        self._keys = {member.name: member.link_key for member in charter.members}
-        self._names = {key: name for name, key in self._keys.items()}
-        self._addresses = addresses
+        self._visitors = {visitors.guest_key: _GUEST, visitors.operator_key: _OPERATOR} if visitors else {}
+        self._visitors[self._public] = _OPERATOR
+        self._members: dict[str, tuple[bytes, str]] = {}
+        self._names: dict[bytes, str] = {}
         self._links: dict[str, _Link] = {}
         self._readers: list[_Reader] = []
 
-    def open(self, receive: Receiver, complaints: Complaints) -> None:
-        self._receive, self._complaints = receive, complaints
+    def admit(self, members: Sequence[Member], addresses: Mapping[str, str]) -> None:
+        before, self._members = self._members, {m.name: (m.link_key, addresses[m.name]) for m in members}
+        self._names = {member.link_key: member.name for member in members} | self._visitors
+        for peer in [peer for peer in self._links if self._members.get(peer) != before[peer]]:
+            self._links.pop(peer).dealer.close(linger=0)
+
+    def open(self, receive: Receiver, host: Host, complaints: Complaints) -> None:
+        self._receive, self._host, self._complaints = receive, host, complaints
         self._switchboard.admitters[self._domain] = self._admit
         self._router = self._socket(zmq.ROUTER, _ROUTER_OPTIONS)
         self._router.zap_domain = self._domain
@@ -180,23 +185,27 @@ class ZeroMqTransport:
 
     def _dial(self, peer: str) -> _Socket:
         dealer = self._socket(zmq.DEALER, _DEALER_OPTIONS)
-        dealer.curve_publickey, dealer.curve_serverkey = self._public, self._keys[peer]
-        dealer.ipv6 = self._addresses[peer].startswith("[")
+        link_key, address = self._members[peer]
+        dealer.curve_publickey, dealer.curve_serverkey = self._public, link_key
+        dealer.ipv6 = address.startswith("[")
         try:
-            dealer.connect(f"tcp://{self._addresses[peer]}")
+            dealer.connect(f"tcp://{address}")
         except zmq.ZMQError as error:
-            self._complaints.warn("address_unusable", peer, address=self._addresses[peer], reason=str(error))
+            self._complaints.warn("address_unusable", peer, address=address, reason=str(error))
         return dealer
 
     def _read_frame(self) -> None:
-        self._router.recv(zmq.NOBLOCK)  # The routing id, which the sender may choose and so proves nothing.
+        route = self._router.recv(zmq.NOBLOCK)  # The sender may choose it, so it proves nothing.
         frame = part = self._router.recv(zmq.NOBLOCK, copy=False)
         while part.more:
             part = self._router.recv(zmq.NOBLOCK, copy=False)
         peer = str(frame.get("User-Id"))
         if link := self._links.get(peer):
             link.unanswered_since = None
-        if part is frame:
+        if part is frame and peer in (_GUEST, _OPERATOR):
+            if answer := self._host(peer == _OPERATOR, frame.bytes):
+                self._router.send_multipart([route, answer], zmq.NOBLOCK)
+        elif part is frame:
             self._receive(peer, frame.bytes)
         else:
             self._complaints.warn("message_dropped", peer, reason="a message of several frames")

@@ -7,6 +7,9 @@ from pathlib import Path
 from urllib.parse import quote
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
+from wattmesh_node.settings.certificates import read_certificates
+from wattmesh_node.settings.keys import Visitors
+from wattmesh_node.settings.live import Live, read_gates, read_live
 from wattmesh_node.settings.retail import read_retail_terms
 from wattmesh_node.settings.section import Section, nearest
 from wattmesh_node.settings.selling import read_association_terms, read_cooperative_terms
@@ -20,8 +23,9 @@ from wattmesh_protocol.charter import (
     Charter,
     Member,
 )
+from wattmesh_protocol.directory import ADDRESS_PATTERN, Directory
 from wattmesh_protocol.errors import InputError
-from wattmesh_protocol.messages import MAX_NAME_LENGTH, digest
+from wattmesh_protocol.messages import MAX_NAME_LENGTH, Certificate, digest
 from wattmesh_protocol.slots import FIRST_DATE, LAST_DATE, SLOT_MINUTES, Period
 from wattmesh_protocol.timetable import HORIZONS
 from wattmesh_protocol.units import MAX_PRICE, PRICE_SCALE
@@ -34,7 +38,18 @@ DEFAULT_AUCTION = AuctionTerms(rounds=90, waves=3, neighbours=16)
 
 _SETTINGS = (
     *("id", "timezone", "slot_minutes", "currency", "network_fee", "markets", "seed"),
-    *("auction", "storage", "retail", "association", "cooperative", "replay", "members"),
+    *(
+        "auction",
+        "storage",
+        "retail",
+        "association",
+        "cooperative",
+        "gates",
+        "replay",
+        "live",
+        "keys",
+        "members",
+    ),
 )
 
 _MEMBER_SETTINGS = (
@@ -49,6 +64,13 @@ class Community:
     charter: Charter
     addresses: dict[str, str]
     replay: Period
+    live: Live | None = None
+    visitors: Visitors | None = None
+    certificates: tuple[Certificate, ...] = ()
+    """Those that `join` and `revoke` have left in the folder."""
+
+    def directory(self) -> Directory:
+        return Directory(self.charter, self.certificates)
 
     def node_folder(self, name: str) -> Path:
         return node_folder(self.folder, name)
@@ -99,6 +121,7 @@ def load_community(folder: Path) -> Community:
     if slot_minutes not in SLOT_MINUTES:
         raise top.error("slot_minutes", f"is {slot_minutes}. It must be 15, 30 or 60.")
     members, addresses = _roster(top)
+    keys = top.section("keys", ("founding", "operator", "guest"))
     charter = Charter(
         community=top.text("id"),
         run="",
@@ -115,20 +138,32 @@ def load_community(folder: Path) -> Community:
         retail=read_retail_terms(top),
         association=read_association_terms(top),
         cooperative=read_cooperative_terms(top),
+        gates=read_gates(top),
+        founding_key=keys.key("founding") if "keys" in top else b"",
     )
     buyers = sum(member.buyer for member in members)
     if buyers > 1 or (not buyers and BUYER_MARKETS.intersection(charter.markets)):
         raise top.error("members", f"has {buyers} with buyer = true. Associations and cooperatives need one.")
     replay = top.section("replay", ("start", "days"))
     return Community(
-        folder, charter, addresses, period_of(replay.day("start"), replay.whole("days", 1, MAX_DAYS))
+        folder=folder,
+        charter=charter,
+        addresses=addresses,
+        replay=period_of(replay.day("start"), replay.whole("days", 1, MAX_DAYS)),
+        live=read_live(top, ZoneInfo(timezone)),
+        visitors=Visitors(keys.key("operator"), keys.key("guest")) if "keys" in top else None,
+        certificates=read_certificates(folder, charter),
     )
+
+
+def is_address(text: str) -> bool:
+    match = re.match(ADDRESS_PATTERN, text)
+    return bool(match and 0 < int(match[2]) < 65536)
 
 
 def read_address(section: Section, key: str, default: str | None = None) -> str:
     address = section.text(key, default)
-    match = re.fullmatch(r"([\w.-]+|\[[0-9a-fA-F:]+\]):(\d{1,5})", address, re.ASCII)
-    if not match or not 0 < int(match[2]) < 65536:
+    if not is_address(address):
         raise section.error(key, f'is "{address}". Write a host and a port, such as "127.0.0.1:7400".')
     return address
 

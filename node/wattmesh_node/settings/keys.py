@@ -10,10 +10,11 @@ from nacl.public import PrivateKey
 from nacl.signing import SigningKey
 
 from wattmesh_node.settings.section import FORMAT, Section
-from wattmesh_protocol.charter import Member
 from wattmesh_protocol.errors import InputError
 
 KEY_FILE = "secret.key"
+FOUNDING_KEY_FILE = "founding.key"
+OPERATOR_KEY_FILE = "operator.key"
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,22 +35,36 @@ class Keys:
         return bytes(PrivateKey(self.link_secret).public_key)
 
 
-def write_keys(path: Path, keys: Keys) -> None:
-    with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
-        file.write(
-            "# Whoever reads this file can trade in this member's name.\n"
-            f'format = {FORMAT}\nsigning_seed = "{keys.signing_seed.hex()}"\n'
-            f'link_secret = "{keys.link_secret.hex()}"\n'
-        )
+@dataclass(frozen=True, slots=True)
+class Visitors:
+    """Link keys that are no member's. The operator may ask for a status, and a guest hand in certificates."""
+
+    operator_key: bytes
+    guest_key: bytes
 
 
-def read_keys(path: Path, member: Member) -> Keys:
-    section = Section.read(path, ("signing_seed", "link_secret"))
+def write_private(path: Path, text: str) -> None:
+    with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w", encoding="utf-8") as file:
+        file.write(text)
+
+
+def write_keys(path: Path, keys: Keys, power: str = "trade in this member's name") -> None:
+    write_private(
+        path,
+        f"# Whoever reads this file can {power}.\nformat = {FORMAT}\n"
+        f'signing_seed = "{keys.signing_seed.hex()}"\nlink_secret = "{keys.link_secret.hex()}"\n',
+    )
+
+
+def check_private(path: Path) -> None:
     if path.stat().st_mode & (stat.S_IRWXG | stat.S_IRWXO):
-        raise InputError(f"{path}: others can read or change this secret key. Run `chmod 600` on it.")
+        raise InputError(f"{path}: others can read or change this secret. Run `chmod 600` on it.")
+
+
+def read_keys(path: Path, link_key: bytes, whose: str) -> Keys:
+    section = Section.read(path, ("signing_seed", "link_secret"))
+    check_private(path)
     keys = Keys(section.key("signing_seed"), section.key("link_secret"))
-    if (keys.signing_key, keys.link_key) != (member.signing_key, member.link_key):
-        raise InputError(
-            f"{path}: these are not the keys that the roster has for {member.name}. Restore them."
-        )
+    if keys.link_key != link_key:
+        raise InputError(f"{path}: these are not the keys that the roster has for {whose}. Restore them.")
     return keys

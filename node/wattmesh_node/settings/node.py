@@ -16,6 +16,7 @@ from wattmesh_node.settings.community import COMMUNITY_FILE, Community, read_add
 from wattmesh_node.settings.functions import read_function
 from wattmesh_node.settings.household import read_household
 from wattmesh_node.settings.keys import KEY_FILE, Keys, read_keys
+from wattmesh_node.settings.live import Broker, read_broker
 from wattmesh_node.settings.section import Section, nearest
 from wattmesh_node.settings.selling import Buyer, Seller, read_buyer, read_seller
 from wattmesh_node.settings.tariff import read_tariff
@@ -24,6 +25,7 @@ from wattmesh_node.strategies import Strategy
 from wattmesh_orchestrator.auction.kernels import DEFAULT_KERNEL, KERNELS
 from wattmesh_orchestrator.readings import Readings
 from wattmesh_protocol.charter import MAX_BIDDERS, Member
+from wattmesh_protocol.directory import Directory
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import DAY_S
 from wattmesh_protocol.units import AMOUNT_SCALE, MAX_WH
@@ -33,18 +35,9 @@ METER_FILE = "meter.csv"
 DEFAULT_DEADLINE_S = 10.0
 
 _SETTINGS = (
-    *(
-        "name",
-        "listen",
-        "forecast",
-        "strategy",
-        "kernel",
-        "funds",
-        "auctions_at_once",
-        "deadline_s",
-        "log_level",
-    ),
-    *("meter", "tariff", "battery", "household", "seller", "buyer"),
+    *("name", "listen", "address", "metrics", "deadline_s", "log_level"),
+    *("forecast", "strategy", "kernel", "funds", "auctions_at_once"),
+    *("meter", "mqtt", "tariff", "battery", "household", "seller", "buyer"),
 )
 _PER_MILLE = 1000
 
@@ -55,6 +48,10 @@ class NodeSettings:
     keys: Keys
     site: Site
     listen: str = ""
+    address: str | None = None
+    """Where the others can find it, if that is no longer where the roster says."""
+    metrics: str | None = None
+    broker: Broker | None = None
     kernel: str = DEFAULT_KERNEL
     funds: int | None = None
     auctions_at_once: int = MAX_BIDDERS
@@ -65,16 +62,25 @@ class NodeSettings:
     buyer: Buyer = field(default_factory=Buyer)
 
 
-def load_node(folder: Path, community: Community) -> NodeSettings:
-    return _load(folder, community, _meter_reader(community))
+def load_node(folder: Path, community: Community, *, live: bool = False) -> NodeSettings:
+    read, slot_s = _meter_reader(community), community.charter.slot_minutes * 60
+
+    def history(path: Path) -> Readings:
+        """A live node's file may be new, or have a gap. Its forecast then starts from less."""
+        try:
+            return read(path)
+        except InputError:
+            return Readings(0, slot_s, np.zeros(0, np.int64), np.zeros(0, np.int64))
+
+    return _load(folder, community, community.directory(), history if live else read)
 
 
 def load_nodes(community: Community) -> list[NodeSettings]:
-    meters = _meter_reader(community)
+    meters, directory = _meter_reader(community), Directory(community.charter)
     nodes = []
     for member in community.charter.members:
         folder = community.node_folder(member.name)
-        nodes.append(_load(folder, community, meters))
+        nodes.append(_load(folder, community, directory, meters))
         if nodes[-1].name != member.name:
             raise InputError(f'{folder / NODE_FILE}: name is "{nodes[-1].name}". It must be "{member.name}".')
     return nodes
@@ -91,19 +97,31 @@ def _meter_reader(community: Community) -> Callable[[Path], Readings]:
     return lambda path: read(path.resolve())
 
 
-def _load(folder: Path, community: Community, meters: Callable[[Path], Readings]) -> NodeSettings:
+def _load(
+    folder: Path, community: Community, directory: Directory, meters: Callable[[Path], Readings]
+) -> NodeSettings:
     top = Section.read(folder / NODE_FILE, _SETTINGS)
     name = top.text("name")
-    if name not in community.addresses:
-        raise top.error("name", f"is not in {COMMUNITY_FILE}. {nearest(name, community.addresses)}")
-    member = community.charter.member(name)
+    if name not in directory.members:
+        raise top.error("name", f"is not in {COMMUNITY_FILE}. {nearest(name, directory.members)}")
+    member = directory.members[name]
     for table, flag in (("battery", "battery"), ("household", "flexible"), ("buyer", "buyer")):
         if table in top and not getattr(member, flag):
             raise top.error(table, f"is not in the roster. Add {flag} = true to {name} in {COMMUNITY_FILE}.")
-    port = community.addresses[name].rpartition(":")[2]
+    address = read_address(top, "address") if "address" in top else None
+    port = (address or directory.addresses.get(name) or community.addresses[name]).rpartition(":")[2]
+    keys = read_keys(folder / KEY_FILE, member.link_key, name)
+    if keys.signing_key != member.signing_key:
+        raise InputError(f"{folder / KEY_FILE}: its signing key is not the roster's for {name}. Restore it.")
+    metrics = top.section("metrics", ("host", "port"))
     return NodeSettings(
         name=name,
-        keys=read_keys(folder / KEY_FILE, member),
+        keys=keys,
+        address=address,
+        metrics=f"{metrics.text('host', '127.0.0.1')}:{metrics.whole('port', 1, 65535)}"
+        if "metrics" in top
+        else None,
+        broker=read_broker(top),
         site=_site(top, member, ZoneInfo(community.charter.timezone), meters),
         listen=read_address(top, "listen", f"127.0.0.1:{port}"),
         kernel=top.choice("kernel", KERNELS, DEFAULT_KERNEL),

@@ -105,6 +105,12 @@ class Section:
         except ValueError:
             raise self.error(key, f'is "{value}". Write a date, such as 2017-04-03.') from None
 
+    def instant(self, key: str) -> float:
+        value: datetime = self._get(key, datetime, "a time, such as 2027-01-05T09:00:00Z", None)
+        if value.tzinfo is None:
+            raise self.error(key, f"is {value}. Add its offset, or Z for UTC.")
+        return value.timestamp()
+
     def minute_of_day(self, key: str) -> int:
         value = self.text(key)
         if not (match := re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)|24:00", value)):

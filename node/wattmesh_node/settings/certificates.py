@@ -1,0 +1,46 @@
+"""certificates.toml: changes to the roster that a command made or learned. Running nodes keep theirs in the ledger."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from wattmesh_node.settings.section import FORMAT, Section
+from wattmesh_protocol.charter import Charter
+from wattmesh_protocol.directory import Directory
+from wattmesh_protocol.errors import InputError, PeerError
+from wattmesh_protocol.messages import Certificate
+
+CERTIFICATES_FILE = "certificates.toml"
+
+
+def certificates_text(certificates: Iterable[Certificate], key: str = "certificates") -> str:
+    tables = (
+        f'\n[[{key}]]\nclaim = "{c.claim.hex()}"\nsignature = "{c.signature.hex()}"\n' for c in certificates
+    )
+    return "".join(tables)
+
+
+def certificates_in(section: Section, key: str = "certificates") -> tuple[Certificate, ...]:
+    try:
+        entries = section.sections(key, ("claim", "signature"))
+        return tuple(
+            Certificate(*(bytes.fromhex(e.text(part)) for part in ("claim", "signature"))) for e in entries
+        )
+    except ValueError:
+        raise section.error(key, "is damaged. Get the file again.") from None
+
+
+def write_certificates(folder: Path, certificates: Iterable[Certificate]) -> None:
+    draft = folder / f".{CERTIFICATES_FILE}.draft"
+    draft.write_text(f"format = {FORMAT}\n{certificates_text(certificates)}")
+    draft.replace(folder / CERTIFICATES_FILE)
+
+
+def read_certificates(folder: Path, charter: Charter) -> tuple[Certificate, ...]:
+    if not (path := folder / CERTIFICATES_FILE).exists():
+        return ()
+    certificates = certificates_in(Section.read(path, ("certificates",)))
+    try:
+        Directory(charter, certificates)
+    except PeerError as error:
+        raise InputError(f"{path}: holds {error}. Restore the settings under which it was signed.") from None
+    return certificates

@@ -1,0 +1,45 @@
+"""A node's answers to visitors: the `status`, `join` and `revoke` commands."""
+
+from typing import TypeAlias
+
+import msgspec
+from msgspec import Struct
+
+from wattmesh_protocol.codec import decode
+from wattmesh_protocol.messages import Certificate
+
+
+class Status(Struct, frozen=True, tag="status"):
+    """A map, so that fields can be added. Amounts are decimal text, and instants ISO 8601."""
+
+    name: str
+    step: str
+    phase: str
+    members: int
+    peers: int
+    absent: list[str]
+    clocks_off: list[str]
+    in_doubt: list[str]
+    last_reading: str | None
+    balance: str
+    """The bills of all closed days."""
+    troubles: list[str]
+
+
+class Acknowledgement(Struct, frozen=True, tag="acknowledgement"):
+    """The answer to certificates. A new member also gets all those that the node holds."""
+
+    refusal: str | None = None
+    certificates: list[Certificate] = []
+
+
+Answer: TypeAlias = Status | Acknowledgement
+_answers: msgspec.msgpack.Decoder[Answer] = msgspec.msgpack.Decoder(Answer)
+
+
+def encode_answer(answer: Answer) -> bytes:
+    return msgspec.msgpack.encode(answer)
+
+
+def decode_answer(content: bytes) -> Answer:
+    return decode(_answers, content)
