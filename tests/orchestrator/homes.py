@@ -101,11 +101,11 @@ def _assert_store(cells, start_wh, trips, drawn, day, warned):
         used += trip.energy_wh * minutes.sum(axis=1) / max(1, minutes.sum())
     level = start_wh
     for flow, use in zip(drawn.tolist(), used.tolist(), strict=True):
-        level += flow * (cells.charge_efficiency / 1000 if flow > 0 else 1000 / cells.discharge_efficiency) - use
+        level += (
+            flow * (cells.charge_efficiency / 1000 if flow > 0 else 1000 / cells.discharge_efficiency) - use
+        )
         assert level <= cells.capacity_wh + 1e-6
         assert flow >= 0 or level >= cells.floor_wh - 1e-6
         assert warned or not use or level >= cells.floor_wh - 2
         level = max(0, level)
     assert warned or level >= max(start_wh, cells.floor_wh) - 2
-
-

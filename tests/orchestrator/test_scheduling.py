@@ -16,7 +16,15 @@ from tests.orchestrator.homes import (
     random_prices,
 )
 from wattmesh_orchestrator.scheduling.choices import lay_out
-from wattmesh_orchestrator.scheduling.household import FixedTask, Household, Panels, Task, Trip, Vehicle, Window
+from wattmesh_orchestrator.scheduling.household import (
+    FixedTask,
+    Household,
+    Panels,
+    Task,
+    Trip,
+    Vehicle,
+    Window,
+)
 from wattmesh_orchestrator.scheduling.plan import plan_of
 from wattmesh_orchestrator.scheduling.programme import COST_SCALE, Programme
 from wattmesh_orchestrator.scheduling.response import best_response, flexible_wh
@@ -49,10 +57,14 @@ def compare_with_solver(batches):
             plan = plan_of(homes[-1], best_response(homes[-1], row), row)
             assert_feasible(plan, household, day, battery, charge_wh)
         programme = Programme(homes)
-        programme.minimise(COST_SCALE * (sum(programme.flexible[n] @ prices[n] for n in range(5)) + programme.wear))
+        programme.minimise(
+            COST_SCALE * (sum(programme.flexible[n] @ prices[n] for n in range(5)) + programme.wear)
+        )
         for home, row, solved in zip(homes, prices, programme.schedules(), strict=True):
             # In amounts, of which 10**9 make one unit of currency.
-            assert cost_of(home, best_response(home, row), row) == pytest.approx(cost_of(home, solved, row), abs=10**4)
+            assert cost_of(home, best_response(home, row), row) == pytest.approx(
+                cost_of(home, solved, row), abs=10**4
+            )
 
 
 def test_the_best_response_costs_what_the_solver_finds():
@@ -106,7 +118,9 @@ def test_a_car_that_cannot_make_its_trip_leaves_as_full_as_it_can():
 def test_a_battery_below_its_floor_comes_back_and_does_not_cycle_for_nothing():
     plan = planned(Household(), prices=np.full(24, 300_000.0), battery=Cells(), charge_wh=1405)
     assert plan.battery_wh.tolist() == [-100] + [0] * 23
-    assert not planned(Household(), prices=np.zeros(24), battery=Cells(wear=0), charge_wh=5000).battery_wh.any()
+    assert not planned(
+        Household(), prices=np.zeros(24), battery=Cells(wear=0), charge_wh=5000
+    ).battery_wh.any()
 
 
 def test_panels_follow_equation_29():
@@ -117,7 +131,9 @@ def test_panels_follow_equation_29():
 
 
 def test_a_connection_limit_spreads_the_load_or_names_what_it_sheds():
-    household = Household(tasks=(Task("wash", 2000, 60, Window(0, 180), False), Task("pump", 2000, 120, Window(0, 180))))
+    household = Household(
+        tasks=(Task("wash", 2000, 60, Window(0, 180), False), Task("pump", 2000, 120, Window(0, 180)))
+    )
     roomy, tight = (planned(replace(household, connection_w=limit_w)) for limit_w in (2000, 1500))
     assert (roomy.load_wh[:3].tolist(), roomy.warnings) == ([2000] * 3, ())
     assert tight.load_wh[:3].tolist() == [1500, 1500, 1000]
@@ -128,7 +144,9 @@ def test_generated_homes_stay_within_their_connection():
     random = np.random.default_rng(2)
     for _ in range(15):
         household, _, battery, charge_wh = random_home(random)
-        household = pickle.loads(pickle.dumps(replace(household, connection_w=int(random.integers(400, 5000)))))
+        household = pickle.loads(
+            pickle.dumps(replace(household, connection_w=int(random.integers(400, 5000))))
+        )
         plan = planned(household, day_of(), random.uniform(0, 300_000, 24), battery, charge_wh)
         assert np.abs(plan.net_wh).max() <= household.connection_w
         assert_feasible(plan, household, day_of(), battery, charge_wh)

@@ -49,6 +49,10 @@ def iterate(
     return [member.plan for member in members], bills
 
 
+def community_bill(plans: Sequence[Plan], meter: MeteredDay) -> float:
+    return float(meter.utility_amounts(np.sum([plan.net_wh for plan in plans], axis=0)).sum()) / AMOUNT_SCALE
+
+
 def settle(plans: Sequence[Plan], terms: RetailTerms, meter: MeteredDay) -> Outcome:
     orders = [pool_orders(plan.net_wh, meter.import_price, meter.export_price, 0, terms) for plan in plans]
     trades = PoolRule(terms).decide(orders[0], orders[1:])

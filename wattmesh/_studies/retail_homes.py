@@ -96,6 +96,8 @@ def _household(random: np.random.Generator, prosumer: bool) -> Household:
     leaves = max(0, minute(8.5, 2))
     away = Window(leaves, min(DAY_MINUTES, max(leaves + 60, minute(17.5, 2))))
     trip = Trip(away, round(wh_per_km * max(0, random.normal(28.9, 12.7))))
-    car = Vehicle("car", capacity_wh, capacity_wh // 5, capacity_wh // 2, charge_w, discharge_w, trips=(trip,))
+    car = Vehicle(
+        "car", capacity_wh, capacity_wh // 5, capacity_wh // 2, charge_w, discharge_w, trips=(trip,)
+    )
     panels = Panels(round(random.uniform(20, 50), 1), 0.157, 900, Window(3 * 60, 19 * 60))
     return Household(_FIXED, tuple(tasks), (car,), panels if prosumer else None)

@@ -4,6 +4,7 @@ This is the Frank-Wolfe method on the community's bill. A task that cannot be sp
 step as its chance, so every round's schedule is a real one.
 """
 
+from copy import deepcopy
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +12,11 @@ from numba import njit
 
 from wattmesh_orchestrator.retail.sums import DEMAND, GENERATION, MEMBERS, SURPLUS
 from wattmesh_orchestrator.scheduling.choices import Choices, HomeDay, Schedule
-from wattmesh_orchestrator.scheduling.response import best_response
+from wattmesh_orchestrator.scheduling.response import best_response, cheapest_if_convex
 from wattmesh_orchestrator.scheduling.scenarios import weather
-from wattmesh_orchestrator.scheduling.windows import Flags, Floats
+from wattmesh_orchestrator.scheduling.windows import Floats
 from wattmesh_protocol.retail_terms import RetailTerms
 from wattmesh_protocol.slots import HOUR_S, TradingDay
-from wattmesh_protocol.units import Ints
 
 # The price turns from export to import over this share of a mean slot's load, which narrows round by round.
 _SOFTNESS = 1.0
@@ -84,14 +84,13 @@ class AveragedLoop:
             return
         # The last steps taper off, so that the plan does not end on a swing.
         step = 2 / (round_ + 1) * min(1.0, 3 * (self._rounds - round_) / self._rounds if round_ > 1 else 1.0)
-        response, jumps = best_response(self._home, self.prices), self._dice[round_] < step
-        runs = self.schedule.runs.copy()
-        if self._home.limit_wh is not None:
-            runs[jumps] = response.runs[jumps]
-        elif jumps.any():
-            _move_runs(self._home.choices, runs, jumps, self._curve, totals, round_)
-        tasks, _, stored = self.schedule
-        self.schedule = Schedule(_blend(tasks, response.tasks, step), runs, _blend(stored, response.stored, step))
+        home, schedule, dice = self._home, self.schedule, self._dice[round_]
+        if home.limit_wh is None and _step(home.choices, schedule, self._curve, totals, round_, step, dice):
+            return
+        response = best_response(home, self.prices)
+        _blend(schedule.tasks, response.tasks, step)
+        _blend(schedule.stored, response.stored, step)
+        np.copyto(schedule.runs, response.runs, where=dice < step)
 
     def _note_congestion(self, totals: Floats) -> float:
         """Raises the price of overloaded slots, and keeps the latest schedule of the least overload."""
@@ -101,12 +100,29 @@ class AveragedLoop:
         overload_wh = max(0.0, float(np.abs(net_wh).max()) - self._limit_wh)
         members = float(totals[MEMBERS, 0])
         if self._kept is None or members != self._kept[0] or overload_wh <= self._kept[1]:
-            self._kept = members, overload_wh, self.schedule
+            self._kept = members, overload_wh, deepcopy(self.schedule)
         return overload_wh
 
 
-def _blend(old: Floats, new: Floats, step: float) -> Floats:
-    return old + step * (new - old)
+@njit(cache=True)
+def _step(
+    choices: Choices, schedule: Schedule, curve: Curve, totals: Floats, round_: int, step: float, dice: Floats
+) -> bool:
+    """The usual round in one call. Changes nothing, and says so, if a store needs the slow method."""
+    tasks, _, stored, convex = cheapest_if_convex(choices, _marginal_prices(curve, totals, round_))
+    if convex:
+        _blend(schedule.tasks, tasks, step)
+        _blend(schedule.stored, stored, step)
+        for run in range(len(dice)):
+            if dice[run] < step:
+                schedule.runs[run] = _best_start(choices, run, schedule.runs[run], curve, totals, round_)
+    return convex
+
+
+@njit(cache=True)
+def _blend(old: Floats, new: Floats, step: float) -> None:
+    for row, slot in np.ndindex(old.shape):
+        old[row, slot] += step * (new[row, slot] - old[row, slot])
 
 
 @njit(cache=True)
@@ -114,7 +130,7 @@ def _mean_load_wh(totals: Floats) -> float:
     return max(1.0, float(totals[DEMAND].sum() + totals[SURPLUS].sum()) / len(totals[DEMAND]))
 
 
-@njit(cache=True)
+@njit(cache=True, inline="always")
 def _price(curve: Curve, totals: Floats, round_: int, mean_wh: float, slot: int, added_wh: float) -> float:
     net_wh = totals[DEMAND, slot] - totals[SURPLUS, slot] + added_wh
     width_wh = _SOFTNESS * mean_wh / np.sqrt(round_ + 1)
@@ -140,23 +156,24 @@ def _marginal_prices(curve: Curve, totals: Floats, round_: int) -> Floats:
 
 
 @njit(cache=True)
-def _move_runs(choices: Choices, runs: Ints, jumps: Flags, curve: Curve, totals: Floats, round_: int) -> None:
-    """Each task that jumps counts its own effect on the price, which in a small community is large."""
+def _best_start(choices: Choices, run: int, taken: int, curve: Curve, totals: Floats, round_: int) -> int:
+    """A task that jumps counts its own effect on the price, which in a small community is large."""
     mean_wh, options = _mean_load_wh(totals), choices.run_options
-    moved_wh = np.zeros(totals.shape[1])
-    for run in range(len(runs)):
-        if not jumps[run]:
-            continue
-        for slot, wh in enumerate(options[runs[run]]):
-            moved_wh[slot] -= wh
-        least = np.inf
-        for option in range(choices.run_first[run], choices.run_first[run + 1]):
-            cost = 0.0
-            for slot, wh in enumerate(options[option]):
-                if wh > 0:
-                    for part in (1 / 6, 1 / 2, 5 / 6):
-                        cost += wh * _price(curve, totals, round_, mean_wh, slot, moved_wh[slot] + part * wh)
-            if cost < least:
-                runs[run], least = option, cost
-        for slot, wh in enumerate(options[runs[run]]):
-            moved_wh[slot] += wh
+    best, least = taken, np.inf
+    # Most options put the same energy in a slot, so its cost is kept.
+    priced_wh, amount = np.zeros(options.shape[1]), np.zeros(options.shape[1])
+    for option in range(choices.run_first[run], choices.run_first[run + 1]):
+        cost = 0.0
+        for slot in range(options.shape[1]):
+            wh = options[option, slot]
+            if wh > 0 and wh != priced_wh[slot]:
+                priced_wh[slot], amount[slot] = wh, 0.0
+                for part in (1 / 6, 1 / 2, 5 / 6):
+                    amount[slot] += wh * _price(
+                        curve, totals, round_, mean_wh, slot, part * wh - options[taken, slot]
+                    )
+            if wh > 0:
+                cost += amount[slot]
+        if cost < least:
+            best, least = option, cost
+    return best

@@ -25,7 +25,7 @@ from wattmesh_protocol.units import MAX_PRICE, Ints
 
 
 class Iteration:
-    """Until `done`: send `contribution()`, and `advance` with the sum of all that answered, itself included."""
+    """Until `done`: send `contribution()`, and `advance` with the sum of all that answer, its own too."""
 
     def __init__(
         self,
@@ -44,6 +44,8 @@ class Iteration:
         self._constant = np.zeros((sum_rows(terms), day.slots), np.int64)
         self._constant[GENERATION] = expected.generation_wh + self.home.pv_wh
         self._constant[MEMBERS] = 1
+        self._least = np.zeros(self._constant.shape)
+        self._least[MEMBERS], self._least[IMPORT_PRICE:] = 1, -np.inf
         self._end_user = False
         self._loop: AveragedLoop | PaperLoop
         if terms.loop == "paper":
@@ -64,9 +66,8 @@ class Iteration:
         """Any totals give a feasible plan. Those of the wrong shape count as hearing from nobody."""
         if self.done:
             return
-        sums = (totals if totals.shape == self._constant.shape else self.contribution()).astype(np.float64)
-        np.maximum(sums[:MEMBERS], 0, out=sums[:MEMBERS])
-        np.maximum(sums[MEMBERS], 1, out=sums[MEMBERS])
+        heard = totals if totals.shape == self._constant.shape else self.contribution()
+        sums = np.maximum(heard, self._least, order="C")
         self.round += 1
         self._loop.advance(sums, self.round)
 

@@ -5,7 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from wattmesh_orchestrator.retail.prices import retail_price, surplus_price
-from wattmesh_orchestrator.retail.sums import DEMAND, END_USER_DEMAND, EXPORT_PRICE, IMPORT_PRICE, MEMBERS, SURPLUS
+from wattmesh_orchestrator.retail.sums import (
+    DEMAND,
+    END_USER_DEMAND,
+    EXPORT_PRICE,
+    IMPORT_PRICE,
+    MEMBERS,
+    SURPLUS,
+)
 from wattmesh_orchestrator.scheduling.choices import HomeDay, Schedule
 from wattmesh_orchestrator.scheduling.response import best_response
 from wattmesh_orchestrator.scheduling.windows import Floats

@@ -6,7 +6,21 @@ import numpy as np
 from numba import njit
 
 from wattmesh_orchestrator.rule import Rule, require, require_one_order_a_slot
-from wattmesh_protocol.orders import BUYER, BUY_ORDER, SELLER, SELL_ORDER, TRADE_WH, TRADE_PRICE, FILL_ORDER, FILL_PRICE, LIMIT, SLOT, TRADE_COLUMNS, WH, table
+from wattmesh_protocol.orders import (
+    BUY_ORDER,
+    BUYER,
+    FILL_ORDER,
+    FILL_PRICE,
+    LIMIT,
+    SELL_ORDER,
+    SELLER,
+    SLOT,
+    TRADE_COLUMNS,
+    TRADE_PRICE,
+    TRADE_WH,
+    WH,
+    table,
+)
 from wattmesh_protocol.retail_terms import RetailTerms
 from wattmesh_protocol.units import MAX_PRICE, MAX_WH, Ints
 

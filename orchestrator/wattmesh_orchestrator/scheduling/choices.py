@@ -52,7 +52,7 @@ class Schedule(NamedTuple):
     runs: Ints
     """The option taken by each non-interruptible task, or SKIPPED."""
     stored: Floats
-    """What the plug adds to each store's cells. A blend of these is feasible; one of the plug's flows is not."""
+    """What the plug adds to each store's cells. These can be blended, where the plug's flows cannot."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -88,7 +88,7 @@ class HomeDay:
 def lay_out(
     household: Household, day: TradingDay, net_wh: Ints, battery: Storage | None = None, charge_wh: int = 0
 ) -> HomeDay:
-    """Whatever cannot be done is cut down to the most that can, with a notice. So a schedule always exists."""
+    """Whatever cannot be done is cut down to the most that can, with a notice, so a schedule exists."""
     notices: list[Notice] = []
     fixed_wh = np.zeros(day.slots, np.int64)
     for fixed in household.fixed:
@@ -121,7 +121,8 @@ def lay_out(
         limit_wh=None if household.connection_w is None else household.connection_w * day.slot_s // 3600,
         task_names=tuple(task.name for task in tasks),
         run_names=tuple(task.name for task in runs),
-        store_names=tuple(vehicle.name for vehicle in household.vehicles) + (BATTERY,) * (battery is not None),
+        store_names=tuple(vehicle.name for vehicle in household.vehicles)
+        + (BATTERY,) * (battery is not None),
         has_battery=battery is not None,
         notices=tuple(notices),
     )
@@ -182,7 +183,11 @@ def _store(
         fault = f"is {kwh_text(round(trip_short))} kWh short for its trip, and leaves as full as it can."
         notices.append(Notice(name, f"{name} {fault} Shorten the trip, or leave later."))
     elif end_wanted - fullest >= 1:
-        fault = f"ends the day {kwh_text(round(end_wanted - fullest))} kWh short, though it charges all it can."
+        fault = (
+            f"ends the day {kwh_text(round(end_wanted - fullest))} kWh short, though it charges all it can."
+        )
         notices.append(Notice(name, f"{name} {fault} Give it more time or power to charge."))
     efficiencies = gain, storage.discharge_efficiency / PER_MILLE
-    return slots, np.array([start_wh, storage.floor_wh, storage.capacity_wh, *efficiencies, storage.wear], np.float64)
+    return slots, np.array(
+        [start_wh, storage.floor_wh, storage.capacity_wh, *efficiencies, storage.wear], np.float64
+    )

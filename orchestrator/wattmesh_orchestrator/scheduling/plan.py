@@ -32,7 +32,7 @@ _NOISE_WH = 1e-4
 @dataclass(frozen=True, slots=True)
 class Plan:
     load_wh: Ints
-    """All tasks and vehicles, on top of the meter's load. Negative where a vehicle gives more than they take."""
+    """All tasks and vehicles, on top of the meter's load. A discharging vehicle counts as negative."""
     pv_wh: Ints
     """By Eq. 29, on top of the meter's generation."""
     battery_wh: Ints
@@ -57,7 +57,9 @@ def plan_of(home: HomeDay, schedule: Schedule, prices: Floats) -> Plan:
     specs = choices.store_specs
     tasks = np.floor(schedule.tasks + _NOISE_WH)
     runs = choices.run_options[schedule.runs] * (schedule.runs != SKIPPED)[:, None]
-    plugs = np.where(schedule.stored > 0, schedule.stored / specs[:, [GAIN]], schedule.stored * specs[:, [YIELD]])
+    plugs = np.where(
+        schedule.stored > 0, schedule.stored / specs[:, [GAIN]], schedule.stored * specs[:, [YIELD]]
+    )
     stores = np.floor(plugs + _NOISE_WH)
     least_wh, most_wh = home.room_wh()
     load_wh = tasks.sum(axis=0) + runs.sum(axis=0) + stores.sum(axis=0)
@@ -88,8 +90,10 @@ def plan_of(home: HomeDay, schedule: Schedule, prices: Floats) -> Plan:
     )
 
 
-def _follow(slots: Floats, specs: Floats, stored: Floats, least: Floats, most: Floats) -> tuple[list[int], float]:
-    """Whole flows at the plug that keep the level at or just above the schedule's, and how far it falls short."""
+def _follow(
+    slots: Floats, specs: Floats, stored: Floats, least: Floats, most: Floats
+) -> tuple[list[int], float]:
+    """Whole flows at the plug that keep the level at or just above the schedule's, and any shortfall."""
     level, floor, capacity, gain, yield_ = specs[[START, FLOOR, CAPACITY, GAIN, YIELD]].tolist()
     flows, owed, short, stranded = [], 0.0, 0.0, 0.0
 
@@ -123,13 +127,17 @@ def _top_up(whole: Floats, exact: Floats, need_wh: int, most: Floats) -> float:
     return missing
 
 
-def _limit_notices(home: HomeDay, names: tuple[str, ...], short_wh: list[float], load_wh: Floats) -> tuple[Notice, ...]:
+def _limit_notices(
+    home: HomeDay, names: tuple[str, ...], short_wh: list[float], load_wh: Floats
+) -> tuple[Notice, ...]:
     if home.limit_wh is None:
         return ()
     mend = "Raise the limit, or move other loads."
     # A store's level is within two Wh of its schedule by rounding alone.
     notices = [
-        Notice(name, f"{name} is {kwh_text(round(short))} kWh short, as the connection cannot carry it. {mend}")
+        Notice(
+            name, f"{name} is {kwh_text(round(short))} kWh short, as the connection cannot carry it. {mend}"
+        )
         for name, short in zip(names, short_wh, strict=True)
         if short >= (2 if name in home.store_names else 1)
     ]

@@ -4,6 +4,7 @@ cvxpy is slow to load, so import this module only where it is used.
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import cvxpy
@@ -95,8 +96,10 @@ class Programme:
         schedules, task, option, store = [], 0, 0, 0
         for home in self._homes:
             tasks, first, stores = len(home.task_names), home.choices.run_first, len(home.store_names)
-            taken = [self._taken.value[option:][a:b] for a, b in zip(first[:-1], first[1:], strict=True)]
-            runs = [a + row.argmax() if row.max() > 0.5 else SKIPPED for a, row in zip(first, taken, strict=False)]
+            taken = [self._taken.value[option:][a:b] for a, b in pairwise(first)]
+            runs = [
+                a + row.argmax() if row.max() > 0.5 else SKIPPED for a, row in zip(first, taken, strict=False)
+            ]
             schedules.append(
                 Schedule(
                     np.array(self._tasks.value[task : task + tasks], order="C"),
@@ -143,7 +146,9 @@ class Programme:
     def _add_runs(self, whole: bool) -> Any:
         options, by_home = self._rows("run_options")
         counts = [*(count for home in self._homes for count in np.diff(home.choices.run_first)), 1]
-        self._taken = cp.Variable(len(options), boolean=True) if whole else cp.Variable(len(options), nonneg=True)
+        self._taken = (
+            cp.Variable(len(options), boolean=True) if whole else cp.Variable(len(options), nonneg=True)
+        )
         skipped = self._missing((len(counts),), options[np.cumsum(counts) - 1].sum(axis=1))
         self.constraints.append(_summing(counts, len(options)) @ self._taken + skipped == 1)
         homes, slots = len(self._homes), options.shape[1]
@@ -162,7 +167,9 @@ class Programme:
             charging = cp.Variable(zeros.shape, boolean=True)
             self._one_way.append(charged <= cp.multiply(most_in, charging))
             self._one_way.append(self.discharged <= cp.multiply(most_out, 1 - charging))
-        self._stored = cp.multiply(specs[:, [GAIN]], charged) - cp.multiply(1 / specs[:, [YIELD]], self.discharged)
+        self._stored = cp.multiply(specs[:, [GAIN]], charged) - cp.multiply(
+            1 / specs[:, [YIELD]], self.discharged
+        )
         level = cp.Variable(zeros.shape, bounds=[slots[:, LOW], slots[:, HIGH]])
         before = cp.hstack([specs[:, [START]], level[:, :-1]])
         # Dearer than a task's, or a store would be left short in order to feed a task.

@@ -13,7 +13,11 @@ def best_response(home: HomeDay, prices: Floats) -> Schedule:
     """The cheapest schedule. Only a connection limit that binds needs the solver."""
     if not home.flexible:
         return Schedule(home.choices.task_most, np.empty(0, np.int64), np.empty((0, len(prices))))
-    schedule = _cheapest(home.choices, prices)
+    tasks, runs, stored, convex = cheapest_if_convex(home.choices, prices)
+    if not convex:
+        for store, slots in enumerate(home.choices.store_slots):
+            stored[store] = by_envelopes(slots, home.choices.store_specs[store], prices)
+    schedule = Schedule(tasks, runs, stored)
     if home.limit_wh is None or home.fits(flexible_wh(home.choices, schedule)):
         return schedule
     from wattmesh_orchestrator.scheduling.programme import cheapest_together
@@ -21,18 +25,16 @@ def best_response(home: HomeDay, prices: Floats) -> Schedule:
     return cheapest_together([home], prices, prices)[0]
 
 
-def _cheapest(choices: Choices, prices: Floats) -> Schedule:
-    stored = np.empty((len(choices.store_specs), len(prices)))
-    for store in range(len(stored)):
-        slots, specs = choices.store_slots[store], choices.store_specs[store]
-        if not by_merit_order(slots, specs, prices, stored[store]):
-            stored[store] = by_envelopes(slots, specs, prices)
-    return Schedule(*_cheapest_tasks(choices, prices, prices.argsort(kind="stable")), stored)
-
-
 @njit(cache=True)
-def _cheapest_tasks(choices: Choices, prices: Floats, ranking: Ints) -> tuple[Floats, Ints]:
-    tasks = np.zeros_like(choices.task_most)
+def cheapest_if_convex(choices: Choices, prices: Floats) -> tuple[Floats, Ints, Floats, bool]:
+    """A Schedule's fields whatever the connection, and whether the quick method could do the stores."""
+    tasks, ranking = np.zeros_like(choices.task_most), np.empty(len(prices), np.int64)
+    for slot in range(len(prices)):
+        place = slot
+        while place > 0 and prices[ranking[place - 1]] > prices[slot]:
+            ranking[place] = ranking[place - 1]
+            place -= 1
+        ranking[place] = slot
     for task in range(len(tasks)):
         need = choices.task_need[task]
         for slot in ranking:
@@ -47,7 +49,12 @@ def _cheapest_tasks(choices: Choices, prices: Floats, ranking: Ints) -> tuple[Fl
                 cost += choices.run_options[option, slot] * prices[slot]
             if cost < least:
                 runs[run], least = option, cost
-    return tasks, runs
+    stored, convex = np.empty((len(choices.store_specs), len(prices))), True
+    for store in range(len(stored)):
+        convex &= by_merit_order(
+            choices.store_slots[store], choices.store_specs[store], prices, stored[store]
+        )
+    return tasks, runs, stored, convex
 
 
 @njit(cache=True)

@@ -6,7 +6,17 @@ Both methods carry forward the least cost of reaching each level, which is piece
 import numpy as np
 from numba import njit
 
-from wattmesh_orchestrator.scheduling.choices import DRAIN, GAIN, HIGH, LOW, MOST_IN, MOST_OUT, START, WEAR, YIELD
+from wattmesh_orchestrator.scheduling.choices import (
+    DRAIN,
+    GAIN,
+    HIGH,
+    LOW,
+    MOST_IN,
+    MOST_OUT,
+    START,
+    WEAR,
+    YIELD,
+)
 from wattmesh_orchestrator.scheduling.windows import Floats
 
 _SAME_WH = 1e-7
@@ -19,8 +29,14 @@ def _moves(slots: Floats, specs: Floats, prices: Floats) -> Floats:
     """For each slot, how far the level can fall and rise, and what a Wh of each is worth."""
     moves = np.empty((len(prices), 4))
     for slot, price in enumerate(prices):
-        moves[slot, 0], moves[slot, 1] = slots[MOST_OUT, slot] / specs[YIELD], slots[MOST_IN, slot] * specs[GAIN]
-        moves[slot, 2], moves[slot, 3] = (price - specs[WEAR] - _RELUCTANCE) * specs[YIELD], price / specs[GAIN]
+        moves[slot, 0], moves[slot, 1] = (
+            slots[MOST_OUT, slot] / specs[YIELD],
+            slots[MOST_IN, slot] * specs[GAIN],
+        )
+        moves[slot, 2], moves[slot, 3] = (
+            (price - specs[WEAR] - _RELUCTANCE) * specs[YIELD],
+            price / specs[GAIN],
+        )
     return moves
 
 
@@ -45,7 +61,11 @@ def by_merit_order(slots: Floats, specs: Floats, prices: Floats, stored: Floats)
             if new_size > 0:
                 place = end
                 while place > first and cost[place - 1] > new_cost:
-                    cost[place], size[place], owner[place] = cost[place - 1], size[place - 1], owner[place - 1]
+                    cost[place], size[place], owner[place] = (
+                        cost[place - 1],
+                        size[place - 1],
+                        owner[place - 1],
+                    )
                     place -= 1
                 cost[place], size[place], owner[place] = new_cost, new_size, slot
                 end += 1
@@ -114,7 +134,12 @@ def _best_move(
 
 @njit(cache=True)
 def _next_corners(
-    levels: Floats, costs: Floats, moves: tuple[float, float, float, float], grid: Floats, low: float, high: float
+    levels: Floats,
+    costs: Floats,
+    moves: tuple[float, float, float, float],
+    grid: Floats,
+    low: float,
+    high: float,
 ) -> tuple[Floats, Floats]:
     least, most, down_worth, up_cost = moves
     lowest = min(max(grid[0], low), high)

@@ -19,7 +19,9 @@ _QUARTER_MINUTES = 15
 
 @lru_cache(maxsize=8)
 def _wall_clock(day: TradingDay) -> Ints:
-    quarters = (datetime.fromtimestamp(at, day.zone) for at in range(day.start, day.end, _QUARTER_MINUTES * 60))
+    quarters = (
+        datetime.fromtimestamp(at, day.zone) for at in range(day.start, day.end, _QUARTER_MINUTES * 60)
+    )
     starts = np.array([local.hour * 60 + local.minute for local in quarters], np.int64)
     return np.add.outer(starts, np.arange(_QUARTER_MINUTES)).ravel()
 
@@ -35,7 +37,11 @@ def applies(window: Window, day: TradingDay) -> bool:
 def open_minutes(window: Window, day: TradingDay) -> Flags:
     clock, start = _wall_clock(day), window.start_minute % DAY_MINUTES
     end = start + _length(window)
-    return (clock >= start) & (clock < end) if end <= DAY_MINUTES else (clock >= start) | (clock < end - DAY_MINUTES)
+    return (
+        (clock >= start) & (clock < end)
+        if end <= DAY_MINUTES
+        else (clock >= start) | (clock < end - DAY_MINUTES)
+    )
 
 
 def per_slot(minutes: Flags, day: TradingDay) -> Ints:
