@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import date, datetime
+from functools import cache
 
 import numpy as np
 
@@ -57,17 +58,22 @@ def random_home(random):
     return household, day, battery, number(0, battery.capacity_wh) if battery else 0
 
 
-def random_prices(random, slots):
+def random_prices(random, slots, negative=True):
     prices = random.integers(0, 300_000, slots)
-    if random.integers(2):
+    if negative:
         start = random.integers(slots)
         prices[start : start + random.integers(1, 9)] -= 300_000
     return (prices // 50_000 * 50_000 if random.integers(4) == 0 else prices).astype(np.float64)
 
 
-def minutes_in(window, day):
+@cache
+def _wall_clock(day):
     clock = [datetime.fromtimestamp(at, day.zone) for at in range(day.start, day.end, 900)]
-    wall = np.array([local.hour * 60 + local.minute + n for local in clock for n in range(15)])
+    return np.array([local.hour * 60 + local.minute + n for local in clock for n in range(15)])
+
+
+def minutes_in(window, day):
+    wall = _wall_clock(day)
     inside = (wall - window.start_minute) % 1440 < ((window.end_minute - window.start_minute) % 1440 or 1440)
     return inside.reshape(day.slots, -1)
 

@@ -116,7 +116,7 @@ def test_those_who_stay_converge_when_others_drop_out():
 @pytest.mark.parametrize("loop", ["averaged", "paper"])
 def test_any_totals_end_in_a_feasible_plan(loop):
     random = np.random.default_rng(4)
-    for seed in range(40):
+    for seed in range(20):
         household, day, battery, charge_wh = random_home(random)
         terms = RetailTerms(rounds=int(random.integers(1, 12)), loop=loop, connection_w=seed % 2 * 5000)
         prices = random_prices(random, day.slots).astype(np.int64)

@@ -91,7 +91,9 @@ def merit_order_price(surpluses_wh, demand_wh, wholesale, delta):
     """The dual of Eq. 27, over each prosumer's offer (Eq. 22) in small blocks."""
     offered = np.arange(1, demand_wh + 1, 5.0)
     prices = np.concatenate([delta + wholesale * np.maximum(0, 1 - own / offered) for own in surpluses_wh])
-    result = linprog(prices, A_eq=np.ones((1, len(prices))), b_eq=[demand_wh], bounds=(0, 5), options={"presolve": False})
+    result = linprog(
+        prices, A_eq=np.ones((1, len(prices))), b_eq=[demand_wh], bounds=(0, 5), options={"presolve": False}
+    )
     return result.eqlin.marginals[0]
 
 

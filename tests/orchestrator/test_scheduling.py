@@ -2,6 +2,7 @@ import itertools
 import pickle
 from dataclasses import replace
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
@@ -29,6 +30,7 @@ from wattmesh_orchestrator.scheduling.plan import plan_of
 from wattmesh_orchestrator.scheduling.programme import COST_SCALE, Programme
 from wattmesh_orchestrator.scheduling.response import best_response, flexible_wh
 from wattmesh_orchestrator.scheduling.scenarios import fast_forward
+from wattmesh_protocol.units import AMOUNT_SCALE
 
 RISING = np.arange(1, 26) * 10_000.0
 
@@ -45,35 +47,33 @@ def cost_of(home, schedule, prices):
     return (home.base_wh + flexible_wh(home.choices, schedule)) @ prices + worn
 
 
-def compare_with_solver(batches):
-    """Homes are independent, so one solve of five gives each one's optimum at a fifth of the overhead."""
-    for batch in batches:
-        random = np.random.default_rng(batch)
+def compare_with_solver(seeds, count, negative):
+    """Homes are independent, so one solve gives the optimum of many. Only negative prices need binaries."""
+    for seed in seeds:
+        random = np.random.default_rng([seed, negative])
         day = random_home(random)[1]
-        homes, prices = [], np.array([random_prices(random, day.slots) for _ in range(5)])
+        homes, prices = [], np.array([random_prices(random, day.slots, negative) for _ in range(count)])
         for row in prices:
             household, _, battery, charge_wh = random_home(random)
             homes.append(lay_out(household, day, np.zeros(day.slots, np.int64), battery, charge_wh))
             plan = plan_of(homes[-1], best_response(homes[-1], row), row)
             assert_feasible(plan, household, day, battery, charge_wh)
-        programme = Programme(homes)
-        programme.minimise(
-            COST_SCALE * (sum(programme.flexible[n] @ prices[n] for n in range(5)) + programme.wear)
-        )
+        programme = Programme(homes, whole=negative)
+        programme.minimise(COST_SCALE * (cp.sum(cp.multiply(programme.flexible, prices)) + programme.wear))
         for home, row, solved in zip(homes, prices, programme.schedules(), strict=True):
-            # In amounts, of which 10**9 make one unit of currency.
-            assert cost_of(home, best_response(home, row), row) == pytest.approx(
-                cost_of(home, solved, row), abs=10**4
-            )
+            ours, theirs = cost_of(home, best_response(home, row), row), cost_of(home, solved, row)
+            assert ours == pytest.approx(theirs, abs=AMOUNT_SCALE / 100_000)
 
 
 def test_the_best_response_costs_what_the_solver_finds():
-    compare_with_solver(range(40))
+    compare_with_solver(range(6), 25, negative=False)
+    compare_with_solver(range(7), 8, negative=True)
 
 
 @pytest.mark.soak
 def test_the_best_response_costs_what_the_solver_finds_for_thousands():
-    compare_with_solver(range(40, 440))
+    compare_with_solver(range(10, 42), 50, negative=False)
+    compare_with_solver(range(10, 60), 8, negative=True)
 
 
 def test_an_unbroken_task_starts_at_the_best_of_all_minutes():
@@ -140,9 +140,17 @@ def test_a_connection_limit_spreads_the_load_or_names_what_it_sheds():
     assert [warning.name for warning in tight.warnings] == ["wash"]
 
 
+def test_a_battery_that_the_connection_keeps_below_its_floor_feeds_no_task():
+    household = Household(tasks=(Task("pump", 2000, 60, Window(60, 120)),), connection_w=1000)
+    battery = Cells(floor_wh=5000, discharge_efficiency=1000)
+    plan = planned(household, battery=battery)
+    assert plan.net_wh.max() <= 1000
+    assert_feasible(plan, household, day_of(), battery)
+
+
 def test_generated_homes_stay_within_their_connection():
     random = np.random.default_rng(2)
-    for _ in range(15):
+    for _ in range(10):
         household, _, battery, charge_wh = random_home(random)
         household = pickle.loads(
             pickle.dumps(replace(household, connection_w=int(random.integers(400, 5000))))

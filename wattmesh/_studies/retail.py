@@ -161,7 +161,10 @@ def _target_figures(cases: Mapping[str, Outcome], bound: float, seeds: Sequence[
             for saving in [_cost(fixed, kind) - _cost(pool, kind)]
         ),
         Figure(
-            "Members who pay more than with the fixed retailer", None, int((pool.bills > fixed.bills).sum())
+            "Members who pay more than with the fixed retailer",
+            None,
+            int((pool.bills > fixed.bills).sum()),
+            f"by at most {max(0, (pool.bills - fixed.bills).max()):.3f} EUR a day",
         ),
         *(
             Figure(
@@ -234,7 +237,7 @@ def _case_charts(cases: Mapping[str, Outcome]) -> list[Chart]:
 def _sweep_charts(sweeps: Mapping[str, Sequence[Outcome]]) -> list[Chart]:
     x_label, base = "Inflexible to flexible load, relative to the base case", _RATIOS.index(1)
     costs = {
-        f"{payer}s, as {kind}s change": (
+        f"{payer} ({kind}s vary)": (
             _RATIOS,
             [_cost(each, payer) - _cost(swept[base], payer) for each in swept],
         )
@@ -242,7 +245,7 @@ def _sweep_charts(sweeps: Mapping[str, Sequence[Outcome]]) -> list[Chart]:
         for payer in KINDS
     }
     prices = {
-        f"as {kind}s change": (_RATIOS, [float(_retail_prices(each, RetailTerms()).mean()) for each in swept])
+        f"{kind}s vary": (_RATIOS, [float(_retail_prices(each, RetailTerms()).mean()) for each in swept])
         for kind, swept in sweeps.items()
     }
     return [

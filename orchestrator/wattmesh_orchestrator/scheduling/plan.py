@@ -73,6 +73,8 @@ def plan_of(home: HomeDay, schedule: Schedule, prices: Floats) -> Plan:
     for task, whole in enumerate(tasks):
         load_wh -= whole
         most = np.minimum(choices.task_most[task], most_wh - load_wh)
+        # A store that was left short gives less than the solver counted on, and then the tasks give way.
+        np.minimum(whole, np.maximum(most, 0), out=whole)
         short_wh.append(_top_up(whole, schedule.tasks[task], int(choices.task_need[task]), most))
         load_wh += whole
     short_wh += (choices.run_options[choices.run_first[:-1]].sum(axis=1) - runs.sum(axis=1)).tolist()

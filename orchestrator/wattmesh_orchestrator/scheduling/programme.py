@@ -9,7 +9,7 @@ from typing import Any
 
 import cvxpy
 import numpy as np
-from scipy import sparse
+from scipy import sparse  # type: ignore[import-untyped, unused-ignore]
 
 from wattmesh_orchestrator.scheduling.choices import (
     DRAIN,
@@ -152,9 +152,10 @@ class Programme:
         skipped = self._missing((len(counts),), options[np.cumsum(counts) - 1].sum(axis=1))
         self.constraints.append(_summing(counts, len(options)) @ self._taken + skipped == 1)
         homes, slots = len(self._homes), options.shape[1]
-        spread = sparse.vstack([by_home.multiply(options[:, slot]) for slot in range(slots)]).tocsr()
-        spread.eliminate_zeros()
-        return cp.reshape(spread @ self._taken, (homes, slots), order="F")
+        option, slot = options.nonzero()
+        cells = (by_home.T @ np.arange(homes)).astype(np.int64)[option] * slots + slot
+        spread = sparse.csr_array((options[option, slot], (cells, option)), (homes * slots, len(options)))
+        return cp.reshape(spread @ self._taken, (homes, slots), order="C")
 
     def _add_stores(self, whole: bool) -> Any:
         (slots, by_home), (specs, _) = self._rows("store_slots"), self._rows("store_specs")

@@ -37,7 +37,8 @@ def cheapest_if_convex(choices: Choices, prices: Floats) -> tuple[Floats, Ints, 
         ranking[place] = slot
     for task in range(len(tasks)):
         need = choices.task_need[task]
-        for slot in ranking:
+        for place in range(len(ranking)):
+            slot = ranking[place]
             tasks[task, slot] = min(need, choices.task_most[task, slot])
             need -= tasks[task, slot]
     runs = np.empty(len(choices.run_first) - 1, np.int64)

@@ -109,7 +109,7 @@ def by_envelopes(slots: Floats, specs: Floats, prices: Floats) -> Floats:
 
 @njit(cache=True)
 def _cost_at(levels: Floats, costs: Floats, level: float) -> float:
-    above = np.searchsorted(levels, level)
+    above = int(np.searchsorted(levels, level))
     if above == 0 or above == len(levels):
         return float(costs[min(above, len(levels) - 1)])
     share = (level - levels[above - 1]) / (levels[above] - levels[above - 1])
