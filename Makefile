@@ -5,7 +5,7 @@ FUZZ_SECONDS ?= 600
 # Each test that starts a process would otherwise compile all the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint test-daemons soak test-install fuzz bench
+.PHONY: demo test lint test-daemons test-hosts soak test-install fuzz bench
 
 demo: .venv/.product
 	$(BIN)/wattmesh demo
@@ -22,6 +22,10 @@ lint: .venv/.dev
 test-daemons: .venv/.dev
 	$(BIN)/pytest --quiet --numprocesses auto -m daemons
 
+# Needs root, and the Debian packages that .ci/run installs.
+test-hosts: .venv/.dev
+	$(BIN)/pytest --quiet --numprocesses 2 --dist loadfile -m hosts
+
 soak: .venv/.dev
 	$(BIN)/pytest --quiet --numprocesses auto -m soak
 
@@ -35,6 +39,7 @@ fuzz: .venv/.fuzz
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks.auction_kernels
 	$(BIN)/python -m benchmarks.groups
+	$(BIN)/python -m benchmarks.best_response
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -15,10 +15,10 @@ from wattmesh_deploy.folders import check_unused, make_folder
 from wattmesh_deploy.templates import Founder, Terms, community_text, node_text
 from wattmesh_node.inputs.meter_file import in_slots, meter_text, read_meter
 from wattmesh_node.inputs.text import read_text
-from wattmesh_node.settings.community import COMMUNITY_FILE, MAX_MEMBERS, name_fault, node_folder
+from wattmesh_node.settings.community import COMMUNITY_FILE, MAX_MEMBERS, NODE_FILE, name_fault, node_folder
 from wattmesh_node.settings.household import read_household
 from wattmesh_node.settings.keys import FOUNDING_KEY_FILE, KEY_FILE, OPERATOR_KEY_FILE, Keys, write_keys
-from wattmesh_node.settings.node import METER_FILE, NODE_FILE
+from wattmesh_node.settings.node import METER_FILE
 from wattmesh_node.settings.section import Section
 from wattmesh_node.site import whole_days
 from wattmesh_orchestrator.readings import Readings

@@ -94,7 +94,7 @@ cluster_size = 5
 start = {replay.first}
 days = {replay.days}
 
-{"" if terms.live else "# "}[live]  # with this table, daemons trade on the wall clock, from the day after they start
+{"" if terms.live else "# "}[live]  # with this table, daemons trade on the wall clock
 
 [gates]
 day_ahead = "22:00"

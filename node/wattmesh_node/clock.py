@@ -57,7 +57,7 @@ class GateClock:
 
 
 class LiveClock(GateClock):
-    """The wall clock. In a rehearsal, `origin` on the wall stands for `start`, and time runs `scale` times as fast."""
+    """The wall clock. In a rehearsal, `origin` stands for `start`, and time runs `scale` times as fast."""
 
     def __init__(self, scale: float = 1, origin: float = 0, start: float = 0) -> None:
         super().__init__(time.time)

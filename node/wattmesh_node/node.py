@@ -145,6 +145,7 @@ class Node:
             in_doubt=[str(deal) for deal in self.journal.in_doubt()],
             last_reading=instant_text(int(last_reading)) if last_reading else None,
             balance=amount_text(self.journal.billed),
+            certificates=self.journal.directory.certificates,
             troubles=self.troubles() + ["no peer answers"] * bool(absent and set(known) <= set(absent)),
         )
 

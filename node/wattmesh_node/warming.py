@@ -20,16 +20,16 @@ def warm_up(charter: Charter, settings: NodeSettings) -> None:
     load_kernel(settings.kernel)
     if "retail" in charter.markets:
         PoolRule(charter.retail).decide(empty(ORDER_COLUMNS), [])
-    if household := settings.site.household:
-        _plan_once(charter.retail, household)
+    if any(member.flexible for member in charter.members):
+        _plan_once(charter.retail, settings.site.household)
 
 
 @cache
-def _plan_once(terms: RetailTerms, household: Household) -> None:
+def _plan_once(terms: RetailTerms, household: Household | None) -> None:
     from wattmesh_orchestrator.retail.iteration import Iteration
 
     day = trading_day(date(2020, 1, 1), "UTC", 60)
     ones = np.ones(day.slots, np.int64)
     iteration = Iteration(terms, household, day, MeteredDay(ones, ones, ones, ones))
     iteration.advance(iteration.contribution())
-    _ = iteration.plan
+    _ = iteration.plan, iteration.prices

@@ -24,6 +24,7 @@ class Status(Struct, frozen=True, tag="status"):
     balance: str
     """The bills of all closed days."""
     troubles: list[str]
+    certificates: list[Certificate]
 
 
 class Acknowledgement(Struct, frozen=True, tag="acknowledgement"):

@@ -1,8 +1,9 @@
 """What the commands print for people."""
 
+import re
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -18,6 +19,7 @@ from wattmesh_protocol.units import kwh_text, money_text
 
 if TYPE_CHECKING:
     from wattmesh._totals import Totals
+    from wattmesh_protocol.service import Status
 
 _FINDINGS_SHOWN = 20
 
@@ -104,13 +106,13 @@ def _table(first: str, *numbers: str) -> Table:
 
 def print_verdict(verdict: Verdict) -> None:
     for finding in verdict.findings[:_FINDINGS_SHOWN]:
-        print(_printable(finding.message))
+        print(printable(finding.message))
         for proof in finding.evidence:
             print(
                 f"  Evidence: {proof.ledger}, entry {proof.entry}, signature {proof.signature[:16] or 'none'}"
             )
     for note in verdict.notes:
-        print(f"Note: {_printable(note)}")
+        print(f"Note: {printable(note)}")
     if verdict.passed:
         counts = f"{verdict.ledgers} ledgers, {verdict.deals:,} deals, {verdict.signatures:,} signatures"
         print(f"Audit passed: {counts}.")
@@ -120,7 +122,38 @@ def print_verdict(verdict: Verdict) -> None:
         )
 
 
-def _printable(text: str) -> str:
+def print_statuses(statuses: "Mapping[str, Status | None]", *, clear: bool) -> None:
+    console = Console(markup=False, emoji=False, highlight=False)
+    table, remarks = _table("Member", "Step", "Phase", "Peers", "In doubt", "Last reading", "Balance"), []
+    for name, status in statuses.items():
+        if status is None:
+            table.add_row(name, "no answer")
+            continue
+        peers = f"{status.peers}/{status.peers + len(status.absent)}"
+        reading, balance = (
+            (status.last_reading or "none")[:16],
+            re.sub(r"(\.\d\d)\d+$", r"\1", status.balance),
+        )
+        table.add_row(
+            name,
+            *map(printable, (status.step, status.phase, peers, str(len(status.in_doubt)), reading, balance)),
+        )
+        listed = {
+            "absent": status.absent,
+            "clock off": status.clocks_off,
+            "in doubt": status.in_doubt[:5],
+            "trouble": status.troubles,
+        }
+        remarks += [
+            printable(f"{name}: {what}: {', '.join(items)}") for what, items in listed.items() if items
+        ]
+    if clear:
+        console.clear()
+    console.width = max(console.width, 110)
+    console.print(table, *remarks, sep="\n")
+
+
+def printable(text: str) -> str:
     return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
 
 

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from wattmesh._cli.options import parse_choice, parse_units
+from wattmesh._cli.options import parse_choice, parse_price, parse_units
 from wattmesh_protocol.errors import InputError
 
 
@@ -50,8 +50,8 @@ def init(
     chosen = DEFAULT_MARKETS if markets is None else [name.strip() for name in markets.split(",")]
     terms = Terms(
         timezone=timezone,
-        import_price=parse_units("--import-price", import_price, PRICE_SCALE, -MAX_PRICE, MAX_PRICE),
-        export_price=parse_units("--export-price", export_price, PRICE_SCALE, -MAX_PRICE, MAX_PRICE),
+        import_price=parse_price("--import-price", import_price),
+        export_price=parse_price("--export-price", export_price),
         currency=currency,
         markets=tuple(dict.fromkeys(parse_choice("--markets", name, MARKETS) for name in chosen)),
         forecast=parse_choice("--forecast", forecast, FORECASTS),

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from wattmesh import __version__
-from wattmesh._cli import clearing, founding, reading, running, studying
+from wattmesh._cli import clearing, founding, membership, operating, reading, running, studying
 from wattmesh_protocol.errors import FailureError, InputError
 
 app = typer.Typer(
@@ -22,6 +22,8 @@ app = typer.Typer(
 for _command in (
     *(running.demo, founding.init, running.simulate, running.emulate, running.node),
     *(reading.audit, reading.report, reading.logs, studying.study),
+    *(operating.deploy, operating.status, operating.backup, operating.restore),
+    *(membership.invite, membership.join, membership.revoke),
 ):
     app.command()(_command)
 app.add_typer(clearing.app, name="clear")

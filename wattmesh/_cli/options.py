@@ -12,6 +12,7 @@ import typer
 from wattmesh_protocol.errors import InputError
 
 CommunityFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A folder that `init` made.")]
+NodeFolder = Annotated[Path, typer.Argument(metavar="DIR/nodes/NAME", help="The member's folder.")]
 RunFolder = Annotated[Path, typer.Argument(metavar="RUN", help="A run's folder, or a community's.")]
 Start = Annotated[
     str | None, typer.Option(metavar="DATE", help="The first day. [default: from community.toml]")
@@ -47,6 +48,12 @@ def parse_units(flag: str, text: str, scale: int, lowest: int, highest: int) -> 
     if not value.is_finite() or not low <= value <= high:
         raise InputError(f"{flag} is {text}. It must lie from {low:f} to {high:f}.")
     return scaled(value, scale)
+
+
+def parse_price(flag: str, text: str) -> int:
+    from wattmesh_protocol.units import MAX_PRICE, PRICE_SCALE
+
+    return parse_units(flag, text, PRICE_SCALE, -MAX_PRICE, MAX_PRICE)
 
 
 def parse_choice(flag: str, text: str, choices: Sequence[str]) -> str:

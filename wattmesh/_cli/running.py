@@ -6,11 +6,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 from wattmesh._cli.options import (
     CommunityFolder,
     Days,
+    NodeFolder,
     Out,
     Resume,
     Seed,
@@ -19,7 +20,6 @@ from wattmesh._cli.options import (
     parse_choice,
     parse_date,
 )
-from wattmesh_protocol.errors import InputError
 
 if TYPE_CHECKING:
     from wattmesh_deploy.runs import Run
@@ -105,7 +105,7 @@ def emulate(
 
 
 def node(
-    folder: Annotated[Path, Argument(metavar="DIR/nodes/NAME", help="The member's folder.")],
+    folder: NodeFolder,
     start: Start = None,
     days: Days = None,
     wait: Annotated[
@@ -120,12 +120,10 @@ def node(
     from wattmesh_node.daemon import Daemon, run_daemons
     from wattmesh_node.net.zeromq import listen
     from wattmesh_node.node import Assignment
-    from wattmesh_node.settings.community import COMMUNITY_FILE, load_community
-    from wattmesh_node.settings.node import NODE_FILE, load_node
+    from wattmesh_node.settings.community import COMMUNITY_FILE, community_of
+    from wattmesh_node.settings.node import load_node
 
-    if not (folder / NODE_FILE).exists():
-        raise InputError(f"{folder}: has no {NODE_FILE}. Name a member's folder, such as DIR/nodes/NAME.")
-    community = load_community(folder.resolve().parent.parent)
+    community = community_of(folder)
     live = community.live if start is None and days is None else None
     settings, period = load_node(folder, community, live=live is not None), _period(community, start, days)
     if live is None:

@@ -15,7 +15,7 @@ from wattmesh_protocol.errors import InputError
 if TYPE_CHECKING:
     from wattmesh._studies.study import Study
 
-_STUDIES = ("auction", "storage", "association", "cooperative")
+_STUDIES = ("auction", "storage", "retail", "association", "cooperative")
 
 
 def study(

@@ -66,7 +66,7 @@ class Closing(Struct, frozen=True, omit_defaults=True):
 
 
 class Gap(Struct, frozen=True):
-    """The ledger was restored from a copy. What it says of days before this one that are not closed is void."""
+    """The ledger was restored from a copy. Earlier days that are not closed are void."""
 
     first_safe: date
 

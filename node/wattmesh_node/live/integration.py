@@ -30,7 +30,7 @@ def from_power(times: Floats, watts: Floats, now: float) -> Spans:
 
 
 def from_register(times: Floats, register_wh: Floats) -> Spans:
-    """What a register gains is spread evenly since its last sample. A step down, or a wild one up, is unknown.
+    """What a register gains is spread evenly since its last sample. A fall or a leap is unknown.
 
     A single sample that dips and comes back, as some meters send on restart, is left out.
     """
@@ -50,7 +50,8 @@ def in_slots(spans: Spans, edges: Ints) -> tuple[Ints, Floats]:
 
     def so_far(amounts: Floats) -> Floats:
         sums = amounts.cumsum()
-        return np.interp(edges, knots, np.column_stack([sums - amounts, sums]).ravel())
+        reached: Floats = np.interp(edges, knots, np.column_stack([sums - amounts, sums]).ravel())
+        return reached
 
     energy_wh = np.diff(np.rint(so_far(spans.energy_wh))).astype(np.int64)
     return energy_wh, np.diff(so_far(spans.end - spans.start)) / np.diff(edges)

@@ -24,7 +24,8 @@ POWER, REGISTER, ROWS = "power", "register", "rows"
 _LEAST_COVER = 0.9
 _AHEAD_S = 15 * 60
 _SCHEMA = f"""
-CREATE TABLE IF NOT EXISTS samples (channel TEXT, time REAL, value REAL, PRIMARY KEY (channel, time)) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS samples (channel TEXT, time REAL, value REAL, PRIMARY KEY (channel, time))
+    WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS slots (start INTEGER PRIMARY KEY, load_wh INTEGER, generation_wh INTEGER);
 CREATE TABLE IF NOT EXISTS advice (day TEXT PRIMARY KEY, set_points BLOB);
 PRAGMA user_version = {FORMAT};
@@ -40,7 +41,7 @@ class LiveMeter:
         now: Callable[[], float],
         complaints: Complaints,
     ) -> None:
-        """`kinds` says for each channel whether it gives W, a register in Wh, or rows of Wh for an interval."""
+        """`kinds` says whether each channel gives W, a register in Wh, or rows of Wh for an interval."""
         self._path = path
         self._kinds = kinds
         self._history = history

@@ -112,4 +112,4 @@ class MqttLink:
         self._complaints.warn("broker_lost", self._broker.host, reason=reason)
 
     def _on_message(self, message: MQTTMessage) -> None:
-        self._on_payload(message.topic, message.payload, bool(message.retain))
+        self._on_payload(message.topic, bytes(message.payload), bool(message.retain))

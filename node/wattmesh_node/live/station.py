@@ -128,7 +128,7 @@ class Station:
             link.publish_sensor(f"set_point_{topic_word(name)}", plan[slot], power)
 
     def _prices(self, day: TradingDay, journal: Journal) -> Ints:
-        """The iterated price where there is one. Otherwise the mean of its contracts, or else its import price."""
+        """The iterated price, or else the mean of its contracts, or else its import price."""
         record, prices = journal.open_days.get(day.date), self._settings.site.import_tariff.prices(day)
         if record is None:
             return prices

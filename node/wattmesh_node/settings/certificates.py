@@ -1,4 +1,4 @@
-"""certificates.toml: changes to the roster that a command made or learned. Running nodes keep theirs in the ledger."""
+"""certificates.toml: changes to the roster that a command made or learned."""
 
 from collections.abc import Iterable
 from pathlib import Path

@@ -2,11 +2,12 @@
 
 import re
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, datetime
 from pathlib import Path
 from urllib.parse import quote
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
+from wattmesh_node.clock import LiveClock
 from wattmesh_node.settings.certificates import read_certificates
 from wattmesh_node.settings.keys import Visitors
 from wattmesh_node.settings.live import Live, read_gates, read_live
@@ -31,6 +32,7 @@ from wattmesh_protocol.timetable import HORIZONS
 from wattmesh_protocol.units import MAX_PRICE, PRICE_SCALE
 
 COMMUNITY_FILE = "community.toml"
+NODE_FILE = "node.toml"
 MAX_MEMBERS = 10_000
 MAX_DAYS = 36_600
 MAX_SEED = 2**63 - 1
@@ -68,6 +70,10 @@ class Community:
     visitors: Visitors | None = None
     certificates: tuple[Certificate, ...] = ()
     """Those that `join` and `revoke` have left in the folder."""
+
+    def today(self) -> date:
+        clock = self.live.clock if self.live else LiveClock()
+        return datetime.fromtimestamp(clock.now(), ZoneInfo(self.charter.timezone)).date()
 
     def directory(self) -> Directory:
         return Directory(self.charter, self.certificates)
@@ -154,6 +160,14 @@ def load_community(folder: Path) -> Community:
         visitors=Visitors(keys.key("operator"), keys.key("guest")) if "keys" in top else None,
         certificates=read_certificates(folder, charter),
     )
+
+
+def community_of(member_folder: Path) -> Community:
+    if not (member_folder / NODE_FILE).exists():
+        raise InputError(
+            f"{member_folder}: has no {NODE_FILE}. Name a member's folder, such as DIR/nodes/NAME."
+        )
+    return load_community(member_folder.resolve().parent.parent)
 
 
 def is_address(text: str) -> bool:

@@ -12,7 +12,7 @@ from wattmesh_node.forecasters import FORECASTS, Forecaster, FromFile, FromFunct
 from wattmesh_node.inputs.meter_file import in_slots, read_meter
 from wattmesh_node.logs import LEVELS
 from wattmesh_node.settings.battery import read_battery
-from wattmesh_node.settings.community import COMMUNITY_FILE, Community, read_address
+from wattmesh_node.settings.community import COMMUNITY_FILE, NODE_FILE, Community, read_address
 from wattmesh_node.settings.functions import read_function
 from wattmesh_node.settings.household import read_household
 from wattmesh_node.settings.keys import KEY_FILE, Keys, read_keys
@@ -30,7 +30,6 @@ from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import DAY_S
 from wattmesh_protocol.units import AMOUNT_SCALE, MAX_WH
 
-NODE_FILE = "node.toml"
 METER_FILE = "meter.csv"
 DEFAULT_DEADLINE_S = 10.0
 

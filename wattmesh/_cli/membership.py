@@ -1,0 +1,82 @@
+"""`invite`, `join` and `revoke`."""
+
+import shlex
+from datetime import timedelta
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from wattmesh._cli.options import CommunityFolder, parse_date, parse_price
+from wattmesh_protocol.errors import InputError
+
+Name = Annotated[str, Argument(metavar="NAME", help="The member's name.")]
+
+
+def invite(
+    folder: CommunityFolder,
+    name: Name,
+    out: Annotated[Path, Option(metavar="FILE", help="The invitation, to be handed over in private.")],
+    start: Annotated[str | None, Option(metavar="DATE", help="Its first day. [default: in two days]")] = None,
+    producer: Annotated[bool, Option("--producer", help="It generates.")] = False,
+    battery: Annotated[bool, Option("--battery", help="It has a battery.")] = False,
+    flexible: Annotated[bool, Option("--flexible", help="It has loads to schedule.")] = False,
+) -> None:
+    """Sign an invitation with the founding key. No node needs to be running."""
+    from wattmesh_deploy import members
+    from wattmesh_node.settings.community import load_community, period_of
+    from wattmesh_protocol.directory import Invitation
+
+    community = load_community(folder)
+    joins = period_of(
+        parse_date("--start", start) if start else community.today() + timedelta(days=2), 1
+    ).first
+    members.invite(community, Invitation(name, producer, battery, flexible, joins, b""), out)
+    print(f"Wrote {out}. With it, `wattmesh join` makes {name} a member from {joins}.")
+
+
+def join(
+    invitation: Annotated[Path, Argument(metavar="INVITATION", help="The file that `invite` wrote.")],
+    folder: Annotated[Path, Argument(metavar="DIR", help="A new folder.")],
+    address: Annotated[str, Option(metavar="HOST:PORT", help="Where the others can reach this member.")],
+    import_price: Annotated[str, Option(metavar="P", help="What the utility charges for a kWh.")],
+    export_price: Annotated[str, Option(metavar="P", help="What the utility pays for a kWh.")],
+    meter: Annotated[Path | None, Option(metavar="FILE", help="Its readings so far.")] = None,
+    peer: Annotated[str | None, Option(metavar="HOST:PORT", help="Any running member.")] = None,
+) -> None:
+    """Make this member's keys, hand in the invitation, and learn the roster."""
+    from wattmesh_deploy import members
+    from wattmesh_node.settings.community import is_address
+
+    for flag, value in (("--address", address), ("--peer", peer)):
+        if value is not None and not is_address(value):
+            raise InputError(f'{flag} is "{value}". Write a host and a port, such as 192.0.2.7:7400.')
+    prices = parse_price("--import-price", import_price), parse_price("--export-price", export_price)
+    home = members.join(invitation, folder, address, peer, prices, meter)
+    print(f"Joined. Look over {home / 'node.toml'}, then run: wattmesh node {shlex.quote(str(home))}")
+
+
+def revoke(
+    folder: CommunityFolder,
+    name: Name,
+    start: Annotated[
+        str | None, Option(metavar="DATE", help="Its first day away, for a planned leave. [default: at once]")
+    ] = None,
+) -> None:
+    """Shut a member out, by the founding key. Its old deals stay valid."""
+    from wattmesh_deploy import members
+    from wattmesh_node.settings.community import load_community, period_of
+    from wattmesh_protocol.directory import Revocation
+
+    community = load_community(folder)
+    revocation = Revocation(name, community.today(), 0)
+    if start:
+        # It keeps its links for a day, to settle the last one that it traded.
+        leaves = period_of(parse_date("--start", start), 1).first
+        revocation = Revocation(name, leaves, community.charter.day(leaves).end)
+    told = members.revoke(community, revocation)
+    print(f"{name} is revoked from {revocation.leaves}.")
+    if told:
+        print(f"{len(told)} members have been told, and pass it on.")
+    else:
+        print("No member answered. Run this again, or `wattmesh deploy`, once one is up.")

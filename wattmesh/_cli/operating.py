@@ -1,0 +1,119 @@
+"""`deploy`, `status`, `backup` and `restore`."""
+
+import json
+import sys
+import time
+from datetime import timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from wattmesh._cli.options import CommunityFolder, Json, NodeFolder, parse_choice
+from wattmesh_protocol.errors import InputError
+
+if TYPE_CHECKING:
+    from wattmesh_protocol.service import Status
+
+
+def deploy(
+    folder: CommunityFolder,
+    action: Annotated[
+        str, Argument(metavar="[up|stop|fetch|compose]", help="`up` installs, upgrades and starts.")
+    ] = "up",
+    hosts: Annotated[
+        Path | None, Option(metavar="FILE", help="A line for each member: NAME user@host.")
+    ] = None,
+    out: Annotated[Path | None, Option(metavar="FOLDER", help="A new folder, for fetch and compose.")] = None,
+    ssh_config: Annotated[Path | None, Option(metavar="FILE", help="In place of ~/.ssh/config.")] = None,
+) -> None:
+    """Run a community on many hosts over SSH, or write its Compose file."""
+    from wattmesh._cli.display import printable
+    from wattmesh_deploy.containers import write_compose
+    from wattmesh_deploy.folders import check_unused
+    from wattmesh_deploy.hosts import read_hosts
+    from wattmesh_deploy.rollout import ACTIONS, roll_out
+    from wattmesh_node.settings.community import load_community
+    from wattmesh_node.settings.node import load_node
+
+    community, action = load_community(folder), parse_choice("The action", action, (*ACTIONS, "compose"))
+    if (out is None) == (action in ("fetch", "compose")):
+        raise InputError("fetch and compose need --out, and the other actions take none.")
+    if out:
+        check_unused(out)
+    if out and action == "compose":
+        write_compose(community, out)
+        print(f"Wrote {out / 'compose.yaml'}. It has not been tried with a Docker engine.")
+        return
+    if hosts is None:
+        raise InputError(
+            "--hosts is missing. Name a file with a line such as `home-01 pi@192.0.2.7` for each."
+        )
+    listed = read_hosts(
+        hosts, [name for name in community.directory().members if community.node_folder(name).is_dir()]
+    )
+    for host in listed if action == "up" else ():
+        load_node(community.node_folder(host.member), community, live=community.live is not None)
+    reports = roll_out(
+        community, listed, action, out=out, ssh_config=ssh_config, on_task=lambda t: print(t, file=sys.stderr)
+    )
+    done = {"up": "running", "stop": "stopped", "fetch": "fetched"}[action]
+    for report in reports:
+        state = report.trouble or f"{done}, {'changed' if report.changes else 'no change'}"
+        print(printable(f"{report.host.member} on {report.host.name}: {state}"))
+    sys.exit(3 if any(report.trouble for report in reports) else 0)
+
+
+def status(
+    folder: Annotated[Path, Argument(metavar="DIR|DIR/nodes/NAME", help="A community, or one member.")],
+    watch: Annotated[bool, Option("--watch", help="Ask again every two seconds.")] = False,
+    wait: Annotated[float, Option(metavar="SECONDS", min=0.1, help="How long to wait for answers.")] = 3,
+    as_json: Json = False,
+) -> None:
+    """Ask running nodes how they are. Exits 3 if any does not answer."""
+    import msgspec
+
+    from wattmesh._cli.display import print_statuses
+    from wattmesh_deploy.survey import Survey
+
+    survey = Survey(folder)
+    while True:
+        statuses: dict[str, Status | None] = survey.ask(wait)
+        if as_json:
+            shown = {name: s and msgspec.structs.asdict(s) for name, s in statuses.items()}
+            for fields in filter(None, shown.values()):
+                del fields["certificates"]
+            print(json.dumps(shown), flush=True)
+        else:
+            print_statuses(statuses, clear=watch)
+        if not watch:
+            sys.exit(0 if all(statuses.values()) else 3)
+        time.sleep(2)
+
+
+def backup(folder: NodeFolder, file: Annotated[Path, Argument(metavar="FILE", help="A new file.")]) -> None:
+    """Copy a member's ledger, also while its daemon runs."""
+    from wattmesh_node.ledger.backup import back_up
+    from wattmesh_node.ledger.store import LEDGER_FILE
+
+    print(f"Copied and checked {back_up(folder / LEDGER_FILE, file)} entries.")
+
+
+def restore(folder: NodeFolder, file: Annotated[Path, Argument(metavar="FILE", help="A backup.")]) -> None:
+    """Put a backup in place of a lost ledger. The member sits out the days that it may have signed for."""
+    from wattmesh_node.ledger import backup
+    from wattmesh_node.settings.community import community_of
+    from wattmesh_node.settings.node import load_node
+    from wattmesh_protocol.signing import Signer
+    from wattmesh_protocol.timetable import WEEK_AHEAD
+
+    community = community_of(folder)
+    if community.live is None:
+        raise InputError(
+            "Only a live community can be restored, as its clock tells what may have been signed."
+        )
+    settings, charter = load_node(folder, community, live=True), community.charter
+    first_safe = community.today() + timedelta(days=8 if WEEK_AHEAD in charter.auction.horizons else 2)
+    signer = Signer(charter, settings.keys.signing_seed)
+    backup.restore(file, folder, community.directory(), settings.name, signer, first_safe)
+    print(f"Restored. {settings.name} can be started now, and trades again from {first_safe}.")
