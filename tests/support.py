@@ -2,11 +2,13 @@
 
 import csv
 import json
+import re
+import socket
 import subprocess
 import sys
 import time
 from collections import Counter
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from datetime import UTC, date, datetime
 from decimal import Decimal
@@ -216,3 +218,32 @@ def wait_until(condition, seconds=90):
         assert time.monotonic() < deadline, "timed out"
         time.sleep(0.01)
     return result
+
+
+def give_free_ports(street):
+    with ExitStack() as stack:
+
+        def free(_):
+            return f"127.0.0.1:{stack.enter_context(socket.create_server(('127.0.0.1', 0))).getsockname()[1]}"
+
+        settings = street / "community.toml"
+        settings.write_text(re.sub(r"127.0.0.1:\d+", free, settings.read_text()))
+
+
+def has_logged(folder, name, event):
+    log = folder / "nodes" / name / "log.jsonl"
+    return log.exists() and f'"{event}"' in log.read_text()
+
+
+def edit(path, old, new):
+    assert old in path.read_text()
+    path.write_text(path.read_text().replace(old, new))
+
+
+def rehearse(street, day_s, days, begins_in_s):
+    """Makes a community live from APRIL, with a day that passes in so many seconds."""
+    begins = datetime.fromtimestamp(time.time() + begins_in_s, UTC).isoformat()
+    live = f"[live]\nstart = {APRIL}\ndays = {days}\ntime_scale = {86400 // day_s}\nbegins = {begins}\n#"
+    edit(street / "community.toml", "# [live]", live)
+    for settings in street.glob("nodes/*/node.toml"):
+        edit(settings, "deadline_s = 10", "deadline_s = 2")

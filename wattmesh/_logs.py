@@ -4,7 +4,6 @@ import heapq
 import json
 import time
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -51,21 +50,22 @@ def read_logs(
 
 
 def _new_lines(path: Path, offsets: dict[int, int]) -> Iterator[LogLine]:
-    """Holds no file open between chunks, as there may be thousands. A line still being written waits.
+    """Holds no file open between chunks, as there may be thousands, and any may be rotated meanwhile."""
+    while chunk := next(filter(None, (_next_chunk(part, offsets) for part in log_files(path.parent))), None):
+        yield from filter(None, map(parse_line, chunk))
 
-    A file is known by its first line, which stays the same when it is rotated.
-    """
-    for part in log_files(path.parent):
-        while part.exists():
-            chunk = []
-            with suppress(FileNotFoundError), part.open("rb") as file:
-                identity = hash((path, file.readline()))
-                file.seek(offsets.get(identity, 0))
-                chunk = [raw for raw in file.readlines(_CHUNK_BYTES) if raw.endswith(b"\n")]
-                if not chunk:
-                    break
-                offsets[identity] = offsets.get(identity, 0) + sum(map(len, chunk))
-            yield from filter(None, map(parse_line, chunk))
+
+def _next_chunk(path: Path, offsets: dict[int, int]) -> list[bytes]:
+    """A file is known by its first line, which rotation does not change. A line still being written waits."""
+    try:
+        with path.open("rb") as file:
+            identity = hash((path.parent, file.readline()))
+            file.seek(offsets.get(identity, 0))
+            chunk = [raw for raw in file.readlines(_CHUNK_BYTES) if raw.endswith(b"\n")]
+    except FileNotFoundError:
+        return []
+    offsets[identity] = offsets.get(identity, 0) + sum(map(len, chunk))
+    return chunk
 
 
 def parse_line(raw: bytes) -> LogLine | None:

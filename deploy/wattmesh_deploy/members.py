@@ -1,25 +1,35 @@
 """Invites, joins and revokes members of a running community."""
 
-import secrets
-import shutil
 from collections.abc import Mapping
-from dataclasses import replace
-from datetime import date
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from zoneinfo import ZoneInfo
+
+import msgspec
 
 from wattmesh_deploy.folders import check_unused, make_folder
-import msgspec
-from zoneinfo import ZoneInfo
 from wattmesh_deploy.founding import read_meters
-from wattmesh_node.inputs.meter_file import meter_text
 from wattmesh_deploy.templates import Founder, Terms, node_text
+from wattmesh_node.inputs.meter_file import meter_text
 from wattmesh_node.inputs.text import read_text
 from wattmesh_node.net.visit import visit
 from wattmesh_node.settings.certificates import certificates_in, certificates_text, write_certificates
-from wattmesh_node.settings.community import COMMUNITY_FILE, Community, load_community, name_fault, node_folder
-from wattmesh_node.settings.keys import FOUNDING_KEY_FILE, KEY_FILE, Keys, read_keys, write_keys, write_private
-from wattmesh_node.settings.community import NODE_FILE
+from wattmesh_node.settings.community import (
+    COMMUNITY_FILE,
+    NODE_FILE,
+    Community,
+    load_community,
+    name_fault,
+    node_folder,
+)
+from wattmesh_node.settings.keys import (
+    FOUNDING_KEY_FILE,
+    KEY_FILE,
+    Keys,
+    read_keys,
+    write_keys,
+    write_private,
+)
 from wattmesh_node.settings.node import METER_FILE
 from wattmesh_node.settings.section import FORMAT, Section, nearest
 from wattmesh_protocol.directory import Admission, Directory, Invitation, Revocation, claim_in
@@ -42,7 +52,8 @@ def invite(community: Community, invitation: Invitation, out: Path) -> None:
     text = (
         "# An invitation, for `wattmesh join`. Whoever reads it first can take the place.\nformat = "
         f"{FORMAT}\n"
-        f'ticket = "{ticket.signing_seed.hex()}"\nguest = "{founding.link_secret.hex()}"\ncommunity = "{settings}"\n'
+        f'ticket = "{ticket.signing_seed.hex()}"\nguest = "{founding.link_secret.hex()}"\n'
+        f'community = "{settings}"\n'
         + certificates_text([directory.certify(claim, founding.signing_seed)], "invitation")
         + certificates_text(directory.certificates)
     )
@@ -52,8 +63,10 @@ def invite(community: Community, invitation: Invitation, out: Path) -> None:
         raise InputError(f"{out}: cannot be written ({error.strerror}). Name a new file.") from None
 
 
-def join(path: Path, folder: Path, address: str, peer: str | None, prices: tuple[int, int], meter: Path | None) -> Path:
-    """Returns the new member's folder. If no peer answers, its keys are kept, and the same command tries again."""
+def join(
+    path: Path, folder: Path, address: str, peer: str | None, prices: tuple[int, int], meter: Path | None
+) -> Path:
+    """Returns the new member's folder. If no peer answers, its keys are kept for the next try."""
     file = Section.read(path, ("ticket", "guest", "community", "invitation", "certificates"))
     community, signed, invited = _unpack(file)
     home, charter = node_folder(folder, invited.name), community.charter
@@ -68,32 +81,39 @@ def join(path: Path, folder: Path, address: str, peer: str | None, prices: tuple
         write_keys(home / KEY_FILE, Keys.generate())
     stored = Section.read(home / KEY_FILE, ("signing_seed", "link_secret"))
     keys, directory = Keys(stored.key("signing_seed"), stored.key("link_secret")), community.directory()
-    admission = directory.certify(Admission(signed, keys.signing_key, keys.link_key, address), file.key("ticket"))
+    admission = directory.certify(
+        Admission(signed, keys.signing_key, keys.link_key, address), file.key("ticket")
+    )
 
     answers = _hand_in(file.key("guest"), community, directory, admission, peer, one_will_do=True)
     if not answers:
         where = f"at {peer}" if peer else "at the addresses in the invitation"
-        raise InputError(f"No member answered {where}. Check that one runs, or name one with --peer, and try again.")
+        raise InputError(
+            f"No member answered {where}. Check that one runs, or name one with --peer, and try again."
+        )
     name, answer = next(iter(answers.items()))
     if answer.refusal:
         raise InputError(f"{name} refused: {answer.refusal!r}. Ask the founder for a new invitation.")
     try:
-        write_certificates(folder, Directory(community.charter, [*answer.certificates, admission]).certificates)
+        write_certificates(
+            folder, Directory(community.charter, [*answer.certificates, admission]).certificates
+        )
     except PeerError as error:
         raise InputError(f"{name} sent {error}. Try another member with --peer.") from None
     if not (home / NODE_FILE).exists():
         terms = Terms(charter.timezone, *prices, charter.currency, charter.markets)
         host, _, port = address.rpartition(":")
-        listen = address if host.startswith("127.") else f"{'[::]' if host.startswith('[') else '0.0.0.0'}:{port}"
+        listen = (
+            address if host.startswith("127.") else f"{'[::]' if host.startswith('[') else '0.0.0.0'}:{port}"
+        )
         text = node_text(Founder(invited.name, keys, invited.producer), METER_FILE, terms)
-        (home / NODE_FILE).write_text(f'listen = "{listen}"
-{text}', "utf-8")
+        (home / NODE_FILE).write_text(f'listen = "{listen}"\n{text}', "utf-8")
         (home / METER_FILE).write_text(history, "utf-8")
     return home
 
 
 def revoke(community: Community, revocation: Revocation) -> list[str]:
-    """Returns the members that have it now. They pass it on, and it stays in the folder for the next `deploy`."""
+    """Returns the members that have it now. It also stays in the folder for the next `deploy`."""
     founding, directory = _founding_keys(community), community.directory()
     certificate = directory.certify(revocation, founding.signing_seed)
     answers = _hand_in(founding.link_secret, community, directory, certificate, None, one_will_do=False)
@@ -109,11 +129,21 @@ def revoke(community: Community, revocation: Revocation) -> list[str]:
 
 def whereabouts(community: Community, directory: Directory) -> dict[str, tuple[str, bytes]]:
     addresses = community.addresses | directory.addresses
-    return {name: (addresses[name], m.link_key) for name, m in directory.members.items() if name not in directory.shut_out}
+    return {
+        name: (addresses[name], m.link_key)
+        for name, m in directory.members.items()
+        if name not in directory.shut_out
+    }
 
 
 def _hand_in(
-    secret: bytes, community: Community, directory: Directory, certificate: Certificate, peer: str | None, *, one_will_do: bool
+    secret: bytes,
+    community: Community,
+    directory: Directory,
+    certificate: Certificate,
+    peer: str | None,
+    *,
+    one_will_do: bool,
 ) -> Mapping[str, Acknowledgement]:
     nodes = whereabouts(community, directory)
     if isinstance(claim := claim_in(certificate), Revocation):

@@ -100,7 +100,9 @@ def _play(work: Path, ssh_config: Path | None, on_task: Callable[[str], None]) -
         "20",
         str(playbook),
     ]
-    ssh = f"-o BatchMode=yes -o ControlMaster=auto -o ControlPersist=15s {f'-F {shlex.quote(str(ssh_config.resolve()))}' if ssh_config else ''}"
+    ssh = "-o BatchMode=yes -o ControlMaster=auto -o ControlPersist=15s"
+    if ssh_config:
+        ssh += f" -F {shlex.quote(str(ssh_config.resolve()))}"
     settings = {
         "NOCOLOR": "1",
         "PIPELINING": "1",

@@ -2,17 +2,24 @@
 
 import os
 import random
-import re
 import resource
 import signal
-import socket
 import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import pytest
 
-from tests.support import check_books, log_of, net_kwh_of, started, street_folder, wait_until
+from tests.support import (
+    check_books,
+    give_free_ports,
+    has_logged,
+    log_of,
+    net_kwh_of,
+    started,
+    street_folder,
+    wait_until,
+)
 from wattmesh._audit.run import audit
 
 pytestmark = pytest.mark.daemons
@@ -21,21 +28,6 @@ pytestmark = pytest.mark.daemons
 @pytest.fixture
 def street(tmp_path):
     return street_folder(tmp_path / "street", days=60)
-
-
-def give_free_ports(street):
-    with ExitStack() as stack:
-
-        def free(_):
-            return f"127.0.0.1:{stack.enter_context(socket.create_server(('127.0.0.1', 0))).getsockname()[1]}"
-
-        settings = street / "community.toml"
-        settings.write_text(re.sub(r"127.0.0.1:\d+", free, settings.read_text()))
-
-
-def has_logged(folder, name, event):
-    log = folder / "nodes" / name / "log.jsonl"
-    return log.exists() and f'"{event}"' in log.read_text()
 
 
 def daemons_of(run):

@@ -80,7 +80,7 @@ def status(
     while True:
         statuses: dict[str, Status | None] = survey.ask(wait)
         if as_json:
-            shown = {name: s and msgspec.structs.asdict(s) for name, s in statuses.items()}
+            shown = {name: msgspec.structs.asdict(s) if s else None for name, s in statuses.items()}
             for fields in filter(None, shown.values()):
                 del fields["certificates"]
             print(json.dumps(shown), flush=True)

@@ -1,0 +1,160 @@
+import json
+import random
+from contextlib import ExitStack
+from datetime import date
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pytest
+
+from wattmesh._logs import Filter, read_logs
+from wattmesh_node import logs
+from wattmesh_node.live.meter import POWER, REGISTER, LiveMeter
+from wattmesh_node.live.samples import GrowingFile, read_payload
+from wattmesh_node.logs import Complaints, open_log
+from wattmesh_node.settings.live import Feed
+from wattmesh_orchestrator.readings import Readings
+from wattmesh_protocol.slots import trading_day
+
+DAY = trading_day(date(2024, 10, 27), "Europe/Berlin", 60)
+ZONE = ZoneInfo("Europe/Berlin")
+
+
+class Bench:
+    def __init__(self, stack, folder):
+        self.stack, self.folder = stack, folder
+        self.log = stack.enter_context(open_log(folder / "log", "a", "info", lambda: 0))
+
+    def meter(self, **kinds):
+        nothing = Readings(0, 3600, np.zeros(0, int), np.zeros(0, int))
+        meter = LiveMeter(
+            self.folder / "meter.db", kinds, nothing, lambda: DAY.end + 600, Complaints(self.log, lambda: 0)
+        )
+        self.stack.callback(meter.close)
+        return meter
+
+    def events(self):
+        return {json.loads(line)["event"] for line in (self.folder / "log").read_text().splitlines()}
+
+
+@pytest.fixture
+def bench(tmp_path):
+    with ExitStack() as stack:
+        yield Bench(stack, tmp_path)
+
+
+def test_power_in_any_order_with_repeats_and_a_restart_gives_its_energy(bench):
+    samples = [(DAY.start + at, 600 if at < 7200 else -1200) for at in range(0, 25 * 3600, 600)] * 2
+    random.Random(0).shuffle(samples)
+    for part in (samples[:100], samples[100:]):
+        meter = bench.meter(load=POWER)
+        for sample in part:
+            meter.add("load", *sample)
+    assert meter.read_day(DAY, 0).net_wh.tolist() == [600] * 2 + [-1200] * 23
+    assert bench.events() == {"reading_repeated"}
+
+
+def register(meter, values, channel="load"):
+    for hour, value in enumerate(values):
+        if value is not None:
+            meter.add(channel, DAY.start + hour * 3600, value)
+
+
+@pytest.mark.parametrize(
+    ("values", "expected_wh", "events"),
+    [
+        ([0, 100, None, None, 401], [100, 100, 101, 100], set()),
+        ([9000, 9100, 20, 120, 220], [100, 0, 100, 100], {"register_reset", "readings_missing"}),
+        ([9000, 9100, 0, 9300, 9400], [100, 100, 100, 100], {"register_reset"}),
+    ],
+)
+def test_a_register_that_skips_resets_or_dips(bench, values, expected_wh, events):
+    meter = bench.meter(load=REGISTER)
+    register(meter, values + values[-1:] * 21)
+    assert meter.read_day(DAY, 0).load_wh.tolist() == expected_wh + [0] * 21
+    assert bench.events() == events
+
+
+def test_generation_is_not_sold_while_the_load_is_unknown(bench):
+    meter = bench.meter(load=POWER, generation=REGISTER)
+    register(meter, range(0, 26_000, 1000), "generation")
+    for at in range(0, 7200, 300):
+        meter.add("load", DAY.start + at, 400)
+    assert meter.read_day(DAY, 0).net_wh.tolist() == [-600] * 2 + [0] * 23
+    assert bench.events() == {"readings_missing"}
+
+
+def test_a_reading_after_its_day_is_metered_or_from_the_future_is_logged_and_unused(bench):
+    meter = bench.meter(load=REGISTER)
+    register(meter, range(26))
+    meter.read_day(DAY, 0)
+    meter = bench.meter(load=REGISTER)
+    meter.add("load", DAY.start + 10, 5000)
+    meter.add("load", DAY.end + 7200, 5000)
+    assert bench.events() == {"reading_late", "reading_refused"} and meter.last_reading == DAY.end
+
+
+def test_the_past_leaves_out_what_was_scheduled(bench):
+    meter = bench.meter(load=REGISTER)
+    register(meter, range(0, 26_000, 1000))
+    assert set(meter.read_day(DAY, 300).load_wh.tolist()) == {1000}
+    past = meter.past(DAY.start - 28 * 86400, DAY.end + 600)
+    assert (past.start, past.load_wh.tolist()) == (DAY.start, [700] * 25)
+
+
+@pytest.mark.parametrize(
+    ("payload", "feed", "expected"),
+    [
+        (b" 1.5\n", ("kW", None, None), (None, 1500)),
+        (
+            b'{"ENERGY": {"Total": [2, "3.5"]}, "Time": "1970-01-01T02:00:00"}',
+            ("kWh", "ENERGY.Total.1", "Time"),
+            (3600, 3500),
+        ),
+        (b'{"w": -7, "t": 1700000000500}', ("W", "w", "t"), (1_700_000_000.5, -7)),
+        *((bad, ("W", None, None), None) for bad in (b"unavailable", b"nan", b"\xff", b"", b"1" * 70_000)),
+        *(
+            (bad, ("W", "w", None), None)
+            for bad in (b"{}", b"5", b'{"w": null}', b'{"w": true}', b"[" * 50_000)
+        ),
+        (b'{"w": 1, "t": "0001-01-01"}', ("W", "w", "t"), None),
+    ],
+    ids=lambda _: "",
+)
+def test_a_payload_is_read_or_refused(payload, feed, expected):
+    if expected:
+        assert read_payload(payload, Feed("topic", *feed), ZONE) == expected
+    else:
+        with pytest.raises(ValueError):
+            read_payload(payload, Feed("topic", *feed), ZONE)
+
+
+def test_a_growing_file_gives_each_whole_line_once(tmp_path):
+    path = tmp_path / "meter.csv"
+    file = GrowingFile(path, ZONE)
+    assert "cannot be read" in next(file.new_rows())
+    path.write_text("timestamp,load_kwh\n1970-01-01T01:00Z,1\nrubbish\n1970-01-01T02:00Z,0.")
+    first, complaint = file.new_rows()
+    assert first == (3600, {"load": 1000, "generation": 0}) and "rubbish" in complaint
+    with path.open("a") as growing:
+        growing.write("25\n")
+    assert list(file.new_rows()) == [(7200, {"load": 250, "generation": 0})]
+    path.write_text("timestamp,load_kwh\n1970-01-01T03:00Z,2\n")
+    assert [time for time, _ in file.new_rows()] == [10_800]
+
+
+def test_logs_rotate_and_are_read_and_followed_across_rotations(tmp_path, monkeypatch):
+    monkeypatch.setattr(logs, "MAX_LOG_BYTES", 1000)
+    (folder := tmp_path / "nodes/a").mkdir(parents=True)
+    times = iter(range(1000))
+    with open_log(folder / "log.jsonl", "a", "info", lambda: next(times)) as log:
+        log.info("line", number=0)
+        followed = read_logs(tmp_path, Filter(), follow=True)
+        assert next(followed)["number"] == 0
+        for number in range(1, 100):
+            log.info("line", number=number)
+            if number % 33 == 0:
+                assert [next(followed)["number"] for _ in range(33)] == list(range(number - 32, number + 1))
+    kept = [line["number"] for line in read_logs(tmp_path, Filter())]
+    assert kept == list(range(kept[0], 100)) and 0 < kept[0] < 60
+    assert len(list(folder.iterdir())) == 6 and all(path.stat().st_size <= 1000 for path in folder.iterdir())
