@@ -13,6 +13,7 @@ from tests.support import (
     SIX,
     check_books,
     home,
+    keys_of,
     log_of,
     net_kwh_in,
     rows_of,
@@ -20,16 +21,22 @@ from tests.support import (
     street,
     street_run,
 )
+from wattmesh._studies.retail_day import play_day
+from wattmesh._studies.retail_homes import DAY, april_tariffs, paper_households
+from wattmesh_deploy.assembly import charter_for
+from wattmesh_deploy.runs import open_run
 from wattmesh_deploy.simulation.network import Network
 from wattmesh_node.deals.sums import Adder
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.ledger.store import LedgerReader
+from wattmesh_orchestrator.readings import Readings
 from wattmesh_orchestrator.retail.sums import MEMBERS
 from wattmesh_orchestrator.scheduling.household import Household, Task, Trip, Vehicle, Window
-from wattmesh_orchestrator.tariffs import Band, Flat, TimeOfUse
+from wattmesh_orchestrator.tariffs import Band, Flat, Series, TimeOfUse
 from wattmesh_protocol.codec import decode_frame
 from wattmesh_protocol.messages import Sums
 from wattmesh_protocol.retail_terms import RetailTerms
+from wattmesh_protocol.slots import Period
 
 CAR = Vehicle("secret car", 40_000, 8000, 20_000, 7000, trips=(Trip(Window(15 * 60, 17 * 60), 6000),))
 HOME = Household(
@@ -210,3 +217,13 @@ def test_the_example_community_trades_as_real_daemons_and_as_simulated(cli, tmp_
     assert (tmp_path / "real/flows.csv").read_text() == (tmp_path / "simulated/flows.csv").read_text()
     assert all(line["energy_wh"] > 0 for line in log_of(tmp_path / "real", "home-02", "planned"))
     assert cli("logs", tmp_path / "real", "--level", "warning").out == ""
+
+
+def test_the_studys_day_costs_the_same_among_nodes(tmp_path):
+    households, tariffs = paper_households(12, seed=0), april_tariffs()
+    prices = (Series("DK2", DAY.start, 3600, side) for side in (tariffs.import_price, tariffs.export_price))
+    quiet = home("", readings=Readings(DAY.start, 3600, tariffs.load_wh, tariffs.generation_wh), tariffs=tuple(prices))
+    nodes = [with_household(replace(quiet, name=f"h{n}", keys=keys_of(f"h{n}")), own) for n, own in enumerate(households)]
+    run = open_run(tmp_path, charter_for(nodes, DAY.zone.key, markets=("retail",)), nodes, Period(DAY.date, 1))
+    studied = play_day(households, RetailTerms(), tariffs).bills.sum()
+    assert played(run).bills.total() / 1e9 == pytest.approx(studied, rel=0.01)
