@@ -16,7 +16,7 @@ from tempfile import TemporaryDirectory
 
 from wattmesh_deploy.hosts import Host
 from wattmesh_deploy.staging import stage, write_addresses
-from wattmesh_deploy.wheel import pack_wheel
+from wattmesh_deploy.wheel import pack_wheel, write_zip
 from wattmesh_node.settings.community import Community, node_folder
 from wattmesh_protocol.errors import FailureError, InputError
 from wattmesh_protocol.messages import digest
@@ -57,10 +57,11 @@ def roll_out(
                 h.member: f"{h.options.get('address', h.name)}:{known[h.member].rpartition(':')[2]}"
                 for h in hosts
             }
-            for alias, host in zip(inventory, hosts, strict=True):
-                stage(community, host.member, addresses, work / alias)
             wheel, shared["release"] = pack_wheel(work)
             shared["wheel"] = wheel.name
+            for alias, host in zip(inventory, hosts, strict=True):
+                stage(community, host.member, addresses, work / alias)
+                _bundle(work / alias, wheel)
             write_addresses(community, addresses)
         # Marked unsafe, so that Ansible never reads a user's text as a template.
         plain = {
@@ -70,6 +71,16 @@ def roll_out(
         (work / "hosts.json").write_text(json.dumps({"all": {"hosts": plain, "vars": shared}}))
         output = _play(work, ssh_config, on_task)
     return _reports(dict(zip(inventory, hosts, strict=True)), output)
+
+
+def _bundle(staged: Path, wheel: Path) -> None:
+    """One file for each host, as every copy costs Ansible a second. The same content gives the same bytes."""
+    contents = {
+        p.relative_to(staged).as_posix(): p.read_bytes() for p in sorted(staged.rglob("*")) if p.is_file()
+    }
+    settings = repr([item for item in contents.items() if item[0].startswith("settings/")])
+    contents |= {"settings.digest": digest(settings.encode()).hex().encode(), wheel.name: wheel.read_bytes()}
+    write_zip(staged / "bundle.zip", contents)
 
 
 def _variables(community: Community, host: Host, out: Path | None) -> dict[str, object]:

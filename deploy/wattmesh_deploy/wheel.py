@@ -34,10 +34,15 @@ def pack_wheel(folder: Path) -> tuple[Path, str]:
     )
     contents[f"{info}/RECORD"] = f"{record}{info}/RECORD,,\n".encode()
     wheel = folder / f"wattmesh-{installed.version}-py3-none-any.whl"
-    with zipfile.ZipFile(wheel, "w") as archive:
+    write_zip(wheel, contents)
+    return wheel, hashlib.sha256(record.encode()).hexdigest()[:16]
+
+
+def write_zip(path: Path, contents: dict[str, bytes]) -> None:
+    """With no times in it."""
+    with zipfile.ZipFile(path, "w") as archive:
         for name, content in contents.items():
             archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
-    return wheel, hashlib.sha256(record.encode()).hexdigest()[:16]
 
 
 def _digest(content: bytes) -> str:

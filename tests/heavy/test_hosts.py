@@ -13,7 +13,7 @@ from tempfile import TemporaryDirectory
 import jinja2
 import pytest
 
-from tests.support import ROOT, SIX, log_of, rehearse, rows_of, street_folder, wait_until
+from tests.support import ROOT, SIX, edit, log_of, rehearse, rows_of, street_folder, wait_until
 
 pytestmark = pytest.mark.hosts
 
@@ -131,8 +131,10 @@ def lab():
 
 
 def test_a_deployed_community_trades_through_a_partition_and_a_crash(cli, lab, tmp_path):
-    street = street_folder(tmp_path / "street", SIX, days=110)
-    rehearse(street, day_s=6, days=100, begins_in_s=60)
+    street = street_folder(tmp_path / "street", SIX, days=110, markets=("auction",))
+    for settings in street.glob("nodes/*/node.toml"):
+        edit(settings, 'kernel = "numba"', 'kernel = "numpy"')  # Five hosts would each compile numba's.
+    rehearse(street, day_s=6, days=100, begins_in_s=45)
 
     # Nothing has the sixth address.
     lab.list_hosts(range(1, 7))

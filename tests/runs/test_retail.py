@@ -222,8 +222,15 @@ def test_the_example_community_trades_as_real_daemons_and_as_simulated(cli, tmp_
 def test_the_studys_day_costs_the_same_among_nodes(tmp_path):
     households, tariffs = paper_households(12, seed=0), april_tariffs()
     prices = (Series("DK2", DAY.start, 3600, side) for side in (tariffs.import_price, tariffs.export_price))
-    quiet = home("", readings=Readings(DAY.start, 3600, tariffs.load_wh, tariffs.generation_wh), tariffs=tuple(prices))
-    nodes = [with_household(replace(quiet, name=f"h{n}", keys=keys_of(f"h{n}")), own) for n, own in enumerate(households)]
-    run = open_run(tmp_path, charter_for(nodes, DAY.zone.key, markets=("retail",)), nodes, Period(DAY.date, 1))
+    quiet = home(
+        "", readings=Readings(DAY.start, 3600, tariffs.load_wh, tariffs.generation_wh), tariffs=tuple(prices)
+    )
+    nodes = [
+        with_household(replace(quiet, name=f"h{n}", keys=keys_of(f"h{n}")), own)
+        for n, own in enumerate(households)
+    ]
+    run = open_run(
+        tmp_path, charter_for(nodes, DAY.zone.key, markets=("retail",)), nodes, Period(DAY.date, 1)
+    )
     studied = play_day(households, RetailTerms(), tariffs).bills.sum()
     assert played(run).bills.total() / 1e9 == pytest.approx(studied, rel=0.01)

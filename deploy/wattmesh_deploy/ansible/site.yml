@@ -5,9 +5,6 @@
     is_root: "{{ host.stdout_lines[0] == '0' }}"
     service: "{{ chosen_service | default('systemd' if is_root and host.stdout_lines[2] == 'systemd' else 'supervisord') }}"
     folder: "{{ chosen_folder | default(('/opt' if is_root else host.stdout_lines[1]) ~ '/' ~ unit) }}"
-    # Under systemd the daemon has a user of its own. Under supervisord it is whoever logged in.
-    owner: "{{ unit if service == 'systemd' else omit }}"
-    python: "{{ folder }}/venv/bin/python"
     member: "{{ folder }}/community/nodes/member"
     control: "{{ folder }}/control"
   tasks:

@@ -1,51 +1,18 @@
-- name: Make the daemon's user
-  ansible.builtin.user:
-    name: "{{ unit }}"
-    system: true
-    create_home: false
-    shell: /usr/sbin/nologin
-  when: service == 'systemd'
-
-- name: Copy the program
+- name: Copy the program, the settings and this member's key
   ansible.builtin.copy:
-    src: "{{ work }}/{{ wheel }}"
-    dest: "{{ folder }}/program/"
-    mode: "0644"
+    src: "{{ work }}/{{ inventory_hostname }}/bundle.zip"
+    dest: "{{ folder }}/"
+    mode: "0600"
     directory_mode: "0755"
 
-- name: Write the service files
+- name: Write the control script
   ansible.builtin.template:
-    src: "{{ item.key }}.j2"
-    dest: "{{ item.value }}"
-    mode: "{{ '0755' if item.key == 'control' else '0644' }}"
-  loop: "{{ ({'control': control} | combine({'wattmesh.service': '/etc/systemd/system/' ~ unit ~ '.service'} if service == 'systemd' else {'supervisord.conf': folder ~ '/supervisord.conf'})) | dict2items }}"
-  register: service_files
+    src: control.j2
+    dest: "{{ control }}"
+    mode: "0755"
 
-- name: Install or upgrade
+- name: Install, configure and start
   ansible.builtin.command:
-    argv: ["{{ control }}", install]
-  register: installed
-  changed_when: "'changed' in installed.stdout_lines"
-
-- name: Copy the settings and this member's key
-  ansible.builtin.copy:
-    src: "{{ work }}/{{ inventory_hostname }}/settings/"
-    dest: "{{ folder }}/community/"
-    owner: "{{ owner }}"
-    mode: "0600"
-    directory_mode: "0700"
-  register: settings
-
-- name: Copy the meter's history, once
-  ansible.builtin.copy:
-    src: "{{ work }}/{{ inventory_hostname }}/first/"
-    dest: "{{ folder }}/community/"
-    owner: "{{ owner }}"
-    mode: "0600"
-    force: false
-
-- name: Start
-  ansible.builtin.command:
-    argv: ["{{ control }}", "{{ 'restart' if settings is changed or service_files is changed else 'start' }}"]
-  register: started
-  changed_when: "'changed' in started.stdout_lines"
+    argv: ["{{ control }}", up]
+  register: up
+  changed_when: "'changed' in up.stdout_lines"
