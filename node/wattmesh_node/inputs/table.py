@@ -1,22 +1,29 @@
-"""Finds the named columns in a CSV file, and reads their cells as numbers."""
+"""Columns of text under a header, and their cells as numbers."""
 
-import csv
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal, DecimalException
 from difflib import get_close_matches
+from itertools import chain
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-from wattmesh_node.inputs.text import read_text
+from wattmesh_node.inputs.hints import UnsettledError
+from wattmesh_node.inputs.numbers import BLANKS, SpellingError, plain_numbers, sure_mark, unit_in
+from wattmesh_node.inputs.sheet import TITLE_ROWS, Sheet, no_collection, read_sheets, shown
+from wattmesh_node.inputs.text import read_bytes
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.units import Ints, scaled
 
-_SEPARATORS = ",;\t|"
-_TITLE_LINES = 50
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", re.ASCII)
+Floats: TypeAlias = NDArray[np.float64]
+
+_LARGEST = 1e15
+_BARE = re.compile(r"[-\d.\n]*", re.ASCII)
+_SUM_ROW = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|totaal|totale|somme|suma):?", re.IGNORECASE)
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,73 +31,131 @@ class Table:
     path: Path
     lines: list[int]
     columns: dict[str, list[str]]
+    separator: str = ","
+    decimal_mark: str = ""
+    """The one that the file's cells prove, if any."""
+
+    def fault(self, row: int, column: str) -> str:
+        cell = shown(self.columns[column][row])
+        quoted = f'"{cell}"' if cell else "empty"
+        return f"{self.path}, line {self.lines[row]}: {shown(column, 80)} is {quoted}."
 
     def error(self, row: int, column: str, mend: str) -> InputError:
-        cell = self.columns[column][row][:40]
-        shown = f'"{cell}"' if cell else "empty"
-        return InputError(f"{self.path}, line {self.lines[row]}: {column} is {shown}. {mend}")
+        return InputError(f"{self.fault(row, column)} {mend}")
 
     def integers(self, column: str, scale: int, lowest: int, highest: int) -> Ints:
         """A column of decimal numbers in whole units, of which `scale` make one."""
         cells = self.columns[column]
-        decimal_comma = any("," in cell for cell in cells)
-        values: dict[str, int] = {}
-        for row, cell in enumerate(cells):
-            if cell in values:
-                continue
-            text = cell.replace(",", ".").replace("\N{MINUS SIGN}", "-")
-            if decimal_comma and "." in cell:
-                raise self.error(row, column, "The column mixes points and commas. Use one decimal mark.")
-            if not _NUMBER.fullmatch(text):
-                raise self.error(row, column, "Write a number, such as 0.25.")
+        distinct = dict.fromkeys(cells, 0)
+        try:
+            numbers = plain_numbers(distinct, self.separator, self.decimal_mark)
+        except SpellingError as error:
+            mend = f"{error.mend} Write it as 1234 or as 1.234." if error.open else error.mend
+            raise self.error(cells.index(error.cell), column, mend) from None
+        for cell, number in zip(distinct, numbers, strict=True):
+            unit = unit_in(cell).lower()
+            named = column.rpartition("_")[2]
+            if unit and unit != named and (unit != "%" or "w" in named or "price" in column):
+                raise self.error(cells.index(cell), column, "Write the number alone, in the column's unit.")
             try:
-                values[cell] = scaled(Decimal(text), scale)
+                distinct[cell] = scaled(Decimal(number) / (100 if unit == "%" else 1), scale)
             except DecimalException:
-                values[cell] = highest + 1
-            if not lowest <= values[cell] <= highest:
-                raise self.error(row, column, f"It must lie from {lowest // scale} to {highest // scale}.")
-        return np.array([values[cell] for cell in cells], np.int64)
+                distinct[cell] = highest + 1
+            if not lowest <= distinct[cell] <= highest:
+                bounds = f"{Decimal(lowest) / scale:f} to {Decimal(highest) / scale:f}"
+                raise self.error(cells.index(cell), column, f"It must lie from {bounds}.")
+        return np.array([distinct[cell] for cell in cells], np.int64)
+
+    def floats(self, column: str, decimal: str | None = None) -> Floats:
+        """A column of numbers, with NaN where a cell says that there is none."""
+        cells = self.columns[column]
+        values = self._bare_floats(cells) if decimal is None else None
+        if values is None:
+            distinct = [cell for cell in dict.fromkeys(cells) if cell.lower() not in BLANKS]
+            forced = {None: "", "point": ".", "comma": ","}[decimal]
+            try:
+                numbers = plain_numbers(distinct, self.separator, self.decimal_mark, forced)
+            except SpellingError as error:
+                fault = f"{self.fault(cells.index(error.cell), column)} {error.mend}"
+                raise (UnsettledError(fault, "decimal") if error.open else InputError(fault)) from None
+            known = dict(zip(distinct, map(float, numbers), strict=True))
+            values = np.array([known.get(cell, np.nan) for cell in cells])
+        if (huge := np.flatnonzero(np.abs(values) > _LARGEST)).size:
+            raise self.error(huge[0], column, "That is too large. Mend it, or leave the cell empty.")
+        return values
+
+    def _bare_floats(self, cells: list[str]) -> Floats | None:
+        """The quick way, for a column with only digits and the file's own decimal mark."""
+        text = "\n".join(cells)
+        if self.decimal_mark == "," and "." not in text:
+            text = text.replace(",", ".")
+        elif "." not in (self.decimal_mark, self.separator.replace(",", ".")):
+            return None
+        try:
+            values = np.array(text.split("\n"), np.float64) if _BARE.fullmatch(text) else None
+        except ValueError:
+            return None
+        return values if values is not None and len(values) == len(cells) else None
 
 
 def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()) -> Table:
-    lines = read_text(path, legacy=True).split("\n")
-    header_line, separator, header = _find_header(path, lines, required)
-    _check_header(path, header_line, header, [*required, *optional])
-    places = {name: header.index(name) for name in (*required, *optional) if name in header}
-    table = Table(path, [], {name: [] for name in places})
-    reader = csv.reader(lines[header_line:], delimiter=separator, skipinitialspace=True)
-    try:
-        for cells in reader:
-            if not "".join(cells).strip() or cells[0].startswith("#"):
-                continue
-            table.lines.append(header_line + reader.line_num)
-            if "".join(cells[len(header) :]).strip():
+    """The named columns of a CSV or xlsx file. Case, spaces and brackets in a name do not matter."""
+    beginning = None
+    with no_collection():
+        for sheet in read_sheets(path, read_bytes(path)):
+            beginning = beginning or sheet.beginning()
+            for at, cells in enumerate(sheet.rows[:TITLE_ROWS]):
+                header = [plain_name(cell) for cell in cells]
+                if set(required) <= set(header):
+                    known = [*required, *optional]
+                    check_header(path, sheet.lines[at], header, known)
+                    names = {header.index(name): name for name in known if name in header}
+                    rows = range(at + 1, len(sheet.rows))
+                    kept = [row for row in rows if _holds_data(sheet.rows[row], cells, row == rows[-1])]
+                    return table_of(sheet, kept, names, len(header))
+    raise InputError(
+        f"{path}: needs a header line with the columns {' and '.join(required)}, but {beginning}."
+    )
+
+
+def _holds_data(cells: list[str], header: list[str], last: bool) -> bool:
+    """A comment does not, nor the header again, nor a sum at the foot. A member may be named #1."""
+    if cells[0].startswith("#") and (len(cells) < len(header) or not any(cells[1:]) or cells[0][1:2] == " "):
+        return False
+    return cells != header and not (last and _SUM_ROW.fullmatch(cells[0].strip()))
+
+
+def plain_name(cell: str) -> str:
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", cell[:200].replace("kWh", " kwh"))
+    return re.sub(r"[\W_]+", "_", spaced.lower()).strip("_")
+
+
+def table_of(sheet: Sheet, rows: Sequence[int], names: dict[int, str], width: int) -> Table:
+    """These rows of the sheet, and the columns at these places."""
+    if not rows:
+        raise InputError(f"{sheet.path}: has a header but no rows. Export the data again.")
+    body, lines = [sheet.rows[row] for row in rows], [sheet.lines[row] for row in rows]
+    if set(map(len, body)) != {width}:
+        for at, cells in enumerate(body):
+            if len(cells) < width:
+                body[at] = cells + [""] * (max(names) + 1 - len(cells))
+            elif "".join(cells[width:]).strip():
                 raise InputError(
-                    f"{path}, line {table.lines[-1]}: has more cells than the header. "
+                    f"{sheet.path}, line {lines[at]}: has more cells than the header. "
                     "Use a decimal point, or put the number in quotes."
                 )
-            for name, place in places.items():
-                table.columns[name].append(cells[place].strip() if place < len(cells) else "")
-    except csv.Error as error:
-        raise InputError(f"{path}, line {header_line + reader.line_num}: {error}. Mend that line.") from None
-    if not table.lines:
-        raise InputError(f"{path}: has a header but no rows. Export the data again.")
-    return table
+    columns = {name: [cells[place].strip() for cells in body] for place, name in names.items()}
+    for cells in columns.values():
+        # ="0012" is how a portal stops a spreadsheet from reading a number.
+        if cells[0].startswith('="'):
+            cells[:] = [
+                cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell for cell in cells
+            ]
+    mark = sure_mark(chain.from_iterable(cells[:: len(cells) // 100 + 1] for cells in columns.values()))
+    return Table(sheet.path, lines, columns, sheet.separator, mark)
 
 
-def _find_header(path: Path, lines: list[str], required: Sequence[str]) -> tuple[int, str, list[str]]:
-    for number, line in enumerate(lines[:_TITLE_LINES], start=1):
-        for separator in _SEPARATORS:
-            cells = next(csv.reader([line[:10_000]], delimiter=separator, skipinitialspace=True), [])
-            header = [re.sub(r"\W+", "_", cell.lower()).strip("_") for cell in cells]
-            if set(required) <= set(header):
-                return number, separator, header
-    first = next((line.strip()[:60] for line in lines[:_TITLE_LINES] if line.strip()), None)
-    found = f'it begins with "{first}"' if first else "it is empty"
-    raise InputError(f"{path}: needs a header line with the columns {' and '.join(required)}, but {found}.")
-
-
-def _check_header(path: Path, line: int, header: list[str], known: list[str]) -> None:
+def check_header(path: Path, line: int, header: list[str], known: Sequence[str]) -> None:
     absent = [name for name in known if name not in header]
     for name in header:
         if name in known and header.count(name) > 1:

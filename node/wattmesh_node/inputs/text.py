@@ -34,7 +34,10 @@ def read_bytes(path: Path, limit_bytes: int = MAX_FILE_BYTES) -> bytes:
 
 def read_text(path: Path, limit_bytes: int = MAX_FILE_BYTES, *, legacy: bool = False) -> str:
     """With `legacy`, a file that is not Unicode is read as Windows-1252, which is safe for numbers alone."""
-    content = read_bytes(path, limit_bytes)
+    return decode(path, read_bytes(path, limit_bytes), legacy=legacy)
+
+
+def decode(path: Path, content: bytes, *, legacy: bool) -> str:
     try:
         text = content.decode(_encoding(content))
     except UnicodeDecodeError as error:
@@ -44,7 +47,7 @@ def read_text(path: Path, limit_bytes: int = MAX_FILE_BYTES, *, legacy: bool = F
         text = content.decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError(f"{path}: is not a text file. Save it as plain text, such as CSV.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a").lstrip("\ufeff")
 
 
 def _encoding(content: bytes) -> str:

@@ -1,14 +1,16 @@
-"""Reads a column of time stamps as an unbroken run of equal intervals."""
+"""Reads the time stamps of a table whose columns are known by name."""
 
 from dataclasses import dataclass
-from datetime import datetime
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from wattmesh_node.inputs.hints import UnsettledError
+from wattmesh_node.inputs.stamps import read_stamps
 from wattmesh_node.inputs.table import Table
+from wattmesh_node.inputs.wall_clock import localise
 from wattmesh_protocol.errors import InputError
-from wattmesh_protocol.slots import FIRST_DATE, HOUR_S, LAST_DATE, instant_text
+from wattmesh_protocol.slots import HOUR_S, instant_text
 from wattmesh_protocol.units import Ints
 
 
@@ -20,11 +22,24 @@ class Timeline:
     """The table's rows in time order."""
 
 
+def read_instants(table: Table, column: str, zone: ZoneInfo) -> Ints:
+    """Each row's instant. A stamp with no offset is on the zone's wall clock."""
+    try:
+        stamps = read_stamps(table, column, None)
+    except UnsettledError as error:
+        raise InputError(f"{error.fault} Write ISO 8601, such as 2017-04-03T14:00:00+02:00.") from None
+    instants, skipped = localise(stamps.wall, stamps.offset_s, zone)
+    if skipped.any():
+        mend = f"Clocks in {zone.key} skip that time. Add each row's offset."
+        raise table.error(int(skipped.argmax()), column, mend)
+    return instants
+
+
 def read_timeline(table: Table, column: str, zone: ZoneInfo) -> Timeline:
-    stamps = [_stamp(table, column, row) for row in range(len(table.lines))]
-    if len(stamps) < 2:
+    """An unbroken run of equal intervals."""
+    instants = read_instants(table, column, zone)
+    if len(instants) < 2:
         raise InputError(f"{table.path}: has only one row. At least a day of data is needed.")
-    instants = _instants(table, column, stamps, zone)
     rows = instants.argsort(kind="stable").astype(np.int64)
     steps = np.diff(instants[rows])
     if (repeats := np.flatnonzero(steps == 0)).size:
@@ -42,31 +57,3 @@ def read_timeline(table: Table, column: str, zone: ZoneInfo) -> Timeline:
             rows[breaks[0] + 1], column, f"A row for {expected} should come next. Fill the gap."
         )
     return Timeline(int(instants[rows[0]]), interval_s, rows)
-
-
-def _stamp(table: Table, column: str, row: int) -> datetime:
-    try:
-        stamp = datetime.fromisoformat(table.columns[column][row])
-    except ValueError:
-        raise table.error(row, column, "Write ISO 8601, such as 2017-04-03T14:00:00+02:00.") from None
-    if not FIRST_DATE <= stamp.date() <= LAST_DATE:
-        raise table.error(row, column, f"The year must lie from {FIRST_DATE.year} to {LAST_DATE.year}.")
-    return stamp
-
-
-def _instants(table: Table, column: str, stamps: list[datetime], zone: ZoneInfo) -> Ints:
-    """A stamp with no offset is on the community's wall clock, where an autumn hour comes twice."""
-    instants = np.empty(len(stamps), np.int64)
-    newest_first = stamps[0].replace(tzinfo=None) > stamps[-1].replace(tzinfo=None)
-    seen: set[datetime] = set()
-    for row in reversed(range(len(stamps))) if newest_first else range(len(stamps)):
-        stamp = stamps[row]
-        if stamp.tzinfo is None:
-            first, second = (stamp.replace(tzinfo=zone, fold=fold).timestamp() for fold in (0, 1))
-            if second < first:
-                raise table.error(row, column, f"Clocks in {zone.key} skip that time. Add each row's offset.")
-            instants[row] = second if stamp in seen else first
-            seen.add(stamp)
-        else:
-            instants[row] = stamp.timestamp()
-    return instants

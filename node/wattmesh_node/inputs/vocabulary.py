@@ -1,0 +1,150 @@
+"""What the words in a header mean, in English, German, French, Spanish, Italian and Dutch.
+
+A few Nordic and Portuguese words are here too. Patterns match `words(text)`, which has no case or accents.
+"""
+
+import re
+import unicodedata
+from functools import lru_cache
+
+IMPORT, EXPORT, LOAD, GENERATION, NET = "import", "export", "load", "generation", "net"
+
+
+def _any(inside: str, whole: str) -> re.Pattern[str]:
+    """Stems that may stand inside a compound, and words that must stand alone. `_` is a space."""
+    stems = [*inside.split(), rf"\b(?:{'|'.join(whole.split())})\b"]
+    return re.compile("|".join(stems).replace("_", " "))
+
+
+_ROLES = {
+    EXPORT: _any(
+        r"export einspeis eingespeist ruckspeis rucklief uberschuss inject inyec vertid excedent immess "
+        r"immission cedut terug surplus injec feed_?in fed_in to_(the_)?grid \b2_(8|29)_\d \baminus",
+        "received returned sold as b1 salida saliente solgt",
+    ),
+    IMPORT: _any(
+        r"import(?!e\b|o\b) bezug bezogen soutir prelev prelie afname offtake off_take purchas "
+        r"from_(the_)?grid grid_(consum|use|usage) \b1_(8|29)_\d \baplus",
+        "delivered levering geleverd bought ae e1 entrada entrante kjopt",
+    ),
+    GENERATION: _any(
+        r"generat(?!ed_(on|at|by)) generaci generad produc produz produk prodott erzeug ertrag opwek opgewekt "
+        "opbrengst photovolt fotovolt tuotanto",
+        "pv solar solaire yield zon wind",
+    ),
+    LOAD: _any(
+        r"consum consom verbrauch verbruik forbru kulutus usage controlledload \bload\b(?!_(profile|curve))",
+        "used use demand home house conso gebruik",
+    ),
+    NET: _any("", "net netto saldo grid"),
+}
+NOT_ENERGY = _any(
+    "cost kosten prei?s_ price preis prijs precio prezzo temperat reactiv reaktiv reattiv blind induct capacit "
+    r"indutt batter bateri accu\b akku speicher eigen autocons self direkt[a-z]*verbr spannung voltage "
+    r"percent prozent emission apparent schein [€$£%] \bk?vah?\b \bk?varh?\b gas(?!se|t)",
+    "cout prix importe importo bedrag betrag montant eur usd gbp co2 max maximum maximale min minimum soc "
+    "gaz water wasser m3 therms? powerwall charged? discharged? current hz factor forecast",
+)
+NOT_ELECTRICITY = _any("", "gas gaz aardgas erdgas water wasser m3 therms? k?varh?")
+VALUE = _any(
+    "energ valeur valor value wert waarde volum menge quantit cantidad leistung puissance potenc potenz vermogen "
+    "stand lastgang mangd maengde",
+    "power state reading index amount lectura lettura sum electricity strom stroom",
+)
+IDENTIFIER = _any(
+    "nummer number numero status quality qualit zahlpunkt serial",
+    "id no nr ean prm pdl pod cups nmi mpan mprn esiid code type flag unit einheit unite eenheid",
+)
+REGISTER = _any(
+    "cumul kumul stand(?!ard|ort) zahler lifetime today heute tages",
+    "index register counter total totaal totale daily reading lectura lettura",
+)
+TARIFF = _any(
+    r"\b(t|l|f|p|tarif+a?|tarief|rate|phase|fase|register)_?\d\b (?<=\b[12]_8_)[1-9]\b \b(off|on|mid)_?peak\b "
+    r"\bcontrolled_?load\b \bgeneral_?usage\b \bheures_(creuses|pleines)\b",
+    "day night peak shoulder ht nt hp hc dag nacht tag jour nuit dal normaal piek laag hoog low high normal "
+    "punta llano valle controlled general",
+)
+PRICE = _any("price preis prijs precio prezzo pris hinta", "prix rate pun pvpc tariff")
+WHOLESALE = _any("spot day_?ahead", "elspot")
+
+TIME = _any(
+    "date time datum zeit fecha hora heure tijd stamp period interval giorno",
+    "hour day tag dag jour dia data ora uur stunde mtu start end from von van fra dato tid epoch ts changed",
+)
+COUNT = _any("period interval stunde quart", "hour hora heure ora uur he slot time")
+START = _any("start begin debut inicio inizio anfang", "from von van desde dal dalle da fra ab vanaf")
+END = _any(
+    "einde? ending endzeit enddat endtime", "end ende until to bis tot fin fine hasta al alle til slut he"
+)
+ASIDE = _any("revis creat modif publi updated import", "billing")
+DATE_PARTS = tuple(
+    re.compile(names)
+    for names in (
+        "year|jahr|annee|ano|anno|jaar",
+        "month|monat|mois|mes|mese|maand",
+        "day|tag|jour|dia|giorno|dag",
+    )
+)
+
+_MONTHS = (
+    "jan ene gen|feb fev|mar mrz maa mrt|apr avr abr|may mai mag mei|jun juin giu|jul juil lug|aug aou ago|"
+    "sep set|oct okt ott|nov|dec dez dic"
+)
+_UNIT = re.compile(r"\b(k|m|kilo ?|mega ?)?(?:w|watts?)( ?h| ?hours?|stunden?| ?heures?| ?uur)?\b")
+_ZONES = {
+    r"\b(utc|gmt|zulu)\b": "UTC",
+    r"\b(cet|cest|mez|mesz)\b": "Europe/Brussels",
+    r"\b(eet|eest)\b": "Europe/Helsinki",
+    r"\bwet west\b": "Europe/Lisbon",
+    r"\baest\b": "Etc/GMT-10",
+}
+
+
+@lru_cache(maxsize=1024)
+def words(text: str) -> str:
+    spaced = re.sub(r"(?i)([km]wh)", lambda unit: f" {unit[0].lower()} ", text[:300])
+    spaced = re.sub(r"\bA\+|\+A\b", " aplus ", re.sub(r"\bA-(?!\w)|(?<!\w)-A\b", " aminus ", spaced))
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", spaced).lower().replace("ø", "o").replace("æ", "ae")
+    bare = "".join(
+        letter for letter in unicodedata.normalize("NFKD", spaced) if not unicodedata.combining(letter)
+    )
+    return " ".join(re.findall(r"[^\W_]+|[€$£%]", bare))
+
+
+def says(pattern: re.Pattern[str], text: str) -> bool:
+    return pattern.search(words(text)) is not None
+
+
+def role_of(text: str) -> str | None:
+    roles = [role for role, pattern in _ROLES.items() if says(pattern, text)]
+    if {IMPORT, EXPORT} <= set(roles) or (
+        NET in roles and re.search(r"\bnet\b", words(text)) and LOAD in roles
+    ):
+        return NET
+    return roles[0] if roles else None
+
+
+def unit_of(text: str) -> str | None:
+    """Energy wins over power: "Power (kWh)" is energy."""
+    units = {
+        {"k": "k", "m": "M", "": ""}[prefix[:1]] + ("Wh" if hours else "W")
+        for prefix, hours in _UNIT.findall(words(text))
+    }
+    units = {unit for unit in units if unit.endswith("h")} or units
+    return units.pop() if len(units) == 1 else None
+
+
+def month_of(name: str) -> int | None:
+    for number, stems in enumerate(_MONTHS.split("|"), start=1):
+        if words(name).startswith(tuple(stems.split())):
+            return number
+    return None
+
+
+def zone_of(text: str) -> str | None:
+    if shift := re.search(r"(?i)(?:utc|gmt) ?([-+])0?(\d|1[0-2])(?::00)?(?![\d:])", text):
+        return f"Etc/GMT{'-' if shift[1] == '+' else '+'}{shift[2]}"
+    if re.search(r"\b(gmt bst|bst gmt)\b", words(text)):
+        return "Europe/London"
+    return next((zone for pattern, zone in _ZONES.items() if re.search(pattern, words(text))), None)
