@@ -1,5 +1,8 @@
 """Known energy is written in the layouts of many portals, over both clock changes, and must come back."""
 
+# A row of an export reads best on one line.
+# ruff: noqa: E501
+
 import random
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta
@@ -160,6 +163,14 @@ LAYOUTS = {
         *counter("", lambda at, _, wh: f"sensor.grid_export_kwh,{kwh(wh)},{at.astimezone(UTC):%FT%T}.000Z")(rows)]),
     "logger": ("Europe/Berlin", 10, True, each(
         "time,grid_power_w,voltage", lambda r: f"{r.start.timestamp() + r.taken % 9:.0f},{6 * (r.taken - r.given)},230")),
+    "Spanish hour ranges": ("Europe/Madrid", 60, False, each(
+        "Fecha;Hora;Consumo (Wh);Tarifa de consumo (ct/kWh)",
+        lambda r: f"{r.start:%d/%m/%Y;%H}-{r.start.hour + 1:02};{r.taken};24,5")),
+    "lined up, with a footer": ("Europe/Paris", 60, False, lambda rows: [
+        "Date        Heure  Soutirage (Wh par 60 min)",
+        *(f"{r.start:%d/%m/%Y  %Hh}  {r.taken:9}" for r in rows), "2024 Tous droits réservés"]),
+    "plain, with a column renamed": ("Europe/Berlin", 60, True, each(
+        "timestamp,load_kwh,pv_kwh", lambda r: f"{r.start.isoformat()},{kwh(r.taken)},{kwh(r.given)}")),
     "date in parts": ("Europe/Berlin", 60, False, each(
         "Year,Month,Day,Hour,Load (Wh)", lambda r: f"{r.start:%Y,%-m,%-d,%-H},{r.taken}")),
     "spreadsheet serials": ("Europe/Berlin", 15, False, each(

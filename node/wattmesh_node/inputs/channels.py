@@ -1,5 +1,6 @@
 """Splits a table into channels: one for each column of numbers and each kind of row."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -43,6 +44,21 @@ def listed(channels: list[Channel]) -> str:
     return ", ".join(names[:20]) + (f" and {len(names) - 20} more" if len(names) > 20 else "")
 
 
+def blank_ends(channels: list[Channel]) -> list[str]:
+    """A note, if the first or last rows have no value. They shorten the period, and so are no gap."""
+    ends = [
+        channel.lines[row]
+        for row in (0, -1)
+        for channel in channels[:1]
+        if all(np.isnan(other.values[row]) for other in channels)
+    ]
+    return (
+        [f"Rows with no value at the file's start or end, such as line {ends[0]}, are left out."]
+        if ends
+        else []
+    )
+
+
 def named(channels: list[Channel], name: str, *, loosely: bool = True) -> list[Channel]:
     """The channels with this name, or else with its words in theirs, or else, `loosely`, its letters."""
     wanted, names = vocabulary.words(name), [vocabulary.words(channel.name) for channel in channels]
@@ -57,7 +73,7 @@ def named(channels: list[Channel], name: str, *, loosely: bool = True) -> list[C
 
 
 def kinds_of_row(table: Table, timing: Timing, values: list[str]) -> Iterator[tuple[list[str], Ints]]:
-    """The labels and rows of each kind. A label counts if it tells apart rows of one time, or their meaning."""
+    """Each kind's labels and rows. A label counts if it tells apart rows of one time, or has a meaning."""
     count = len(table.lines)
     kind, labels = np.zeros(count, np.int64), []
     others = [name for name in table.columns if name not in values and name not in timing.columns]
@@ -110,7 +126,7 @@ def energy_channels(layout: Layout, timing: Timing, decimal: str | None, asked: 
         name
         for name in possible
         if name in wanted or unit_of(name) or role_of(name) or says(vocabulary.VALUE, name)
-    ] or possible
+    ] or [name for name in possible if len(possible) == 1 or len(set(sample(table.columns[name]))) > 1]
     # A column of energy that is mostly words is a fault, and not a label.
     columns += [
         name
@@ -146,15 +162,19 @@ def energy_channels(layout: Layout, timing: Timing, decimal: str | None, asked: 
                 or unit_of(column)
                 or _agreed(set(map(unit_of, [label, *short])))
             )
-            family = " ".join(vocabulary.TARIFF.sub("", vocabulary.words(name)).split())
+            family = _family(name)
             channels.append(Channel(table.path, name, own, values[rows], lines[rows], role, unit, family))
     return _with_titles(channels, layout.titles)
 
 
+def _family(name: str) -> str:
+    """The name without its tariff, and without the number that goes with one."""
+    rest, tariffs = vocabulary.TARIFF.subn("", vocabulary.words(name))
+    return " ".join(word for word in rest.split() if not (tariffs and word in "123"))
+
+
 def _may_be_energy(name: str) -> bool:
-    # "15 min" is the interval, and no minimum.
-    said = " ".join(word for word in vocabulary.words(name).split(" ") if word != "min" or "15" not in name)
-    if vocabulary.NOT_ENERGY.search(said):
+    if says(vocabulary.NOT_ENERGY, name) or re.search(r"(?i)(/|\bp(er|ro|ar|or) ) ?[km]wh", name):
         return False
     return bool(unit_of(name)) or not says(vocabulary.IDENTIFIER, name)
 

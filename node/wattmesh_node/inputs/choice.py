@@ -1,4 +1,4 @@
-"""Chooses the channels of a meter file that count, so that no energy counts twice or in the wrong direction."""
+"""Chooses among a meter file's channels, so that no energy counts twice or in the wrong direction."""
 
 from dataclasses import replace
 
@@ -49,7 +49,7 @@ def choose(channels: list[Channel], hints: Hints, notes: list[str]) -> list[Chan
 
 def _check_nothing_is_missed(channels: list[Channel], chosen: list[Channel], hints: Hints) -> None:
     """Beside generation alone, energy with a name that tells nothing may well be the load."""
-    unknown = [channel for channel in channels if channel.unit and not channel.role]
+    unknown = [channel for channel in channels if not channel.role]
     if unknown and not hints.generation_column and all(one.role in (EXPORT, GENERATION) for one in chosen):
         raise UnsettledError(
             f"{channels[0].path}: does not say what {listed(unknown)} is. If it is not the load, "
@@ -68,9 +68,12 @@ def _by_name(channels: list[Channel], hints: Hints) -> list[Channel]:
             if not (found := named(channels, name)):
                 raise UnsettledError(f'{channels[0].path}: has no "{name}", but {listed(channels)}.', hint)
             # A name may be that of one meter among several, with both its directions.
-            own = len({channel.role for channel in found} - {None}) > 1
-            grid = IMPORT if role == LOAD else EXPORT
-            chosen += [one if own or one.role == grid else replace(one, role=role) for one in found]
+            grid, other = (IMPORT, (EXPORT, GENERATION)) if role == LOAD else (EXPORT, (IMPORT, LOAD))
+            both = any(one.role not in other for one in found)
+            kept = (grid, *other) if both else (grid,)
+            chosen += [one if one.role in kept else replace(one, role=role) for one in found]
+    # A channel that both names fit belongs to the side whose name came last.
+    chosen = list({channel.name: channel for channel in chosen}.values())
     if chosen:
         # Naming one side leaves the other to the file.
         sides = {channel.role in (EXPORT, GENERATION) for channel in chosen}

@@ -15,7 +15,7 @@ from wattmesh_node.inputs.sheet import read_sheets, shown
 from wattmesh_node.inputs.table import check_header, plain_name
 from wattmesh_node.inputs.text import decode
 from wattmesh_node.inputs.timing import UTC, Timing, read_timing
-from wattmesh_node.inputs.vocabulary import GENERATION, LOAD
+from wattmesh_node.inputs.vocabulary import GENERATION, LOAD, role_of, unit_of
 from wattmesh_protocol.errors import InputError
 
 PLAIN = "the plain meter format"
@@ -69,16 +69,19 @@ def _of(path: Path, format: str, channels: list[Channel]) -> Export:
 def _from_table(layout: Layout, zone: ZoneInfo | None, hints: Hints) -> Export:
     table, timing = layout.table, read_timing(layout, zone, hints)
     header = [plain_name(name) for name in layout.header]
-    if {"timestamp", "load_kwh"} <= set(header):
+    if plain := {"timestamp", "load_kwh"} <= set(header):
         check_header(table.path, layout.header_line, header, ("timestamp", *_PLAIN_ROLES))
         timing = replace(timing, marks=timing.marks or "start")
+    if plain and not any(role_of(name) and unit_of(name) for name in header if name not in _PLAIN_ROLES):
         lines, channels = np.array(table.lines), []
         for name in table.columns:
             if role := _PLAIN_ROLES.get(plain_name(name)):
                 values = table.floats(name, hints.decimal)
                 if (values < 0).any():
                     raise table.error(int((values < 0).argmax()), name, "It must lie from 0 to 100000.")
-                if not np.isnan(values).all():
+                if np.isnan(values).all():
+                    layout.notes.append(f"{plain_name(name)} has no values.")
+                else:
                     channels.append(Channel(table.path, name, timing, values, lines, role, "kWh"))
         format = PLAIN
     else:
@@ -87,7 +90,7 @@ def _from_table(layout: Layout, zone: ZoneInfo | None, hints: Hints) -> Export:
         format = "a table with a row for each day" if layout.day_per_row else "a table"
     if not channels:
         raise InputError(
-            f'{table.path}: has no electric energy or power in its columns "{shown(", ".join(table.columns), 200)}". '
+            f'{table.path}: has no electric energy or power in "{shown(", ".join(table.columns), 200)}". '
             "Export that, or name its column with --load-column NAME."
         )
     return Export(format, channels, timing, layout.notes)

@@ -12,9 +12,10 @@ _ENOUGH_INTERVALS = 12
 def _flows(energy: dict[str, Floats]) -> dict[str, Floats]:
     """Consumption beside export is import, unless it holds the generation that was used at home."""
     flows = {IMPORT if role == NET else role: values for role, values in energy.items()}
-    if set(flows) == {LOAD, GENERATION} and (sunny := flows[GENERATION] > 0).sum() >= _ENOUGH_INTERVALS:
+    if set(flows) == {LOAD, GENERATION}:
         # A home always uses something. Where that reads zero in the sun, the meter sees only the grid.
-        if (flows[LOAD][sunny] == 0).mean() > 0.2:
+        in_the_sun = flows[LOAD][flows[GENERATION] > 0]
+        if len(in_the_sun) >= _ENOUGH_INTERVALS and (in_the_sun == 0).mean() > 0.2:
             return {IMPORT: flows[LOAD], EXPORT: flows[GENERATION]}
     if LOAD in flows and IMPORT not in flows:
         used = flows[GENERATION] - flows[EXPORT] if {GENERATION, EXPORT} <= set(flows) else None
@@ -49,7 +50,7 @@ def load_and_generation(energy: dict[str, Floats], notes: list[str]) -> tuple[Fl
 
 
 def import_and_export_kwh(energy: dict[str, Floats]) -> tuple[float | None, float | None]:
-    """Import and export as the file has them, or else what is left of load and generation in each interval."""
+    """Import and export as the file has them, or else each interval's difference of load and generation."""
     flows = _flows(energy)
     load, generation = load_and_generation(energy, [])
     if {LOAD, GENERATION} <= set(flows):

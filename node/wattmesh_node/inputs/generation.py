@@ -28,8 +28,8 @@ class Panels:
 
     def power_w(self, weather: Weather) -> Floats:
         """Hay and Davies' sky, Faiman's cell temperature and the PVWatts module, as pvlib has them."""
-        import pandas as pd
-        from pvlib import irradiance, pvsystem, solarposition, temperature
+        import pandas as pd  # type: ignore[import-untyped]
+        from pvlib import irradiance, pvsystem, solarposition, temperature  # type: ignore[import-untyped]
 
         instants = YEAR_START + np.arange(HOURS) * HOUR_S + weather.sun_s - weather.offset_s
         times = pd.to_datetime(instants, unit="s", utc=True)

@@ -55,10 +55,14 @@ class Grid:
         after = amounts.cumsum()
         times = np.column_stack([spans.start, spans.end]).ravel()
         totals = np.column_stack([np.append(0, after[:-1]), after]).ravel()
-        return np.diff(np.interp(self.edges, times, totals))
+        return np.asarray(np.diff(np.interp(self.edges, times, totals)), np.float64)
 
     def covered(self, spans: Spans) -> NDArray[np.bool_]:
         return self.spread(spans, (spans.end - spans.start).astype(np.float64)) > 0.5
+
+    def too_many(self, missing: NDArray[np.bool_]) -> bool:
+        """To fill without being told how."""
+        return bool(missing.sum() > max(DAY_S // self.step_s, _MOST_MISSING * len(missing)))
 
     def gap_text(self, missing: NDArray[np.bool_], all_spans: list[Spans]) -> str:
         first = int(self.edges[missing.argmax()])
@@ -81,7 +85,7 @@ def fill_gaps(
 ) -> tuple[Floats, str]:
     """The energy with its gaps filled, and a note that says how."""
     per_day = DAY_S // grid.step_s
-    if rule == "refuse" or (not rule and missing.sum() > max(per_day, _MOST_MISSING * len(missing))):
+    if rule == "refuse" or (not rule and grid.too_many(missing)):
         raise UnsettledError(f"{path}: {gaps}.", "gaps")
     if rule != "day-before":
         return energy, f"Gaps: {gaps}. They count as zero. --gaps day-before copies the day before instead."
@@ -97,4 +101,4 @@ def fill_gaps(
 
 def whole(energy: Floats) -> Ints:
     """Whole Wh. What rounding takes from one interval it gives to the next, so the sum stays."""
-    return np.diff(np.rint(np.round(energy, 6).cumsum()), prepend=0).astype(np.int64)
+    return np.array(np.diff(np.rint(np.round(energy, 6).cumsum()), prepend=0), np.int64)

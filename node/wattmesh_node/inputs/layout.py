@@ -9,7 +9,7 @@ from pathlib import Path
 from wattmesh_node.inputs import vocabulary
 from wattmesh_node.inputs.numbers import BLANKS, is_number
 from wattmesh_node.inputs.sheet import TITLE_ROWS, Sheet, shown
-from wattmesh_node.inputs.stamps import kind_of
+from wattmesh_node.inputs.stamps import has_hours, kind_of
 from wattmesh_node.inputs.table import Table, table_of
 from wattmesh_node.inputs.vocabulary import role_of, says, unit_of
 from wattmesh_protocol.errors import InputError
@@ -18,7 +18,7 @@ _MAX_COLUMNS = 3000
 _DATED_ROWS_SEEN = 40
 _HOURS_IN_A_SHORT_DAY = 23
 _CLOCK = r"\d\d?[:h]\d\d(?::\d\d)?(?: ?[AaPp][Mm])?"
-_TIME_IN_NAME = re.compile(rf"{_CLOCK}(?: ?(?:-|to) ?{_CLOCK})?")
+_TIME_IN_NAME = re.compile(rf"{_CLOCK}(?: ?(?:-|to) ?{_CLOCK})?|^\d\d? ?(?:- ?\d\d?|[AaPp][Mm])$")
 _COUNT_IN_NAME = re.compile(r"(?<![\d.])\d{1,3}(?=\D*$)")
 _NAMED = (vocabulary.TIME, vocabulary.VALUE, vocabulary.PRICE)
 
@@ -77,7 +77,7 @@ def _is_header(cells: list[str]) -> bool:
 
 
 def _first_row(rows: list[list[str]]) -> tuple[int, int] | None:
-    """The first row of data and the place of its date. Titles hold dates too, but no run of rows like these."""
+    """The first row of data and the place of its date. Titles hold dates too, but a header follows them."""
     places: list[int | None] = []
     for cells in rows:
         places.append(
@@ -114,11 +114,13 @@ def _first_row(rows: list[list[str]]) -> tuple[int, int] | None:
 def _header(sheet: Sheet, first: int) -> tuple[int, list[str]]:
     """The header's row and its names. A row of units is joined to the names above it."""
     width = len(sheet.rows[first])
-    above = [row for row in range(first) if sum(map(bool, sheet.rows[row])) > 1]
+    above = [row for row in range(first) if sum(cell.strip("-=_: ") != "" for cell in sheet.rows[row]) > 1]
     if not above:
         return first, [""] * width
     top, names = above[-1], [cell.strip() for cell in sheet.rows[above[-1]]]
-    only_units = all(not role_of(name) and (unit_of(name) or name[:1] in "[(") for name in names[1:])
+    if top + 1 < first and len(lower := sheet.rows[top + 1]) == len(names) and any(map(unit_of, lower)):
+        return top, [f"{one} {two.strip(' -')}".strip() for one, two in zip(names, lower, strict=True)]
+    only_units = all(not role_of(name) and (unit_of(name) or name[:1] in "[(-") for name in names[1:])
     if only_units and top - 1 in above and not any(map(kind_of, sheet.rows[top - 1])):
         upper = sheet.rows[top - 1]
         if len(upper) == len(names) and (not says(vocabulary.TIME, names[0]) or names[0][:1] in "[("):
@@ -160,6 +162,11 @@ def _body(sheet: Sheet, first: int, place: int) -> tuple[list[int], list[str]]:
             rows.append(row)
         elif any(is_number(other.strip()) for other in cells):
             passed.append(row)
+    # A footer may begin with a number, such as a year.
+    while rows and not kind_of("".join(sheet.rows[rows[-1]][place : place + 1])):
+        if any(is_number(cell.strip()) for cell in sheet.rows[rows[-1]]):
+            break
+        rows.pop()
     if not passed:
         return rows, []
     text = shown(" ".join(sheet.rows[passed[0]]).strip())
@@ -206,7 +213,7 @@ def _one_row_a_time(table: Table) -> Table | None:
         common = {rest for rest, count in Counter(rests.values()).items() if count >= _HOURS_IN_A_SHORT_DAY}
         names = [name for name in found if rests[name] in common]
         if not names or any(
-            kind_of(cells[0]) == "both" and _has_hours(cells) for cells in table.columns.values()
+            kind_of(cells[0]) == "both" and has_hours(sample(cells)) for cells in table.columns.values()
         ):
             continue
         # What else is a number in such a row is its sum, or a count.
@@ -227,10 +234,6 @@ def _one_row_a_time(table: Table) -> Table | None:
         ]
         return replace(table, lines=[line for line in table.lines for _ in names], columns=columns)
     return None
-
-
-def _has_hours(cells: list[str]) -> bool:
-    return len({cell.partition(":")[0][-2:] for cell in sample(cells)}) > 2
 
 
 def _is_sum(name: str) -> bool:

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from wattmesh_node.inputs.channels import Channel
+from wattmesh_node.inputs.channels import Channel, blank_ends
 from wattmesh_node.inputs.choice import choose
 from wattmesh_node.inputs.exports import PLAIN, read_export
 from wattmesh_node.inputs.flows import import_and_export_kwh, load_and_generation
@@ -78,6 +78,7 @@ def _understand(path: Path, content: bytes, zone: ZoneInfo | None, hints: Hints)
         hints.unit or hints.values or hints.direction or hints.load_column or hints.generation_column
     )
     channels = export.channels if as_named else choose(export.channels, hints, notes)
+    notes += blank_ends(channels)
     facts = [("Format", export.format), ("Clock", export.timing.clock)]
     marks = "start"
     if not all(channel.cumulative for channel in channels):
@@ -135,8 +136,8 @@ def _described(channel: Channel) -> str:
 
 def _starts(grid: Grid, all_spans: list[Spans]) -> Ints:
     if all(spans.interval_s for spans in all_spans):
-        starts = np.sort(np.concatenate([spans.start for spans in all_spans]), kind="stable")
-        return starts[np.append(True, np.diff(starts) > 0)]
+        starts: Ints = np.sort(np.concatenate([spans.start for spans in all_spans]), kind="stable")
+        return np.delete(starts, np.flatnonzero(np.diff(starts) == 0))
     return grid.edges[:-1][np.any([grid.covered(spans) for spans in all_spans], axis=0)]
 
 

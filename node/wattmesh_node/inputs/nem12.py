@@ -46,7 +46,8 @@ def read_nem12(sheet: Sheet, zone: ZoneInfo) -> list[Channel]:
                 streams[stream][-1][2][int(cells[1]) - 1 : int(cells[2])] = np.nan
         except (ValueError, IndexError, ZeroDivisionError):
             raise InputError(
-                f'{sheet.path}, line {line}: "{shown(",".join(cells))}" is no NEM12 record. Export the file again.'
+                f'{sheet.path}, line {line}: "{shown(",".join(cells))}" is no NEM12 record. '
+                "Export the file again."
             ) from None
     channels = []
     for (meter, suffix, unit), days in streams.items():
@@ -75,7 +76,7 @@ def _midnight(text: str) -> int:
 def _day(sheet: Sheet, line: int, cells: list[str], count: int) -> Floats:
     """A day's values, and then a letter for their quality. N stands for no data."""
     quality = "".join(cells[count : count + 1])
-    if len(cells) < count or quality[:1] not in "AEFNSV":
+    if len(cells) < count or quality[:1] not in "AEFNSV" or cells[count - 1][:1].isalpha():
         raise InputError(f"{sheet.path}, line {line}: does not hold {count} values. Export the file again.")
     values = Table(sheet.path, [line] * count, {"a value": cells[:count]}).floats("a value")
     return values * np.nan if quality.startswith("N") else values

@@ -31,7 +31,8 @@ _CELL = re.compile(
     rf"(?P<last_sign>-?) ?(?:{_CURRENCY}|(?P<unit>%|(?i:[km]?wh?)))?(?(open)\))",
     re.ASCII,
 )
-_SPACES_AND_MINUS = str.maketrans("\xa0\u202f\u2009\u2212\u2013", "   --")
+# Spaces and minus signs of other widths, and full-width digits.
+_TO_ASCII = str.maketrans("\xa0\u202f\u2009\u2212\u2013", "   --") | {n + 0xFEE0: n for n in range(43, 58)}
 _GROUPED = {mark: re.compile(rf"[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+") for mark in ".,"}
 _SURE_DECIMAL = re.compile(r"-?(?:\d+([.,])(?:\d{1,2}|\d{4,})|0([.,])\d+)")
 _OTHER = {".": ",", ",": "."}
@@ -59,14 +60,20 @@ def sure_mark(cells: Iterable[str]) -> str:
     return marks.pop() if len(marks) == 1 else ""
 
 
-def plain_numbers(cells: Collection[str], separator: str, file_mark: str, forced: str = "") -> list[str]:
-    """Each cell as Python spells it. `file_mark` is what other columns prove, and `forced` the user's word."""
+def plain_numbers(
+    cells: Collection[str], separator: str, file_mark: str, forced: str = "", *, large: bool = False
+) -> list[str]:
+    """Each cell as Python spells it.
+
+    `file_mark` is what other columns prove, and `forced` is the user's word. `large` numbers, such as watts,
+    are likelier to have thousands than three decimals.
+    """
     matches = []
     for cell in cells:
         if not (match := _match(cell)):
             raise SpellingError(cell, "Write a number, such as 0.25.")
         matches.append(match)
-    mark = forced or _decimal_mark(matches, separator, file_mark)
+    mark = forced or _decimal_mark(matches, separator, file_mark, large)
     numbers = []
     for cell, match in zip(cells, matches, strict=True):
         whole, _, fraction = re.sub(r"[^\d.,]", "", match["digits"]).partition(mark)
@@ -81,10 +88,10 @@ def plain_numbers(cells: Collection[str], separator: str, file_mark: str, forced
 
 
 def _match(cell: str) -> re.Match[str] | None:
-    return _CELL.fullmatch(cell if cell.isascii() else cell.translate(_SPACES_AND_MINUS))
+    return _CELL.fullmatch(cell if cell.isascii() else cell.translate(_TO_ASCII))
 
 
-def _decimal_mark(matches: list[re.Match[str]], separator: str, file_mark: str) -> str:
+def _decimal_mark(matches: list[re.Match[str]], separator: str, file_mark: str, large: bool) -> str:
     marked: dict[str, list[re.Match[str]]] = {".": [], ",": []}
     for match in matches:
         digits = match["digits"]
@@ -107,10 +114,11 @@ def _decimal_mark(matches: list[re.Match[str]], separator: str, file_mark: str) 
         return mark
     # Every cell is like 1,234. Beside whole numbers in the hundreds, that may well be a thousand.
     whole = [int(match["digits"]) for match in matches if match["digits"].isdigit()]
-    beside_hundreds = any(whole) and max(whole) < 1000 and median(filter(None, whole)) >= 20
+    in_hundreds = any(whole) and median(filter(None, whole)) >= 20
+    thousands = (large or in_hundreds) and max(whole, default=0) < 1000
     against_the_file = file_mark or mark == separator
-    if beside_hundreds and against_the_file:
+    if thousands and against_the_file:
         return _OTHER[mark]
-    if beside_hundreds or against_the_file:
+    if thousands or against_the_file:
         raise SpellingError(marked[mark][0].string, "Its mark may set off decimals or thousands.", open=True)
     return mark

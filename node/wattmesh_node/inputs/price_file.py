@@ -1,4 +1,4 @@
-"""Price files: a market's export in, and the plain format out, which has `timestamp` and `price` for a kWh."""
+"""Price files: a market's export in, and the plain format out: `timestamp`, and `price` for a kWh."""
 
 import re
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from wattmesh_node.inputs import vocabulary
-from wattmesh_node.inputs.channels import Channel, constant_labels, kinds_of_row, listed, named
+from wattmesh_node.inputs.channels import Channel, blank_ends, constant_labels, kinds_of_row, listed, named
 from wattmesh_node.inputs.grid import Grid
 from wattmesh_node.inputs.hints import NO_HINTS, Hints, UnsettledError
 from wattmesh_node.inputs.layout import Layout, find_layout, is_numeric, no_layout_error, sample
@@ -86,8 +86,8 @@ def understand_prices(
     theirs, ours = _currency(said), _currency(currency or "")
     if theirs and ours and theirs != ours and factor is None:
         raise UnsettledError(f"{path}: its prices are in {theirs.upper()}, not {currency}.", "price_factor")
-    unit = hints.price_unit or _unit(channel, said, " ".join(layout.titles))
-    notes = layout.notes
+    unit = hints.price_unit or _unit(channel, said, " ".join(layout.titles), currency)
+    notes = [*layout.notes, *blank_ends([channel])]
     marks = timing.marks or (
         "start" if plain_name(channel.name) == "price" else settle_marks(timing, path)[0]
     )
@@ -97,15 +97,17 @@ def understand_prices(
     if (beyond := np.abs(prices) > MAX_PRICE).any():
         raise InputError(
             f"{path}, line {spans.lines[beyond.argmax()]}: the price comes to "
-            f"{prices[beyond.argmax()] / PRICE_SCALE:g} a kWh. It must lie within {MAX_PRICE // PRICE_SCALE} of zero."
+            f"{prices[beyond.argmax()] / PRICE_SCALE:g} a kWh. "
+            f"It must lie within {MAX_PRICE // PRICE_SCALE} of zero."
         )
     if (missing := ~grid.covered(spans)).any():
-        if hints.price_gaps == "refuse" or (not hints.price_gaps and missing.mean() > 0.2):
+        if hints.price_gaps == "refuse" or (not hints.price_gaps and grid.too_many(missing)):
             raise UnsettledError(f"{path}: has {grid.gap_text(missing, [spans])}.", "price_gaps")
         notes.append(f"Gaps: {grid.gap_text(missing, [spans])}. Each takes the last price before it.")
     values = prices[np.searchsorted(spans.start, grid.edges[:-1], "right") - 1].astype(np.int64)
     summary = (
-        f'{len(values):,} prices of {grid.step_s // 60} minutes from "{shown(channel.name, 70)}", read as {unit}. '
+        f'{len(values):,} prices of {grid.step_s // 60} minutes from "{shown(channel.name, 70)}", '
+        f"read as {unit}. "
         f"Their mean is {price_text(int(values.mean()))} a kWh. Clock: {timing.clock.partition(' (else')[0]}."
     )
     return Prices(Series(str(path), grid.start, grid.step_s, values), summary, notes)
@@ -186,7 +188,7 @@ def _is_cents(text: str) -> bool:
     return unit_of(text) == "kWh" and (says(_CENTS, text) or "¢" in text)
 
 
-def _unit(channel: Channel, said: str, titles: str) -> str:
+def _unit(channel: Channel, said: str, titles: str, currency: str | None) -> str:
     for text in (channel.name, said, titles):
         if unit_of(text) == "MWh":
             return "per-MWh"
@@ -194,9 +196,12 @@ def _unit(channel: Channel, said: str, titles: str) -> str:
             return "cents-per-kWh" if _is_cents(text) else "per-kWh"
     usual = float(np.nanmedian(np.abs(channel.values)))
     if says(vocabulary.WHOLESALE, channel.name) and _currency(channel.name):
-        # So Energi Data Service has it. Nobody quotes a wholesale price in kroner or euros for a kWh this high.
+        # So Energi Data Service has it. No wholesale price for a kWh is this high.
         if np.nanmax(np.abs(channel.values)) > 4 * _BETWEEN_KWH_AND_MWH or usual > _BETWEEN_KWH_AND_MWH:
             return "per-MWh"
-    elif not says(_CENTS, channel.name) and (usual < _BETWEEN_KWH_AND_MWH or channel.name == "price"):
+    elif usual < _BETWEEN_KWH_AND_MWH and not says(_CENTS, channel.name):
+        return "per-kWh"
+    elif (channel.name, *channel.timing.columns) == ("price", "timestamp") and not _currency(currency or ""):
+        # The plain format is for a kWh, and in a currency such as the yen that is a large number.
         return "per-kWh"
     raise UnsettledError(f"{channel.path}: gives no unit for {listed([channel])}.", "price_unit")

@@ -85,7 +85,8 @@ def register_spans(channel: Channel, notes: list[str], strict: bool) -> Spans:
     energy = np.diff(channel.values[rows])
     if (long := np.flatnonzero(np.diff(instants) > (interval_s or HOUR_S))).size:
         notes.append(
-            f"Gaps between readings of {name}: {len(long):,}, first after {instant_text(int(instants[long[0]]))}. "
+            f"Gaps between readings of {name}: {len(long):,}, "
+            f"first after {instant_text(int(instants[long[0]]))}. "
             "The energy counted across each is spread evenly over it."
         )
     if (resets := np.flatnonzero(energy < 0)).size:

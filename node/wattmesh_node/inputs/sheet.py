@@ -67,8 +67,13 @@ def _split(path: Path, text: str) -> Sheet:
         raise InputError(f"{path}: is over the limit of {MAX_ROWS:,} rows. Export a shorter period.")
     lines = text.split("\n")
     separator = _separator(lines)
+    if separator not in text:
+        # Columns that are lined up with spaces.
+        lines, separator = [re.sub(" {2,}", "\t", line.strip()) for line in lines], "\t"
     if text.count(separator) > MAX_CELLS:
         raise InputError(f"{path}: is over the limit of {MAX_CELLS:,} cells. Export fewer columns.")
+    if "```" in text:
+        lines = ["" if line.startswith("```") else line for line in lines]
     if "#" in text:
         # A comment may hold a stray quote, which would swallow the rows after it.
         lines = [line.replace('"', "") if line.startswith("#") else line for line in lines]
@@ -94,7 +99,7 @@ def _open_quote(lines: Sequence[str], sheet: Sheet) -> bool:
 
 def _separator(lines: Sequence[str]) -> str:
     """A comma comes last, for it may be the decimal mark. Titles and comments have no say."""
-    sample = [_QUOTED.sub("", line[:2000]) for line in lines[: 2 * TITLE_ROWS] if line.strip()]
+    sample = [_QUOTED.sub("x", line[:2000]) for line in lines[: 2 * TITLE_ROWS] if line.strip()]
     sample = [line for line in sample if not line.startswith("#")]
     sample = sample[len(sample) // 3 :]
     counts = {mark: sum(mark in line.strip() for line in sample) for mark in _SEPARATORS}

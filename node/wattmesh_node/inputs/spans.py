@@ -42,8 +42,8 @@ def moments(channel: Channel, marks: str, notes: list[str], strict: bool) -> tup
         instants, skipped = min([(instants, skipped), *options], key=lambda one: _faults(channel, *one))
     if (lost := np.flatnonzero(skipped & (np.nan_to_num(channel.values) != 0))).size:
         raise UnsettledError(
-            f"{channel.place(lost[0])}: clocks in {channel.timing.zone.key} skip that time, so the file keeps "
-            "another clock, such as UTC, or Etc/GMT-1 for Central European winter time.",
+            f"{channel.place(lost[0])}: clocks in {channel.timing.zone.key} skip that time, "
+            "so the file keeps another clock, such as UTC, or Etc/GMT-1 for Central European winter time.",
             "file_timezone",
         )
     rows = np.flatnonzero(~skipped)
@@ -69,7 +69,7 @@ def _readings_of_the_clock(channel: Channel, marks: str) -> Iterator[tuple[Ints,
 
 def _faults(channel: Channel, instants: Ints, skipped: NDArray[np.bool_]) -> int:
     known = ~np.isnan(channel.values)
-    steps = np.diff(np.sort(instants[known & ~skipped]))
+    steps = np.array(np.diff(np.sort(instants[known & ~skipped])), np.int64)
     uneven = np.count_nonzero(steps != _commonest(steps)) if len(steps) else 0
     return int(uneven + np.count_nonzero(steps == 0) + 3 * np.count_nonzero(channel.values[known & skipped]))
 

@@ -23,8 +23,19 @@ _OFFSETS_H = {
     **dict.fromkeys(("z", "utc", "gmt", "wet"), 0),
     **dict.fromkeys(("bst", "west", "cet", "mez"), 1),
     **dict.fromkeys(("cest", "mesz", "eet"), 2),
-    **{"eest": 3, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13},
-    **{"edt": -4, "est": -5, "cdt": -5, "cst": -6, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8},
+    "eest": 3,
+    "aest": 10,
+    "aedt": 11,
+    "nzst": 12,
+    "nzdt": 13,
+    "edt": -4,
+    "est": -5,
+    "cdt": -5,
+    "cst": -6,
+    "mdt": -6,
+    "mst": -7,
+    "pdt": -7,
+    "pst": -8,
 }
 ZONE = (
     rf"\(?(?P<zone>{'|'.join(_OFFSETS_H)})?"
@@ -54,8 +65,9 @@ _PATTERNS = (
     ),
     *(_WEEKDAY + date for date in _DATES),
     rf"{_TIME.format('[:h]')}{_HALF} ?{ZONE}",
-    r"(?P<hour>\d\d?) ?(?P<half>[ap])\.?m\.?",
+    r"(?P<hour>\d\d?) ?(?:(?P<half>[ap])\.?m\.?|h|uhr)",
 )
+_HOUR = re.compile(r"(?P<hour>\d\d?)")
 _RANGE = re.compile(r" ?[-/~\u2013] ?| (?:to|bis|tot|à|a) ")
 _ZEROS = str.maketrans("123456789\n\xa0\u202f", "000000000   ")
 _FIELDS = (
@@ -115,11 +127,23 @@ def kind_of(cell: str) -> str | None:
     return "both" if "hour" in parts else "date"
 
 
+def has_hours(cells: list[str]) -> bool:
+    """Whether these stamps differ in their time of day. A spreadsheet writes a bare date with 00:00."""
+    times = set()
+    for cell in cells:
+        match, _ = _matches(cell[: _LONGEST + 1].translate(_ZEROS))
+        parts = [name for name in ("hour", "minute", "half") if match and match.groupdict().get(name)]
+        times.add("".join(cell[slice(*match.span(name))] for name in parts if match).lstrip("0"))
+    return len(times) > 1
+
+
 @lru_cache(maxsize=1024)
 def _matches(shape: str) -> tuple[re.Match[str] | None, re.Match[str] | None]:
     """A stamp, and the end of the range if it begins one."""
     if len(shape) > _LONGEST or "0" not in shape:
         return None, None
+    if hours := re.fullmatch(r"(00?) ?- ?(00?)", shape):
+        return _HOUR.fullmatch(shape, *hours.span(1)), _HOUR.fullmatch(shape, *hours.span(2))
     # 00:00-00:15 is a range, though 2024-06-01T00:00-07:00 has an offset.
     whole = _match(shape, 0, len(shape))
     if whole and ("year" in whole.groupdict() or not whole.groupdict().get("sign")):

@@ -13,9 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wattmesh_node.inputs.hints import UnsettledError
-from wattmesh_node.inputs.numbers import BLANKS, SpellingError, plain_numbers, sure_mark, unit_in
+from wattmesh_node.inputs.numbers import BLANKS, SpellingError, is_number, plain_numbers, sure_mark, unit_in
 from wattmesh_node.inputs.sheet import TITLE_ROWS, Sheet, no_collection, read_sheets, shown
 from wattmesh_node.inputs.text import read_bytes
+from wattmesh_node.inputs.vocabulary import unit_of, words
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.units import Ints, scaled
 
@@ -23,6 +24,8 @@ Floats: TypeAlias = NDArray[np.float64]
 
 _LARGEST = 1e15
 _BARE = re.compile(r"[-\d.\n]*", re.ASCII)
+# A member may be named #1.
+_COMMENT = re.compile(r"#(?!\d)")
 _SUM_ROW = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|totaal|totale|somme|suma):?", re.IGNORECASE)
 
 
@@ -72,9 +75,10 @@ class Table:
         values = self._bare_floats(cells) if decimal is None else None
         if values is None:
             distinct = [cell for cell in dict.fromkeys(cells) if cell.lower() not in BLANKS]
+            large = unit_of(column) in ("W", "Wh")
             forced = {None: "", "point": ".", "comma": ","}[decimal]
             try:
-                numbers = plain_numbers(distinct, self.separator, self.decimal_mark, forced)
+                numbers = plain_numbers(distinct, self.separator, self.decimal_mark, forced, large=large)
             except SpellingError as error:
                 fault = f"{self.fault(cells.index(error.cell), column)} {error.mend}"
                 raise (UnsettledError(fault, "decimal") if error.open else InputError(fault)) from None
@@ -110,24 +114,35 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()
                     known = [*required, *optional]
                     check_header(path, sheet.lines[at], header, known)
                     names = {header.index(name): name for name in known if name in header}
-                    rows = range(at + 1, len(sheet.rows))
-                    kept = [row for row in rows if _holds_data(sheet.rows[row], cells, row == rows[-1])]
-                    return table_of(sheet, kept, names, len(header))
+                    return table_of(sheet, _data_rows(sheet, at, header), names, len(header))
     raise InputError(
         f"{path}: needs a header line with the columns {' and '.join(required)}, but {beginning}."
     )
 
 
-def _holds_data(cells: list[str], header: list[str], last: bool) -> bool:
-    """A comment does not, nor the header again, nor a sum at the foot. A member may be named #1."""
-    if cells[0].startswith("#") and (len(cells) < len(header) or not any(cells[1:]) or cells[0][1:2] == " "):
-        return False
-    return cells != header and not (last and _SUM_ROW.fullmatch(cells[0].strip()))
+def _data_rows(sheet: Sheet, at: int, header: list[str]) -> list[int]:
+    """The rows under the header, without comments, the header again, a row of units, or sums at the foot."""
+    rows = [
+        row
+        for row, cells in enumerate(sheet.rows[at + 1 :], start=at + 1)
+        if cells != sheet.rows[at] and not _COMMENT.match(cells[0])
+    ]
+    if rows and not any(map(is_number, first := sheet.rows[rows[0]])):
+        units = [(unit_of(cell), unit_of(name)) for cell, name in zip(first, header, strict=False)]
+        if any(named for _, named in units) and all(own == named for own, named in units if named):
+            del rows[0]
+    if len(rows) > 1 and _SUM_ROW.fullmatch((last := sheet.rows[rows[-1]])[0].strip()):
+        if sum(bool(cell.strip()) for cell in last) >= sum(map(bool, header)):
+            raise InputError(
+                f'{sheet.path}, line {sheet.lines[rows[-1]]}: "{last[0].strip()}" may be a row of sums. '
+                "Remove it, or move it up if it is not."
+            )
+        del rows[-1]
+    return rows
 
 
 def plain_name(cell: str) -> str:
-    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", cell[:200].replace("kWh", " kwh"))
-    return re.sub(r"[\W_]+", "_", spaced.lower()).strip("_")
+    return "_".join(word for word in words(cell).split() if word.isalnum())
 
 
 def table_of(sheet: Sheet, rows: Sequence[int], names: dict[int, str], width: int) -> Table:

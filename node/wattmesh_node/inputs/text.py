@@ -44,7 +44,12 @@ def decode(path: Path, content: bytes, *, legacy: bool) -> str:
         if not legacy:
             line = content.count(b"\n", 0, error.start) + 1
             raise InputError(f"{path}, line {line}: is not UTF-8 text. Save the file as UTF-8.") from None
-        text = content.decode("cp1252", errors="replace")
+        # One stray byte does not make UTF-8 a code page.
+        text = content.decode(_encoding(content), errors="replace")
+        if _encoding(content) == "utf-8" and len(text.encode("ascii", "ignore")) + 2 * text.count(
+            "\ufffd"
+        ) > len(text):
+            text = content.decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError(f"{path}: is not a text file. Save it as plain text, such as CSV.")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a").lstrip("\ufeff")

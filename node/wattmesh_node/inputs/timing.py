@@ -1,4 +1,4 @@
-"""Works out which columns of an export tell the time, on whose clock, and which end of an interval they mark."""
+"""Works out which columns tell the time, on whose clock, and which end of an interval they mark."""
 
 import re
 from dataclasses import dataclass, replace
@@ -11,7 +11,7 @@ from wattmesh_node.inputs import vocabulary
 from wattmesh_node.inputs.hints import Hints, UnsettledError, flag_text
 from wattmesh_node.inputs.layout import Layout, sample
 from wattmesh_node.inputs.numbers import is_number
-from wattmesh_node.inputs.stamps import NO_OFFSET, ZONE, Stamps, kind_of, read_stamps
+from wattmesh_node.inputs.stamps import NO_OFFSET, ZONE, Stamps, has_hours, kind_of, read_stamps
 from wattmesh_node.inputs.table import Table
 from wattmesh_node.inputs.vocabulary import says, zone_of
 from wattmesh_node.inputs.wall_clock import offsets_at
@@ -94,8 +94,7 @@ def _kind(name: str, cells: list[str]) -> str | None:
     if 2 * kinds.count(None) < len(kinds):
         if 2 * kinds.count("time") > len(kinds):
             return "time" if len(set(some)) > 1 else None
-        timed = {re.sub(r"^.*?[ T](?=\d\d?[:.h]\d\d\b(?![./]\d{4}))", "", cell)[:5] for cell in some}
-        return "both" if "both" in kinds and (len(timed) > 1 or len(cells) == 1) else "date"
+        return "both" if "both" in kinds and (has_hours(some) or len(cells) == 1) else "date"
     if not some or vocabulary.unit_of(name) or vocabulary.role_of(name) or not all(map(is_number, some)):
         return None
     if says(vocabulary.COUNT, name) and all(cell.isdigit() and len(cell) < 5 for cell in some):

@@ -28,8 +28,8 @@ _ROLES = {
         "delivered levering geleverd bought ae e1 entrada entrante kjopt",
     ),
     GENERATION: _any(
-        r"generat(?!ed_(on|at|by)) generaci generad produc produz produk prodott erzeug ertrag opwek opgewekt "
-        "opbrengst photovolt fotovolt tuotanto",
+        r"generat(?!ed_(on|at|by)) generaci generad produc produz produk prodott erzeug ertrag "
+        "opwek opgewekt opbrengst photovolt fotovolt tuotanto",
         "pv solar solaire yield zon wind",
     ),
     LOAD: _any(
@@ -39,16 +39,16 @@ _ROLES = {
     NET: _any("", "net netto saldo grid"),
 }
 NOT_ENERGY = _any(
-    "cost kosten prei?s_ price preis prijs precio prezzo temperat reactiv reaktiv reattiv blind induct capacit "
-    r"indutt batter bateri accu\b akku speicher eigen autocons self direkt[a-z]*verbr spannung voltage "
-    r"percent prozent emission apparent schein [€$£%] \bk?vah?\b \bk?varh?\b gas(?!se|t)",
-    "cout prix importe importo bedrag betrag montant eur usd gbp co2 max maximum maximale min minimum soc "
+    "cost kosten price preis prijs precio prezzo temperat reactiv reaktiv reattiv blind induct capacit "
+    r"indutt batter bateri accu\b akku speicher eigen autocons self direkt[a-z]*_?verbr spannung voltage "
+    r"percent prozent emission apparent schein [€$£%] \bk?vah?\b \bk?varh?\b gas\b gasverb (?<!\d_)\bmin\b",
+    "cout prix importe importo bedrag betrag montant eur usd gbp co2 max maximum maximale minimum soc "
     "gaz water wasser m3 therms? powerwall charged? discharged? current hz factor forecast",
 )
 NOT_ELECTRICITY = _any("", "gas gaz aardgas erdgas water wasser m3 therms? k?varh?")
 VALUE = _any(
-    "energ valeur valor value wert waarde volum menge quantit cantidad leistung puissance potenc potenz vermogen "
-    "stand lastgang mangd maengde",
+    "energ valeur valor value wert waarde volum menge quantit cantidad leistung puissance potenc "
+    "potenz vermogen stand lastgang mangd maengde maara",
     "power state reading index amount lectura lettura sum electricity strom stroom",
 )
 IDENTIFIER = _any(
@@ -60,8 +60,8 @@ REGISTER = _any(
     "index register counter total totaal totale daily reading lectura lettura",
 )
 TARIFF = _any(
-    r"\b(t|l|f|p|tarif+a?|tarief|rate|phase|fase|register)_?\d\b (?<=\b[12]_8_)[1-9]\b \b(off|on|mid)_?peak\b "
-    r"\bcontrolled_?load\b \bgeneral_?usage\b \bheures_(creuses|pleines)\b",
+    r"\b(t|l|f|p|tarif+a?|tarief|rate|phase|fase|register)_?\d\b (?<=\b[12]_8_)[1-9]\b "
+    r"\b(off|on|mid)_?peak\b \bcontrolled_?load\b \bgeneral_?usage\b \bheures_(creuses|pleines)\b",
     "day night peak shoulder ht nt hp hc dag nacht tag jour nuit dal normaal piek laag hoog low high normal "
     "punta llano valle controlled general",
 )
@@ -91,7 +91,10 @@ _MONTHS = (
     "jan ene gen|feb fev|mar mrz maa mrt|apr avr abr|may mai mag mei|jun juin giu|jul juil lug|aug aou ago|"
     "sep set|oct okt ott|nov|dec dez dic"
 )
-_UNIT = re.compile(r"\b(k|m|kilo ?|mega ?)?(?:w|watts?)( ?h| ?hours?|stunden?| ?heures?| ?uur)?\b")
+_PREFIXED_WH = re.compile(r"[km]wh|(?<![a-z])[km][-_. ]w[-_. ]?h(?![a-z])", re.IGNORECASE)
+_UNIT = re.compile(
+    r"\b(k ?|m|kilo ?|mega ?)?(?:w|watts?)( ?h| ?hrs?| ?hours?| ?horas?|stunden?| ?heures?| ?uur)?\b"
+)
 _ZONES = {
     r"\b(utc|gmt|zulu)\b": "UTC",
     r"\b(cet|cest|mez|mesz)\b": "Europe/Brussels",
@@ -103,7 +106,7 @@ _ZONES = {
 
 @lru_cache(maxsize=1024)
 def words(text: str) -> str:
-    spaced = re.sub(r"(?i)([km]wh)", lambda unit: f" {unit[0].lower()} ", text[:300])
+    spaced = _PREFIXED_WH.sub(lambda unit: f" {unit[0][0].lower()}wh ", text[:300])
     spaced = re.sub(r"\bA\+|\+A\b", " aplus ", re.sub(r"\bA-(?!\w)|(?<!\w)-A\b", " aminus ", spaced))
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", spaced).lower().replace("ø", "o").replace("æ", "ae")
     bare = "".join(

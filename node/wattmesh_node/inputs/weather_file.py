@@ -54,7 +54,7 @@ class Weather:
         year = local.astype("M8[Y]")
         hour = (local - year).astype(np.int64) // HOUR_S
         leap = ((year + 1).astype("M8[D]") - year.astype("M8[D]")).astype(np.int64) == 366
-        return np.where(leap & (hour >= _LEAP_DAY * 24), hour - 24, hour)
+        return np.array(hour - 24 * (leap & (hour >= _LEAP_DAY * 24)), np.int64)
 
 
 def read_weather(path: Path) -> Weather:
@@ -69,7 +69,8 @@ def read_weather(path: Path) -> Weather:
             latitude, longitude, altitude_m = map(float, place)
     except (ValueError, LookupError, TypeError, AttributeError, OverflowError):
         raise InputError(
-            f"{path}: is neither an EPW file nor a typical year (TMY) from PVGIS. Download one, and do not edit it."
+            f"{path}: is neither an EPW file nor a typical year (TMY) from PVGIS. "
+            "Download one, and do not edit it."
         ) from None
     kept = np.flatnonzero((month != 2) | (day != 29))
     order = (month[kept] * 32 + day[kept]) * 24 + hour[kept]
@@ -83,15 +84,15 @@ def read_weather(path: Path) -> Weather:
         if not (real := (columns[name] >= lowest) & (columns[name] <= highest)).all():
             row = int(real.argmin())
             raise InputError(
-                f"{path}: {name} is {columns[name][row]:g} on day {day[row]} of month {month[row]}, which marks "
-                "a missing value. Use a complete file."
+                f"{path}: {name} is {columns[name][row]:g} on day {day[row]} of month {month[row]}, "
+                "which marks a missing value. Use a complete file."
             )
     year = {name: values[kept[order.argsort()]] for name, values in columns.items()}
     return Weather(latitude, longitude, altitude_m, offset_s, sun_s, **year)
 
 
 def _epw(text: str) -> tuple[Any, tuple[float, ...], int, int]:
-    from pvlib.iotools import read_epw
+    from pvlib.iotools import read_epw  # type: ignore[import-untyped]
 
     rows, about = read_epw(io.StringIO(text))
     place = (about["latitude"], about["longitude"], about["altitude"])

@@ -27,7 +27,7 @@ def read_workbook(path: Path, content: bytes) -> Iterator[Sheet]:
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
         for page in sorted(book.worksheets, key=lambda page: page.sheet_state != "visible"):
             # Some portals state a size of one cell.
-            page.reset_dimensions()  # type: ignore[attr-defined]
+            page.reset_dimensions()
             with warnings.catch_warnings(action="ignore"):
                 sheet = _sheet(path, page.iter_rows(values_only=True))
             yield sheet

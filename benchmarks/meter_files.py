@@ -1,0 +1,74 @@
+"""Reading meter files, as ratios to a bare pass of csv.reader over the same file, in CPU time."""
+
+import csv
+import sys
+import time
+from collections.abc import Callable
+from datetime import datetime
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from wattmesh_node.inputs.meter_file import meter_text, read_meter
+from wattmesh_orchestrator.readings import Readings
+
+ZONE = ZoneInfo("Europe/Berlin")
+START = int(datetime(2014, 1, 1, tzinfo=ZONE).timestamp())
+
+
+def known_readings(days: int, minutes: int) -> Readings:
+    load_wh, generation_wh = np.random.default_rng(0).integers(0, 900, (2, days * 1440 // minutes))
+    return Readings(START, minutes * 60, load_wh, generation_wh)
+
+
+def export_text(readings: Readings, zone: ZoneInfo) -> str:
+    """Wall-clock stamps at each interval's end, decimal commas, and a column of words."""
+    lines = ["Messzeitpunkt;Bezug (kWh);Einspeisung (kWh);Status\n"]
+    columns = (readings.slot_starts() + readings.slot_s, readings.load_wh, readings.generation_wh)
+    for end, taken, given in zip(*(column.tolist() for column in columns), strict=True):
+        lines.append(
+            f"{datetime.fromtimestamp(end, zone):%d.%m.%Y %H:%M};0,{taken:03};0,{given:03};gemessen\n"
+        )
+    return "".join(lines)
+
+
+def bare_pass(path: Path, separator: str) -> None:
+    with path.open(newline="") as file:
+        for _ in csv.reader(file, delimiter=separator):
+            pass
+
+
+def best_seconds(work: Callable[[], object]) -> float:
+    times: list[float] = []
+    while len(times) < 2 or sum(times) < 0.5:
+        began = time.process_time()
+        work()
+        times.append(time.process_time() - began)
+    return min(times)
+
+
+def main() -> int:
+    missed = False
+    for name, readings, text, separator, target in (
+        ("a year of hours, plain", known_readings(365, 60), meter_text, ",", 5),
+        ("ten years of 5 minutes, plain", known_readings(3652, 5), meter_text, ",", 5),
+        ("ten years of 5 minutes, an export", known_readings(3652, 5), export_text, ";", 20),
+    ):
+        with TemporaryDirectory() as folder:
+            path = Path(folder) / "meter.csv"
+            path.write_text(text(readings, ZONE))
+            read = read_meter(path, ZONE)
+            if read.start != START or not np.array_equal(read.net_wh, readings.net_wh):
+                sys.exit(f"{name} was misread")
+            seconds = best_seconds(partial(read_meter, path, ZONE))
+            ratio = seconds / best_seconds(partial(bare_pass, path, separator))
+        missed |= ratio > target
+        print(f"{name:<36}{seconds * 1e3:8.1f} ms{ratio:6.1f} x csv.reader (target: at most {target})")
+    return int(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
