@@ -55,7 +55,7 @@ def main() -> int:
     for name, readings, text, separator, target in (
         ("a year of hours, plain", known_readings(365, 60), meter_text, ",", 5),
         ("ten years of 5 minutes, plain", known_readings(3652, 5), meter_text, ",", 5),
-        ("ten years of 5 minutes, an export", known_readings(3652, 5), export_text, ";", 20),
+        ("ten years of 5 minutes, an export", known_readings(3652, 5), export_text, ";", 12),
     ):
         with TemporaryDirectory() as folder:
             path = Path(folder) / "meter.csv"

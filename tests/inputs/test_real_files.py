@@ -41,9 +41,10 @@ def test_an_export_gives_its_figures(name, capsys, tmp_path):
 
 
 @pytest.mark.parametrize(("hints", "asked"), [({}, ("unit", "direction")), ({"unit": "kWh"}, ("direction",))])
-def test_a_misleading_name_is_not_believed(hints, asked):
+@pytest.mark.parametrize("zone", [BERLIN, None])
+def test_a_misleading_name_is_not_believed(hints, asked, zone):
     with pytest.raises(UnsettledError) as error:
-        understand_meter(DATA / "meters" / NO_UNIT, BERLIN, Hints(**hints))
+        understand_meter(DATA / "meters" / NO_UNIT, zone, Hints(**hints))
     assert error.value.hints == asked
 
 

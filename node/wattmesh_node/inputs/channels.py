@@ -14,6 +14,7 @@ from wattmesh_node.inputs.sheet import shown
 from wattmesh_node.inputs.table import Floats, Table
 from wattmesh_node.inputs.timing import Timing
 from wattmesh_node.inputs.vocabulary import role_of, says, unit_of
+from wattmesh_node.inputs.wall_clock import distinct
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.units import Ints
 
@@ -77,19 +78,19 @@ def kinds_of_row(table: Table, timing: Timing, values: list[str]) -> Iterator[tu
     count = len(table.lines)
     kind, labels = np.zeros(count, np.int64), []
     others = [name for name in table.columns if name not in values and name not in timing.columns]
-    time = np.unique(timing.stamps.wall, return_inverse=True)[1] if others else kind
     candidates = []
     for name in others:
-        distinct = dict.fromkeys(table.columns[name])
-        if 1 < len(distinct) <= _MAX_KINDS:
-            meanings = {_meaning(cell) for cell in distinct if cell and len(cell.split()) <= 6}
-            candidates.append((len(meanings - {(None, None, False)}) < 2, len(distinct), name))
+        said = dict.fromkeys(table.columns[name])
+        if 1 < len(said) <= _MAX_KINDS:
+            meanings = {_meaning(cell) for cell in said if cell and len(cell.split()) <= 6}
+            candidates.append((len(meanings - {(None, None, False)}) < 2, len(said), name))
+    time = np.unique(timing.stamps.wall, return_inverse=True)[1] if candidates else kind
     for meaningless, size, name in sorted(candidates):
         numbers = {cell: number for number, cell in enumerate(dict.fromkeys(table.columns[name]))}
         finer = np.unique(kind * size + [numbers[cell] for cell in table.columns[name]], return_inverse=True)[
             1
         ]
-        told_apart = len(np.unique(finer * count + time)) - len(np.unique(kind * count + time))
+        told_apart = len(distinct(finer * count + time)) - len(distinct(kind * count + time))
         if finer.max() > kind.max() and (not meaningless or told_apart > max(1, count // 10)):
             kind = finer
             labels.append(name)

@@ -10,7 +10,7 @@ from wattmesh_node.inputs.hints import Hints, UnsettledError
 from wattmesh_node.inputs.registers import is_cumulative
 from wattmesh_node.inputs.stamps import NO_OFFSET
 from wattmesh_node.inputs.vocabulary import EXPORT, GENERATION, IMPORT, LOAD, NET
-from wattmesh_node.inputs.wall_clock import offsets_at
+from wattmesh_node.inputs.wall_clock import distinct, offsets_at
 from wattmesh_protocol.slots import DAY_S, HOUR_S
 
 # The sun gives nothing from 23:00 to 03:00, and a home takes about a tenth of its energy then.
@@ -119,7 +119,7 @@ def _best(channels: list[Channel]) -> list[Channel]:
         return best
     wholes = [channel for channel in best if not vocabulary.says(vocabulary.TARIFF, channel.name)]
     times = [channel.timing.stamps.wall[~np.isnan(channel.values)] for channel in best]
-    if len(np.unique(np.concatenate(times))) == sum(len(np.unique(own)) for own in times):
+    if len(distinct(np.concatenate(times))) == sum(len(distinct(own)) for own in times):
         return best
     if len(wholes) == 1 and _adds_up(wholes[0], [channel for channel in best if channel is not wholes[0]]):
         return wholes
@@ -151,8 +151,9 @@ def _with_direction(channels: list[Channel], notes: list[str]) -> tuple[list[Cha
     if role is None:
         return channels, f"Nothing says whether {names} is energy taken from the grid or given to it."
     # A sensor's name is its owner's choice, and "feed in" is used for both directions.
-    if at_night and ("sensor." in channels[0].name or "feed" in channels[0].name.lower()):
-        return channels, f"{names} is named like export, but it flows at night like import."
+    signs = (at_night, "sensor." in channels[0].name, "feed" in channels[0].name.lower())
+    if sum(signs) > 1:
+        return channels, f"{names} is named like export, but may be import."
     return channels, None
 
 

@@ -156,9 +156,10 @@ def _names(header: list[str]) -> dict[int, str]:
 def _body(sheet: Sheet, first: int, place: int) -> tuple[list[int], list[str]]:
     """Rows with words where the date should be are sums, footers, or the header again."""
     rows, passed = [], []
+    # Text from "0" up to ":" begins with a digit. The comparison is quick enough for a million rows.
     for row, cells in enumerate(sheet.rows[first:], start=first):
         cell = cells[place] if place < len(cells) else ""
-        if (cell[:1].isdigit() and len(cells) > 1 and cells[0][:1] != "#") or _is_data(cells, cell):
+        if ("0" <= cell < ":" and len(cells) > 1 and "#" not in cells[0]) or _is_data(cells, cell):
             rows.append(row)
         elif any(is_number(other.strip()) for other in cells):
             passed.append(row)

@@ -20,6 +20,7 @@ from wattmesh_node.inputs.spans import Spans, interval_spans
 from wattmesh_node.inputs.text import read_bytes
 from wattmesh_node.inputs.timing import settle_marks
 from wattmesh_node.inputs.vocabulary import EXPORT, GENERATION, NET
+from wattmesh_node.inputs.wall_clock import distinct
 from wattmesh_orchestrator.readings import Readings
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import HOUR_S, midnight
@@ -136,8 +137,7 @@ def _described(channel: Channel) -> str:
 
 def _starts(grid: Grid, all_spans: list[Spans]) -> Ints:
     if all(spans.interval_s for spans in all_spans):
-        starts: Ints = np.sort(np.concatenate([spans.start for spans in all_spans]), kind="stable")
-        return np.delete(starts, np.flatnonzero(np.diff(starts) == 0))
+        return distinct(np.concatenate([spans.start for spans in all_spans]))
     return grid.edges[:-1][np.any([grid.covered(spans) for spans in all_spans], axis=0)]
 
 

@@ -77,6 +77,11 @@ def _split(path: Path, text: str) -> Sheet:
     if "#" in text:
         # A comment may hold a stray quote, which would swallow the rows after it.
         lines = [line.replace('"', "") if line.startswith("#") else line for line in lines]
+    if '"' not in text:
+        # With no quotes, a line is a row, and splitting it is several times as quick.
+        empty = f"{separator} \t\xa0"
+        numbers = [number for number, line in enumerate(lines, start=1) if line.strip(empty)]
+        return Sheet(path, [lines[number - 1].split(separator) for number in numbers], numbers, separator)
     reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
     sheet, line = Sheet(path, [], [], separator), 1
     try:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from decimal import Decimal, DecimalException
 from difflib import get_close_matches
 from itertools import chain
+from operator import itemgetter
 from pathlib import Path
 from typing import TypeAlias
 
@@ -96,7 +97,7 @@ class Table:
         elif "." not in (self.decimal_mark, self.separator.replace(",", ".")):
             return None
         try:
-            values = np.array(text.split("\n"), np.float64) if _BARE.fullmatch(text) else None
+            values = np.fromiter(map(float, text.split("\n")), np.float64) if _BARE.fullmatch(text) else None
         except ValueError:
             return None
         return values if values is not None and len(values) == len(cells) else None
@@ -125,7 +126,7 @@ def _data_rows(sheet: Sheet, at: int, header: list[str]) -> list[int]:
     rows = [
         row
         for row, cells in enumerate(sheet.rows[at + 1 :], start=at + 1)
-        if cells != sheet.rows[at] and not _COMMENT.match(cells[0])
+        if cells != sheet.rows[at] and not _COMMENT.match(cells[0].lstrip())
     ]
     if rows and not any(map(is_number, first := sheet.rows[rows[0]])):
         units = [(unit_of(cell), unit_of(name)) for cell, name in zip(first, header, strict=False)]
@@ -159,7 +160,7 @@ def table_of(sheet: Sheet, rows: Sequence[int], names: dict[int, str], width: in
                     f"{sheet.path}, line {lines[at]}: has more cells than the header. "
                     "Use a decimal point, or put the number in quotes."
                 )
-    columns = {name: [cells[place].strip() for cells in body] for place, name in names.items()}
+    columns = {name: list(map(str.strip, map(itemgetter(place), body))) for place, name in names.items()}
     for cells in columns.values():
         # ="0012" is how a portal stops a spreadsheet from reading a number.
         if cells[0].startswith('="'):

@@ -14,7 +14,7 @@ from wattmesh_node.inputs.numbers import is_number
 from wattmesh_node.inputs.stamps import NO_OFFSET, ZONE, Stamps, has_hours, kind_of, read_stamps
 from wattmesh_node.inputs.table import Table
 from wattmesh_node.inputs.vocabulary import says, zone_of
-from wattmesh_node.inputs.wall_clock import offsets_at
+from wattmesh_node.inputs.wall_clock import distinct, offsets_at
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import DAY_S, HOUR_S
 from wattmesh_protocol.units import Ints
@@ -175,7 +175,7 @@ def settle_marks(timing: Timing, path: Path) -> tuple[str, str]:
     if timing.marks:
         return timing.marks, ""
     stamps = timing.stamps
-    wall = np.unique(stamps.wall)
+    wall = distinct(stamps.wall)
     if len(wall) < 2:
         return "start", ""
     if stamps.second.max() >= DAY_S and stamps.second.min() > 0:

@@ -11,6 +11,12 @@ from wattmesh_protocol.slots import DAY_S
 from wattmesh_protocol.units import Ints
 
 
+def distinct(times: Ints) -> Ints:
+    """In order. np.unique hashes, which is slow for times that are nearly sorted."""
+    ordered = np.sort(times, kind="stable")
+    return np.delete(ordered, np.flatnonzero(np.diff(ordered) == 0))
+
+
 def offsets_at(instants: Ints, zone: ZoneInfo) -> Ints:
     """The zone is asked once a day, and more closely only where its answer changes."""
 
@@ -18,7 +24,7 @@ def offsets_at(instants: Ints, zone: ZoneInfo) -> Ints:
         shift = datetime.fromtimestamp(instant, zone).utcoffset()
         return int(shift.total_seconds()) if shift else 0
 
-    days = np.unique(instants // DAY_S)
+    days = distinct(instants // DAY_S)
     changes, offsets = [], []
     for early in (days * DAY_S).tolist():
         late, before = early + DAY_S, offset(early)
