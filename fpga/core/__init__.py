@@ -1,0 +1,1 @@
+"""The auction core in Amaranth. Only its Verilog ships: `make fpga-verilog` writes that anew."""
