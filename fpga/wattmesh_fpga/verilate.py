@@ -15,7 +15,8 @@ from wattmesh_protocol.errors import FailureError, InputError
 
 _HARNESS = DATA / "harness.cpp"
 _VERILATOR_FLAGS = ("--cc", "-O3", "--x-assign", "fast", "--no-timing", "-Wno-fatal", "-Wno-lint")
-_COMPILER_FLAGS = ("-std=c++17", "-O2", "-w", "-fPIC", "-shared", "-pthread", "-fvisibility-inlines-hidden")
+_COMPILER_FLAGS = ("-std=c++17", "-w", "-fPIC", "-fno-semantic-interposition", "-pthread")
+_RUNTIME = ("verilated.cpp", "verilated_threads.cpp")
 
 
 def library_of(verilog: Path) -> Path:
@@ -64,8 +65,10 @@ def _build(verilog: Path, verilator_root: Path, library: Path) -> None:
 
     source = shutil.copy(verilog, folder / f"{CORE_NAME}.v")
     run(verilator_root / "bin/verilator_bin", *_VERILATOR_FLAGS, "--Mdir", ".", Path(source).name)
-    # As one unit, the headers are read once.
-    parts = [*sorted(path.name for path in folder.glob("*.cpp")), "verilated.cpp", "verilated_threads.cpp"]
-    (folder / "all.cpp").write_text("".join(f'#include "{part}"\n' for part in (*parts, _HARNESS.name)))
-    folders = (f"-I{path}" for path in (folder, include, include / "vltstd", DATA))
-    run(compiler, *_COMPILER_FLAGS, *folders, "all.cpp", "-o", library)
+    flags = (*_COMPILER_FLAGS, *(f"-I{path}" for path in (folder, include, include / "vltstd", DATA)))
+    # Each unit reads the headers once. Only the model runs in every cycle, so only it is optimised.
+    model = [*sorted(path.name for path in folder.glob("*.cpp")), _HARNESS.name]
+    for unit, parts, level in (("model", model, "-O2"), ("runtime", _RUNTIME, "-O0")):
+        (folder / f"{unit}.cc").write_text("".join(f'#include "{part}"\n' for part in parts))
+        run(compiler, *flags, level, "-c", f"{unit}.cc")
+    run(compiler, *flags, "-shared", "model.o", "runtime.o", "-o", library)
