@@ -39,6 +39,7 @@ fuzz: .venv/.fuzz
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks.auction_kernels
 	$(BIN)/python -m benchmarks.groups
+	$(BIN)/python -m benchmarks.meter_files
 	$(BIN)/python -m benchmarks.best_response
 
 $(BIN)/python:
@@ -51,3 +52,5 @@ $(BIN)/python:
 .venv/.dev .venv/.fuzz: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable '.[dev,$*]'
 	touch $@ .venv/.product
+
+include fpga/fpga.mk

@@ -6,9 +6,10 @@ from datetime import date
 from importlib.resources import files
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from zoneinfo import ZoneInfo
 
-from wattmesh_deploy.founding import read_meters
 from wattmesh_deploy.templates import Terms
+from wattmesh_node.inputs.meter_file import read_meter
 from wattmesh_orchestrator.readings import Readings
 from wattmesh_orchestrator.rules import MARKETS
 from wattmesh_protocol.slots import Period
@@ -33,4 +34,6 @@ def unpack_street(folder: Path) -> list[Path]:
 
 def street_meters() -> dict[str, Readings]:
     with TemporaryDirectory() as scratch:
-        return read_meters(unpack_street(Path(scratch)), TERMS.timezone)
+        return {
+            path.stem: read_meter(path, ZoneInfo(TERMS.timezone)) for path in unpack_street(Path(scratch))
+        }

@@ -3,7 +3,8 @@
 import random
 import secrets
 import shutil
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from itertools import cycle
@@ -12,8 +13,9 @@ from zoneinfo import ZoneInfo
 
 from wattmesh_deploy.buyer import demand_for
 from wattmesh_deploy.folders import check_unused, make_folder
-from wattmesh_deploy.templates import Founder, Terms, community_text, node_text
-from wattmesh_node.inputs.meter_file import in_slots, meter_text, read_meter
+from wattmesh_deploy.templates import PRICE_FILE, Founder, Terms, community_text, node_text
+from wattmesh_node.inputs.hints import NO_HINTS, Hints
+from wattmesh_node.inputs.meter_file import in_slots, meter_text, understand_meter
 from wattmesh_node.inputs.text import read_text
 from wattmesh_node.settings.community import COMMUNITY_FILE, MAX_MEMBERS, NODE_FILE, name_fault, node_folder
 from wattmesh_node.settings.household import read_household
@@ -28,6 +30,7 @@ from wattmesh_protocol.messages import MAX_NAME_LENGTH
 from wattmesh_protocol.slots import SLOT_MINUTES, Period, midnight
 
 _LAST_PORT = 65535
+_EXPORTS = (".csv", ".tsv", ".txt", ".xlsx", ".xml")
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,7 +40,39 @@ class Founded:
     period: Period
 
 
-def read_meters(paths: Sequence[Path], timezone: str, slot_minutes: int | None = None) -> dict[str, Readings]:
+def warn_of(path: Path, notes: Sequence[str]) -> None:
+    for note in notes:
+        warnings.warn(f"{path}: {note}", stacklevel=4)
+
+
+def meter_files(paths: Sequence[Path]) -> list[Path]:
+    """A folder stands for the meter exports in it."""
+    files = []
+    for path in paths:
+        inside = (
+            sorted(
+                file
+                for file in path.iterdir()
+                if file.suffix.lower() in _EXPORTS and file.name[0] not in ".~"
+            )
+            if path.is_dir()
+            else [path]
+        )
+        if not inside:
+            raise InputError(
+                f"{path}: holds no file that ends in {', '.join(_EXPORTS)}. Name the files themselves."
+            )
+        files += inside
+    return files
+
+
+def read_meters(
+    paths: Sequence[Path],
+    timezone: str,
+    slot_minutes: int | None = None,
+    hints: Mapping[Path, Hints] | None = None,
+    on_notes: Callable[[Path, Sequence[str]], None] = warn_of,
+) -> dict[str, Readings]:
     """Each file's readings under its stem, in slots as long as the longest interval unless told otherwise."""
     zone = ZoneInfo(timezone)
     sources: dict[str, Path] = {}
@@ -48,7 +83,11 @@ def read_meters(paths: Sequence[Path], timezone: str, slot_minutes: int | None =
         if other := sources.get(path.stem.casefold()):
             raise InputError(f"{path} and {other} would both be the member {path.stem}. Rename one.")
         sources[path.stem.casefold()] = path
-    raw = {path: read_meter(path, zone) for path in paths}
+    raw = {}
+    for path in paths:
+        understood = understand_meter(path, zone, (hints or {}).get(path, NO_HINTS))
+        on_notes(path, understood.notes)
+        raw[path] = understood.readings
     longest_s = max(readings.slot_s for readings in raw.values())
     slot_s = 60 * (slot_minutes or next(minutes for minutes in SLOT_MINUTES if minutes * 60 >= longest_s))
     meters = {path: in_slots(readings, slot_s, zone, path) for path, readings in raw.items()}
@@ -89,7 +128,7 @@ def found(
         _write(folder, founded, meters, terms)
     except BaseException as error:
         shutil.rmtree(folder / "nodes" if existed else folder, ignore_errors=True)
-        for name in (COMMUNITY_FILE, FOUNDING_KEY_FILE, OPERATOR_KEY_FILE):
+        for name in (COMMUNITY_FILE, PRICE_FILE, FOUNDING_KEY_FILE, OPERATOR_KEY_FILE):
             (folder / name).unlink(missing_ok=True)
         if isinstance(error, OSError):
             raise InputError(
@@ -161,6 +200,8 @@ def _write(folder: Path, founded: Founded, meters: dict[str, Readings], terms: T
         else:
             (home / meter).write_text(meter_text(meters[founder.name], ZoneInfo(terms.timezone)), "utf-8")
         (home / NODE_FILE).write_text(node_text(founder, meter, terms), "utf-8")
+    if terms.prices:
+        (folder / PRICE_FILE).write_text(terms.prices, "utf-8")
     keys = Keys.generate(), Keys.generate()
     write_keys(folder / FOUNDING_KEY_FILE, keys[0], "invite and revoke members. No daemon needs it")
     write_keys(folder / OPERATOR_KEY_FILE, keys[1], "see every member's status and balance")

@@ -36,7 +36,7 @@ def stage(community: Community, name: str, addresses: Mapping[str, str], folder:
         if Path(file).is_absolute() or not (home / file).is_file():
             continue
         place = Path(os.path.normpath(own / file))
-        if place.parts[0] == ".." or (place.suffix == ".key" and file != KEY_FILE):
+        if place.parts[0] == ".." or (place.suffix == ".key" and place.parent != own):
             raise InputError(
                 f"{home / NODE_FILE}: names {file}, which cannot go to its host. Move it to {home}."
             )
@@ -53,7 +53,7 @@ def _files_named(value: object, key: str = "") -> Iterator[str]:
     if isinstance(value, dict):
         for inner_key, inner in value.items():
             yield from _files_named(inner, inner_key)
-    elif isinstance(value, str) and key.endswith("file"):
+    elif isinstance(value, str) and (key.endswith("file") or key == "keys"):
         yield value
     elif isinstance(value, str) and key in ("function", "strategy"):
         yield value.rpartition(":")[0]

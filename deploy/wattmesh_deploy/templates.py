@@ -18,6 +18,7 @@ from wattmesh_protocol.slots import Period
 from wattmesh_protocol.units import kwh_text, price_text
 
 DEFAULT_PORT = 7400
+PRICE_FILE = "prices.csv"
 _BUYER_FLAG = "buyer = true\n"
 
 
@@ -35,7 +36,16 @@ class Terms:
     battery_wh: int = 0
     port: int = DEFAULT_PORT
     live: bool = False
+    prices: str = ""
+    """A plain price file. The import and export prices are then margins on it."""
     trial_days: int = CooperativeTerms().trial_days
+
+    def tariff(self, price: int) -> str:
+        return (
+            f'{{ file = "../../{PRICE_FILE}", margin = {price_text(price)} }}'
+            if self.prices
+            else price_text(price)
+        )
 
     def between_tariffs(self, percent: int) -> str:
         return price_text(self.export_price + max(0, self.import_price - self.export_price) * percent // 100)
@@ -157,7 +167,7 @@ def node_text(member: Founder, meter_file: str, terms: Terms) -> str:
 format = {FORMAT}
 name = {_quoted(member.name)}
 forecast = "{terms.forecast}"  # "past" learns from the meter's history; "perfect" reads the day itself
-kernel = "{DEFAULT_KERNEL}"  # or "numpy", which gives the same results
+kernel = "{DEFAULT_KERNEL}"  # or "numpy", or an FPGA board; all give the same results
 deadline_s = {DEFAULT_DEADLINE_S:g}  # how long a silent peer is waited for
 log_level = "info"  # "debug" adds a line for each trade
 # listen = "0.0.0.0:{terms.port}"  # without it: loopback, on the port that community.toml gives
@@ -167,8 +177,8 @@ log_level = "info"  # "debug" adds a line for each trade
 file = {_quoted(meter_file)}
 {resampling}
 [tariff]  # the utility's prices, in {_quoted(terms.currency)} for each kWh
-import = {price_text(terms.import_price)}
-export = {price_text(terms.export_price)}
+import = {terms.tariff(terms.import_price)}
+export = {terms.tariff(terms.export_price)}
 # By time of use:
 # import = {{ price = 0.30, bands = [{{ from = "22:00", to = "06:00", price = 0.18 }}] }}
 # From a file with the columns timestamp and price:

@@ -4,10 +4,12 @@ import asyncio
 from bisect import bisect_right
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from datetime import date
 from itertools import islice
 
+from wattmesh_node.boards import open_kernel
 from wattmesh_node.bookkeeper import Bookkeeper
 from wattmesh_node.clock import Clock
 from wattmesh_node.deals.counter import Counter
@@ -29,7 +31,6 @@ from wattmesh_node.net.transport import Transport
 from wattmesh_node.presence import Presence
 from wattmesh_node.settings.node import NodeSettings
 from wattmesh_node.warming import warm_up
-from wattmesh_orchestrator.auction.game import Kernel
 from wattmesh_orchestrator.auction.kernels import load_kernel
 from wattmesh_orchestrator.rules import rules_for
 from wattmesh_protocol.charter import Charter
@@ -68,11 +69,15 @@ class Node:
         ledger: Ledger,
         log: Log,
         on_day_traded: Callable[[int], None] = lambda days: None,
-        kernel: Kernel | None = None,
     ) -> None:
         settings, charter, signer = assignment.settings, assignment.charter, assignment.signer()
         warm_up(charter, settings)
-        rules = rules_for(charter, kernel or load_kernel(settings.kernel))
+        self._resources = ExitStack()
+        software = load_kernel(settings.software_kernel)
+        rules = rules_for(
+            charter,
+            self._resources.enter_context(open_kernel(settings.kernel, settings.board, software, log)),
+        )
         self.journal = Journal(ledger, Directory(charter, assignment.certificates), settings.name, rules)
         self._assignment = assignment
         self._transport = transport
@@ -114,6 +119,7 @@ class Node:
             raise
         finally:
             self._transport.close()
+            self._resources.close()
             self._seat.complaints.flush()
 
     async def keep_in_touch(self) -> None:

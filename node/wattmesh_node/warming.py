@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 
+from wattmesh_node import boards
 from wattmesh_node.settings.node import NodeSettings
 from wattmesh_orchestrator.auction.kernels import load_kernel
 from wattmesh_orchestrator.books import MeteredDay
@@ -17,7 +18,8 @@ from wattmesh_protocol.slots import trading_day
 
 
 def warm_up(charter: Charter, settings: NodeSettings) -> None:
-    load_kernel(settings.kernel)
+    load_kernel(settings.software_kernel)
+    boards.prepare(settings.kernel)
     if "retail" in charter.markets:
         PoolRule(charter.retail).decide(empty(ORDER_COLUMNS), [])
     if any(member.flexible for member in charter.members):

@@ -18,7 +18,7 @@ from wattmesh._api.numbers import energies_wh, prices, whole
 from wattmesh._api.result import Result
 from wattmesh._results import write_results
 from wattmesh_deploy.assembly import charter_for
-from wattmesh_deploy.founding import common_days, read_meters
+from wattmesh_deploy.founding import common_days, meter_files, read_meters
 from wattmesh_deploy.runs import open_run
 from wattmesh_deploy.simulation.simulator import simulate
 from wattmesh_node.forecasters import FORECASTS, Forecaster, FromFunction, named_forecaster
@@ -66,7 +66,7 @@ class Community:
     @classmethod
     def from_files(
         cls,
-        paths: Iterable[str | PathLike[str]],
+        paths: str | PathLike[str] | Iterable[str | PathLike[str]],
         timezone: str,
         *,
         import_price: float,
@@ -76,7 +76,11 @@ class Community:
     ) -> Self:
         """A member for each meter file, as `init` makes them. `settings` are those of the constructor."""
         community = cls(timezone, **settings)
-        if not (files := [Path(path) for path in paths]):
+        if not (
+            files := meter_files(
+                [Path(paths)] if isinstance(paths, str | PathLike) else list(map(Path, paths))
+            )
+        ):
             raise InputError("There are no meter files. Check the path or the pattern.")
         meters = read_meters(files, timezone, settings.get("slot_minutes"))
         slot_minutes = next(iter(meters.values())).slot_s // 60

@@ -1,18 +1,22 @@
 """`init`."""
 
 import shlex
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
+from wattmesh._cli import meter
 from wattmesh._cli.options import parse_choice, parse_price, parse_units
 from wattmesh_protocol.errors import InputError
 
 
 def init(
     folder: Annotated[Path, Argument(metavar="DIR", help="A new folder for the community.")],
-    meters: Annotated[list[Path], Option(metavar="FILE...", help="One meter file for each member.")],
+    meters: Annotated[
+        list[Path], Option(metavar="FILE...", help="A file for each member, or a folder of them.")
+    ],
     timezone: Annotated[str, Option(metavar="TZ", help="Such as Europe/Berlin.")],
     import_price: Annotated[str, Option(metavar="P", help="What the utility charges for a kWh.")],
     export_price: Annotated[str, Option(metavar="P", help="What the utility pays for a kWh.")],
@@ -32,10 +36,25 @@ def init(
     slot_minutes: Annotated[str | None, Option(metavar="15|30|60", help="[default: as in the files]")] = None,
     live: Annotated[bool, Option("--live", help="Daemons trade on the wall clock.")] = False,
     port: Annotated[int, Option(metavar="N", min=1, max=65535, help="The first member's port.")] = 7400,
+    prices: meter.PriceFile = None,
+    area: meter.Area = None,
+    price_unit: meter.PriceUnit = None,
+    price_gaps: meter.PriceGaps = None,
+    price_factor: meter.PriceFactor = None,
+    file_timezone: meter.FileTimezone = None,
+    date_order: meter.DateOrder = None,
+    decimal: meter.DecimalMark = None,
+    stamps: meter.StampMarks = None,
+    unit: meter.Unit = None,
+    direction: meter.Direction = None,
+    values: meter.Values = None,
+    gaps: meter.Gaps = None,
+    load_column: meter.LoadColumn = None,
+    generation_column: meter.GenerationColumn = None,
 ) -> None:
-    """Make a community from meter files."""
+    """Make a community from meter files. With --prices, the two prices are margins on that series."""
     from wattmesh_deploy.folders import check_unused
-    from wattmesh_deploy.founding import found, read_meters
+    from wattmesh_deploy.founding import found, meter_files, read_meters
     from wattmesh_deploy.templates import Terms
     from wattmesh_node.forecasters import FORECASTS
     from wattmesh_node.settings.community import zone_fault
@@ -62,7 +81,25 @@ def init(
     )
     minutes = slot_minutes and int(parse_choice("--slot-minutes", slot_minutes, list(map(str, SLOT_MINUTES))))
     check_unused(folder)
-    founded = found(folder, read_meters(meters, timezone, minutes or None), terms, nodes, households or ())
+    meters = meter_files(meters)
+    hints = meter.hints_by_file(
+        [*meters, *filter(None, [prices])],
+        file_timezone=file_timezone,
+        date_order=date_order,
+        decimal=decimal,
+        stamps=stamps,
+        unit=unit,
+        direction=direction,
+        values=values,
+        gaps=gaps,
+        load_column=load_column,
+        generation_column=generation_column,
+    )
+    if prices:
+        about = area, price_unit, price_gaps, price_factor
+        terms = replace(terms, prices=meter.plain_prices(prices, timezone, currency, hints[prices], *about))
+    readings = read_meters(meters, timezone, minutes or None, hints, meter.print_notes)
+    founded = found(folder, readings, terms, nodes, households or ())
 
     members, period = founded.members, founded.period
     resampled = sum(member.resampled_from is not None for member in members)

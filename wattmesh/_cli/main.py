@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from wattmesh import __version__
-from wattmesh._cli import clearing, founding, membership, operating, reading, running, studying
+from wattmesh._cli import clearing, founding, fpga, membership, meter, operating, reading, running, studying
 from wattmesh_protocol.errors import FailureError, InputError
 
 app = typer.Typer(
@@ -20,13 +20,14 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 for _command in (
-    *(running.demo, founding.init, running.simulate, running.emulate, running.node),
+    *(running.demo, founding.init, meter.meter, running.simulate, running.emulate, running.node),
     *(reading.audit, reading.report, reading.logs, studying.study),
     *(operating.deploy, operating.status, operating.backup, operating.restore),
     *(membership.invite, membership.join, membership.revoke),
 ):
     app.command()(_command)
 app.add_typer(clearing.app, name="clear")
+app.add_typer(fpga.app, name="fpga")
 
 
 def _print_version(asked: bool) -> None:

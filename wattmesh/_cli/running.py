@@ -97,7 +97,9 @@ def emulate(
     processes: Annotated[
         int | None, Option(metavar="P", min=1, help="[default: one for each member]")
     ] = None,
-    kernel: Annotated[str | None, Option(metavar="numba|numpy", help="[default: from node.toml]")] = None,
+    kernel: Annotated[
+        str | None, Option(metavar="numba|numpy|fpga-sim", help="[default: from node.toml]")
+    ] = None,
     resume: Resume = False,
 ) -> None:
     """Run a community as real daemons on this machine."""
@@ -160,14 +162,17 @@ def _open_run(
     import msgspec
 
     from wattmesh_deploy.runs import open_run
+    from wattmesh_node.boards import BOARD_KERNELS, board_opener
     from wattmesh_node.settings.community import load_community
-    from wattmesh_node.settings.node import load_nodes
-    from wattmesh_orchestrator.auction.kernels import KERNELS
+    from wattmesh_node.settings.node import ALL_KERNELS, load_nodes
 
     community = load_community(folder)
     period, nodes = _period(community, start, days), load_nodes(community)
     if kernel is not None:
-        nodes = [replace(node, kernel=parse_choice("--kernel", kernel, KERNELS)) for node in nodes]
+        nodes = [replace(node, kernel=parse_choice("--kernel", kernel, ALL_KERNELS)) for node in nodes]
+    for node in nodes:
+        if node.kernel in BOARD_KERNELS:
+            board_opener(node.kernel, node.board)
     seed = community.charter.seed if seed is None else seed
     charter = msgspec.structs.replace(community.charter, seed=seed, signed=signed)
     return open_run(out, charter, nodes, period, resume=resume)

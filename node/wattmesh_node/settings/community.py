@@ -9,11 +9,11 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 from wattmesh_node.clock import LiveClock
 from wattmesh_node.settings.certificates import read_certificates
+from wattmesh_node.settings.group_terms import read_association_terms, read_cooperative_terms
 from wattmesh_node.settings.keys import Visitors
 from wattmesh_node.settings.live import Live, read_gates, read_live
 from wattmesh_node.settings.retail import read_retail_terms
 from wattmesh_node.settings.section import Section, nearest
-from wattmesh_node.settings.selling import read_association_terms, read_cooperative_terms
 from wattmesh_orchestrator.rules import BUYER_MARKETS, DEFAULT_MARKETS, MARKETS
 from wattmesh_protocol.charter import (
     MAX_BIDDERS,

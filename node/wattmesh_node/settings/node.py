@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from wattmesh_node.boards import BOARD_KERNELS, BoardSettings, read_board
 from wattmesh_node.forecasters import FORECASTS, Forecaster, FromFile, FromFunction, named_forecaster
 from wattmesh_node.inputs.meter_file import in_slots, read_meter
 from wattmesh_node.logs import LEVELS
@@ -20,11 +21,12 @@ from wattmesh_node.settings.live import Broker, read_broker
 from wattmesh_node.settings.section import Section, nearest
 from wattmesh_node.settings.selling import Buyer, Seller, read_buyer, read_seller
 from wattmesh_node.settings.tariff import read_tariff
+from wattmesh_node.settings.weather import with_added_generation
 from wattmesh_node.site import Site
 from wattmesh_node.strategies import Strategy
 from wattmesh_orchestrator.auction.kernels import DEFAULT_KERNEL, KERNELS
 from wattmesh_orchestrator.readings import Readings
-from wattmesh_protocol.charter import MAX_BIDDERS, Member
+from wattmesh_protocol.charter import MAX_BIDDERS, Charter, Member
 from wattmesh_protocol.directory import Directory
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import DAY_S
@@ -36,9 +38,11 @@ DEFAULT_DEADLINE_S = 10.0
 _SETTINGS = (
     *("name", "listen", "address", "metrics", "deadline_s", "log_level"),
     *("forecast", "strategy", "kernel", "funds", "auctions_at_once"),
-    *("meter", "mqtt", "tariff", "battery", "household", "seller", "buyer"),
+    *("meter", "weather", "mqtt", "board", "tariff", "battery", "household", "seller", "buyer"),
 )
+_ROSTER_FLAGS = {"battery": "battery", "household": "flexible", "buyer": "buyer", "weather": "producer"}
 _PER_MILLE = 1000
+ALL_KERNELS = (*KERNELS, *BOARD_KERNELS)
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,6 +56,7 @@ class NodeSettings:
     metrics: str | None = None
     broker: Broker | None = None
     kernel: str = DEFAULT_KERNEL
+    board: BoardSettings | None = None
     funds: int | None = None
     auctions_at_once: int = MAX_BIDDERS
     deadline_s: float = DEFAULT_DEADLINE_S
@@ -59,6 +64,11 @@ class NodeSettings:
     strategy: Strategy | None = None
     seller: Seller = field(default_factory=Seller)
     buyer: Buyer = field(default_factory=Buyer)
+
+    @property
+    def software_kernel(self) -> str:
+        """A board's answers are checked by the default kernel, which also stands in for it."""
+        return DEFAULT_KERNEL if self.kernel in BOARD_KERNELS else self.kernel
 
 
 def load_node(folder: Path, community: Community, *, live: bool = False) -> NodeSettings:
@@ -104,7 +114,7 @@ def _load(
     if name not in directory.members:
         raise top.error("name", f"is not in {COMMUNITY_FILE}. {nearest(name, directory.members)}")
     member = directory.members[name]
-    for table, flag in (("battery", "battery"), ("household", "flexible"), ("buyer", "buyer")):
+    for table, flag in _ROSTER_FLAGS.items():
         if table in top and not getattr(member, flag):
             raise top.error(table, f"is not in the roster. Add {flag} = true to {name} in {COMMUNITY_FILE}.")
     address = read_address(top, "address") if "address" in top else None
@@ -121,9 +131,10 @@ def _load(
         if "metrics" in top
         else None,
         broker=read_broker(top),
-        site=_site(top, member, ZoneInfo(community.charter.timezone), meters),
+        site=_site(top, member, community.charter, meters),
         listen=read_address(top, "listen", f"127.0.0.1:{port}"),
-        kernel=top.choice("kernel", KERNELS, DEFAULT_KERNEL),
+        kernel=top.choice("kernel", ALL_KERNELS, DEFAULT_KERNEL),
+        board=read_board(top),
         funds=top.units("funds", AMOUNT_SCALE, 0, 10**21) if "funds" in top else None,
         auctions_at_once=top.whole("auctions_at_once", 1, MAX_BIDDERS, MAX_BIDDERS),
         deadline_s=top.units("deadline_s", 1000, 100, 3_600_000, int(DEFAULT_DEADLINE_S * 1000)) / 1000,
@@ -136,12 +147,16 @@ def _load(
     )
 
 
-def _site(top: Section, member: Member, zone: ZoneInfo, meters: Callable[[Path], Readings]) -> Site:
+def _site(top: Section, member: Member, charter: Charter, meters: Callable[[Path], Readings]) -> Site:
+    zone = ZoneInfo(charter.timezone)
     meter = top.section("meter", ("file", "shift_days", "scale"))
     tariffs = top.section("tariff", ("import", "export"))
     path = meter.file("file", METER_FILE)
-    readings = _resampled(meters(path), meter)
-    prices = read_tariff(tariffs, "import", zone), read_tariff(tariffs, "export", zone)
+    readings = with_added_generation(top, _resampled(meters(path), meter))
+    prices = (
+        read_tariff(tariffs, "import", zone, charter.currency),
+        read_tariff(tariffs, "export", zone, charter.currency),
+    )
     if top.is_section("forecast"):
         forecaster = _own_forecaster(top, meters)
     else:
