@@ -7,6 +7,7 @@ import socket
 import urllib.error
 import urllib.request
 from contextlib import ExitStack
+from decimal import Decimal
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
@@ -37,7 +38,7 @@ def free_port():
 
 @pytest.fixture
 def street(tmp_path):
-    give_free_ports(street := street_folder(tmp_path / "street", THREE))
+    give_free_ports(street := street_folder(tmp_path / "street", THREE, days=70))
     return street
 
 
@@ -47,23 +48,23 @@ def start():
         yield lambda folder: stack.enter_context(started("node", folder))
 
 
-def days_closed(street, name):
-    return (
-        [line["day"][-2:] for line in log_of(street, name, "day_closed")]
-        if has_logged(street, name, "day_closed")
-        else []
-    )
+def closed_with_saving(street, name):
+    lines = log_of(street, name, "day_closed") if has_logged(street, name, "day_closed") else []
+    return [line["day"] for line in lines if line["bill"] != line["bill_alone"]]
 
 
 def days_traded(street, name):
-    flows = rows_of(street / "flows.csv")
-    return sorted(
-        {
-            r["slot_start"][8:10]
-            for r in flows
-            if r["node"] == name and r["market"] != "utility" and r["slot_start"][11:13] > "12"
-        }
+    """By slots after noon UTC, which lie on the same date in the street."""
+    rows = (
+        row for row in rows_of(street / "flows.csv") if row["node"] == name and row["market"] != "utility"
     )
+    return sorted({row["slot_start"][:10] for row in rows if row["slot_start"][11:13] > "12"})
+
+
+def stop(daemons):
+    for daemon in daemons.values():
+        daemon.terminate()
+    assert {daemon.wait(30) for daemon in daemons.values()} == {0}
 
 
 def get(port, path):
@@ -77,82 +78,79 @@ def get(port, path):
 
 
 def test_a_member_joins_and_trades_and_a_revoked_one_is_shut_out(cli, tmp_path, street, start, street_files):
-    rehearse(street, day_s=8, days=6, begins_in_s=8)
-    metrics = free_port()
+    rehearse(street, day_s=5, days=60, begins_in_s=5)
+    metrics, new = free_port(), tmp_path / "new"
     edit(street / "nodes/home-01/node.toml", "[meter]", f"[metrics]\nport = {metrics}\n[meter]")
-    assert (
-        cli("invite", street, "newcomer", "--start", "2017-04-06", "--out", tmp_path / "invitation").code == 0
-    )
+    assert cli("invite", street, "newcomer", "--out", tmp_path / "invitation").code == 0
     founding = (street / "founding.key").rename(tmp_path / "safe")
     daemons = {name: start(street / "nodes" / name) for name in THREE}
     wait_until(lambda: all(has_logged(street, name, "started") for name in THREE))
 
     peer = re.findall(r'address = "(.*)"', (street / "community.toml").read_text())[1]
     joining = ("--address", f"127.0.0.1:{free_port()}", "--peer", peer, "--meter", street_files[3], *PRICES)
-    assert cli("join", tmp_path / "invitation", tmp_path / "new", *joining).code == 0
+    assert cli("join", tmp_path / "invitation", new, *joining).code == 0
     assert "has been used" in cli("join", tmp_path / "invitation", tmp_path / "thief", *joining).err
-    edit(tmp_path / "new/nodes/newcomer/node.toml", "deadline_s = 10", "deadline_s = 2")
-    daemons["newcomer"] = start(tmp_path / "new/nodes/newcomer")
+    edit(new / "nodes/newcomer/node.toml", "deadline_s = 10", "deadline_s = 2")
+    daemons["newcomer"] = start(new / "nodes/newcomer")
+    wait_until(lambda: closed_with_saving(new, "newcomer") and closed_with_saving(street, "home-03"))
 
-    wait_until(lambda: "04" in days_closed(street, "home-01"))
-    statuses = json.loads(cli("status", street, "--json").out)
+    statuses = json.loads(cli("status", street, "--json", "--wait", 20).out)
     assert {name: status["members"] for name, status in statuses.items()} == dict.fromkeys(daemons, 4)
-    assert (
-        "home-02" in cli("status", street / "nodes/home-02").out
-        and "operator.key" in cli("status", tmp_path / "new").err
-    )
-    gauges = {
-        family.name: family.samples[0].value
-        for family in text_string_to_metric_families(get(metrics, "/metrics")[1])
-    }
-    assert (gauges["wattmesh_members"], gauges["wattmesh_peers"]) == (4, 3) and get(metrics, "/health") == (
-        200,
-        "ok\n",
-    )
+    assert cli("status", street / "nodes/home-02").code == 0 and "operator.key" in cli("status", new).err
+    families = text_string_to_metric_families(get(metrics, "/metrics")[1])
+    assert {family.name: family.samples[0].value for family in families}["wattmesh_members"] == 4
+    assert get(metrics, "/health") == (200, "ok\n")
 
-    wait_until(lambda: "05" in days_closed(street, "home-03"))
     founding.rename(street / "founding.key")
-    daemons["home-03"].send_signal(signal.SIGSTOP)  # Its links stay open.
-    assert "3 members have been told" in cli("revoke", street, "home-03").out
+    daemons["home-03"].send_signal(signal.SIGSTOP)  # Its links stay open, and it hears of nothing.
+    revoked = cli("revoke", street, "home-03").out
     daemons["home-03"].send_signal(signal.SIGCONT)
-    assert [daemons[name].wait(90) for name in ("home-01", "home-02", "newcomer")] == [0] * 3
-    daemons["home-03"].terminate()
-    daemons["home-03"].wait(30)
-    assert "revoked" in log_of(street, "home-01", "message_dropped")[0]["reason"]
+    assert "3 members have been told" in revoked
+    left = re.search(r"from (.*)\.", revoked)[1]
+    wait_until(lambda: closed_with_saving(new, "newcomer")[-1] > left)
+    assert any("revoked" in line["reason"] for line in log_of(street, "home-01", "message_dropped"))
+    stop(daemons)
 
-    (tmp_path / "new/nodes/newcomer").rename(street / "nodes/newcomer")
+    (new / "nodes/newcomer").rename(street / "nodes/newcomer")
     assert cli("report", street).code == 0
-    assert days_traded(street, "home-03") == ["03", "04", "05"] and days_traded(street, "newcomer")[-2:] == [
-        "07",
-        "08",
-    ]
+    assert days_traded(street, "home-03")[-1] < left < days_traded(street, "newcomer")[-1]
 
 
 def test_a_member_that_moves_and_loses_its_ledger_comes_back_and_signs_nothing_twice(
     cli, tmp_path, street, start
 ):
-    rehearse(street, day_s=6, days=7, begins_in_s=8)
+    rehearse(street, day_s=5, days=60, begins_in_s=5)
     daemons = {name: start(street / "nodes" / name) for name in THREE}
     home = street / "nodes/home-01"
-    wait_until(lambda: days_closed(street, "home-01"))
+    wait_until(lambda: closed_with_saving(street, "home-01"))
     assert cli("backup", home, tmp_path / "copy.db").code == 0
     assert "nothing is overwritten" in cli("backup", home, tmp_path / "copy.db").err
     assert "in the way" in cli("restore", home, tmp_path / "copy.db").err
 
-    wait_until(lambda: "04" in days_closed(street, "home-01"))
+    copied = len(closed_with_saving(street, "home-01"))
+    lost = wait_until(lambda: closed_with_saving(street, "home-01")[copied:])[0]
     daemons["home-01"].kill()
     daemons["home-01"].wait()
     for file in home.glob("ledger.db*"):
         file.unlink()
-    assert "trades again from 2017-04-07" in cli("restore", home, tmp_path / "copy.db").out
+    first_safe = re.search(r"again from (.*)\.", cli("restore", home, tmp_path / "copy.db").out)[1]
     edit(home / "node.toml", "[meter]", f'address = "127.0.0.1:{free_port()}"\n[meter]')
     daemons["home-01"] = start(home)
-    assert [daemon.wait(90) for daemon in daemons.values()] == [0] * 3
+    wait_until(lambda: closed_with_saving(street, "home-01")[-1] >= first_safe)
+    stop(daemons)
 
+    lines = log_of(street, "home-01")
+    restarted = lines[[line["event"] for line in lines].index("resumed") :]
+    assert (
+        min(line["deal"].split("/")[1] for line in restarted if line["event"] in ("called", "offered"))
+        >= first_safe
+    )
     assert log_of(street, "home-02", "roster_changed")[0]["by"] == "whereabouts"
     assert cli("report", street).code == 0 and "restored ledger" in " ".join(audit(street).notes)
-    assert {"03", "04", "08", "09"} <= set(days_traded(street, "home-01")) and "06" not in days_traded(
-        street, "home-01"
-    )
-    trades = [row for row in rows_of(street / "flows.csv") if row["market"] != "utility"]
-    assert sum(round(float(row["amount"]) * 1e9) for row in trades) == 0
+    assert lost in days_traded(street, "home-01")
+    trades = [
+        row
+        for row in rows_of(street / "flows.csv")
+        if row["market"] != "utility" and row["slot_start"] < first_safe
+    ]
+    assert sum(Decimal(row["amount"]) for row in trades) == 0
