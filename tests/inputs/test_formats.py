@@ -87,6 +87,11 @@ def test_a_doubtful_number_in_a_table_is_refused(write, cell, message):
         read_table(write(f"member,size_kwh\na,{cell}\n"), ("size_kwh",)).integers("size_kwh", 1, 0, 9999)
 
 
+def test_a_stray_byte_in_a_name_is_refused(write):
+    with pytest.raises(InputError, match=r"line 3: member .* Save the file as UTF-8"):
+        read_table(write("member,n\nJosé Müller,1\nZo".encode() + b"\xeb,2\n"), ("member",))
+
+
 def test_a_timeline_is_sorted_and_unbroken(write):
     rows = ["time;wind_ms", "13.06.2024 01:00;", "13.06.2024 00:00;3,5", "13.06.2024 02:00;4"]
     timeline = read_timeline(read_table(write(rows), ("time",)), "time", ZoneInfo("UTC"))

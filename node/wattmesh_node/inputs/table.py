@@ -115,10 +115,19 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()
                     known = [*required, *optional]
                     check_header(path, sheet.lines[at], header, known)
                     names = {header.index(name): name for name in known if name in header}
-                    return table_of(sheet, _data_rows(sheet, at, header), names, len(header))
+                    return _legible(table_of(sheet, _data_rows(sheet, at, header), names, len(header)))
     raise InputError(
         f"{path}: needs a header line with the columns {' and '.join(required)}, but {beginning}."
     )
+
+
+def _legible(table: Table) -> Table:
+    """A byte that is no letter would change a member's name without a word."""
+    for column, cells in table.columns.items():
+        if "\ufffd" in "".join(cells):
+            row = next(row for row, cell in enumerate(cells) if "\ufffd" in cell)
+            raise table.error(row, column, "It holds a byte that is no letter. Save the file as UTF-8.")
+    return table
 
 
 def _data_rows(sheet: Sheet, at: int, header: list[str]) -> list[int]:

@@ -31,7 +31,7 @@ def read_tariff(tariffs: Section, key: str, zone: ZoneInfo, currency: str | None
         return _series(tariffs.section(key, _FILE_SETTINGS), zone, currency)
     banded = tariffs.section(key, ("price", "bands"))
     bands = banded.sections("bands", ("from", "to", "days", "price"))
-    return TimeOfUse(banded.price("price"), tuple(map(_band, bands)))
+    return TimeOfUse(banded.price("price"), tuple(map(read_band, bands)))
 
 
 def _series(series: Section, zone: ZoneInfo, currency: str | None) -> Series:
@@ -62,6 +62,6 @@ def _setting_text(hint: str) -> str:
     )
 
 
-def _band(band: Section) -> Band:
+def read_band(band: Section, price_key: str = "price") -> Band:
     weekdays = frozenset(map(_WEEKDAYS.index, band.choices("days", _WEEKDAYS, _WEEKDAYS)))
-    return Band(band.minute_of_day("from"), band.minute_of_day("to"), weekdays, band.price("price"))
+    return Band(band.minute_of_day("from"), band.minute_of_day("to"), weekdays, band.price(price_key))
