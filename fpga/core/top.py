@@ -3,13 +3,13 @@
 import os
 from unittest.mock import patch
 
-from amaranth import ClockDomain, Elaboratable, Module, ResetInserter, Signal, Value
+from amaranth import ClockDomain, DomainRenamer, Elaboratable, Module, Signal, Value
 from amaranth.back import verilog
 from amaranth.lib.memory import Memory
 
 from fpga.core.axi import AxiLiteSlave
 from fpga.core.game import Game
-from fpga.core.parts import AWARD, BID, Table
+from fpga.core.parts import AWARD, BID, Table, delayed
 from wattmesh_fpga import CORE_NAME
 from wattmesh_fpga.agent import registers
 
@@ -32,7 +32,11 @@ class Core(Elaboratable):
         m.domains.sync = domain = ClockDomain()
         m.d.comb += [domain.clk.eq(self._clock), domain.rst.eq(~self._not_reset)]
         m.submodules.bus = self._bus
-        m.submodules.game = ResetInserter(self._reset_game)(self._game)
+        # The game's reset reaches many flip-flops, so it comes from a register.
+        m.domains.playing = playing = ClockDomain()
+        m.d.comb += playing.clk.eq(self._clock)
+        m.d.comb += playing.rst.eq(delayed(m, "game_in_reset", domain.rst | self._reset_game))
+        m.submodules.game = DomainRenamer("playing")(self._game)
         self._take_writes(m)
         self._answer_reads(m)
         return m

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from itertools import islice
 from random import Random
 
+import numpy as np
+
 from wattmesh_fpga.agent.driver import Game
 from wattmesh_fpga.agent.registers import MAX_BIDDERS, MAX_ROUNDS, MAX_SUB_GAMES
 from wattmesh_fpga.kernel import Board, agrees
@@ -38,10 +40,10 @@ def check(
 
 
 def largest_game(sub_games: int = MAX_SUB_GAMES) -> Game:
-    """Every limit is below every ask but the last, so all bidders play all rounds of all sub-games."""
-    random = Random(0)
+    """The benchmark's game, in which no bid meets the ask before the last round of any sub-game."""
+    random = np.random.default_rng(0)
     bids = [
-        Bid(60_000, random.randrange(200_000, 300_000), 80_000, random.randrange(1, 200))
+        Bid(60_000, int(random.integers(200_000, 300_000)), 80_000, int(random.integers(1, 200)))
         for _ in range(MAX_BIDDERS)
     ]
     return Game(Lot(50_000, 80_000, 400_000, 1_000, sub_games), bids, _USUAL_ROUNDS)

@@ -71,7 +71,9 @@ def board_opener(kernel_name: str, board: BoardSettings | None) -> Callable[[], 
 
 
 @contextmanager
-def open_kernel(kernel_name: str, board: BoardSettings | None, software: Kernel, log: Log) -> Iterator[Kernel]:
+def open_kernel(
+    kernel_name: str, board: BoardSettings | None, software: Kernel, log: Log
+) -> Iterator[Kernel]:
     """One node's kernel. For a name that is no board's, that is `software` itself."""
     if kernel_name not in BOARD_KERNELS:
         yield software

@@ -54,7 +54,9 @@ def check(
         print(json.dumps({"games": checked.games, "mismatches": mismatches, "largest_game_cycles": cycles}))
     else:
         where = f"the board at {board}" if board else "a simulated board"
-        print(f"Games played on {where}: {checked.games:,}. Mismatches with {DEFAULT_KERNEL}: {mismatches:,}.")
+        print(
+            f"Games played on {where}: {checked.games:,}. Mismatches with {DEFAULT_KERNEL}: {mismatches:,}."
+        )
         if mismatches:
             print(f"The first that differ: {', '.join(map(str, checked.mismatched[:_MISMATCHES_SHOWN]))}.")
         print(f"The largest game took {cycles:,} cycles, without bus transfers.")

@@ -33,7 +33,9 @@ class Server:
             self._socket.bind(f"tcp://{listen}")
         except zmq.ZMQError as error:
             self.close()
-            raise BoardError(f"Cannot listen on {listen}: {error.strerror}. Choose another address.") from None
+            raise BoardError(
+                f"Cannot listen on {listen}: {error.strerror}. Choose another address."
+            ) from None
         self.address = self._socket.getsockopt_string(zmq.LAST_ENDPOINT).removeprefix("tcp://")
 
     def serve_once(self, wait_s: float | None = None) -> None:

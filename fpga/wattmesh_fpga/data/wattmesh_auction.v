@@ -115,15 +115,16 @@ module wattmesh_auction(s_axi_aresetn, s_axi_awaddr, s_axi_awvalid, s_axi_wdata,
   wire \$163 ;
   wire \$164 ;
   wire \$165 ;
-  reg [26:0] \$166 ;
-  reg [30:0] \$167 ;
+  wire \$166 ;
+  reg [26:0] \$167 ;
   reg [30:0] \$168 ;
-  reg [29:0] \$169 ;
+  reg [30:0] \$169 ;
   wire \$17 ;
-  reg [5:0] \$170 ;
-  reg [6:0] \$171 ;
-  reg [7:0] \$172 ;
-  reg \$173 ;
+  reg [29:0] \$170 ;
+  reg [5:0] \$171 ;
+  reg [6:0] \$172 ;
+  reg [7:0] \$173 ;
+  reg \$174 ;
   wire \$18 ;
   wire \$19 ;
   wire \$2 ;
@@ -215,31 +216,31 @@ module wattmesh_auction(s_axi_aresetn, s_axi_awaddr, s_axi_awvalid, s_axi_wdata,
   wire \$98 ;
   wire \$99 ;
   wire [6:0] \$signature__addr ;
-  wire [6:0] \$signature__addr$30 ;
-  wire [6:0] \$signature__addr$34 ;
+  wire [6:0] \$signature__addr$33 ;
   wire [6:0] \$signature__addr$37 ;
-  wire [6:0] \$signature__addr$39 ;
+  wire [6:0] \$signature__addr$40 ;
   wire [6:0] \$signature__addr$42 ;
-  wire [6:0] \$signature__addr$44 ;
+  wire [6:0] \$signature__addr$45 ;
   wire [6:0] \$signature__addr$47 ;
-  wire [7:0] \$signature__addr$51 ;
+  wire [6:0] \$signature__addr$50 ;
+  wire [7:0] \$signature__addr$54 ;
   wire [26:0] \$signature__data ;
-  wire [26:0] \$signature__data$33 ;
-  wire [30:0] \$signature__data$35 ;
+  wire [26:0] \$signature__data$36 ;
   wire [30:0] \$signature__data$38 ;
-  wire [30:0] \$signature__data$40 ;
+  wire [30:0] \$signature__data$41 ;
   wire [30:0] \$signature__data$43 ;
-  wire [29:0] \$signature__data$45 ;
+  wire [30:0] \$signature__data$46 ;
   wire [29:0] \$signature__data$48 ;
-  wire [64:0] \$signature__data$53 ;
-  wire [6:0] \$signature__data$53.bidder ;
-  wire [26:0] \$signature__data$53.energy_wh ;
-  wire signed [30:0] \$signature__data$53.price ;
+  wire [29:0] \$signature__data$51 ;
+  wire [64:0] \$signature__data$56 ;
+  wire [6:0] \$signature__data$56.bidder ;
+  wire [26:0] \$signature__data$56.energy_wh ;
+  wire signed [30:0] \$signature__data$56.price ;
   wire \$signature__en ;
-  wire \$signature__en$36 ;
-  wire \$signature__en$41 ;
-  wire \$signature__en$46 ;
-  wire \$signature__en$55 ;
+  wire \$signature__en$39 ;
+  wire \$signature__en$44 ;
+  wire \$signature__en$49 ;
+  wire \$signature__en$58 ;
   reg [31:0] answer;
   wire [64:0] award;
   wire [6:0] \award.bidder ;
@@ -260,8 +261,12 @@ module wattmesh_auction(s_axi_aresetn, s_axi_awaddr, s_axi_awvalid, s_axi_wdata,
   wire [31:0] cycles;
   reg [26:0] energy_wh = 27'h0000000;
   reg signed [30:0] floor = 31'h00000000;
+  (* init = 1'h0 *)
+  wire game_in_reset_1;
   wire is_whole_word;
   reg signed [30:0] opening_ask = 31'h00000000;
+  wire playing_clk;
+  reg playing_rst = 1'h0;
   wire [12:0] read_address;
   wire [7:0] reader__addr;
   wire [64:0] reader__data;
@@ -433,8 +438,8 @@ module wattmesh_auction(s_axi_aresetn, s_axi_awaddr, s_axi_awvalid, s_axi_wdata,
     awards[149] = 65'h00000000000000000;
   end
   always @(posedge s_axi_aclk) begin
-    if (\$signature__en$55 )
-      awards[\$signature__addr$51 ] <= \$signature__data$53 ;
+    if (\$signature__en$58 )
+      awards[\$signature__addr$54 ] <= \$signature__data$56 ;
   end
   reg [64:0] _0_;
   always @(posedge s_axi_aclk) begin
@@ -548,7 +553,7 @@ module wattmesh_auction(s_axi_aresetn, s_axi_awaddr, s_axi_awvalid, s_axi_wdata,
     if (\$signature__en )
       bids_energy_wh[write_address[10:4]] <= written[26:0];
   end
-  assign \$signature__data$33  = bids_energy_wh[\$signature__addr$30 ];
+  assign \$signature__data$36  = bids_energy_wh[\$signature__addr$33 ];
   reg [30:0] bids_limit [99:0];
   initial begin
     bids_limit[0] = 31'h00000000;
@@ -653,10 +658,10 @@ module wattmesh_auction(s_axi_aresetn, s_axi_awaddr, s_axi_awvalid, s_axi_wdata,
     bids_limit[99] = 31'h00000000;
   end
   always @(posedge s_axi_aclk) begin
-    if (\$signature__en$36 )
+    if (\$signature__en$39 )
       bids_limit[write_address[10:4]] <= written[30:0];
   end
-  assign \$signature__data$38  = bids_limit[\$signature__addr$30 ];
+  assign \$signature__data$41  = bids_limit[\$signature__addr$33 ];
   reg [30:0] bids_opening [99:0];
   initial begin
     bids_opening[0] = 31'h00000000;
@@ -761,10 +766,10 @@ module wattmesh_auction(s_axi_aresetn, s_axi_awaddr, s_axi_awvalid, s_axi_wdata,
     bids_opening[99] = 31'h00000000;
   end
   always @(posedge s_axi_aclk) begin
-    if (\$signature__en$41 )
+    if (\$signature__en$44 )
       bids_opening[write_address[10:4]] <= written[30:0];
   end
-  assign \$signature__data$43  = bids_opening[\$signature__addr$30 ];
+  assign \$signature__data$46  = bids_opening[\$signature__addr$33 ];
   reg [29:0] bids_sensitivity [99:0];
   initial begin
     bids_sensitivity[0] = 30'h00000000;
@@ -869,10 +874,10 @@ module wattmesh_auction(s_axi_aresetn, s_axi_awaddr, s_axi_awvalid, s_axi_wdata,
     bids_sensitivity[99] = 30'h00000000;
   end
   always @(posedge s_axi_aclk) begin
-    if (\$signature__en$46 )
+    if (\$signature__en$49 )
       bids_sensitivity[write_address[10:4]] <= written[29:0];
   end
-  assign \$signature__data$48  = bids_sensitivity[\$signature__addr$30 ];
+  assign \$signature__data$51  = bids_sensitivity[\$signature__addr$33 ];
   assign rst = ~ s_axi_aresetn;
   assign \$1  = writing & is_whole_word;
   assign \$2  = ~ busy;
@@ -938,7 +943,7 @@ module wattmesh_auction(s_axi_aresetn, s_axi_awaddr, s_axi_awvalid, s_axi_wdata,
   assign \$61  = \$59  & \$60 ;
   assign \$62  = \$58  & \$61 ;
   assign \$63  = write_address[3:2] == 1'h1;
-  assign \$signature__en$36  = \$62  & \$63 ;
+  assign \$signature__en$39  = \$62  & \$63 ;
   assign \$64  = writing & is_whole_word;
   assign \$65  = ~ busy;
   assign \$66  = \$64  & \$65 ;
@@ -947,7 +952,7 @@ module wattmesh_auction(s_axi_aresetn, s_axi_awaddr, s_axi_awvalid, s_axi_wdata,
   assign \$69  = \$67  & \$68 ;
   assign \$70  = \$66  & \$69 ;
   assign \$71  = write_address[3:2] == 2'h2;
-  assign \$signature__en$41  = \$70  & \$71 ;
+  assign \$signature__en$44  = \$70  & \$71 ;
   assign \$72  = writing & is_whole_word;
   assign \$73  = ~ busy;
   assign \$74  = \$72  & \$73 ;
@@ -956,7 +961,7 @@ module wattmesh_auction(s_axi_aresetn, s_axi_awaddr, s_axi_awvalid, s_axi_wdata,
   assign \$77  = \$75  & \$76 ;
   assign \$78  = \$74  & \$77 ;
   assign \$79  = write_address[3:2] == 2'h3;
-  assign \$signature__en$46  = \$78  & \$79 ;
+  assign \$signature__en$49  = \$78  & \$79 ;
   assign \$80  = writing & is_whole_word;
   assign \$81  = write_address == 4'hc;
   assign \$82  = \$80  & \$81 ;
@@ -972,92 +977,95 @@ module wattmesh_auction(s_axi_aresetn, s_axi_awaddr, s_axi_awvalid, s_axi_wdata,
   assign \$90  = busy * 1'h1;
   assign \$91  = refused * 2'h2;
   assign \$92  = { 1'h0, \$90  } | \$91 ;
-  assign \$94  = read_address[11:4] < \$signature__addr$51 ;
+  assign \$94  = read_address[11:4] < \$signature__addr$54 ;
   assign \$95  = \$93  & \$94 ;
   assign \$96  = ! read_address[3:2];
   assign \$97  = \$95  & \$96 ;
-  assign \$99  = read_address[11:4] < \$signature__addr$51 ;
+  assign \$99  = read_address[11:4] < \$signature__addr$54 ;
   assign \$100  = \$98  & \$99 ;
   assign \$101  = read_address[3:2] == 1'h1;
   assign \$102  = \$100  & \$101 ;
-  assign \$104  = read_address[11:4] < \$signature__addr$51 ;
+  assign \$104  = read_address[11:4] < \$signature__addr$54 ;
   assign \$105  = \$103  & \$104 ;
   assign \$106  = read_address[3:2] == 2'h2;
   assign \$107  = \$105  & \$106 ;
-  assign \$108  = writing & is_whole_word;
-  assign \$109  = ~ busy;
-  assign \$110  = \$108  & \$109 ;
-  assign \$111  = write_address == 6'h20;
-  assign \$112  = \$110  & \$111 ;
-  assign \$113  = writing & is_whole_word;
-  assign \$114  = ~ busy;
-  assign \$115  = \$113  & \$114 ;
-  assign \$116  = write_address == 6'h24;
-  assign \$117  = \$115  & \$116 ;
-  assign \$118  = writing & is_whole_word;
-  assign \$119  = ~ busy;
-  assign \$120  = \$118  & \$119 ;
-  assign \$121  = write_address == 6'h28;
-  assign \$122  = \$120  & \$121 ;
-  assign \$123  = writing & is_whole_word;
-  assign \$124  = ~ busy;
-  assign \$125  = \$123  & \$124 ;
-  assign \$126  = write_address == 6'h2c;
-  assign \$127  = \$125  & \$126 ;
-  assign \$128  = writing & is_whole_word;
-  assign \$129  = ~ busy;
-  assign \$130  = \$128  & \$129 ;
-  assign \$131  = write_address == 6'h30;
-  assign \$132  = written >= 1'h1;
-  assign \$133  = written <= 6'h32;
-  assign \$134  = \$132  & \$133 ;
-  assign \$135  = \$131  & \$134 ;
-  assign \$136  = \$130  & \$135 ;
-  assign \$137  = writing & is_whole_word;
-  assign \$138  = ~ busy;
-  assign \$139  = \$137  & \$138 ;
-  assign \$140  = write_address == 6'h34;
-  assign \$141  = written >= 1'h0;
-  assign \$142  = written <= 7'h64;
-  assign \$143  = \$141  & \$142 ;
-  assign \$144  = \$140  & \$143 ;
-  assign \$145  = \$139  & \$144 ;
-  assign \$146  = writing & is_whole_word;
-  assign \$147  = ~ busy;
-  assign \$148  = \$146  & \$147 ;
-  assign \$149  = write_address == 6'h38;
-  assign \$150  = written >= 1'h1;
-  assign \$151  = written <= 8'hff;
-  assign \$152  = \$150  & \$151 ;
-  assign \$153  = \$149  & \$152 ;
-  assign \$154  = \$148  & \$153 ;
-  assign \$155  = writing & is_whole_word;
-  assign \$156  = ~ busy;
-  assign \$157  = \$155  & \$156 ;
-  assign \$158  = write_address[12:11] == 1'h1;
-  assign \$159  = write_address[10:4] < 7'h64;
-  assign \$160  = \$158  & \$159 ;
-  assign \$161  = \$157  & \$160 ;
-  assign \$162  = taken | \$161 ;
-  assign \$163  = \$162  | start;
-  assign \$164  = ~ \$163 ;
-  assign \$165  = writing & \$164 ;
+  assign \$108  = rst | reset_game;
+  assign \$109  = writing & is_whole_word;
+  assign \$110  = ~ busy;
+  assign \$111  = \$109  & \$110 ;
+  assign \$112  = write_address == 6'h20;
+  assign \$113  = \$111  & \$112 ;
+  assign \$114  = writing & is_whole_word;
+  assign \$115  = ~ busy;
+  assign \$116  = \$114  & \$115 ;
+  assign \$117  = write_address == 6'h24;
+  assign \$118  = \$116  & \$117 ;
+  assign \$119  = writing & is_whole_word;
+  assign \$120  = ~ busy;
+  assign \$121  = \$119  & \$120 ;
+  assign \$122  = write_address == 6'h28;
+  assign \$123  = \$121  & \$122 ;
+  assign \$124  = writing & is_whole_word;
+  assign \$125  = ~ busy;
+  assign \$126  = \$124  & \$125 ;
+  assign \$127  = write_address == 6'h2c;
+  assign \$128  = \$126  & \$127 ;
+  assign \$129  = writing & is_whole_word;
+  assign \$130  = ~ busy;
+  assign \$131  = \$129  & \$130 ;
+  assign \$132  = write_address == 6'h30;
+  assign \$133  = written >= 1'h1;
+  assign \$134  = written <= 6'h32;
+  assign \$135  = \$133  & \$134 ;
+  assign \$136  = \$132  & \$135 ;
+  assign \$137  = \$131  & \$136 ;
+  assign \$138  = writing & is_whole_word;
+  assign \$139  = ~ busy;
+  assign \$140  = \$138  & \$139 ;
+  assign \$141  = write_address == 6'h34;
+  assign \$142  = written >= 1'h0;
+  assign \$143  = written <= 7'h64;
+  assign \$144  = \$142  & \$143 ;
+  assign \$145  = \$141  & \$144 ;
+  assign \$146  = \$140  & \$145 ;
+  assign \$147  = writing & is_whole_word;
+  assign \$148  = ~ busy;
+  assign \$149  = \$147  & \$148 ;
+  assign \$150  = write_address == 6'h38;
+  assign \$151  = written >= 1'h1;
+  assign \$152  = written <= 8'hff;
+  assign \$153  = \$151  & \$152 ;
+  assign \$154  = \$150  & \$153 ;
+  assign \$155  = \$149  & \$154 ;
+  assign \$156  = writing & is_whole_word;
+  assign \$157  = ~ busy;
+  assign \$158  = \$156  & \$157 ;
+  assign \$159  = write_address[12:11] == 1'h1;
+  assign \$160  = write_address[10:4] < 7'h64;
+  assign \$161  = \$159  & \$160 ;
+  assign \$162  = \$158  & \$161 ;
+  assign \$163  = taken | \$162 ;
+  assign \$164  = \$163  | start;
+  assign \$165  = ~ \$164 ;
+  assign \$166  = writing & \$165 ;
   always @(posedge s_axi_aclk)
-    energy_wh <= \$166 ;
+    playing_rst <= \$108 ;
   always @(posedge s_axi_aclk)
-    floor <= \$167 ;
+    energy_wh <= \$167 ;
   always @(posedge s_axi_aclk)
-    opening_ask <= \$168 ;
+    floor <= \$168 ;
   always @(posedge s_axi_aclk)
-    concession <= \$169 ;
+    opening_ask <= \$169 ;
   always @(posedge s_axi_aclk)
-    sub_games <= \$170 ;
+    concession <= \$170 ;
   always @(posedge s_axi_aclk)
-    bidder_count <= \$171 ;
+    sub_games <= \$171 ;
   always @(posedge s_axi_aclk)
-    rounds <= \$172 ;
+    bidder_count <= \$172 ;
   always @(posedge s_axi_aclk)
-    refused <= \$173 ;
+    rounds <= \$173 ;
+  always @(posedge s_axi_aclk)
+    refused <= \$174 ;
   \wattmesh_auction.bus  bus (
     .answer(answer),
     .clk(s_axi_aclk),
@@ -1084,23 +1092,22 @@ module wattmesh_auction(s_axi_aresetn, s_axi_awaddr, s_axi_awvalid, s_axi_wdata,
     .written(written)
   );
   \wattmesh_auction.game  game (
-    .award(\$signature__data$53 ),
-    .award_count(\$signature__addr$51 ),
-    .awarding(\$signature__en$55 ),
+    .award(\$signature__data$56 ),
+    .award_count(\$signature__addr$54 ),
+    .awarding(\$signature__en$58 ),
     .bid(bid),
-    .bidder(\$signature__addr$30 ),
+    .bidder(\$signature__addr$33 ),
     .bidder_count(bidder_count),
     .busy(busy),
-    .clk(s_axi_aclk),
     .concession(concession),
     .cycles(cycles),
     .energy_wh(energy_wh),
     .floor(floor),
     .opening_ask(opening_ask),
-    .reset_game(reset_game),
+    .playing_clk(s_axi_aclk),
+    .playing_rst(playing_rst),
     .rounds(rounds),
     .rounds_played(rounds_played),
-    .rst(rst),
     .start(start),
     .sub_games(sub_games)
   );
@@ -1142,7 +1149,7 @@ module wattmesh_auction(s_axi_aresetn, s_axi_awaddr, s_axi_awvalid, s_axi_wdata,
       13'h0010:
           answer = { 29'h00000000, \$92  };
       13'h0014:
-          answer = { 24'h000000, \$signature__addr$51  };
+          answer = { 24'h000000, \$signature__addr$54  };
       13'h0018:
           answer = { 18'h00000, rounds_played };
       13'h001c:
@@ -1174,28 +1181,18 @@ module wattmesh_auction(s_axi_aresetn, s_axi_awaddr, s_axi_awvalid, s_axi_wdata,
   end
   always @* begin
     if (\$auto$verilog_backend.cc:2542:dump_module$1 ) begin end
-    \$166  = energy_wh;
-    if (\$112 ) begin
-      \$166  = written[26:0];
+    \$167  = energy_wh;
+    if (\$113 ) begin
+      \$167  = written[26:0];
     end
     if (rst) begin
-      \$166  = 27'h0000000;
+      \$167  = 27'h0000000;
     end
   end
   always @* begin
     if (\$auto$verilog_backend.cc:2542:dump_module$1 ) begin end
-    \$167  = floor;
-    if (\$117 ) begin
-      \$167  = written[30:0];
-    end
-    if (rst) begin
-      \$167  = 31'h00000000;
-    end
-  end
-  always @* begin
-    if (\$auto$verilog_backend.cc:2542:dump_module$1 ) begin end
-    \$168  = opening_ask;
-    if (\$122 ) begin
+    \$168  = floor;
+    if (\$118 ) begin
       \$168  = written[30:0];
     end
     if (rst) begin
@@ -1204,72 +1201,84 @@ module wattmesh_auction(s_axi_aresetn, s_axi_awaddr, s_axi_awvalid, s_axi_wdata,
   end
   always @* begin
     if (\$auto$verilog_backend.cc:2542:dump_module$1 ) begin end
-    \$169  = concession;
-    if (\$127 ) begin
-      \$169  = written[29:0];
+    \$169  = opening_ask;
+    if (\$123 ) begin
+      \$169  = written[30:0];
     end
     if (rst) begin
-      \$169  = 30'h00000000;
+      \$169  = 31'h00000000;
     end
   end
   always @* begin
     if (\$auto$verilog_backend.cc:2542:dump_module$1 ) begin end
-    \$170  = sub_games;
-    if (\$136 ) begin
-      \$170  = written[5:0];
+    \$170  = concession;
+    if (\$128 ) begin
+      \$170  = written[29:0];
     end
     if (rst) begin
-      \$170  = 6'h01;
+      \$170  = 30'h00000000;
     end
   end
   always @* begin
     if (\$auto$verilog_backend.cc:2542:dump_module$1 ) begin end
-    \$171  = bidder_count;
-    if (\$145 ) begin
-      \$171  = written[6:0];
+    \$171  = sub_games;
+    if (\$137 ) begin
+      \$171  = written[5:0];
     end
     if (rst) begin
-      \$171  = 7'h00;
+      \$171  = 6'h01;
     end
   end
   always @* begin
     if (\$auto$verilog_backend.cc:2542:dump_module$1 ) begin end
-    \$172  = rounds;
-    if (\$154 ) begin
-      \$172  = written[7:0];
+    \$172  = bidder_count;
+    if (\$146 ) begin
+      \$172  = written[6:0];
     end
     if (rst) begin
-      \$172  = 8'h01;
+      \$172  = 7'h00;
     end
   end
   always @* begin
     if (\$auto$verilog_backend.cc:2542:dump_module$1 ) begin end
-    \$173  = refused;
+    \$173  = rounds;
+    if (\$155 ) begin
+      \$173  = written[7:0];
+    end
+    if (rst) begin
+      \$173  = 8'h01;
+    end
+  end
+  always @* begin
+    if (\$auto$verilog_backend.cc:2542:dump_module$1 ) begin end
+    \$174  = refused;
     if (reset_game) begin
-      \$173  = 1'h0;
-    end else if (\$165 ) begin
-      \$173  = 1'h1;
+      \$174  = 1'h0;
+    end else if (\$166 ) begin
+      \$174  = 1'h1;
     end
     if (rst) begin
-      \$173  = 1'h0;
+      \$174  = 1'h0;
     end
   end
   assign clk = s_axi_aclk;
+  assign playing_clk = s_axi_aclk;
+  assign game_in_reset_1 = playing_rst;
   assign \$signature__addr  = write_address[10:4];
   assign \$signature__data  = written[26:0];
-  assign bidder = \$signature__addr$30 ;
-  assign \$signature__addr$34  = write_address[10:4];
-  assign \$signature__data$35  = written[30:0];
-  assign \$signature__addr$37  = \$signature__addr$30 ;
-  assign \$signature__addr$39  = write_address[10:4];
-  assign \$signature__data$40  = written[30:0];
-  assign \$signature__addr$42  = \$signature__addr$30 ;
-  assign \$signature__addr$44  = write_address[10:4];
-  assign \$signature__data$45  = written[29:0];
-  assign \$signature__addr$47  = \$signature__addr$30 ;
-  assign award_count = \$signature__addr$51 ;
-  assign award = \$signature__data$53 ;
-  assign awarding = \$signature__en$55 ;
+  assign bidder = \$signature__addr$33 ;
+  assign \$signature__addr$37  = write_address[10:4];
+  assign \$signature__data$38  = written[30:0];
+  assign \$signature__addr$40  = \$signature__addr$33 ;
+  assign \$signature__addr$42  = write_address[10:4];
+  assign \$signature__data$43  = written[30:0];
+  assign \$signature__addr$45  = \$signature__addr$33 ;
+  assign \$signature__addr$47  = write_address[10:4];
+  assign \$signature__data$48  = written[29:0];
+  assign \$signature__addr$50  = \$signature__addr$33 ;
+  assign award_count = \$signature__addr$54 ;
+  assign award = \$signature__data$56 ;
+  assign awarding = \$signature__en$58 ;
   assign reader__addr = read_address[11:4];
   assign s_axi_bresp = 2'h0;
   assign s_axi_rresp = 2'h0;
@@ -1277,19 +1286,19 @@ module wattmesh_auction(s_axi_aresetn, s_axi_awaddr, s_axi_awvalid, s_axi_wdata,
   assign \bid.limit  = bid[57:27];
   assign \bid.opening  = bid[88:58];
   assign \bid.sensitivity  = bid[118:89];
-  assign \$signature__data$53.bidder  = \$signature__data$53 [6:0];
-  assign \$signature__data$53.energy_wh  = \$signature__data$53 [33:7];
-  assign \$signature__data$53.price  = \$signature__data$53 [64:34];
-  assign \award.bidder  = \$signature__data$53 [6:0];
-  assign \award.energy_wh  = \$signature__data$53 [33:7];
-  assign \award.price  = \$signature__data$53 [64:34];
+  assign \$signature__data$56.bidder  = \$signature__data$56 [6:0];
+  assign \$signature__data$56.energy_wh  = \$signature__data$56 [33:7];
+  assign \$signature__data$56.price  = \$signature__data$56 [64:34];
+  assign \award.bidder  = \$signature__data$56 [6:0];
+  assign \award.energy_wh  = \$signature__data$56 [33:7];
+  assign \award.price  = \$signature__data$56 [64:34];
   assign \reader__data.bidder  = reader__data[6:0];
   assign \reader__data.energy_wh  = reader__data[33:7];
   assign \reader__data.price  = reader__data[64:34];
-  assign bid[118:89] = \$signature__data$48 ;
-  assign bid[88:58] = \$signature__data$43 ;
-  assign bid[57:27] = \$signature__data$38 ;
-  assign bid[26:0] = \$signature__data$33 ;
+  assign bid[118:89] = \$signature__data$51 ;
+  assign bid[88:58] = \$signature__data$46 ;
+  assign bid[57:27] = \$signature__data$41 ;
+  assign bid[26:0] = \$signature__data$36 ;
   assign \$93  = read_address[12];
   assign \$98  = read_address[12];
   assign \$103  = read_address[12];
@@ -1546,18 +1555,16 @@ module \wattmesh_auction.bus (s_axi_awaddr, s_axi_awvalid, s_axi_wdata, s_axi_ws
   assign s_axi_rresp = 2'h0;
 endmodule
 
-module \wattmesh_auction.game (rst, start, reset_game, busy, bid, energy_wh, floor, opening_ask, concession, sub_games, bidder_count, rounds, award, awarding, cycles, award_count, rounds_played, bidder, clk);
+module \wattmesh_auction.game (start, busy, bid, playing_rst, energy_wh, floor, opening_ask, concession, sub_games, bidder_count, rounds, award, awarding, cycles, award_count, rounds_played, bidder, playing_clk);
   reg \$auto$verilog_backend.cc:2542:dump_module$3  = 0;
-  input rst;
-  wire rst;
   input start;
   wire start;
-  input reset_game;
-  wire reset_game;
   output busy;
   wire busy;
   input [118:0] bid;
   wire [118:0] bid;
+  input playing_rst;
+  wire playing_rst;
   input [26:0] energy_wh;
   wire [26:0] energy_wh;
   input signed [30:0] floor;
@@ -1585,8 +1592,8 @@ module \wattmesh_auction.game (rst, start, reset_game, busy, bid, energy_wh, flo
   (* init = 7'h00 *)
   output [6:0] bidder;
   wire [6:0] bidder;
-  input clk;
-  wire clk;
+  input playing_clk;
+  wire playing_clk;
   wire [7:0] \$1 ;
   wire \$10 ;
   wire \$11 ;
@@ -1812,7 +1819,7 @@ module \wattmesh_auction.game (rst, start, reset_game, busy, bid, energy_wh, flo
     lacking[98] = 27'h0000000;
     lacking[99] = 27'h0000000;
   end
-  always @(posedge clk) begin
+  always @(posedge playing_clk) begin
     if (\$signature__en )
       lacking[\$signature__addr ] <= \$signature__data ;
   end
@@ -1858,41 +1865,41 @@ module \wattmesh_auction.game (rst, start, reset_game, busy, bid, energy_wh, flo
   assign \$57  = award_count + 1'h1;
   assign \$58  = \$signal  > lacking_wh;
   assign \$59  = \$signal  - lacking_wh;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     cycles <= \$60 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     award_count <= \$61 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     rounds_played <= \$62 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     sub_game <= \$63 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     \$like  <= \$64 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     \$signature__addr  <= \$65 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     row <= \$66 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane <= \$67 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     \$signal$34  <= \$68 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     bits_left <= \$69 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     fsm_state <= \$70 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     last_row <= \$71 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     \$signal  <= \$72 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     ask <= \$73 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     rounds_left <= \$74 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     from_opening <= \$75 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     raising <= \$76 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lacking_wh <= \$77 ;
   assign \$signature__en  = seat | serve;
   assign lacks = | \$signature__data ;
@@ -1919,7 +1926,6 @@ module \wattmesh_auction.game (rst, start, reset_game, busy, bid, energy_wh, flo
     .any_lacks(any_lacks),
     .any_would_raise(any_would_raise),
     .bid(bid),
-    .clk(clk),
     .from_opening(from_opening),
     .highest(highest),
     .highest_lane(highest_lane),
@@ -1927,10 +1933,10 @@ module \wattmesh_auction.game (rst, start, reset_game, busy, bid, energy_wh, flo
     .is_last_row(is_last_row),
     .lacks(lacks),
     .lane(lane),
+    .playing_clk(playing_clk),
+    .playing_rst(playing_rst),
     .raising(raising),
-    .reset_game(reset_game),
     .row(row),
-    .rst(rst),
     .seat(seat),
     .serve(serve),
     .shift(\$1 [4:0]),
@@ -2051,10 +2057,7 @@ module \wattmesh_auction.game (rst, start, reset_game, busy, bid, energy_wh, flo
             \$60  = 32'd0;
           end
     endcase
-    if (reset_game) begin
-      \$60  = 32'd0;
-    end
-    if (rst) begin
+    if (playing_rst) begin
       \$60  = 32'd0;
     end
   end
@@ -2083,10 +2086,7 @@ module \wattmesh_auction.game (rst, start, reset_game, busy, bid, energy_wh, flo
       4'h8:
           \$61  = \$57 [7:0];
     endcase
-    if (reset_game) begin
-      \$61  = 8'h00;
-    end
-    if (rst) begin
+    if (playing_rst) begin
       \$61  = 8'h00;
     end
   end
@@ -2113,10 +2113,7 @@ module \wattmesh_auction.game (rst, start, reset_game, busy, bid, energy_wh, flo
             \$62  = \$47 [13:0];
           end
     endcase
-    if (reset_game) begin
-      \$62  = 14'h0000;
-    end
-    if (rst) begin
+    if (playing_rst) begin
       \$62  = 14'h0000;
     end
   end
@@ -2135,10 +2132,7 @@ module \wattmesh_auction.game (rst, start, reset_game, busy, bid, energy_wh, flo
       4'h3:
           \$63  = \$31 [5:0];
     endcase
-    if (reset_game) begin
-      \$63  = 6'h00;
-    end
-    if (rst) begin
+    if (playing_rst) begin
       \$63  = 6'h00;
     end
   end
@@ -2153,10 +2147,7 @@ module \wattmesh_auction.game (rst, start, reset_game, busy, bid, energy_wh, flo
       4'h1:
           \$64  = \$20 [5:0];
     endcase
-    if (reset_game) begin
-      \$64  = 6'h00;
-    end
-    if (rst) begin
+    if (playing_rst) begin
       \$64  = 6'h00;
     end
   end
@@ -2183,10 +2174,7 @@ module \wattmesh_auction.game (rst, start, reset_game, busy, bid, energy_wh, flo
             \$65  = \$49 [6:0];
           end
     endcase
-    if (reset_game) begin
-      \$65  = 7'h00;
-    end
-    if (rst) begin
+    if (playing_rst) begin
       \$65  = 7'h00;
     end
   end
@@ -2221,10 +2209,7 @@ module \wattmesh_auction.game (rst, start, reset_game, busy, bid, energy_wh, flo
             \$66  = 4'h0;
           end
     endcase
-    if (reset_game) begin
-      \$66  = 4'h0;
-    end
-    if (rst) begin
+    if (playing_rst) begin
       \$66  = 4'h0;
     end
   end
@@ -2256,10 +2241,7 @@ module \wattmesh_auction.game (rst, start, reset_game, busy, bid, energy_wh, flo
             \$67  = highest_lane;
           end
     endcase
-    if (reset_game) begin
-      \$67  = 4'h0;
-    end
-    if (rst) begin
+    if (playing_rst) begin
       \$67  = 4'h0;
     end
   end
@@ -2274,10 +2256,7 @@ module \wattmesh_auction.game (rst, start, reset_game, busy, bid, energy_wh, flo
       4'h1:
           \$68  = { \$signal$34 [25:0], \$17  };
     endcase
-    if (reset_game) begin
-      \$68  = 27'h0000000;
-    end
-    if (rst) begin
+    if (playing_rst) begin
       \$68  = 27'h0000000;
     end
   end
@@ -2292,10 +2271,7 @@ module \wattmesh_auction.game (rst, start, reset_game, busy, bid, energy_wh, flo
       4'h1:
           \$69  = \$21 [4:0];
     endcase
-    if (reset_game) begin
-      \$69  = 5'h00;
-    end
-    if (rst) begin
+    if (playing_rst) begin
       \$69  = 5'h00;
     end
   end
@@ -2353,10 +2329,7 @@ module \wattmesh_auction.game (rst, start, reset_game, busy, bid, energy_wh, flo
           end
         end
     endcase
-    if (reset_game) begin
-      \$70  = 4'h0;
-    end
-    if (rst) begin
+    if (playing_rst) begin
       \$70  = 4'h0;
     end
   end
@@ -2371,10 +2344,7 @@ module \wattmesh_auction.game (rst, start, reset_game, busy, bid, energy_wh, flo
       4'h2:
           \$71  = row;
     endcase
-    if (reset_game) begin
-      \$71  = 4'h0;
-    end
-    if (rst) begin
+    if (playing_rst) begin
       \$71  = 4'h0;
     end
   end
@@ -2403,10 +2373,7 @@ module \wattmesh_auction.game (rst, start, reset_game, busy, bid, energy_wh, flo
             \$72  = \$59 [26:0];
           end
     endcase
-    if (reset_game) begin
-      \$72  = 27'h0000000;
-    end
-    if (rst) begin
+    if (playing_rst) begin
       \$72  = 27'h0000000;
     end
   end
@@ -2425,10 +2392,7 @@ module \wattmesh_auction.game (rst, start, reset_game, busy, bid, energy_wh, flo
       4'h4:
           \$73  = \$43 [30:0];
     endcase
-    if (reset_game) begin
-      \$73  = 31'h00000000;
-    end
-    if (rst) begin
+    if (playing_rst) begin
       \$73  = 31'h00000000;
     end
   end
@@ -2447,10 +2411,7 @@ module \wattmesh_auction.game (rst, start, reset_game, busy, bid, energy_wh, flo
       4'h4:
           \$74  = \$44 [7:0];
     endcase
-    if (reset_game) begin
-      \$74  = 8'h01;
-    end
-    if (rst) begin
+    if (playing_rst) begin
       \$74  = 8'h01;
     end
   end
@@ -2475,10 +2436,7 @@ module \wattmesh_auction.game (rst, start, reset_game, busy, bid, energy_wh, flo
             \$75  = 1'h0;
           end
     endcase
-    if (reset_game) begin
-      \$75  = 1'h0;
-    end
-    if (rst) begin
+    if (playing_rst) begin
       \$75  = 1'h0;
     end
   end
@@ -2507,10 +2465,7 @@ module \wattmesh_auction.game (rst, start, reset_game, busy, bid, energy_wh, flo
             \$76  = 1'h0;
           end
     endcase
-    if (reset_game) begin
-      \$76  = 1'h0;
-    end
-    if (rst) begin
+    if (playing_rst) begin
       \$76  = 1'h0;
     end
   end
@@ -2535,10 +2490,7 @@ module \wattmesh_auction.game (rst, start, reset_game, busy, bid, energy_wh, flo
       4'h7:
           \$77  = \$signature__data$50 ;
     endcase
-    if (reset_game) begin
-      \$77  = 27'h0000000;
-    end
-    if (rst) begin
+    if (playing_rst) begin
       \$77  = 27'h0000000;
     end
   end
@@ -2564,12 +2516,8 @@ module \wattmesh_auction.game (rst, start, reset_game, busy, bid, energy_wh, flo
   assign \$1  = { 3'h0, rounds_left[7:3] };
 endmodule
 
-module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shift, bid, seat, sweep, serve, row, lane, from_opening, raising, swept, any_would_raise, any_lacks, highest, highest_row, highest_lane, clk);
+module \wattmesh_auction.game.bidders (lacks, is_last_row, shift, bid, playing_rst, seat, sweep, serve, row, lane, from_opening, raising, swept, any_would_raise, any_lacks, highest, highest_row, highest_lane, playing_clk);
   reg \$auto$verilog_backend.cc:2542:dump_module$4  = 0;
-  input rst;
-  wire rst;
-  input reset_game;
-  wire reset_game;
   input lacks;
   wire lacks;
   input is_last_row;
@@ -2578,6 +2526,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
   wire [4:0] shift;
   input [118:0] bid;
   wire [118:0] bid;
+  input playing_rst;
+  wire playing_rst;
   input seat;
   wire seat;
   input sweep;
@@ -2604,8 +2554,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
   reg [3:0] highest_row = 4'h0;
   output [3:0] highest_lane;
   reg [3:0] highest_lane = 4'h0;
-  input clk;
-  wire clk;
+  input playing_clk;
+  wire playing_clk;
   wire [30:0] \$1 ;
   wire \$10 ;
   wire [30:0] \$100 ;
@@ -3017,12 +2967,14 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
   wire \$98 ;
   wire [30:0] \$99 ;
   wire [3:0] \$signature__addr ;
-  wire [3:0] \$signature__addr$219 ;
-  wire [3:0] \$signature__addr$222 ;
-  wire [3:0] \$signature__addr$225 ;
+  wire [3:0] \$signature__addr$218 ;
+  wire [3:0] \$signature__addr$221 ;
+  wire [3:0] \$signature__addr$224 ;
+  wire [3:0] \$signature__addr$229 ;
   wire [3:0] \$signature__addr$230 ;
   wire [3:0] \$signature__addr$231 ;
-  wire [3:0] \$signature__addr$232 ;
+  (* init = 4'h0 *)
+  wire [3:0] \$signature__addr$234 ;
   (* init = 4'h0 *)
   wire [3:0] \$signature__addr$235 ;
   (* init = 4'h0 *)
@@ -3031,15 +2983,15 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
   wire [3:0] \$signature__addr$237 ;
   (* init = 4'h0 *)
   wire [3:0] \$signature__addr$238 ;
-  (* init = 4'h0 *)
-  wire [3:0] \$signature__addr$239 ;
-  wire [3:0] \$signature__addr$242 ;
-  wire [3:0] \$signature__addr$245 ;
-  wire [3:0] \$signature__addr$248 ;
-  wire [3:0] \$signature__addr$251 ;
+  wire [3:0] \$signature__addr$241 ;
+  wire [3:0] \$signature__addr$244 ;
+  wire [3:0] \$signature__addr$247 ;
+  wire [3:0] \$signature__addr$250 ;
+  wire [3:0] \$signature__addr$253 ;
   wire [3:0] \$signature__addr$254 ;
   wire [3:0] \$signature__addr$255 ;
-  wire [3:0] \$signature__addr$256 ;
+  (* init = 4'h0 *)
+  wire [3:0] \$signature__addr$258 ;
   (* init = 4'h0 *)
   wire [3:0] \$signature__addr$259 ;
   (* init = 4'h0 *)
@@ -3048,15 +3000,15 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
   wire [3:0] \$signature__addr$261 ;
   (* init = 4'h0 *)
   wire [3:0] \$signature__addr$262 ;
-  (* init = 4'h0 *)
-  wire [3:0] \$signature__addr$263 ;
-  wire [3:0] \$signature__addr$266 ;
-  wire [3:0] \$signature__addr$269 ;
-  wire [3:0] \$signature__addr$272 ;
-  wire [3:0] \$signature__addr$275 ;
+  wire [3:0] \$signature__addr$265 ;
+  wire [3:0] \$signature__addr$268 ;
+  wire [3:0] \$signature__addr$271 ;
+  wire [3:0] \$signature__addr$274 ;
+  wire [3:0] \$signature__addr$277 ;
   wire [3:0] \$signature__addr$278 ;
   wire [3:0] \$signature__addr$279 ;
-  wire [3:0] \$signature__addr$280 ;
+  (* init = 4'h0 *)
+  wire [3:0] \$signature__addr$282 ;
   (* init = 4'h0 *)
   wire [3:0] \$signature__addr$283 ;
   (* init = 4'h0 *)
@@ -3065,15 +3017,15 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
   wire [3:0] \$signature__addr$285 ;
   (* init = 4'h0 *)
   wire [3:0] \$signature__addr$286 ;
-  (* init = 4'h0 *)
-  wire [3:0] \$signature__addr$287 ;
-  wire [3:0] \$signature__addr$290 ;
-  wire [3:0] \$signature__addr$293 ;
-  wire [3:0] \$signature__addr$296 ;
-  wire [3:0] \$signature__addr$299 ;
+  wire [3:0] \$signature__addr$289 ;
+  wire [3:0] \$signature__addr$292 ;
+  wire [3:0] \$signature__addr$295 ;
+  wire [3:0] \$signature__addr$298 ;
+  wire [3:0] \$signature__addr$301 ;
   wire [3:0] \$signature__addr$302 ;
   wire [3:0] \$signature__addr$303 ;
-  wire [3:0] \$signature__addr$304 ;
+  (* init = 4'h0 *)
+  wire [3:0] \$signature__addr$306 ;
   (* init = 4'h0 *)
   wire [3:0] \$signature__addr$307 ;
   (* init = 4'h0 *)
@@ -3082,15 +3034,15 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
   wire [3:0] \$signature__addr$309 ;
   (* init = 4'h0 *)
   wire [3:0] \$signature__addr$310 ;
-  (* init = 4'h0 *)
-  wire [3:0] \$signature__addr$311 ;
-  wire [3:0] \$signature__addr$314 ;
-  wire [3:0] \$signature__addr$317 ;
-  wire [3:0] \$signature__addr$320 ;
-  wire [3:0] \$signature__addr$323 ;
+  wire [3:0] \$signature__addr$313 ;
+  wire [3:0] \$signature__addr$316 ;
+  wire [3:0] \$signature__addr$319 ;
+  wire [3:0] \$signature__addr$322 ;
+  wire [3:0] \$signature__addr$325 ;
   wire [3:0] \$signature__addr$326 ;
   wire [3:0] \$signature__addr$327 ;
-  wire [3:0] \$signature__addr$328 ;
+  (* init = 4'h0 *)
+  wire [3:0] \$signature__addr$330 ;
   (* init = 4'h0 *)
   wire [3:0] \$signature__addr$331 ;
   (* init = 4'h0 *)
@@ -3099,15 +3051,15 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
   wire [3:0] \$signature__addr$333 ;
   (* init = 4'h0 *)
   wire [3:0] \$signature__addr$334 ;
-  (* init = 4'h0 *)
-  wire [3:0] \$signature__addr$335 ;
-  wire [3:0] \$signature__addr$338 ;
-  wire [3:0] \$signature__addr$341 ;
-  wire [3:0] \$signature__addr$344 ;
-  wire [3:0] \$signature__addr$347 ;
+  wire [3:0] \$signature__addr$337 ;
+  wire [3:0] \$signature__addr$340 ;
+  wire [3:0] \$signature__addr$343 ;
+  wire [3:0] \$signature__addr$346 ;
+  wire [3:0] \$signature__addr$349 ;
   wire [3:0] \$signature__addr$350 ;
   wire [3:0] \$signature__addr$351 ;
-  wire [3:0] \$signature__addr$352 ;
+  (* init = 4'h0 *)
+  wire [3:0] \$signature__addr$354 ;
   (* init = 4'h0 *)
   wire [3:0] \$signature__addr$355 ;
   (* init = 4'h0 *)
@@ -3116,15 +3068,15 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
   wire [3:0] \$signature__addr$357 ;
   (* init = 4'h0 *)
   wire [3:0] \$signature__addr$358 ;
-  (* init = 4'h0 *)
-  wire [3:0] \$signature__addr$359 ;
-  wire [3:0] \$signature__addr$362 ;
-  wire [3:0] \$signature__addr$365 ;
-  wire [3:0] \$signature__addr$368 ;
-  wire [3:0] \$signature__addr$371 ;
+  wire [3:0] \$signature__addr$361 ;
+  wire [3:0] \$signature__addr$364 ;
+  wire [3:0] \$signature__addr$367 ;
+  wire [3:0] \$signature__addr$370 ;
+  wire [3:0] \$signature__addr$373 ;
   wire [3:0] \$signature__addr$374 ;
   wire [3:0] \$signature__addr$375 ;
-  wire [3:0] \$signature__addr$376 ;
+  (* init = 4'h0 *)
+  wire [3:0] \$signature__addr$378 ;
   (* init = 4'h0 *)
   wire [3:0] \$signature__addr$379 ;
   (* init = 4'h0 *)
@@ -3133,15 +3085,15 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
   wire [3:0] \$signature__addr$381 ;
   (* init = 4'h0 *)
   wire [3:0] \$signature__addr$382 ;
-  (* init = 4'h0 *)
-  wire [3:0] \$signature__addr$383 ;
-  wire [3:0] \$signature__addr$386 ;
-  wire [3:0] \$signature__addr$389 ;
-  wire [3:0] \$signature__addr$392 ;
-  wire [3:0] \$signature__addr$395 ;
+  wire [3:0] \$signature__addr$385 ;
+  wire [3:0] \$signature__addr$388 ;
+  wire [3:0] \$signature__addr$391 ;
+  wire [3:0] \$signature__addr$394 ;
+  wire [3:0] \$signature__addr$397 ;
   wire [3:0] \$signature__addr$398 ;
   wire [3:0] \$signature__addr$399 ;
-  wire [3:0] \$signature__addr$400 ;
+  (* init = 4'h0 *)
+  wire [3:0] \$signature__addr$402 ;
   (* init = 4'h0 *)
   wire [3:0] \$signature__addr$403 ;
   (* init = 4'h0 *)
@@ -3150,15 +3102,15 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
   wire [3:0] \$signature__addr$405 ;
   (* init = 4'h0 *)
   wire [3:0] \$signature__addr$406 ;
-  (* init = 4'h0 *)
-  wire [3:0] \$signature__addr$407 ;
-  wire [3:0] \$signature__addr$410 ;
-  wire [3:0] \$signature__addr$413 ;
-  wire [3:0] \$signature__addr$416 ;
-  wire [3:0] \$signature__addr$419 ;
+  wire [3:0] \$signature__addr$409 ;
+  wire [3:0] \$signature__addr$412 ;
+  wire [3:0] \$signature__addr$415 ;
+  wire [3:0] \$signature__addr$418 ;
+  wire [3:0] \$signature__addr$421 ;
   wire [3:0] \$signature__addr$422 ;
   wire [3:0] \$signature__addr$423 ;
-  wire [3:0] \$signature__addr$424 ;
+  (* init = 4'h0 *)
+  wire [3:0] \$signature__addr$426 ;
   (* init = 4'h0 *)
   wire [3:0] \$signature__addr$427 ;
   (* init = 4'h0 *)
@@ -3167,15 +3119,15 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
   wire [3:0] \$signature__addr$429 ;
   (* init = 4'h0 *)
   wire [3:0] \$signature__addr$430 ;
-  (* init = 4'h0 *)
-  wire [3:0] \$signature__addr$431 ;
-  wire [3:0] \$signature__addr$434 ;
-  wire [3:0] \$signature__addr$437 ;
-  wire [3:0] \$signature__addr$440 ;
-  wire [3:0] \$signature__addr$443 ;
+  wire [3:0] \$signature__addr$433 ;
+  wire [3:0] \$signature__addr$436 ;
+  wire [3:0] \$signature__addr$439 ;
+  wire [3:0] \$signature__addr$442 ;
+  wire [3:0] \$signature__addr$445 ;
   wire [3:0] \$signature__addr$446 ;
   wire [3:0] \$signature__addr$447 ;
-  wire [3:0] \$signature__addr$448 ;
+  (* init = 4'h0 *)
+  wire [3:0] \$signature__addr$450 ;
   (* init = 4'h0 *)
   wire [3:0] \$signature__addr$451 ;
   (* init = 4'h0 *)
@@ -3184,8 +3136,6 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
   wire [3:0] \$signature__addr$453 ;
   (* init = 4'h0 *)
   wire [3:0] \$signature__addr$454 ;
-  (* init = 4'h0 *)
-  wire [3:0] \$signature__addr$455 ;
   wire [29:0] \$signature__data ;
   wire [30:0] \$signature__data$101 ;
   wire \$signature__data$103 ;
@@ -3214,85 +3164,85 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
   wire [30:0] \$signature__data$157 ;
   wire \$signature__data$159 ;
   wire [29:0] \$signature__data$20 ;
-  wire [30:0] \$signature__data$214 ;
-  wire [30:0] \$signature__data$220 ;
-  wire [29:0] \$signature__data$223 ;
-  wire \$signature__data$226 ;
-  wire [29:0] \$signature__data$233 ;
+  wire [30:0] \$signature__data$213 ;
+  wire [30:0] \$signature__data$219 ;
+  wire [29:0] \$signature__data$222 ;
+  wire \$signature__data$225 ;
+  wire [29:0] \$signature__data$232 ;
   (* init = 31'h00000000 *)
-  wire [30:0] \$signature__data$240 ;
-  wire [30:0] \$signature__data$243 ;
-  wire [30:0] \$signature__data$246 ;
-  wire [29:0] \$signature__data$249 ;
-  wire \$signature__data$252 ;
-  wire [29:0] \$signature__data$257 ;
+  wire [30:0] \$signature__data$239 ;
+  wire [30:0] \$signature__data$242 ;
+  wire [30:0] \$signature__data$245 ;
+  wire [29:0] \$signature__data$248 ;
+  wire \$signature__data$251 ;
+  wire [29:0] \$signature__data$256 ;
   (* init = 31'h00000000 *)
-  wire [30:0] \$signature__data$264 ;
-  wire [30:0] \$signature__data$267 ;
-  wire [30:0] \$signature__data$270 ;
-  wire [29:0] \$signature__data$273 ;
-  wire \$signature__data$276 ;
+  wire [30:0] \$signature__data$263 ;
+  wire [30:0] \$signature__data$266 ;
+  wire [30:0] \$signature__data$269 ;
+  wire [29:0] \$signature__data$272 ;
+  wire \$signature__data$275 ;
   wire [30:0] \$signature__data$28 ;
-  wire [29:0] \$signature__data$281 ;
+  wire [29:0] \$signature__data$280 ;
   (* init = 31'h00000000 *)
-  wire [30:0] \$signature__data$288 ;
+  wire [30:0] \$signature__data$287 ;
   wire [30:0] \$signature__data$29 ;
-  wire [30:0] \$signature__data$291 ;
-  wire [30:0] \$signature__data$294 ;
-  wire [29:0] \$signature__data$297 ;
-  wire \$signature__data$300 ;
-  wire [29:0] \$signature__data$305 ;
+  wire [30:0] \$signature__data$290 ;
+  wire [30:0] \$signature__data$293 ;
+  wire [29:0] \$signature__data$296 ;
+  wire \$signature__data$299 ;
+  wire [29:0] \$signature__data$304 ;
   wire [30:0] \$signature__data$31 ;
   (* init = 31'h00000000 *)
-  wire [30:0] \$signature__data$312 ;
-  wire [30:0] \$signature__data$315 ;
-  wire [30:0] \$signature__data$318 ;
-  wire [29:0] \$signature__data$321 ;
-  wire \$signature__data$324 ;
-  wire [29:0] \$signature__data$329 ;
+  wire [30:0] \$signature__data$311 ;
+  wire [30:0] \$signature__data$314 ;
+  wire [30:0] \$signature__data$317 ;
+  wire [29:0] \$signature__data$320 ;
+  wire \$signature__data$323 ;
+  wire [29:0] \$signature__data$328 ;
   wire \$signature__data$33 ;
   (* init = 31'h00000000 *)
-  wire [30:0] \$signature__data$336 ;
-  wire [30:0] \$signature__data$339 ;
-  wire [30:0] \$signature__data$342 ;
-  wire [29:0] \$signature__data$345 ;
-  wire \$signature__data$348 ;
-  wire [29:0] \$signature__data$353 ;
+  wire [30:0] \$signature__data$335 ;
+  wire [30:0] \$signature__data$338 ;
+  wire [30:0] \$signature__data$341 ;
+  wire [29:0] \$signature__data$344 ;
+  wire \$signature__data$347 ;
+  wire [29:0] \$signature__data$352 ;
+  (* init = 31'h00000000 *)
+  wire [30:0] \$signature__data$359 ;
   wire [29:0] \$signature__data$36 ;
-  (* init = 31'h00000000 *)
-  wire [30:0] \$signature__data$360 ;
-  wire [30:0] \$signature__data$363 ;
-  wire [30:0] \$signature__data$366 ;
-  wire [29:0] \$signature__data$369 ;
+  wire [30:0] \$signature__data$362 ;
+  wire [30:0] \$signature__data$365 ;
+  wire [29:0] \$signature__data$368 ;
   wire [29:0] \$signature__data$37 ;
-  wire \$signature__data$372 ;
-  wire [29:0] \$signature__data$377 ;
+  wire \$signature__data$371 ;
+  wire [29:0] \$signature__data$376 ;
   (* init = 31'h00000000 *)
-  wire [30:0] \$signature__data$384 ;
-  wire [30:0] \$signature__data$387 ;
-  wire [30:0] \$signature__data$390 ;
-  wire [29:0] \$signature__data$393 ;
-  wire \$signature__data$396 ;
-  wire [29:0] \$signature__data$401 ;
+  wire [30:0] \$signature__data$383 ;
+  wire [30:0] \$signature__data$386 ;
+  wire [30:0] \$signature__data$389 ;
+  wire [29:0] \$signature__data$392 ;
+  wire \$signature__data$395 ;
+  wire [29:0] \$signature__data$400 ;
   (* init = 31'h00000000 *)
-  wire [30:0] \$signature__data$408 ;
-  wire [30:0] \$signature__data$411 ;
-  wire [30:0] \$signature__data$414 ;
-  wire [29:0] \$signature__data$417 ;
+  wire [30:0] \$signature__data$407 ;
+  wire [30:0] \$signature__data$410 ;
+  wire [30:0] \$signature__data$413 ;
+  wire [29:0] \$signature__data$416 ;
+  wire \$signature__data$419 ;
   wire [30:0] \$signature__data$42 ;
-  wire \$signature__data$420 ;
-  wire [29:0] \$signature__data$425 ;
+  wire [29:0] \$signature__data$424 ;
   wire [30:0] \$signature__data$43 ;
   (* init = 31'h00000000 *)
-  wire [30:0] \$signature__data$432 ;
-  wire [30:0] \$signature__data$435 ;
-  wire [30:0] \$signature__data$438 ;
-  wire [29:0] \$signature__data$441 ;
-  wire \$signature__data$444 ;
-  wire [29:0] \$signature__data$449 ;
+  wire [30:0] \$signature__data$431 ;
+  wire [30:0] \$signature__data$434 ;
+  wire [30:0] \$signature__data$437 ;
+  wire [29:0] \$signature__data$440 ;
+  wire \$signature__data$443 ;
+  wire [29:0] \$signature__data$448 ;
   wire [30:0] \$signature__data$45 ;
   (* init = 31'h00000000 *)
-  wire [30:0] \$signature__data$456 ;
+  wire [30:0] \$signature__data$455 ;
   wire \$signature__data$47 ;
   wire [29:0] \$signature__data$50 ;
   wire [29:0] \$signature__data$51 ;
@@ -3317,75 +3267,75 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
   wire [30:0] \$signature__data$98 ;
   wire [30:0] \$signature__data$99 ;
   wire \$signature__en ;
-  wire \$signature__en$221 ;
-  wire \$signature__en$224 ;
-  wire \$signature__en$228 ;
-  wire \$signature__en$234 ;
+  wire \$signature__en$220 ;
+  wire \$signature__en$223 ;
+  wire \$signature__en$227 ;
+  wire \$signature__en$233 ;
   (* init = 1'h0 *)
-  wire \$signature__en$241 ;
-  wire \$signature__en$244 ;
-  wire \$signature__en$247 ;
-  wire \$signature__en$250 ;
-  wire \$signature__en$253 ;
-  wire \$signature__en$258 ;
+  wire \$signature__en$240 ;
+  wire \$signature__en$243 ;
+  wire \$signature__en$246 ;
+  wire \$signature__en$249 ;
+  wire \$signature__en$252 ;
+  wire \$signature__en$257 ;
   (* init = 1'h0 *)
-  wire \$signature__en$265 ;
-  wire \$signature__en$268 ;
-  wire \$signature__en$271 ;
-  wire \$signature__en$274 ;
-  wire \$signature__en$277 ;
-  wire \$signature__en$282 ;
+  wire \$signature__en$264 ;
+  wire \$signature__en$267 ;
+  wire \$signature__en$270 ;
+  wire \$signature__en$273 ;
+  wire \$signature__en$276 ;
+  wire \$signature__en$281 ;
   (* init = 1'h0 *)
-  wire \$signature__en$289 ;
-  wire \$signature__en$292 ;
-  wire \$signature__en$295 ;
-  wire \$signature__en$298 ;
-  wire \$signature__en$301 ;
-  wire \$signature__en$306 ;
+  wire \$signature__en$288 ;
+  wire \$signature__en$291 ;
+  wire \$signature__en$294 ;
+  wire \$signature__en$297 ;
+  wire \$signature__en$300 ;
+  wire \$signature__en$305 ;
   (* init = 1'h0 *)
-  wire \$signature__en$313 ;
-  wire \$signature__en$316 ;
-  wire \$signature__en$319 ;
-  wire \$signature__en$322 ;
-  wire \$signature__en$325 ;
-  wire \$signature__en$330 ;
+  wire \$signature__en$312 ;
+  wire \$signature__en$315 ;
+  wire \$signature__en$318 ;
+  wire \$signature__en$321 ;
+  wire \$signature__en$324 ;
+  wire \$signature__en$329 ;
   (* init = 1'h0 *)
-  wire \$signature__en$337 ;
-  wire \$signature__en$340 ;
-  wire \$signature__en$343 ;
-  wire \$signature__en$346 ;
-  wire \$signature__en$349 ;
-  wire \$signature__en$354 ;
+  wire \$signature__en$336 ;
+  wire \$signature__en$339 ;
+  wire \$signature__en$342 ;
+  wire \$signature__en$345 ;
+  wire \$signature__en$348 ;
+  wire \$signature__en$353 ;
   (* init = 1'h0 *)
-  wire \$signature__en$361 ;
-  wire \$signature__en$364 ;
-  wire \$signature__en$367 ;
-  wire \$signature__en$370 ;
-  wire \$signature__en$373 ;
-  wire \$signature__en$378 ;
+  wire \$signature__en$360 ;
+  wire \$signature__en$363 ;
+  wire \$signature__en$366 ;
+  wire \$signature__en$369 ;
+  wire \$signature__en$372 ;
+  wire \$signature__en$377 ;
   (* init = 1'h0 *)
-  wire \$signature__en$385 ;
-  wire \$signature__en$388 ;
-  wire \$signature__en$391 ;
-  wire \$signature__en$394 ;
-  wire \$signature__en$397 ;
-  wire \$signature__en$402 ;
+  wire \$signature__en$384 ;
+  wire \$signature__en$387 ;
+  wire \$signature__en$390 ;
+  wire \$signature__en$393 ;
+  wire \$signature__en$396 ;
+  wire \$signature__en$401 ;
   (* init = 1'h0 *)
-  wire \$signature__en$409 ;
-  wire \$signature__en$412 ;
-  wire \$signature__en$415 ;
-  wire \$signature__en$418 ;
-  wire \$signature__en$421 ;
-  wire \$signature__en$426 ;
+  wire \$signature__en$408 ;
+  wire \$signature__en$411 ;
+  wire \$signature__en$414 ;
+  wire \$signature__en$417 ;
+  wire \$signature__en$420 ;
+  wire \$signature__en$425 ;
   (* init = 1'h0 *)
-  wire \$signature__en$433 ;
-  wire \$signature__en$436 ;
-  wire \$signature__en$439 ;
-  wire \$signature__en$442 ;
-  wire \$signature__en$445 ;
-  wire \$signature__en$450 ;
+  wire \$signature__en$432 ;
+  wire \$signature__en$435 ;
+  wire \$signature__en$438 ;
+  wire \$signature__en$441 ;
+  wire \$signature__en$444 ;
+  wire \$signature__en$449 ;
   (* init = 1'h0 *)
-  wire \$signature__en$457 ;
+  wire \$signature__en$456 ;
   wire [26:0] \bid.energy_wh ;
   wire signed [30:0] \bid.limit ;
   wire signed [30:0] \bid.opening ;
@@ -3541,8 +3491,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane0_lackers[8] = 1'h0;
     lane0_lackers[9] = 1'h0;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$228 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$227 )
       lane0_lackers[row] <= lacks;
   end
   assign \$signature__data$33  = lane0_lackers[row1_1];
@@ -3559,7 +3509,7 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane0_limits[8] = 31'h00000000;
     lane0_limits[9] = 31'h00000000;
   end
-  always @(posedge clk) begin
+  always @(posedge playing_clk) begin
     if (\$signature__en )
       lane0_limits[row] <= bid[57:27];
   end
@@ -3577,8 +3527,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane0_openings[8] = 31'h00000000;
     lane0_openings[9] = 31'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$221 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$220 )
       lane0_openings[row] <= bid[88:58];
   end
   assign \$signature__data$29  = lane0_openings[row0_1];
@@ -3595,9 +3545,9 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane0_pressures[8] = 30'h00000000;
     lane0_pressures[9] = 30'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$234 )
-      lane0_pressures[\$signature__addr$232 ] <= \$signature__data$233 ;
+  always @(posedge playing_clk) begin
+    if (\$signature__en$233 )
+      lane0_pressures[\$signature__addr$231 ] <= \$signature__data$232 ;
   end
   assign \$signature__data  = lane0_pressures[row];
   reg [30:0] lane0_prices [9:0];
@@ -3613,7 +3563,7 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane0_prices[8] = 31'h00000000;
     lane0_prices[9] = 31'h00000000;
   end
-  always @(posedge clk) begin
+  always @(posedge playing_clk) begin
     if (sweep2)
       lane0_prices[row2_1] <= lane0_price_1;
   end
@@ -3631,8 +3581,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane0_sensitivities[8] = 30'h00000000;
     lane0_sensitivities[9] = 30'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$224 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$223 )
       lane0_sensitivities[row] <= bid[118:89];
   end
   assign \$signature__data$20  = lane0_sensitivities[row];
@@ -3649,8 +3599,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane1_lackers[8] = 1'h0;
     lane1_lackers[9] = 1'h0;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$253 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$252 )
       lane1_lackers[row] <= lacks;
   end
   assign \$signature__data$47  = lane1_lackers[row1_1];
@@ -3667,8 +3617,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane1_limits[8] = 31'h00000000;
     lane1_limits[9] = 31'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$244 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$243 )
       lane1_limits[row] <= bid[57:27];
   end
   assign \$signature__data$45  = lane1_limits[row1_1];
@@ -3685,8 +3635,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane1_openings[8] = 31'h00000000;
     lane1_openings[9] = 31'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$247 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$246 )
       lane1_openings[row] <= bid[88:58];
   end
   assign \$signature__data$43  = lane1_openings[row0_1];
@@ -3703,9 +3653,9 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane1_pressures[8] = 30'h00000000;
     lane1_pressures[9] = 30'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$258 )
-      lane1_pressures[\$signature__addr$256 ] <= \$signature__data$257 ;
+  always @(posedge playing_clk) begin
+    if (\$signature__en$257 )
+      lane1_pressures[\$signature__addr$255 ] <= \$signature__data$256 ;
   end
   assign \$signature__data$36  = lane1_pressures[row];
   reg [30:0] lane1_prices [9:0];
@@ -3721,7 +3671,7 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane1_prices[8] = 31'h00000000;
     lane1_prices[9] = 31'h00000000;
   end
-  always @(posedge clk) begin
+  always @(posedge playing_clk) begin
     if (sweep2)
       lane1_prices[row2_1] <= lane1_price_1;
   end
@@ -3739,8 +3689,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane1_sensitivities[8] = 30'h00000000;
     lane1_sensitivities[9] = 30'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$250 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$249 )
       lane1_sensitivities[row] <= bid[118:89];
   end
   assign \$signature__data$37  = lane1_sensitivities[row];
@@ -3757,8 +3707,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane2_lackers[8] = 1'h0;
     lane2_lackers[9] = 1'h0;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$277 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$276 )
       lane2_lackers[row] <= lacks;
   end
   assign \$signature__data$61  = lane2_lackers[row1_1];
@@ -3775,8 +3725,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane2_limits[8] = 31'h00000000;
     lane2_limits[9] = 31'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$268 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$267 )
       lane2_limits[row] <= bid[57:27];
   end
   assign \$signature__data$59  = lane2_limits[row1_1];
@@ -3793,8 +3743,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane2_openings[8] = 31'h00000000;
     lane2_openings[9] = 31'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$271 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$270 )
       lane2_openings[row] <= bid[88:58];
   end
   assign \$signature__data$57  = lane2_openings[row0_1];
@@ -3811,9 +3761,9 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane2_pressures[8] = 30'h00000000;
     lane2_pressures[9] = 30'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$282 )
-      lane2_pressures[\$signature__addr$280 ] <= \$signature__data$281 ;
+  always @(posedge playing_clk) begin
+    if (\$signature__en$281 )
+      lane2_pressures[\$signature__addr$279 ] <= \$signature__data$280 ;
   end
   assign \$signature__data$50  = lane2_pressures[row];
   reg [30:0] lane2_prices [9:0];
@@ -3829,7 +3779,7 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane2_prices[8] = 31'h00000000;
     lane2_prices[9] = 31'h00000000;
   end
-  always @(posedge clk) begin
+  always @(posedge playing_clk) begin
     if (sweep2)
       lane2_prices[row2_1] <= lane2_price_1;
   end
@@ -3847,8 +3797,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane2_sensitivities[8] = 30'h00000000;
     lane2_sensitivities[9] = 30'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$274 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$273 )
       lane2_sensitivities[row] <= bid[118:89];
   end
   assign \$signature__data$51  = lane2_sensitivities[row];
@@ -3865,8 +3815,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane3_lackers[8] = 1'h0;
     lane3_lackers[9] = 1'h0;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$301 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$300 )
       lane3_lackers[row] <= lacks;
   end
   assign \$signature__data$75  = lane3_lackers[row1_1];
@@ -3883,8 +3833,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane3_limits[8] = 31'h00000000;
     lane3_limits[9] = 31'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$292 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$291 )
       lane3_limits[row] <= bid[57:27];
   end
   assign \$signature__data$73  = lane3_limits[row1_1];
@@ -3901,8 +3851,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane3_openings[8] = 31'h00000000;
     lane3_openings[9] = 31'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$295 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$294 )
       lane3_openings[row] <= bid[88:58];
   end
   assign \$signature__data$71  = lane3_openings[row0_1];
@@ -3919,9 +3869,9 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane3_pressures[8] = 30'h00000000;
     lane3_pressures[9] = 30'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$306 )
-      lane3_pressures[\$signature__addr$304 ] <= \$signature__data$305 ;
+  always @(posedge playing_clk) begin
+    if (\$signature__en$305 )
+      lane3_pressures[\$signature__addr$303 ] <= \$signature__data$304 ;
   end
   assign \$signature__data$64  = lane3_pressures[row];
   reg [30:0] lane3_prices [9:0];
@@ -3937,7 +3887,7 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane3_prices[8] = 31'h00000000;
     lane3_prices[9] = 31'h00000000;
   end
-  always @(posedge clk) begin
+  always @(posedge playing_clk) begin
     if (sweep2)
       lane3_prices[row2_1] <= lane3_price_1;
   end
@@ -3955,8 +3905,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane3_sensitivities[8] = 30'h00000000;
     lane3_sensitivities[9] = 30'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$298 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$297 )
       lane3_sensitivities[row] <= bid[118:89];
   end
   assign \$signature__data$65  = lane3_sensitivities[row];
@@ -3973,8 +3923,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane4_lackers[8] = 1'h0;
     lane4_lackers[9] = 1'h0;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$325 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$324 )
       lane4_lackers[row] <= lacks;
   end
   assign \$signature__data$89  = lane4_lackers[row1_1];
@@ -3991,8 +3941,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane4_limits[8] = 31'h00000000;
     lane4_limits[9] = 31'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$316 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$315 )
       lane4_limits[row] <= bid[57:27];
   end
   assign \$signature__data$87  = lane4_limits[row1_1];
@@ -4009,8 +3959,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane4_openings[8] = 31'h00000000;
     lane4_openings[9] = 31'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$319 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$318 )
       lane4_openings[row] <= bid[88:58];
   end
   assign \$signature__data$85  = lane4_openings[row0_1];
@@ -4027,9 +3977,9 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane4_pressures[8] = 30'h00000000;
     lane4_pressures[9] = 30'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$330 )
-      lane4_pressures[\$signature__addr$328 ] <= \$signature__data$329 ;
+  always @(posedge playing_clk) begin
+    if (\$signature__en$329 )
+      lane4_pressures[\$signature__addr$327 ] <= \$signature__data$328 ;
   end
   assign \$signature__data$78  = lane4_pressures[row];
   reg [30:0] lane4_prices [9:0];
@@ -4045,7 +3995,7 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane4_prices[8] = 31'h00000000;
     lane4_prices[9] = 31'h00000000;
   end
-  always @(posedge clk) begin
+  always @(posedge playing_clk) begin
     if (sweep2)
       lane4_prices[row2_1] <= lane4_price_1;
   end
@@ -4063,8 +4013,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane4_sensitivities[8] = 30'h00000000;
     lane4_sensitivities[9] = 30'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$322 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$321 )
       lane4_sensitivities[row] <= bid[118:89];
   end
   assign \$signature__data$79  = lane4_sensitivities[row];
@@ -4081,8 +4031,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane5_lackers[8] = 1'h0;
     lane5_lackers[9] = 1'h0;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$349 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$348 )
       lane5_lackers[row] <= lacks;
   end
   assign \$signature__data$103  = lane5_lackers[row1_1];
@@ -4099,8 +4049,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane5_limits[8] = 31'h00000000;
     lane5_limits[9] = 31'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$340 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$339 )
       lane5_limits[row] <= bid[57:27];
   end
   assign \$signature__data$101  = lane5_limits[row1_1];
@@ -4117,8 +4067,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane5_openings[8] = 31'h00000000;
     lane5_openings[9] = 31'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$343 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$342 )
       lane5_openings[row] <= bid[88:58];
   end
   assign \$signature__data$99  = lane5_openings[row0_1];
@@ -4135,9 +4085,9 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane5_pressures[8] = 30'h00000000;
     lane5_pressures[9] = 30'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$354 )
-      lane5_pressures[\$signature__addr$352 ] <= \$signature__data$353 ;
+  always @(posedge playing_clk) begin
+    if (\$signature__en$353 )
+      lane5_pressures[\$signature__addr$351 ] <= \$signature__data$352 ;
   end
   assign \$signature__data$92  = lane5_pressures[row];
   reg [30:0] lane5_prices [9:0];
@@ -4153,7 +4103,7 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane5_prices[8] = 31'h00000000;
     lane5_prices[9] = 31'h00000000;
   end
-  always @(posedge clk) begin
+  always @(posedge playing_clk) begin
     if (sweep2)
       lane5_prices[row2_1] <= lane5_price_1;
   end
@@ -4171,8 +4121,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane5_sensitivities[8] = 30'h00000000;
     lane5_sensitivities[9] = 30'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$346 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$345 )
       lane5_sensitivities[row] <= bid[118:89];
   end
   assign \$signature__data$93  = lane5_sensitivities[row];
@@ -4189,8 +4139,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane6_lackers[8] = 1'h0;
     lane6_lackers[9] = 1'h0;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$373 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$372 )
       lane6_lackers[row] <= lacks;
   end
   assign \$signature__data$117  = lane6_lackers[row1_1];
@@ -4207,8 +4157,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane6_limits[8] = 31'h00000000;
     lane6_limits[9] = 31'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$364 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$363 )
       lane6_limits[row] <= bid[57:27];
   end
   assign \$signature__data$115  = lane6_limits[row1_1];
@@ -4225,8 +4175,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane6_openings[8] = 31'h00000000;
     lane6_openings[9] = 31'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$367 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$366 )
       lane6_openings[row] <= bid[88:58];
   end
   assign \$signature__data$113  = lane6_openings[row0_1];
@@ -4243,9 +4193,9 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane6_pressures[8] = 30'h00000000;
     lane6_pressures[9] = 30'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$378 )
-      lane6_pressures[\$signature__addr$376 ] <= \$signature__data$377 ;
+  always @(posedge playing_clk) begin
+    if (\$signature__en$377 )
+      lane6_pressures[\$signature__addr$375 ] <= \$signature__data$376 ;
   end
   assign \$signature__data$106  = lane6_pressures[row];
   reg [30:0] lane6_prices [9:0];
@@ -4261,7 +4211,7 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane6_prices[8] = 31'h00000000;
     lane6_prices[9] = 31'h00000000;
   end
-  always @(posedge clk) begin
+  always @(posedge playing_clk) begin
     if (sweep2)
       lane6_prices[row2_1] <= lane6_price_1;
   end
@@ -4279,8 +4229,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane6_sensitivities[8] = 30'h00000000;
     lane6_sensitivities[9] = 30'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$370 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$369 )
       lane6_sensitivities[row] <= bid[118:89];
   end
   assign \$signature__data$107  = lane6_sensitivities[row];
@@ -4297,8 +4247,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane7_lackers[8] = 1'h0;
     lane7_lackers[9] = 1'h0;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$397 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$396 )
       lane7_lackers[row] <= lacks;
   end
   assign \$signature__data$131  = lane7_lackers[row1_1];
@@ -4315,8 +4265,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane7_limits[8] = 31'h00000000;
     lane7_limits[9] = 31'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$388 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$387 )
       lane7_limits[row] <= bid[57:27];
   end
   assign \$signature__data$129  = lane7_limits[row1_1];
@@ -4333,8 +4283,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane7_openings[8] = 31'h00000000;
     lane7_openings[9] = 31'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$391 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$390 )
       lane7_openings[row] <= bid[88:58];
   end
   assign \$signature__data$127  = lane7_openings[row0_1];
@@ -4351,9 +4301,9 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane7_pressures[8] = 30'h00000000;
     lane7_pressures[9] = 30'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$402 )
-      lane7_pressures[\$signature__addr$400 ] <= \$signature__data$401 ;
+  always @(posedge playing_clk) begin
+    if (\$signature__en$401 )
+      lane7_pressures[\$signature__addr$399 ] <= \$signature__data$400 ;
   end
   assign \$signature__data$120  = lane7_pressures[row];
   reg [30:0] lane7_prices [9:0];
@@ -4369,7 +4319,7 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane7_prices[8] = 31'h00000000;
     lane7_prices[9] = 31'h00000000;
   end
-  always @(posedge clk) begin
+  always @(posedge playing_clk) begin
     if (sweep2)
       lane7_prices[row2_1] <= lane7_price_1;
   end
@@ -4387,8 +4337,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane7_sensitivities[8] = 30'h00000000;
     lane7_sensitivities[9] = 30'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$394 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$393 )
       lane7_sensitivities[row] <= bid[118:89];
   end
   assign \$signature__data$121  = lane7_sensitivities[row];
@@ -4405,8 +4355,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane8_lackers[8] = 1'h0;
     lane8_lackers[9] = 1'h0;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$421 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$420 )
       lane8_lackers[row] <= lacks;
   end
   assign \$signature__data$145  = lane8_lackers[row1_1];
@@ -4423,8 +4373,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane8_limits[8] = 31'h00000000;
     lane8_limits[9] = 31'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$412 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$411 )
       lane8_limits[row] <= bid[57:27];
   end
   assign \$signature__data$143  = lane8_limits[row1_1];
@@ -4441,8 +4391,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane8_openings[8] = 31'h00000000;
     lane8_openings[9] = 31'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$415 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$414 )
       lane8_openings[row] <= bid[88:58];
   end
   assign \$signature__data$141  = lane8_openings[row0_1];
@@ -4459,9 +4409,9 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane8_pressures[8] = 30'h00000000;
     lane8_pressures[9] = 30'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$426 )
-      lane8_pressures[\$signature__addr$424 ] <= \$signature__data$425 ;
+  always @(posedge playing_clk) begin
+    if (\$signature__en$425 )
+      lane8_pressures[\$signature__addr$423 ] <= \$signature__data$424 ;
   end
   assign \$signature__data$134  = lane8_pressures[row];
   reg [30:0] lane8_prices [9:0];
@@ -4477,7 +4427,7 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane8_prices[8] = 31'h00000000;
     lane8_prices[9] = 31'h00000000;
   end
-  always @(posedge clk) begin
+  always @(posedge playing_clk) begin
     if (sweep2)
       lane8_prices[row2_1] <= lane8_price_1;
   end
@@ -4495,8 +4445,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane8_sensitivities[8] = 30'h00000000;
     lane8_sensitivities[9] = 30'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$418 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$417 )
       lane8_sensitivities[row] <= bid[118:89];
   end
   assign \$signature__data$135  = lane8_sensitivities[row];
@@ -4513,8 +4463,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane9_lackers[8] = 1'h0;
     lane9_lackers[9] = 1'h0;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$445 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$444 )
       lane9_lackers[row] <= lacks;
   end
   assign \$signature__data$159  = lane9_lackers[row1_1];
@@ -4531,8 +4481,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane9_limits[8] = 31'h00000000;
     lane9_limits[9] = 31'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$436 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$435 )
       lane9_limits[row] <= bid[57:27];
   end
   assign \$signature__data$157  = lane9_limits[row1_1];
@@ -4549,8 +4499,8 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane9_openings[8] = 31'h00000000;
     lane9_openings[9] = 31'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$439 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$438 )
       lane9_openings[row] <= bid[88:58];
   end
   assign \$signature__data$155  = lane9_openings[row0_1];
@@ -4567,9 +4517,9 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane9_pressures[8] = 30'h00000000;
     lane9_pressures[9] = 30'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$450 )
-      lane9_pressures[\$signature__addr$448 ] <= \$signature__data$449 ;
+  always @(posedge playing_clk) begin
+    if (\$signature__en$449 )
+      lane9_pressures[\$signature__addr$447 ] <= \$signature__data$448 ;
   end
   assign \$signature__data$148  = lane9_pressures[row];
   reg [30:0] lane9_prices [9:0];
@@ -4585,7 +4535,7 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane9_prices[8] = 31'h00000000;
     lane9_prices[9] = 31'h00000000;
   end
-  always @(posedge clk) begin
+  always @(posedge playing_clk) begin
     if (sweep2)
       lane9_prices[row2_1] <= lane9_price_1;
   end
@@ -4603,298 +4553,298 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     lane9_sensitivities[8] = 30'h00000000;
     lane9_sensitivities[9] = 30'h00000000;
   end
-  always @(posedge clk) begin
-    if (\$signature__en$442 )
+  always @(posedge playing_clk) begin
+    if (\$signature__en$441 )
       lane9_sensitivities[row] <= bid[118:89];
   end
   assign \$signature__data$149  = lane9_sensitivities[row];
-  always @(posedge clk)
+  always @(posedge playing_clk)
     row0_1 <= row;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     sweep0 <= \$398 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     row1_1 <= row0_1;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     sweep1 <= \$399 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     row2_1 <= row1_1;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     sweep2 <= \$400 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     row3_1 <= row2_1;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     sweep3 <= \$401 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     row4_1 <= row3_1;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     sweep4 <= \$402 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     row5_1 <= row4_1;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     sweep5 <= \$403 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     row6_1 <= row5_1;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     sweep6 <= \$404 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane0_pressure_1 <= \$4 [29:0];
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane0_is_sensitive_1 <= \$5 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane0_is_sensitive_2 <= lane0_is_sensitive_1;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane0_step_1 <= \$7 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane0_before_1 <= \$8 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane0_price_1 <= \$12 [30:0];
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane0_lacks_1 <= \$signature__data$33 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane0_would_raise_1 <= \$16 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane1_pressure_1 <= \$20 [29:0];
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane1_is_sensitive_1 <= \$21 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane1_is_sensitive_2 <= lane1_is_sensitive_1;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane1_step_1 <= \$23 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane1_before_1 <= \$24 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane1_price_1 <= \$28 [30:0];
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane1_lacks_1 <= \$signature__data$47 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane1_would_raise_1 <= \$32 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane2_pressure_1 <= \$36 [29:0];
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane2_is_sensitive_1 <= \$37 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane2_is_sensitive_2 <= lane2_is_sensitive_1;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane2_step_1 <= \$39 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane2_before_1 <= \$40 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane2_price_1 <= \$44 [30:0];
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane2_lacks_1 <= \$signature__data$61 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane2_would_raise_1 <= \$48 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane3_pressure_1 <= \$52 [29:0];
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane3_is_sensitive_1 <= \$53 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane3_is_sensitive_2 <= lane3_is_sensitive_1;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane3_step_1 <= \$55 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane3_before_1 <= \$56 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane3_price_1 <= \$60 [30:0];
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane3_lacks_1 <= \$signature__data$75 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane3_would_raise_1 <= \$64 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane4_pressure_1 <= \$68 [29:0];
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane4_is_sensitive_1 <= \$69 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane4_is_sensitive_2 <= lane4_is_sensitive_1;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane4_step_1 <= \$71 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane4_before_1 <= \$72 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane4_price_1 <= \$76 [30:0];
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane4_lacks_1 <= \$signature__data$89 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane4_would_raise_1 <= \$80 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane5_pressure_1 <= \$84 [29:0];
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane5_is_sensitive_1 <= \$85 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane5_is_sensitive_2 <= lane5_is_sensitive_1;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane5_step_1 <= \$87 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane5_before_1 <= \$88 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane5_price_1 <= \$92 [30:0];
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane5_lacks_1 <= \$signature__data$103 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane5_would_raise_1 <= \$96 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane6_pressure_1 <= \$100 [29:0];
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane6_is_sensitive_1 <= \$101 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane6_is_sensitive_2 <= lane6_is_sensitive_1;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane6_step_1 <= \$103 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane6_before_1 <= \$104 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane6_price_1 <= \$108 [30:0];
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane6_lacks_1 <= \$signature__data$117 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane6_would_raise_1 <= \$112 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane7_pressure_1 <= \$116 [29:0];
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane7_is_sensitive_1 <= \$117 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane7_is_sensitive_2 <= lane7_is_sensitive_1;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane7_step_1 <= \$119 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane7_before_1 <= \$120 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane7_price_1 <= \$124 [30:0];
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane7_lacks_1 <= \$signature__data$131 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane7_would_raise_1 <= \$128 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane8_pressure_1 <= \$132 [29:0];
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane8_is_sensitive_1 <= \$133 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane8_is_sensitive_2 <= lane8_is_sensitive_1;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane8_step_1 <= \$135 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane8_before_1 <= \$136 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane8_price_1 <= \$140 [30:0];
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane8_lacks_1 <= \$signature__data$145 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane8_would_raise_1 <= \$144 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane9_pressure_1 <= \$148 [29:0];
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane9_is_sensitive_1 <= \$149 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane9_is_sensitive_2 <= lane9_is_sensitive_1;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane9_step_1 <= \$151 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane9_before_1 <= \$152 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane9_price_1 <= \$156 [30:0];
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane9_lacks_1 <= \$signature__data$159 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     lane9_would_raise_1 <= \$160 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     level0_0_lacks_1 <= \$165 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     level0_0_price_1 <= \$170 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     level0_0_lane_1 <= \$175 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     level0_2_lacks_1 <= \$180 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     level0_2_price_1 <= \$185 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     level0_2_lane_1 <= \$190 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     level0_4_lacks_1 <= \$195 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     level0_4_price_1 <= \$200 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     level0_4_lane_1 <= \$205 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     level0_6_lacks_1 <= \$210 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     level0_6_price_1 <= \$215 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     level0_6_lane_1 <= \$220 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     level0_8_lacks_1 <= \$225 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     level0_8_price_1 <= \$230 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     level0_8_lane_1 <= \$235 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     level1_0_lacks_1 <= \$240 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     level1_0_price_1 <= \$245 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     level1_0_lane_1 <= \$250 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     level1_2_lacks_1 <= \$255 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     level1_2_price_1 <= \$260 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     level1_2_lane_1 <= \$265 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     level1_4_lacks_1 <= level0_8_lacks_1;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     level1_4_price_1 <= level0_8_price_1;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     level1_4_lane_1 <= level0_8_lane_1;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     level2_0_lacks_1 <= \$270 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     level2_0_price_1 <= \$275 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     level2_0_lane_1 <= \$280 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     level2_2_lacks_1 <= level1_4_lacks_1;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     level2_2_price_1 <= level1_4_price_1;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     level2_2_lane_1 <= level1_4_lane_1;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     level3_0_lacks_1 <= \$285 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     level3_0_price_1 <= \$290 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     level3_0_lane_1 <= \$295 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     would_raise_1 <= \$296 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     would_raise_2 <= would_raise_1;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     would_raise_3 <= would_raise_2;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     would_raise_4 <= would_raise_3;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     is_last_row_1 <= is_last_row;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     is_last_row_2 <= is_last_row_1;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     is_last_row_3 <= is_last_row_2;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     is_last_row_4 <= is_last_row_3;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     is_last_row_5 <= is_last_row_4;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     is_last_row_6 <= is_last_row_5;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     is_last_row_7 <= is_last_row_6;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     swept <= \$405 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     any_would_raise <= \$406 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     any_lacks <= \$407 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     highest <= \$408 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     highest_row <= \$409 ;
-  always @(posedge clk)
+  always @(posedge playing_clk)
     highest_lane <= \$410 ;
   assign \$1  = \$signature__data  + \$signature__data$20 ;
   assign \$2  = \$1  < 30'h3b9aca00;
@@ -5206,240 +5156,216 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
   assign \$308  = ! lane;
   assign \$signature__en  = seat & \$308 ;
   assign \$309  = ! lane;
-  assign \$signature__en$221  = seat & \$309 ;
+  assign \$signature__en$220  = seat & \$309 ;
   assign \$310  = ! lane;
-  assign \$signature__en$224  = seat & \$310 ;
+  assign \$signature__en$223  = seat & \$310 ;
   assign \$311  = seat | serve;
   assign \$312  = ! lane;
-  assign \$signature__en$228  = \$311  & \$312 ;
-  assign \$signature__addr$232  = sweep0 ? row0_1 : row;
-  assign \$signature__data$233  = sweep0 ? lane0_pressure_1 : 30'h00000000;
+  assign \$signature__en$227  = \$311  & \$312 ;
+  assign \$signature__addr$231  = sweep0 ? row0_1 : row;
+  assign \$signature__data$232  = sweep0 ? lane0_pressure_1 : 30'h00000000;
   assign \$313  = seat | serve;
   assign \$314  = ! lane;
   assign \$315  = \$313  & \$314 ;
   assign \$316  = sweep0 & raising;
-  assign \$signature__en$234  = \$315  | \$316 ;
+  assign \$signature__en$233  = \$315  | \$316 ;
   assign \$317  = lane == 1'h1;
-  assign \$signature__en$244  = seat & \$317 ;
+  assign \$signature__en$243  = seat & \$317 ;
   assign \$318  = lane == 1'h1;
-  assign \$signature__en$247  = seat & \$318 ;
+  assign \$signature__en$246  = seat & \$318 ;
   assign \$319  = lane == 1'h1;
-  assign \$signature__en$250  = seat & \$319 ;
+  assign \$signature__en$249  = seat & \$319 ;
   assign \$320  = seat | serve;
   assign \$321  = lane == 1'h1;
-  assign \$signature__en$253  = \$320  & \$321 ;
-  assign \$signature__addr$256  = sweep0 ? row0_1 : row;
-  assign \$signature__data$257  = sweep0 ? lane1_pressure_1 : 30'h00000000;
+  assign \$signature__en$252  = \$320  & \$321 ;
+  assign \$signature__addr$255  = sweep0 ? row0_1 : row;
+  assign \$signature__data$256  = sweep0 ? lane1_pressure_1 : 30'h00000000;
   assign \$322  = seat | serve;
   assign \$323  = lane == 1'h1;
   assign \$324  = \$322  & \$323 ;
   assign \$325  = sweep0 & raising;
-  assign \$signature__en$258  = \$324  | \$325 ;
+  assign \$signature__en$257  = \$324  | \$325 ;
   assign \$326  = lane == 2'h2;
-  assign \$signature__en$268  = seat & \$326 ;
+  assign \$signature__en$267  = seat & \$326 ;
   assign \$327  = lane == 2'h2;
-  assign \$signature__en$271  = seat & \$327 ;
+  assign \$signature__en$270  = seat & \$327 ;
   assign \$328  = lane == 2'h2;
-  assign \$signature__en$274  = seat & \$328 ;
+  assign \$signature__en$273  = seat & \$328 ;
   assign \$329  = seat | serve;
   assign \$330  = lane == 2'h2;
-  assign \$signature__en$277  = \$329  & \$330 ;
-  assign \$signature__addr$280  = sweep0 ? row0_1 : row;
-  assign \$signature__data$281  = sweep0 ? lane2_pressure_1 : 30'h00000000;
+  assign \$signature__en$276  = \$329  & \$330 ;
+  assign \$signature__addr$279  = sweep0 ? row0_1 : row;
+  assign \$signature__data$280  = sweep0 ? lane2_pressure_1 : 30'h00000000;
   assign \$331  = seat | serve;
   assign \$332  = lane == 2'h2;
   assign \$333  = \$331  & \$332 ;
   assign \$334  = sweep0 & raising;
-  assign \$signature__en$282  = \$333  | \$334 ;
+  assign \$signature__en$281  = \$333  | \$334 ;
   assign \$335  = lane == 2'h3;
-  assign \$signature__en$292  = seat & \$335 ;
+  assign \$signature__en$291  = seat & \$335 ;
   assign \$336  = lane == 2'h3;
-  assign \$signature__en$295  = seat & \$336 ;
+  assign \$signature__en$294  = seat & \$336 ;
   assign \$337  = lane == 2'h3;
-  assign \$signature__en$298  = seat & \$337 ;
+  assign \$signature__en$297  = seat & \$337 ;
   assign \$338  = seat | serve;
   assign \$339  = lane == 2'h3;
-  assign \$signature__en$301  = \$338  & \$339 ;
-  assign \$signature__addr$304  = sweep0 ? row0_1 : row;
-  assign \$signature__data$305  = sweep0 ? lane3_pressure_1 : 30'h00000000;
+  assign \$signature__en$300  = \$338  & \$339 ;
+  assign \$signature__addr$303  = sweep0 ? row0_1 : row;
+  assign \$signature__data$304  = sweep0 ? lane3_pressure_1 : 30'h00000000;
   assign \$340  = seat | serve;
   assign \$341  = lane == 2'h3;
   assign \$342  = \$340  & \$341 ;
   assign \$343  = sweep0 & raising;
-  assign \$signature__en$306  = \$342  | \$343 ;
+  assign \$signature__en$305  = \$342  | \$343 ;
   assign \$344  = lane == 3'h4;
-  assign \$signature__en$316  = seat & \$344 ;
+  assign \$signature__en$315  = seat & \$344 ;
   assign \$345  = lane == 3'h4;
-  assign \$signature__en$319  = seat & \$345 ;
+  assign \$signature__en$318  = seat & \$345 ;
   assign \$346  = lane == 3'h4;
-  assign \$signature__en$322  = seat & \$346 ;
+  assign \$signature__en$321  = seat & \$346 ;
   assign \$347  = seat | serve;
   assign \$348  = lane == 3'h4;
-  assign \$signature__en$325  = \$347  & \$348 ;
-  assign \$signature__addr$328  = sweep0 ? row0_1 : row;
-  assign \$signature__data$329  = sweep0 ? lane4_pressure_1 : 30'h00000000;
+  assign \$signature__en$324  = \$347  & \$348 ;
+  assign \$signature__addr$327  = sweep0 ? row0_1 : row;
+  assign \$signature__data$328  = sweep0 ? lane4_pressure_1 : 30'h00000000;
   assign \$349  = seat | serve;
   assign \$350  = lane == 3'h4;
   assign \$351  = \$349  & \$350 ;
   assign \$352  = sweep0 & raising;
-  assign \$signature__en$330  = \$351  | \$352 ;
+  assign \$signature__en$329  = \$351  | \$352 ;
   assign \$353  = lane == 3'h5;
-  assign \$signature__en$340  = seat & \$353 ;
+  assign \$signature__en$339  = seat & \$353 ;
   assign \$354  = lane == 3'h5;
-  assign \$signature__en$343  = seat & \$354 ;
+  assign \$signature__en$342  = seat & \$354 ;
   assign \$355  = lane == 3'h5;
-  assign \$signature__en$346  = seat & \$355 ;
+  assign \$signature__en$345  = seat & \$355 ;
   assign \$356  = seat | serve;
   assign \$357  = lane == 3'h5;
-  assign \$signature__en$349  = \$356  & \$357 ;
-  assign \$signature__addr$352  = sweep0 ? row0_1 : row;
-  assign \$signature__data$353  = sweep0 ? lane5_pressure_1 : 30'h00000000;
+  assign \$signature__en$348  = \$356  & \$357 ;
+  assign \$signature__addr$351  = sweep0 ? row0_1 : row;
+  assign \$signature__data$352  = sweep0 ? lane5_pressure_1 : 30'h00000000;
   assign \$358  = seat | serve;
   assign \$359  = lane == 3'h5;
   assign \$360  = \$358  & \$359 ;
   assign \$361  = sweep0 & raising;
-  assign \$signature__en$354  = \$360  | \$361 ;
+  assign \$signature__en$353  = \$360  | \$361 ;
   assign \$362  = lane == 3'h6;
-  assign \$signature__en$364  = seat & \$362 ;
+  assign \$signature__en$363  = seat & \$362 ;
   assign \$363  = lane == 3'h6;
-  assign \$signature__en$367  = seat & \$363 ;
+  assign \$signature__en$366  = seat & \$363 ;
   assign \$364  = lane == 3'h6;
-  assign \$signature__en$370  = seat & \$364 ;
+  assign \$signature__en$369  = seat & \$364 ;
   assign \$365  = seat | serve;
   assign \$366  = lane == 3'h6;
-  assign \$signature__en$373  = \$365  & \$366 ;
-  assign \$signature__addr$376  = sweep0 ? row0_1 : row;
-  assign \$signature__data$377  = sweep0 ? lane6_pressure_1 : 30'h00000000;
+  assign \$signature__en$372  = \$365  & \$366 ;
+  assign \$signature__addr$375  = sweep0 ? row0_1 : row;
+  assign \$signature__data$376  = sweep0 ? lane6_pressure_1 : 30'h00000000;
   assign \$367  = seat | serve;
   assign \$368  = lane == 3'h6;
   assign \$369  = \$367  & \$368 ;
   assign \$370  = sweep0 & raising;
-  assign \$signature__en$378  = \$369  | \$370 ;
+  assign \$signature__en$377  = \$369  | \$370 ;
   assign \$371  = lane == 3'h7;
-  assign \$signature__en$388  = seat & \$371 ;
+  assign \$signature__en$387  = seat & \$371 ;
   assign \$372  = lane == 3'h7;
-  assign \$signature__en$391  = seat & \$372 ;
+  assign \$signature__en$390  = seat & \$372 ;
   assign \$373  = lane == 3'h7;
-  assign \$signature__en$394  = seat & \$373 ;
+  assign \$signature__en$393  = seat & \$373 ;
   assign \$374  = seat | serve;
   assign \$375  = lane == 3'h7;
-  assign \$signature__en$397  = \$374  & \$375 ;
-  assign \$signature__addr$400  = sweep0 ? row0_1 : row;
-  assign \$signature__data$401  = sweep0 ? lane7_pressure_1 : 30'h00000000;
+  assign \$signature__en$396  = \$374  & \$375 ;
+  assign \$signature__addr$399  = sweep0 ? row0_1 : row;
+  assign \$signature__data$400  = sweep0 ? lane7_pressure_1 : 30'h00000000;
   assign \$376  = seat | serve;
   assign \$377  = lane == 3'h7;
   assign \$378  = \$376  & \$377 ;
   assign \$379  = sweep0 & raising;
-  assign \$signature__en$402  = \$378  | \$379 ;
+  assign \$signature__en$401  = \$378  | \$379 ;
   assign \$380  = lane == 4'h8;
-  assign \$signature__en$412  = seat & \$380 ;
+  assign \$signature__en$411  = seat & \$380 ;
   assign \$381  = lane == 4'h8;
-  assign \$signature__en$415  = seat & \$381 ;
+  assign \$signature__en$414  = seat & \$381 ;
   assign \$382  = lane == 4'h8;
-  assign \$signature__en$418  = seat & \$382 ;
+  assign \$signature__en$417  = seat & \$382 ;
   assign \$383  = seat | serve;
   assign \$384  = lane == 4'h8;
-  assign \$signature__en$421  = \$383  & \$384 ;
-  assign \$signature__addr$424  = sweep0 ? row0_1 : row;
-  assign \$signature__data$425  = sweep0 ? lane8_pressure_1 : 30'h00000000;
+  assign \$signature__en$420  = \$383  & \$384 ;
+  assign \$signature__addr$423  = sweep0 ? row0_1 : row;
+  assign \$signature__data$424  = sweep0 ? lane8_pressure_1 : 30'h00000000;
   assign \$385  = seat | serve;
   assign \$386  = lane == 4'h8;
   assign \$387  = \$385  & \$386 ;
   assign \$388  = sweep0 & raising;
-  assign \$signature__en$426  = \$387  | \$388 ;
+  assign \$signature__en$425  = \$387  | \$388 ;
   assign \$389  = lane == 4'h9;
-  assign \$signature__en$436  = seat & \$389 ;
+  assign \$signature__en$435  = seat & \$389 ;
   assign \$390  = lane == 4'h9;
-  assign \$signature__en$439  = seat & \$390 ;
+  assign \$signature__en$438  = seat & \$390 ;
   assign \$391  = lane == 4'h9;
-  assign \$signature__en$442  = seat & \$391 ;
+  assign \$signature__en$441  = seat & \$391 ;
   assign \$392  = seat | serve;
   assign \$393  = lane == 4'h9;
-  assign \$signature__en$445  = \$392  & \$393 ;
-  assign \$signature__addr$448  = sweep0 ? row0_1 : row;
-  assign \$signature__data$449  = sweep0 ? lane9_pressure_1 : 30'h00000000;
+  assign \$signature__en$444  = \$392  & \$393 ;
+  assign \$signature__addr$447  = sweep0 ? row0_1 : row;
+  assign \$signature__data$448  = sweep0 ? lane9_pressure_1 : 30'h00000000;
   assign \$394  = seat | serve;
   assign \$395  = lane == 4'h9;
   assign \$396  = \$394  & \$395 ;
   assign \$397  = sweep0 & raising;
-  assign \$signature__en$450  = \$396  | \$397 ;
+  assign \$signature__en$449  = \$396  | \$397 ;
   always @* begin
     if (\$auto$verilog_backend.cc:2542:dump_module$4 ) begin end
     \$398  = sweep;
-    if (reset_game) begin
-      \$398  = 1'h0;
-    end
-    if (rst) begin
+    if (playing_rst) begin
       \$398  = 1'h0;
     end
   end
   always @* begin
     if (\$auto$verilog_backend.cc:2542:dump_module$4 ) begin end
     \$399  = sweep0;
-    if (reset_game) begin
-      \$399  = 1'h0;
-    end
-    if (rst) begin
+    if (playing_rst) begin
       \$399  = 1'h0;
     end
   end
   always @* begin
     if (\$auto$verilog_backend.cc:2542:dump_module$4 ) begin end
     \$400  = sweep1;
-    if (reset_game) begin
-      \$400  = 1'h0;
-    end
-    if (rst) begin
+    if (playing_rst) begin
       \$400  = 1'h0;
     end
   end
   always @* begin
     if (\$auto$verilog_backend.cc:2542:dump_module$4 ) begin end
     \$401  = sweep2;
-    if (reset_game) begin
-      \$401  = 1'h0;
-    end
-    if (rst) begin
+    if (playing_rst) begin
       \$401  = 1'h0;
     end
   end
   always @* begin
     if (\$auto$verilog_backend.cc:2542:dump_module$4 ) begin end
     \$402  = sweep3;
-    if (reset_game) begin
-      \$402  = 1'h0;
-    end
-    if (rst) begin
+    if (playing_rst) begin
       \$402  = 1'h0;
     end
   end
   always @* begin
     if (\$auto$verilog_backend.cc:2542:dump_module$4 ) begin end
     \$403  = sweep4;
-    if (reset_game) begin
-      \$403  = 1'h0;
-    end
-    if (rst) begin
+    if (playing_rst) begin
       \$403  = 1'h0;
     end
   end
   always @* begin
     if (\$auto$verilog_backend.cc:2542:dump_module$4 ) begin end
     \$404  = sweep5;
-    if (reset_game) begin
-      \$404  = 1'h0;
-    end
-    if (rst) begin
+    if (playing_rst) begin
       \$404  = 1'h0;
     end
   end
   always @* begin
     if (\$auto$verilog_backend.cc:2542:dump_module$4 ) begin end
     \$405  = \$297 ;
-    if (reset_game) begin
-      \$405  = 1'h0;
-    end
-    if (rst) begin
+    if (playing_rst) begin
       \$405  = 1'h0;
     end
   end
@@ -5449,10 +5375,7 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
     if (sweep6) begin
       \$406  = \$301 ;
     end
-    if (reset_game) begin
-      \$406  = 1'h0;
-    end
-    if (rst) begin
+    if (playing_rst) begin
       \$406  = 1'h0;
     end
   end
@@ -5464,10 +5387,7 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
         \$407  = level3_0_lacks_1;
       end
     end
-    if (reset_game) begin
-      \$407  = 1'h0;
-    end
-    if (rst) begin
+    if (playing_rst) begin
       \$407  = 1'h0;
     end
   end
@@ -5479,10 +5399,7 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
         \$408  = level3_0_price_1;
       end
     end
-    if (reset_game) begin
-      \$408  = 31'h00000000;
-    end
-    if (rst) begin
+    if (playing_rst) begin
       \$408  = 31'h00000000;
     end
   end
@@ -5494,10 +5411,7 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
         \$409  = row6_1;
       end
     end
-    if (reset_game) begin
-      \$409  = 4'h0;
-    end
-    if (rst) begin
+    if (playing_rst) begin
       \$409  = 4'h0;
     end
   end
@@ -5509,183 +5423,180 @@ module \wattmesh_auction.game.bidders (rst, reset_game, lacks, is_last_row, shif
         \$410  = level3_0_lane_1;
       end
     end
-    if (reset_game) begin
-      \$410  = 4'h0;
-    end
-    if (rst) begin
+    if (playing_rst) begin
       \$410  = 4'h0;
     end
   end
   assign \$signature__addr  = row;
-  assign \$signature__data$214  = bid[57:27];
-  assign \$signature__addr$219  = row;
-  assign \$signature__data$220  = bid[88:58];
-  assign \$signature__addr$222  = row;
-  assign \$signature__data$223  = bid[118:89];
-  assign \$signature__addr$225  = row;
-  assign \$signature__data$226  = lacks;
+  assign \$signature__data$213  = bid[57:27];
+  assign \$signature__addr$218  = row;
+  assign \$signature__data$219  = bid[88:58];
+  assign \$signature__addr$221  = row;
+  assign \$signature__data$222  = bid[118:89];
+  assign \$signature__addr$224  = row;
+  assign \$signature__data$225  = lacks;
+  assign \$signature__addr$229  = row;
   assign \$signature__addr$230  = row;
-  assign \$signature__addr$231  = row;
+  assign \$signature__addr$234  = row0_1;
   assign \$signature__addr$235  = row0_1;
-  assign \$signature__addr$236  = row0_1;
+  assign \$signature__addr$236  = row1_1;
   assign \$signature__addr$237  = row1_1;
-  assign \$signature__addr$238  = row1_1;
-  assign \$signature__addr$239  = row2_1;
-  assign \$signature__data$240  = lane0_price_1;
-  assign \$signature__en$241  = sweep2;
-  assign \$signature__addr$242  = row;
-  assign \$signature__data$243  = bid[57:27];
-  assign \$signature__addr$245  = row;
-  assign \$signature__data$246  = bid[88:58];
-  assign \$signature__addr$248  = row;
-  assign \$signature__data$249  = bid[118:89];
-  assign \$signature__addr$251  = row;
-  assign \$signature__data$252  = lacks;
+  assign \$signature__addr$238  = row2_1;
+  assign \$signature__data$239  = lane0_price_1;
+  assign \$signature__en$240  = sweep2;
+  assign \$signature__addr$241  = row;
+  assign \$signature__data$242  = bid[57:27];
+  assign \$signature__addr$244  = row;
+  assign \$signature__data$245  = bid[88:58];
+  assign \$signature__addr$247  = row;
+  assign \$signature__data$248  = bid[118:89];
+  assign \$signature__addr$250  = row;
+  assign \$signature__data$251  = lacks;
+  assign \$signature__addr$253  = row;
   assign \$signature__addr$254  = row;
-  assign \$signature__addr$255  = row;
+  assign \$signature__addr$258  = row0_1;
   assign \$signature__addr$259  = row0_1;
-  assign \$signature__addr$260  = row0_1;
+  assign \$signature__addr$260  = row1_1;
   assign \$signature__addr$261  = row1_1;
-  assign \$signature__addr$262  = row1_1;
-  assign \$signature__addr$263  = row2_1;
-  assign \$signature__data$264  = lane1_price_1;
-  assign \$signature__en$265  = sweep2;
-  assign \$signature__addr$266  = row;
-  assign \$signature__data$267  = bid[57:27];
-  assign \$signature__addr$269  = row;
-  assign \$signature__data$270  = bid[88:58];
-  assign \$signature__addr$272  = row;
-  assign \$signature__data$273  = bid[118:89];
-  assign \$signature__addr$275  = row;
-  assign \$signature__data$276  = lacks;
+  assign \$signature__addr$262  = row2_1;
+  assign \$signature__data$263  = lane1_price_1;
+  assign \$signature__en$264  = sweep2;
+  assign \$signature__addr$265  = row;
+  assign \$signature__data$266  = bid[57:27];
+  assign \$signature__addr$268  = row;
+  assign \$signature__data$269  = bid[88:58];
+  assign \$signature__addr$271  = row;
+  assign \$signature__data$272  = bid[118:89];
+  assign \$signature__addr$274  = row;
+  assign \$signature__data$275  = lacks;
+  assign \$signature__addr$277  = row;
   assign \$signature__addr$278  = row;
-  assign \$signature__addr$279  = row;
+  assign \$signature__addr$282  = row0_1;
   assign \$signature__addr$283  = row0_1;
-  assign \$signature__addr$284  = row0_1;
+  assign \$signature__addr$284  = row1_1;
   assign \$signature__addr$285  = row1_1;
-  assign \$signature__addr$286  = row1_1;
-  assign \$signature__addr$287  = row2_1;
-  assign \$signature__data$288  = lane2_price_1;
-  assign \$signature__en$289  = sweep2;
-  assign \$signature__addr$290  = row;
-  assign \$signature__data$291  = bid[57:27];
-  assign \$signature__addr$293  = row;
-  assign \$signature__data$294  = bid[88:58];
-  assign \$signature__addr$296  = row;
-  assign \$signature__data$297  = bid[118:89];
-  assign \$signature__addr$299  = row;
-  assign \$signature__data$300  = lacks;
+  assign \$signature__addr$286  = row2_1;
+  assign \$signature__data$287  = lane2_price_1;
+  assign \$signature__en$288  = sweep2;
+  assign \$signature__addr$289  = row;
+  assign \$signature__data$290  = bid[57:27];
+  assign \$signature__addr$292  = row;
+  assign \$signature__data$293  = bid[88:58];
+  assign \$signature__addr$295  = row;
+  assign \$signature__data$296  = bid[118:89];
+  assign \$signature__addr$298  = row;
+  assign \$signature__data$299  = lacks;
+  assign \$signature__addr$301  = row;
   assign \$signature__addr$302  = row;
-  assign \$signature__addr$303  = row;
+  assign \$signature__addr$306  = row0_1;
   assign \$signature__addr$307  = row0_1;
-  assign \$signature__addr$308  = row0_1;
+  assign \$signature__addr$308  = row1_1;
   assign \$signature__addr$309  = row1_1;
-  assign \$signature__addr$310  = row1_1;
-  assign \$signature__addr$311  = row2_1;
-  assign \$signature__data$312  = lane3_price_1;
-  assign \$signature__en$313  = sweep2;
-  assign \$signature__addr$314  = row;
-  assign \$signature__data$315  = bid[57:27];
-  assign \$signature__addr$317  = row;
-  assign \$signature__data$318  = bid[88:58];
-  assign \$signature__addr$320  = row;
-  assign \$signature__data$321  = bid[118:89];
-  assign \$signature__addr$323  = row;
-  assign \$signature__data$324  = lacks;
+  assign \$signature__addr$310  = row2_1;
+  assign \$signature__data$311  = lane3_price_1;
+  assign \$signature__en$312  = sweep2;
+  assign \$signature__addr$313  = row;
+  assign \$signature__data$314  = bid[57:27];
+  assign \$signature__addr$316  = row;
+  assign \$signature__data$317  = bid[88:58];
+  assign \$signature__addr$319  = row;
+  assign \$signature__data$320  = bid[118:89];
+  assign \$signature__addr$322  = row;
+  assign \$signature__data$323  = lacks;
+  assign \$signature__addr$325  = row;
   assign \$signature__addr$326  = row;
-  assign \$signature__addr$327  = row;
+  assign \$signature__addr$330  = row0_1;
   assign \$signature__addr$331  = row0_1;
-  assign \$signature__addr$332  = row0_1;
+  assign \$signature__addr$332  = row1_1;
   assign \$signature__addr$333  = row1_1;
-  assign \$signature__addr$334  = row1_1;
-  assign \$signature__addr$335  = row2_1;
-  assign \$signature__data$336  = lane4_price_1;
-  assign \$signature__en$337  = sweep2;
-  assign \$signature__addr$338  = row;
-  assign \$signature__data$339  = bid[57:27];
-  assign \$signature__addr$341  = row;
-  assign \$signature__data$342  = bid[88:58];
-  assign \$signature__addr$344  = row;
-  assign \$signature__data$345  = bid[118:89];
-  assign \$signature__addr$347  = row;
-  assign \$signature__data$348  = lacks;
+  assign \$signature__addr$334  = row2_1;
+  assign \$signature__data$335  = lane4_price_1;
+  assign \$signature__en$336  = sweep2;
+  assign \$signature__addr$337  = row;
+  assign \$signature__data$338  = bid[57:27];
+  assign \$signature__addr$340  = row;
+  assign \$signature__data$341  = bid[88:58];
+  assign \$signature__addr$343  = row;
+  assign \$signature__data$344  = bid[118:89];
+  assign \$signature__addr$346  = row;
+  assign \$signature__data$347  = lacks;
+  assign \$signature__addr$349  = row;
   assign \$signature__addr$350  = row;
-  assign \$signature__addr$351  = row;
+  assign \$signature__addr$354  = row0_1;
   assign \$signature__addr$355  = row0_1;
-  assign \$signature__addr$356  = row0_1;
+  assign \$signature__addr$356  = row1_1;
   assign \$signature__addr$357  = row1_1;
-  assign \$signature__addr$358  = row1_1;
-  assign \$signature__addr$359  = row2_1;
-  assign \$signature__data$360  = lane5_price_1;
-  assign \$signature__en$361  = sweep2;
-  assign \$signature__addr$362  = row;
-  assign \$signature__data$363  = bid[57:27];
-  assign \$signature__addr$365  = row;
-  assign \$signature__data$366  = bid[88:58];
-  assign \$signature__addr$368  = row;
-  assign \$signature__data$369  = bid[118:89];
-  assign \$signature__addr$371  = row;
-  assign \$signature__data$372  = lacks;
+  assign \$signature__addr$358  = row2_1;
+  assign \$signature__data$359  = lane5_price_1;
+  assign \$signature__en$360  = sweep2;
+  assign \$signature__addr$361  = row;
+  assign \$signature__data$362  = bid[57:27];
+  assign \$signature__addr$364  = row;
+  assign \$signature__data$365  = bid[88:58];
+  assign \$signature__addr$367  = row;
+  assign \$signature__data$368  = bid[118:89];
+  assign \$signature__addr$370  = row;
+  assign \$signature__data$371  = lacks;
+  assign \$signature__addr$373  = row;
   assign \$signature__addr$374  = row;
-  assign \$signature__addr$375  = row;
+  assign \$signature__addr$378  = row0_1;
   assign \$signature__addr$379  = row0_1;
-  assign \$signature__addr$380  = row0_1;
+  assign \$signature__addr$380  = row1_1;
   assign \$signature__addr$381  = row1_1;
-  assign \$signature__addr$382  = row1_1;
-  assign \$signature__addr$383  = row2_1;
-  assign \$signature__data$384  = lane6_price_1;
-  assign \$signature__en$385  = sweep2;
-  assign \$signature__addr$386  = row;
-  assign \$signature__data$387  = bid[57:27];
-  assign \$signature__addr$389  = row;
-  assign \$signature__data$390  = bid[88:58];
-  assign \$signature__addr$392  = row;
-  assign \$signature__data$393  = bid[118:89];
-  assign \$signature__addr$395  = row;
-  assign \$signature__data$396  = lacks;
+  assign \$signature__addr$382  = row2_1;
+  assign \$signature__data$383  = lane6_price_1;
+  assign \$signature__en$384  = sweep2;
+  assign \$signature__addr$385  = row;
+  assign \$signature__data$386  = bid[57:27];
+  assign \$signature__addr$388  = row;
+  assign \$signature__data$389  = bid[88:58];
+  assign \$signature__addr$391  = row;
+  assign \$signature__data$392  = bid[118:89];
+  assign \$signature__addr$394  = row;
+  assign \$signature__data$395  = lacks;
+  assign \$signature__addr$397  = row;
   assign \$signature__addr$398  = row;
-  assign \$signature__addr$399  = row;
+  assign \$signature__addr$402  = row0_1;
   assign \$signature__addr$403  = row0_1;
-  assign \$signature__addr$404  = row0_1;
+  assign \$signature__addr$404  = row1_1;
   assign \$signature__addr$405  = row1_1;
-  assign \$signature__addr$406  = row1_1;
-  assign \$signature__addr$407  = row2_1;
-  assign \$signature__data$408  = lane7_price_1;
-  assign \$signature__en$409  = sweep2;
-  assign \$signature__addr$410  = row;
-  assign \$signature__data$411  = bid[57:27];
-  assign \$signature__addr$413  = row;
-  assign \$signature__data$414  = bid[88:58];
-  assign \$signature__addr$416  = row;
-  assign \$signature__data$417  = bid[118:89];
-  assign \$signature__addr$419  = row;
-  assign \$signature__data$420  = lacks;
+  assign \$signature__addr$406  = row2_1;
+  assign \$signature__data$407  = lane7_price_1;
+  assign \$signature__en$408  = sweep2;
+  assign \$signature__addr$409  = row;
+  assign \$signature__data$410  = bid[57:27];
+  assign \$signature__addr$412  = row;
+  assign \$signature__data$413  = bid[88:58];
+  assign \$signature__addr$415  = row;
+  assign \$signature__data$416  = bid[118:89];
+  assign \$signature__addr$418  = row;
+  assign \$signature__data$419  = lacks;
+  assign \$signature__addr$421  = row;
   assign \$signature__addr$422  = row;
-  assign \$signature__addr$423  = row;
+  assign \$signature__addr$426  = row0_1;
   assign \$signature__addr$427  = row0_1;
-  assign \$signature__addr$428  = row0_1;
+  assign \$signature__addr$428  = row1_1;
   assign \$signature__addr$429  = row1_1;
-  assign \$signature__addr$430  = row1_1;
-  assign \$signature__addr$431  = row2_1;
-  assign \$signature__data$432  = lane8_price_1;
-  assign \$signature__en$433  = sweep2;
-  assign \$signature__addr$434  = row;
-  assign \$signature__data$435  = bid[57:27];
-  assign \$signature__addr$437  = row;
-  assign \$signature__data$438  = bid[88:58];
-  assign \$signature__addr$440  = row;
-  assign \$signature__data$441  = bid[118:89];
-  assign \$signature__addr$443  = row;
-  assign \$signature__data$444  = lacks;
+  assign \$signature__addr$430  = row2_1;
+  assign \$signature__data$431  = lane8_price_1;
+  assign \$signature__en$432  = sweep2;
+  assign \$signature__addr$433  = row;
+  assign \$signature__data$434  = bid[57:27];
+  assign \$signature__addr$436  = row;
+  assign \$signature__data$437  = bid[88:58];
+  assign \$signature__addr$439  = row;
+  assign \$signature__data$440  = bid[118:89];
+  assign \$signature__addr$442  = row;
+  assign \$signature__data$443  = lacks;
+  assign \$signature__addr$445  = row;
   assign \$signature__addr$446  = row;
-  assign \$signature__addr$447  = row;
+  assign \$signature__addr$450  = row0_1;
   assign \$signature__addr$451  = row0_1;
-  assign \$signature__addr$452  = row0_1;
+  assign \$signature__addr$452  = row1_1;
   assign \$signature__addr$453  = row1_1;
-  assign \$signature__addr$454  = row1_1;
-  assign \$signature__addr$455  = row2_1;
-  assign \$signature__data$456  = lane9_price_1;
-  assign \$signature__en$457  = sweep2;
+  assign \$signature__addr$454  = row2_1;
+  assign \$signature__data$455  = lane9_price_1;
+  assign \$signature__en$456  = sweep2;
   assign \bid.energy_wh  = bid[26:0];
   assign \bid.limit  = bid[57:27];
   assign \bid.opening  = bid[88:58];
