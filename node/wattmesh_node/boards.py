@@ -12,6 +12,7 @@ from wattmesh_node.logs import Log
 from wattmesh_node.settings.community import read_address
 from wattmesh_node.settings.section import Section
 from wattmesh_orchestrator.auction.game import Kernel
+from wattmesh_orchestrator.auction.kernels import DEFAULT_KERNEL, load_kernel
 from wattmesh_protocol.errors import InputError
 
 if TYPE_CHECKING:
@@ -44,6 +45,11 @@ def board_at(address: str, key_file: Path) -> BoardSettings:
     if key_file.stat().st_mode & (stat.S_IRWXG | stat.S_IRWXO):
         raise InputError(f"{key_file}: others can read or change this secret key. Run `chmod 600` on it.")
     return BoardSettings(address, keys.key("board_key"), keys.key("secret"))
+
+
+def software_for(kernel_name: str) -> Kernel:
+    """The kernel of that name, or the one that stands behind a board."""
+    return load_kernel(DEFAULT_KERNEL if kernel_name in BOARD_KERNELS else kernel_name)
 
 
 def prepare(kernel_name: str) -> None:

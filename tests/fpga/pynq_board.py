@@ -6,7 +6,6 @@ This runs in the board's environment, which has no wattmesh. Arguments: the core
 import ctypes
 import runpy
 import sys
-from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -14,35 +13,29 @@ import pynq
 from pynq.metadata.runtime_metadata_parser import RuntimeMetadataParser
 from pynqmetadata.frontends import Metadata
 
-CORE_ADDRESS, STATUS_WORD, IO_PLL_CTRL = 0x43C00000, 4, 0xF8000108
+CORE_ADDRESS, STATUS_WORD = 0x43C00000, 4
+CLOCKS_ADDRESS, IO_PLL_WORD = 0xF8000000, 0x108 // 4
 
 library = ctypes.CDLL(sys.argv.pop(1))
 library.board_open.restype = ctypes.c_void_p
 library.board_read.restype = library.board_write.restype = ctypes.c_int64
 
 
-class Window:
-    """What `MMIO.array` is on a board: 32-bit words of the physical address space."""
+class CoreWindow:
+    """What `MMIO.array` is on a board: the core's address space in 32-bit words."""
 
-    def __init__(self, zynq, base, length):
-        self.zynq, self.base, self.words = zynq, base, length // 4
+    def __init__(self, core, length):
+        self.core, self.words = core, length // 4
 
     def __getitem__(self, index):
-        if isinstance(index, slice):
-            return Window(self.zynq, self.base + 4 * index.start, 4 * (index.stop - index.start))
         assert 0 <= index < self.words
-        if self.base != CORE_ADDRESS:
-            return np.uint32(self.zynq.memory[self.base + 4 * index])
         if index == STATUS_WORD:
-            library.board_run(self.zynq.core, 200)
-        return np.uint32(library.board_read(self.zynq.core, 4 * index))
+            library.board_run(self.core, 200)
+        return np.uint32(library.board_read(self.core, 4 * index))
 
     def __setitem__(self, index, word):
         assert 0 <= index < self.words
-        if self.base != CORE_ADDRESS:
-            self.zynq.memory[self.base + 4 * index] = int(word)
-        else:
-            assert library.board_write(self.zynq.core, 4 * index, ctypes.c_uint32(int(word))) == 0
+        assert library.board_write(self.core, 4 * index, ctypes.c_uint32(int(word))) == 0
 
 
 class SimulatedZynq(pynq.Device):
@@ -51,10 +44,14 @@ class SimulatedZynq(pynq.Device):
     def __init__(self):
         super().__init__("simulated")
         self.capabilities = {"MEMORY_MAPPED": True}
-        self.memory = defaultdict(int, {IO_PLL_CTRL: 20 << 12})
 
     def mmap(self, base, length):
-        return Window(self, base, length)
+        if base == CORE_ADDRESS:
+            return CoreWindow(self.core, length)
+        assert base == CLOCKS_ADDRESS
+        clocks = np.zeros(length // 4, np.uint32)
+        clocks[IO_PLL_WORD] = 20 << 12
+        return clocks
 
     def get_bitfile_metadata(self, bitfile_name):
         return RuntimeMetadataParser(Metadata(input=str(Path(bitfile_name).with_suffix(".hwh"))))

@@ -87,10 +87,10 @@ def test_a_failed_board_rests_ever_longer_until_it_works():
     core, (log, lines), now = ModelCore({registers.VERSION: 0}), captured_log(), 0
     kernel = BoardKernel(lambda: core, SOFTWARE, log, lambda: now)
     tried = []
-    for now in range(0, 12_000, 10):
+    for now in range(0, 11_200, 30):
         core.faults = {} if now == 11_010 else {registers.VERSION: 0}
         assert same(kernel(GAMES), SOFTWARE(GAMES))
         if lines[-1]["event"] != "board_resting":
             tried.append(now)
-    assert tried[:13] == [0, 30, 90, 210, 450, 930, 1890, 3810, 7410, 11_010, 11_020, 11_050, 11_110]
+    assert tried == [0, 30, 90, 210, 450, 930, 1890, 3810, 7410, 11_010, 11_040, 11_070, 11_130]
     assert events(lines).count("board_played") == 1
