@@ -20,7 +20,10 @@ VIVADO = """
 proc unknown {args} { puts $args }
 proc get_property {name run} { dict get [list PROGRESS 100% STATS.WNS $::env(SLACK) STATS.WHS 0.1] $name }
 proc wait_on_run {run} {
-    foreach made {wattmesh.runs/impl_1/wattmesh_wrapper.bit wattmesh.gen/sources_1/bd/wattmesh/hw_handoff/wattmesh.hwh} {
+    foreach made {
+        wattmesh.runs/impl_1/wattmesh_wrapper.bit
+        wattmesh.gen/sources_1/bd/wattmesh/hw_handoff/wattmesh.hwh
+    } {
         file mkdir [file dirname $::project/$made]
         close [open $::project/$made w]
     }
