@@ -2,12 +2,13 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from wattmesh_node.inputs.table import Table, read_table
+from wattmesh_node.inputs.timeline import read_instants
 from wattmesh_orchestrator.association.clearing import as_delivered
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.group_terms import PPM
@@ -58,7 +59,10 @@ def read_prosumers(path: Path) -> Prosumers:
 def read_producers(path: Path) -> Producers:
     table = read_table(path, ("slot_start", "member", "forecast_kwh", "actual_kwh"), ("kind",))
     names = list(dict.fromkeys(_names(table)))
-    member, slot = _numbered(table.columns["member"]), np.unique(_instants(table), return_inverse=True)[1]
+    member, slot = (
+        _numbered(table.columns["member"]),
+        np.unique(read_instants(table, "slot_start", ZoneInfo("UTC")), return_inverse=True)[1],
+    )
     _refuse_repeats(table, (slot * len(names) + member).tolist(), "the same member and slot")
     slots = int(slot.max()) + 1
     if slots * len(names) > MAX_CELLS:
@@ -96,18 +100,3 @@ def _refuse_repeats(table: Table, keys: Sequence[Hashable], what: str) -> None:
             raise table.error(
                 row, "member", f"It is a duplicate: line {table.lines[first]} has {what}. Remove one."
             )
-
-
-def _instants(table: Table) -> Ints:
-    """Stamps only tell slots apart, so they need not be regular, and one with no offset counts as UTC."""
-    instants: dict[str, int] = {}
-    for row, cell in enumerate(table.columns["slot_start"]):
-        if cell not in instants:
-            try:
-                stamp = datetime.fromisoformat(cell)
-            except ValueError:
-                raise table.error(
-                    row, "slot_start", "Write ISO 8601, such as 2017-04-03T14:00:00Z."
-                ) from None
-            instants[cell] = int(stamp.replace(tzinfo=stamp.tzinfo or UTC).timestamp())
-    return np.array([instants[cell] for cell in table.columns["slot_start"]], np.int64)

@@ -99,3 +99,13 @@ def test_no_name_becomes_a_path(tmp_path):
     for folder in folders:
         assert folder.parent == tmp_path / "nodes"
         folder.mkdir(parents=True)
+
+
+def test_a_comment_in_a_code_page_and_a_pasted_space_do_no_harm(folder):
+    path = folder / NODE
+    text = path.read_text().replace("import = 0.30\n", "import\xa0=\xa00.25  # f\xfcr M\xfcller\n")
+    path.write_bytes(text.encode("cp1252"))
+    assert load_nodes(load_community(folder))[0].site.import_tariff.price == 250_000
+    path.write_bytes(text.replace("meter.csv", "z\xe4hler.csv").encode("cp1252"))
+    with pytest.raises(InputError, match="Save the file as UTF-8"):
+        load_nodes(load_community(folder))

@@ -149,3 +149,25 @@ def test_logs_follow_new_lines_and_show_no_control_codes(tmp_path):
         with log.open("a") as file:
             file.write(json.dumps(line | {"event": "second", "reason": "\x1b[2J"}) + "\n")
         assert pool.submit(process.stdout.readline).result(60).endswith('second reason="\\u001b[2J"\n')
+
+
+def test_a_folder_of_exports_and_a_price_file_take_two_commands(cli, tmp_path):
+    (exports := tmp_path / "exports").mkdir()
+    hours = [f"{day:02}.06.2024 {hour:02}:00" for day in (13, 14) for hour in range(24)]
+    german = (f"{stamp};0,000;{'2,000' if '10' <= stamp[11:13] < '14' else '0,000'}\n" for stamp in hours)
+    (exports / "barn.csv").write_text("Von;Bezug (kWh);Einspeisung (kWh)\n" + "".join(german))
+    with_a_gap = (f"{stamp},1000\n" for stamp in hours if stamp != "13.06.2024 03:00")
+    (exports / "mill.csv").write_text("Start,Consumption\n" + "".join(with_a_gap))
+    (tmp_path / "spot.csv").write_text(
+        "Start;Preis [EUR/MWh]\n" + "".join(f"{stamp};50,0\n" for stamp in hours)
+    )
+    flags = ("--meters", exports, "--timezone", "Europe/Berlin", "--prices", tmp_path / "spot.csv")
+    flags += ("--import-price", "0.20", "--export-price", "0")
+
+    assert "--unit" in cli("init", tmp_path / "street", *flags).err
+    made = cli("init", tmp_path / "street", *flags, "--unit", "mill=Wh")
+    assert made.code == 0 and "mill.csv" in made.err
+    assert cli("simulate", tmp_path / "street", "--out", tmp_path / "run").code == 0
+    bills = rows_of(tmp_path / "run/bills.csv")
+    assert [bill["bill_alone"] for bill in bills] == ["-0.80", "11.75"]
+    assert abs(sum(Decimal(bill["saving"]) for bill in bills) - Decimal("1.60")) <= Decimal("0.01")

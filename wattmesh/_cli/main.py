@@ -1,5 +1,6 @@
 """Gathers the commands, and turns each kind of failure into one message and an exit code."""
 
+import io
 import os
 import signal
 import sys
@@ -48,6 +49,8 @@ def _options(
 def main() -> None:
     # Nothing here is large enough for BLAS threads, and a process with threads cannot safely fork.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         app(list(_one_file_a_flag(sys.argv[1:])), prog_name="wattmesh")

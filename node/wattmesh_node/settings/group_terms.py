@@ -1,6 +1,5 @@
 """The [association] and [cooperative] tables of community.toml."""
 
-
 from wattmesh_node.settings.section import Section
 from wattmesh_protocol import group_terms as terms
 from wattmesh_protocol.group_terms import MILLI, PPM, AssociationTerms, CooperativeTerms

@@ -31,10 +31,10 @@ class Section:
     @classmethod
     def read(cls, path: Path, known: Sequence[str], *, versioned: bool = True) -> "Section":
         try:
-            values = tomllib.loads(read_text(path, _MAX_BYTES), parse_float=Decimal)
+            values = _parse(path)
         except (ValueError, RecursionError) as error:
             raise InputError(f"{path}: is not valid TOML: {error}. Mend that line.") from None
-        if values.get("format", FORMAT) != FORMAT:
+        if str(values.get("format", FORMAT)) != str(FORMAT):
             raise InputError(f"{path}: has format {values['format']}, not {FORMAT}. Upgrade wattmesh.")
         return cls(path, "", values, ("format", *known) if versioned else known)
 
@@ -141,6 +141,19 @@ class Section:
             shown = f'"{value}"' if isinstance(value, str) else str(value)
             raise self.error(key, f"is {shown[:60]}. It must be {wanted}.")
         return value
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    """A comment may be in any code page, and a pasted line may hold spaces that do not break."""
+    text = read_text(path, _MAX_BYTES, legacy=True)
+    try:
+        values = tomllib.loads(text, parse_float=Decimal)
+    except tomllib.TOMLDecodeError:
+        values = tomllib.loads(text.replace("\N{NO-BREAK SPACE}", " "), parse_float=Decimal)
+    if not repr(values).isascii():
+        # A name or a path must not rest on a guess, so this refuses all but Unicode.
+        read_text(path, _MAX_BYTES)
+    return values
 
 
 def nearest(word: str, choices: Iterable[str]) -> str:
