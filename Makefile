@@ -49,8 +49,12 @@ $(BIN)/python:
 	$(INSTALL) --editable .
 	touch $@
 
-.venv/.dev .venv/.fuzz: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) --editable '.[dev,$*]'
+.venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable '.[dev]'
 	touch $@ .venv/.product
+
+.venv/.fuzz: .venv/.dev
+	$(INSTALL) atheris
+	touch $@
 
 include fpga/fpga.mk

@@ -10,13 +10,6 @@ class AxiLiteSlave(Elaboratable):
 
     def __init__(self, address_bits: int) -> None:
         widths = {
-<<<<<<< HEAD
-            "awaddr": address_bits, "awvalid": 1, "awready": 1,
-            "wdata": _WORD_BITS, "wstrb": _WORD_BITS // 8, "wvalid": 1, "wready": 1,
-            "bresp": 2, "bvalid": 1, "bready": 1,
-            "araddr": address_bits, "arvalid": 1, "arready": 1,
-            "rdata": _WORD_BITS, "rresp": 2, "rvalid": 1, "rready": 1,
-=======
             "awaddr": address_bits,
             "awvalid": 1,
             "awready": 1,
@@ -34,7 +27,6 @@ class AxiLiteSlave(Elaboratable):
             "rresp": 2,
             "rvalid": 1,
             "rready": 1,
->>>>>>> part-fpga
         }
         # Vivado knows the interface by these names.
         self.pins = {name: Signal(width, name=f"s_axi_{name}") for name, width in widths.items()}

@@ -117,6 +117,7 @@ def test_later_readings_change_no_earlier_forecast_bid_or_dispatch(tmp_path):
     assert flows[1][: len(earlier)] == earlier and flows[0] != flows[1]
 
 
+@pytest.mark.daemons
 def test_consumers_enter_and_leave_among_real_daemons(cli, tmp_path):
     street = street_folder(tmp_path / "street", battery_wh=4000)
     settings = street / "community.toml"

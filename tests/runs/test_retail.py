@@ -198,6 +198,7 @@ def test_what_cannot_be_done_is_named(tmp_path):
     assert {line["name"] for line in log_of(tmp_path, "home-01", "plan_falls_short")} == {"kiln", "van"}
 
 
+@pytest.mark.daemons
 def test_the_example_community_trades_as_real_daemons_and_as_simulated(cli, tmp_path, street_files):
     examples = sorted((ROOT / "docs/examples").glob("*.toml"))
     cli(

@@ -24,6 +24,7 @@ def run_alone(*arguments):
     return out
 
 
+@pytest.mark.daemons
 def test_twelve_daemons_trade_what_can_be_matched_and_repeat_it_exactly(cli, tmp_path, street_files):
     street = tmp_path / "street"
     cli("init", street, "--meters", *street_files, *TARIFFS, "--markets", "auction", "--forecast", "perfect")
