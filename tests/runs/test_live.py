@@ -105,7 +105,7 @@ def test_a_member_joins_and_trades_and_a_revoked_one_is_shut_out(cli, tmp_path, 
     daemons["home-03"].send_signal(signal.SIGSTOP)  # Its links stay open, and it hears of nothing.
     revoked = cli("revoke", street, "home-03").out
     daemons["home-03"].send_signal(signal.SIGCONT)
-    assert "3 members have been told" in revoked
+    assert "2 members have been told" in revoked  # The newcomer hears it from them.
     left = re.search(r"from (.*)\.", revoked)[1]
     wait_until(lambda: closed_with_saving(new, "newcomer")[-1] > left)
     assert any("revoked" in line["reason"] for line in log_of(street, "home-01", "message_dropped"))
