@@ -19,7 +19,7 @@ class Membership:
         self._transport = transport
         self._addresses = addresses
         self._directory = seat.journal.directory
-        self._moved_at: dict[str, float] = {}
+        self._still_until: dict[str | None, float] = {}
         self.listeners: Callable[[], Iterable[str]] = tuple
         self.refresh()
 
@@ -44,21 +44,20 @@ class Membership:
             self.take([self._directory.certify(Whereabouts(name, address, serial), keys.signing_seed)])
 
     def take(self, certificates: Sequence[Certificate]) -> None:
-        """A false certificate raises PeerError, and those before it still count."""
-        news = []
-        try:
-            for certificate in certificates:
-                if not self._is_too_soon(certificate) and self._directory.add(certificate):
-                    self._seat.journal.add_certificate(certificate)
-                    news.append(certificate)
-        finally:
-            if news:
-                self._seat.journal.commit()
-                listeners = list(self.listeners())
-                self.refresh()
-                for certificate in news:
-                    self._seat.log.info("roster_changed", by=type(claim_in(certificate)).__name__.lower())
-                self._send([*listeners, *self.listeners()], news)
+        """A false certificate raises PeerError at the end, so that it holds up none of the others."""
+        news, faults = [], []
+        for certificate in certificates:
+            try:
+                news += [certificate] * self._accept(certificate)
+            except PeerError as error:
+                faults.append(error)
+        if news:
+            self._seat.journal.commit()
+            listeners = list(self.listeners())
+            self.refresh()
+            self._send([*listeners, *self.listeners()], news)
+        if faults:
+            raise faults[0]
 
     def share_with(self, peer: str) -> None:
         self._send([peer], self._directory.certificates)
@@ -72,17 +71,17 @@ class Membership:
         welcome = any(m.link_key in keys and not m.leaves for m in self._directory.members.values())
         return Acknowledgement(certificates=self._directory.certificates if welcome else [])
 
-    def _is_too_soon(self, certificate: Certificate) -> bool:
-        """A member signs its own moves, so it could fill every ledger with them. A later one comes again."""
+    def _accept(self, certificate: Certificate) -> bool:
         claim, now = claim_in(certificate), self._seat.clock.wall()
-        if not isinstance(claim, Whereabouts) or claim.name not in self._directory.members:
+        # A member signs its own moves, so it could fill every ledger with them. One put off comes again.
+        mover = claim.name if isinstance(claim, Whereabouts) else None
+        if now < self._still_until.get(mover, 0) or not self._directory.add(certificate):
             return False
-        if claim.serial <= self._directory.serials.get(claim.name, 0):
-            return True
-        if now - self._moved_at.get(claim.name, -_MOVES_APART_S) < _MOVES_APART_S:
-            return True
-        self._moved_at[claim.name] = now
-        return False
+        if mover:
+            self._still_until[mover] = now + _MOVES_APART_S
+        self._seat.journal.add_certificate(certificate)
+        self._seat.log.info("roster_changed", by=type(claim).__name__.lower())
+        return True
 
     def _send(self, peers: Iterable[str], certificates: list[Certificate]) -> None:
         others = [peer for peer in dict.fromkeys(peers) if peer != self._seat.name]

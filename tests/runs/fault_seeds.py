@@ -2,11 +2,13 @@
 
 from datetime import date, timedelta
 
+from tests.runs.test_retail import with_household
 from tests.support import SIX, check_batteries, check_books, net_kwh_in, street_run
 from wattmesh._results import write_results
 from wattmesh_deploy.simulation.simulator import simulate
 from wattmesh_orchestrator.rules import DEFAULT_MARKETS, MARKETS
 from wattmesh_protocol.charter import AuctionTerms
+from wattmesh_protocol.retail_terms import RetailTerms
 from wattmesh_protocol.timetable import HORIZONS
 
 _STARTS = (date(2016, 11, 5), date(2017, 3, 11), *(date(2016, 8, 1) + timedelta(41 * n) for n in range(9)))
@@ -24,6 +26,8 @@ def seeded_run(folder, seed):
         "auction": auction,
         "cluster_size": 3,
     }
+    if seed % 17 == 5:
+        settings |= {"edit": with_household, "retail": RetailTerms(rounds=6)}
     return street_run(
         folder, names, start, 2, forecast, battery_wh=(0, 3000, 10_000)[seed // 2 % 3], **settings
     )
@@ -39,6 +43,7 @@ def check_seed(folder, seed):
     slots = sum(run.charter.day(day).slots for day in run.period.dates())
     # With a battery, what is left in it counts too. The audit has checked that.
     no_loss = not run.charter.risky_rules and not any(node.site.battery for node in run.nodes)
-    check_books(folder, net_kwh_in(run), slots, no_loss)
+    if not run.nodes[0].site.household:
+        check_books(folder, net_kwh_in(run), slots, no_loss)
     check_batteries(run)
     return injected
