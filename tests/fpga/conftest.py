@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.support import ROOT
 from wattmesh_fpga import CORE_NAME, VERILOG
 from wattmesh_fpga.bundle import write_bundle
 from wattmesh_fpga.simulated import SimulatedBoard
@@ -28,10 +29,25 @@ def synthesis(tmp_path_factory):
         process.kill()
 
 
+@pytest.fixture(scope="session")
+def axi_bench(tmp_path_factory):
+    """A running cocotb, and its folder."""
+    folder = tmp_path_factory.mktemp("cocotb")
+    command = [sys.executable, "-m", "tests.fpga.axi_runner", folder]
+    with (
+        (folder / "log").open("w") as log,
+        subprocess.Popen(command, cwd=ROOT, stdout=log, stderr=log) as process,
+    ):
+        yield process, folder
+        process.kill()
+
+
 @pytest.fixture(scope="session", autouse=True)
-def synthesis_runs_beside_the_other_tests(request):
-    if any("synthesis" in item.fixturenames for item in request.session.items):
-        request.getfixturevalue("synthesis")
+def slow_tools_run_beside_the_other_tests(request):
+    """The files of their own tests come last by name."""
+    for tool in ("synthesis", "axi_bench"):
+        if any(tool in item.fixturenames for item in request.session.items):
+            request.getfixturevalue(tool)
 
 
 @pytest.fixture(scope="session")
