@@ -29,7 +29,13 @@ def seeded_run(folder, seed):
     if seed % 17 == 5:
         settings |= {"edit": with_household, "retail": RetailTerms(rounds=6)}
     return street_run(
-        folder, names, start, 2, forecast, battery_wh=(0, 3000, 10_000)[seed // 2 % 3], **settings
+        folder,
+        names,
+        start,
+        1 + seed // 5 % 2,
+        forecast,
+        battery_wh=(0, 3000, 10_000)[seed // 2 % 3],
+        **settings,
     )
 
 

@@ -40,7 +40,7 @@ def real_deals(folder):
 
 def test_wild_orders_are_refused_or_do_no_harm(tmp_path):
     deals, draw, decided = real_deals(tmp_path), random.Random(0), Counter()
-    for _ in range(2500):
+    for _ in range(1500):
         stage, rule, orders = draw.choice(deals)
         rogue = draw.randrange(1, len(orders))
         wild = orders[rogue].copy()

@@ -56,7 +56,7 @@ function drawBills() {
       xAxis: { ...money, nameLocation: "middle", nameGap: 24 },
       yAxis: { type: "category", data: names, inverse: true, axisLabel: NAMES, axisLine: { onZero: false } },
       grid: { left: 4, right: 44, top: 30, bottom: 4 },
-      series: series(amounts, { type: "bar", barGap: 0, label: { show: true, position: "right", fontSize: 10 } }),
+      series: series(amounts, { type: "bar", barGap: 0, label: { show: true, position: "right", fontSize: 10, formatter: ({ value }) => value.toFixed(2) } }),
     }, 90 + 30 * members.length);
   } else {
     draw("bills", {

@@ -1,9 +1,10 @@
 """Fills in the page. Jinja escapes every name, and the script only ever sets text."""
 
+from functools import cache
 from importlib.resources import files
 from typing import Any
 
-from jinja2 import Environment, StrictUndefined
+from jinja2 import Environment, StrictUndefined, Template
 
 from wattmesh._audit.findings import Verdict
 from wattmesh._report.series import Series
@@ -14,12 +15,8 @@ _FINDINGS_SHOWN = 50
 
 
 def page(verdict: Verdict, totals: Totals, series: Series) -> str:
-    environment = Environment(
-        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters |= {"money": money_text, "kwh": kwh_text}
     has_results = verdict.passed and bool(series)
-    return environment.from_string(_asset("page.html")).render(
+    return _template().render(
         verdict=verdict,
         findings=verdict.findings[:_FINDINGS_SHOWN],
         totals=totals,
@@ -28,6 +25,15 @@ def page(verdict: Verdict, totals: Totals, series: Series) -> str:
         style=_asset("page.css"),
         scripts=[_asset("vendor/echarts.min.js"), _asset("page.js")],
     )
+
+
+@cache
+def _template() -> Template:
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {"money": money_text, "kwh": kwh_text}
+    return environment.from_string(_asset("page.html"))
 
 
 def _asset(name: str) -> str:

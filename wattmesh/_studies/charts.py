@@ -1,6 +1,7 @@
 """Draws a study's charts."""
 
 from pathlib import Path
+from textwrap import fill
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -18,7 +19,7 @@ def draw(chart: Chart, folder: Path) -> Path:
         if isinstance(x[0], str):
             bars = axes.bar(np.arange(len(x)) - 0.4 + (index + 0.5) * width, y, width, label=label)
             axes.bar_label(bars, fmt="{:,.4g}", fontsize=8)
-            axes.set_xticks(range(len(x)), [str(name) for name in x])
+            axes.set_xticks(range(len(x)), [fill(str(name), 72 // len(x)) for name in x])
         else:
             axes.plot(np.asarray(x), y, marker="o" if len(x) <= _MARKED_POINTS else None, label=label)
     axes.set(title=chart.title, xlabel=chart.x_label, ylabel=chart.y_label)
