@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from datetime import date
 from itertools import islice
 
-from wattmesh_node.boards import open_kernel
+from wattmesh_node.boards import open_kernel, software_for
 from wattmesh_node.bookkeeper import Bookkeeper
 from wattmesh_node.clock import Clock
 from wattmesh_node.deals.counter import Counter
@@ -31,7 +31,6 @@ from wattmesh_node.net.transport import Transport
 from wattmesh_node.presence import Presence
 from wattmesh_node.settings.node import NodeSettings
 from wattmesh_node.warming import warm_up
-from wattmesh_orchestrator.auction.kernels import load_kernel
 from wattmesh_orchestrator.rules import rules_for
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.directory import Directory
@@ -73,7 +72,7 @@ class Node:
         settings, charter, signer = assignment.settings, assignment.charter, assignment.signer()
         warm_up(charter, settings)
         self._resources = ExitStack()
-        software = load_kernel(settings.software_kernel)
+        software = software_for(settings.kernel)
         rules = rules_for(
             charter,
             self._resources.enter_context(open_kernel(settings.kernel, settings.board, software, log)),

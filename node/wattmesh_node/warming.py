@@ -7,7 +7,6 @@ import numpy as np
 
 from wattmesh_node import boards
 from wattmesh_node.settings.node import NodeSettings
-from wattmesh_orchestrator.auction.kernels import load_kernel
 from wattmesh_orchestrator.books import MeteredDay
 from wattmesh_orchestrator.retail.pool import PoolRule
 from wattmesh_orchestrator.scheduling.household import Household
@@ -18,7 +17,7 @@ from wattmesh_protocol.slots import trading_day
 
 
 def warm_up(charter: Charter, settings: NodeSettings) -> None:
-    load_kernel(settings.software_kernel)
+    boards.software_for(settings.kernel)
     boards.prepare(settings.kernel)
     if "retail" in charter.markets:
         PoolRule(charter.retail).decide(empty(ORDER_COLUMNS), [])

@@ -65,11 +65,6 @@ class NodeSettings:
     seller: Seller = field(default_factory=Seller)
     buyer: Buyer = field(default_factory=Buyer)
 
-    @property
-    def software_kernel(self) -> str:
-        """A board's answers are checked by the default kernel, which also stands in for it."""
-        return DEFAULT_KERNEL if self.kernel in BOARD_KERNELS else self.kernel
-
 
 def load_node(folder: Path, community: Community, *, live: bool = False) -> NodeSettings:
     read, slot_s = _meter_reader(community), community.charter.slot_minutes * 60
