@@ -76,9 +76,9 @@ class Daemon:
             from wattmesh_node.live.metrics import serve_metrics
 
             listener = stack.enter_context(listen(settings.metrics, "Change metrics.port in node.toml."))
-            beside.append(serve_metrics(listener, node.status))
+            beside.append(serve_metrics(listener, node.reception.status))
         if station:
-            node.troubles = station.troubles
+            node.reception.troubles = station.troubles
             beside += [station.run(node.journal), node.keep_in_touch()]
         await _first_to_end([node.run(), *beside])
 

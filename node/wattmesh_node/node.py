@@ -29,18 +29,16 @@ from wattmesh_node.net.door import Door
 from wattmesh_node.net.peers import Peers
 from wattmesh_node.net.transport import Transport
 from wattmesh_node.presence import Presence
+from wattmesh_node.reception import GUEST, OPERATOR, Reception
 from wattmesh_node.settings.node import NodeSettings
 from wattmesh_node.warming import warm_up
 from wattmesh_orchestrator.rules import rules_for
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.directory import Directory
-from wattmesh_protocol.errors import PeerError
-from wattmesh_protocol.messages import AskStatus, Certificate, Certificates, Message, Step
-from wattmesh_protocol.service import Status, encode_answer
+from wattmesh_protocol.messages import Certificate, Message, Step
 from wattmesh_protocol.signing import Signer
-from wattmesh_protocol.slots import Period, instant_text
+from wattmesh_protocol.slots import Period
 from wattmesh_protocol.timetable import CLOSING, METERING, PRICES
-from wattmesh_protocol.units import amount_text
 
 
 @dataclass(frozen=True, slots=True)
@@ -100,9 +98,8 @@ class Node:
         self._door = Door(seat.complaints, seat.peers)
         self._books = Bookkeeper(seat, settings.site)
         self._presence = Presence(seat)
-        self._step: Step | None = None
+        self.reception = Reception(seat, self._membership, settings.site.live)
         self._failure: Exception | None = None
-        self.troubles: Callable[[], list[str]] = list
 
     async def run(self) -> None:
         """Trades the period, or what is left of it. Cancelling it is a clean stop."""
@@ -130,42 +127,11 @@ class Node:
             peers.check_on(self._listeners())
             await asyncio.sleep(peers.deadline_s)
 
-    def status(self) -> Status:
-        seat, live = self._seat, self._assignment.settings.site.live
-        metered = [day for day, record in self.journal.open_days.items() if record.meter]
-        metered += [self.journal.last_closed[0]] if self.journal.last_closed else []
-        last_reading = (
-            live.last_reading if live else max((seat.charter.day(day).end for day in metered), default=None)
-        )
-        known = [peer for peer in seat.peers.last_heard if peer not in seat.peers.shut_out]
-        absent = sorted(peer for peer in seat.peers.absent if peer not in seat.peers.shut_out)
-        return Status(
-            name=seat.name,
-            step=str(self._step or ""),
-            phase=seat.phase.name.lower() if self._step else "waiting",
-            members=len(seat.charter.members) - len(seat.peers.shut_out),
-            peers=len(set(known) - set(absent)),
-            absent=absent,
-            clocks_off=sorted(seat.peers.clocks_off),
-            in_doubt=[str(deal) for deal in self.journal.in_doubt()],
-            last_reading=instant_text(int(last_reading)) if last_reading else None,
-            balance=amount_text(self.journal.billed),
-            certificates=self.journal.directory.certificates,
-            troubles=self.troubles() + ["no peer answers"] * bool(absent and set(known) <= set(absent)),
-        )
-
     def _receive(self, peer: str, frame: bytes) -> None:
         self._let_in(peer, frame, self._counter.handle)
 
     def _host(self, is_operator: bool, frame: bytes) -> bytes | None:
-        def answer(visitor: str, message: Message) -> bytes:
-            if isinstance(message, Certificates):
-                return encode_answer(self._membership.serve(message.certificates))
-            if isinstance(message, AskStatus) and is_operator:
-                return encode_answer(self.status())
-            raise PeerError("a visitor may not send that")
-
-        return self._let_in("(operator)" if is_operator else "(guest)", frame, answer)
+        return self._let_in(OPERATOR if is_operator else GUEST, frame, self.reception.answer)
 
     def _let_in(
         self, peer: str, frame: bytes, handle: Callable[[str, Message], bytes | None]
@@ -229,13 +195,13 @@ class Node:
         names = [member.name for member in seat.charter.members if member.name not in seat.peers.shut_out]
         place = bisect_right(names, seat.name)
         beside = [names[(place + offset) % len(names)] for offset in (-3, -2, 0, 1)] if names else []
-        day = self._step.day if self._step else seat.timetable.period.first
+        day = seat.step.day if seat.step else seat.timetable.period.first
         return sorted({*self._partners(day), *beside} - {seat.name} - seat.peers.shut_out)
 
     async def _play(self, step: Step, patience_s: float) -> None:
         seat = self._seat
         seat.journal.gate = seat.peers.gate = seat.timetable.gate(step)
-        self._step, seat.phase = step, Phase.BEGUN
+        seat.step, seat.phase = step, Phase.BEGUN
         seat.peers.steps += 1
         self._presence.chase_doubts()
         if seat.clock.is_replay:

@@ -10,8 +10,9 @@ from wattmesh_node.ledger.day import DealRecord, Placed
 from wattmesh_orchestrator.auction import numpy_kernel
 from wattmesh_orchestrator.rules import rules_for
 from wattmesh_protocol.codec import decode_frame, decode_statement
+from wattmesh_protocol.directory import Directory
 from wattmesh_protocol.errors import PeerError
-from wattmesh_protocol.messages import Call, Offer, Signed
+from wattmesh_protocol.messages import Call, Certificates, Offer, Signed
 from wattmesh_protocol.signing import Verifier
 
 # Without signatures, as a member can sign any bytes it likes.
@@ -29,6 +30,8 @@ def take_in(content):
     with suppress(PeerError):
         if isinstance(message := decode_frame(content), Signed):
             _check(message)
+        elif isinstance(message, Certificates):
+            Directory(CHARTER, message.certificates)
     with suppress(PeerError):
         _check(Signed(content, b""))
 

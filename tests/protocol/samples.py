@@ -12,7 +12,23 @@ from wattmesh_node.ledger.day import Placed
 from wattmesh_orchestrator.auction import reference
 from wattmesh_orchestrator.auction.rule import AuctionRule
 from wattmesh_protocol.codec import encode_frame
-from wattmesh_protocol.messages import Ask, Call, DealId, Here, Offer, Pass, Ping, Signed, Step, digest
+from wattmesh_protocol.directory import Directory, Whereabouts
+from wattmesh_protocol.messages import (
+    Ask,
+    AskStatus,
+    AskSums,
+    Call,
+    Certificates,
+    DealId,
+    Here,
+    Offer,
+    Pass,
+    Ping,
+    Signed,
+    Step,
+    Sums,
+    digest,
+)
 from wattmesh_protocol.orders import pack
 from wattmesh_protocol.signing import Signer
 
@@ -20,6 +36,8 @@ VECTORS = ROOT / "protocol/vectors.json"
 NAMES = ("ash", "birch", "cedar")
 CHARTER = charter_of(map(member, NAMES), community="vectors", timezone="Europe/Berlin", markets=("auction",))
 DEAL = DealId(Step("day-ahead", date(2024, 6, 1), 1), "ash")
+PRICES = Step("prices", date(2024, 6, 1), 1)
+MOVE = Whereabouts("ash", "ash.example:7400", 1)
 ORDERS = {
     "ash": [[12, -1000, 80_000, 300_000, 2200, 3]],
     "birch": [[12, 600, 300_000, 80_000, 170]],
@@ -50,6 +68,10 @@ def messages():
         },
         "pass": Pass(DEAL),
         "ask": Ask(DEAL, "outcome"),
+        "sums": Sums(PRICES, 3, 0, np.array([5, -6], "<i8").tobytes()),
+        "ask-sums": AskSums(PRICES, 3, 0),
+        "certificates": Certificates((Directory(CHARTER).certify(MOVE, keys_of("ash").signing_seed),)),
+        "ask-status": AskStatus(),
         "ping": Ping(),
         "here": Here(CHARTER.context(), 1717189200, False, 1717189201, digest(b"")),
     }

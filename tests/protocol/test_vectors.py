@@ -47,12 +47,21 @@ def test_a_peer_written_from_the_specification_sends_the_vectors():
     fills = {n: table([0, 0, wh, price] for who, wh, price in won if bidders[who] == n) for n in bidders}
     receipts = [[name, hashed(hashed(offers[name]) + fills[name])] for name in bidders]
     outcome = msgpack.packb(["outcome", deal, hashed(call), receipts, b""])
+    move = msgpack.packb(["whereabouts", "ash", "ash.example:7400", 1])
+    ash = SigningKey(bytes.fromhex(VECTORS["signing_seeds"]["ash"]))
     expected = {
         "call": signed("ash", call),
         **{f"offer of {name}": signed(name, offers[name]) for name in bidders},
         **{f"outcome for {name}": signed("ash", outcome, fills[name]) for name in bidders},
         "pass": ["pass", deal],
         "ask": ["ask", deal, "outcome"],
+        "sums": ["sums", ["prices", "2024-06-01", 1], 3, 0, struct.pack("<2q", 5, -6)],
+        "ask-sums": ["ask-sums", ["prices", "2024-06-01", 1], 3, 0],
+        "certificates": [
+            "certificates",
+            [[move, ash.sign(b"wattmesh certificate 1\n" + context + move).signature]],
+        ],
+        "ask-status": ["ask-status"],
         "ping": ["ping"],
         "here": ["here", context, 1717189200, False, 1717189201, hashed(b"")],
     }

@@ -42,6 +42,7 @@ class Seat:
     log: Log
     complaints: Complaints
     inbox: Inbox = field(default_factory=Inbox)
+    step: Step | None = None
     phase: Phase = Phase.BEGUN
     met: dict[str, None] = field(default_factory=dict)
     charter: Charter = field(init=False)
