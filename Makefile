@@ -30,7 +30,7 @@ soak: .venv/.dev
 	$(BIN)/pytest --quiet --numprocesses auto -m soak
 
 test-install: .venv/.dev
-	$(BIN)/pytest --quiet --numprocesses 2 -m install
+	$(BIN)/pytest --quiet -m install
 
 fuzz: .venv/.fuzz
 	$(BIN)/python -m tests.heavy.fuzz_decoder fuzz-corpus -max_total_time=$(FUZZ_SECONDS) \
@@ -50,7 +50,7 @@ $(BIN)/python:
 	touch $@
 
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) --editable '.[dev]'
+	$(INSTALL) --no-compile --editable '.[dev]'
 	touch $@ .venv/.product
 
 .venv/.fuzz: .venv/.dev

@@ -15,21 +15,17 @@ def run(*command, cwd=None):
     return ended.stdout
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_wattmesh_runs_its_demo_outside_the_checkout(tmp_path, source):
+def test_the_wheel_and_a_git_install_run_the_demo_outside_the_checkout(tmp_path):
     run(sys.executable, "-m", "venv", tmp_path / "env")
-    pip = (tmp_path / "env/bin/pip", "--quiet")
-    target = f"git+{ROOT.as_uri()}"
-    if source == "wheel":
-        run(*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT)
-        (target,) = tmp_path.glob("*.whl")
-    run(*pip, "install", "--constraint", ROOT / "constraints.txt", target)
-    assert "Audit passed: 13 ledgers" in run(tmp_path / "env/bin/wattmesh", "demo", cwd=tmp_path)
-    assert (tmp_path / "runs/demo/bills.csv").exists()
-    if source == "wheel":
-        assert '"published"' in run(
-            tmp_path / "env/bin/wattmesh", "study", "cooperative", "--json", cwd=tmp_path
-        )
+    pip, wattmesh = (tmp_path / "env/bin/pip", "--quiet"), tmp_path / "env/bin/wattmesh"
+    run(*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT)
+    for target in (f"git+{ROOT.as_uri()}", *tmp_path.glob("*.whl")):
+        run(*pip, "uninstall", "--yes", "wattmesh")
+        assert not wattmesh.exists()
+        run(*pip, "install", "--no-compile", "--constraint", ROOT / "constraints.txt", target)
+        assert "Audit passed: 13 ledgers" in run(wattmesh, "demo", cwd=tmp_path)
+    assert (tmp_path / "runs/demo-2/report.html").exists()
+    assert '"published"' in run(wattmesh, "study", "cooperative", "--json", cwd=tmp_path)
 
 
 def test_every_dependency_is_pinned():
