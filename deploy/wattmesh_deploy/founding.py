@@ -49,21 +49,18 @@ def meter_files(paths: Sequence[Path]) -> list[Path]:
     """A folder stands for the meter exports in it."""
     files = []
     for path in paths:
-        inside = (
-            sorted(
-                file
-                for file in path.iterdir()
-                if file.suffix.lower() in _EXPORTS and file.name[0] not in ".~"
-            )
-            if path.is_dir()
-            else [path]
-        )
+        inside = sorted(filter(_may_be_export, path.iterdir())) if path.is_dir() else [path]
         if not inside:
             raise InputError(
                 f"{path}: holds no file that ends in {', '.join(_EXPORTS)}. Name the files themselves."
             )
         files += inside
     return files
+
+
+def _may_be_export(file: Path) -> bool:
+    is_about_the_data = file.stem.lower() in ("readme", "license", "licence", "notice")
+    return file.suffix.lower() in _EXPORTS and file.name[0] not in ".~" and not is_about_the_data
 
 
 def read_meters(

@@ -153,6 +153,7 @@ def test_logs_follow_new_lines_and_show_no_control_codes(tmp_path):
 
 def test_a_folder_of_exports_and_a_price_file_take_two_commands(cli, tmp_path):
     (exports := tmp_path / "exports").mkdir()
+    (exports / "LICENSE.txt").write_text("No meter file.")
     hours = [f"{day:02}.06.2024 {hour:02}:00" for day in (13, 14) for hour in range(24)]
     german = (f"{stamp};0,000;{'2,000' if '10' <= stamp[11:13] < '14' else '0,000'}\n" for stamp in hours)
     (exports / "barn.csv").write_text("Von;Bezug (kWh);Einspeisung (kWh)\n" + "".join(german))
