@@ -38,6 +38,7 @@ class _Child:
     nodes: list[NodeSettings]
     process: BaseProcess
     deaths: int
+    released: bool = False
     finished: bool = False
 
 
@@ -58,6 +59,7 @@ def emulate(
         gc.freeze()
         for index in range(count):
             supervisor.start(run.nodes[index::count])
+        supervisor.release()
         supervisor.watch()
     return supervisor.restarts
 
@@ -85,6 +87,14 @@ class _Supervisor:
         finally:
             theirs.close()
             signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
+
+    def release(self) -> None:
+        """Daemons begin together, or the first of many would take the last for silent."""
+        for pipe, child in self._children.items():
+            if not child.released:
+                child.released = True
+                with suppress(OSError):
+                    pipe.send(None)
 
     def watch(self) -> None:
         while self._children:
@@ -130,6 +140,7 @@ class _Supervisor:
             )
         self.restarts += 1
         self.start(child.nodes, child.deaths + 1)
+        self.release()
 
     def _bury(self, child: _Child) -> None:
         child.process.join(_STOP_S)
@@ -151,6 +162,11 @@ class _Supervisor:
             inherited.close()
         for name in self._listeners.keys() - own:
             self._listeners[name].close()
+
+        try:
+            pipe.recv()
+        except (EOFError, OSError):
+            return
 
         def tell(news: object) -> None:
             with suppress(OSError):

@@ -18,9 +18,11 @@ from tests.support import (
     net_kwh_of,
     started,
     street_folder,
+    street_run,
     wait_until,
 )
 from wattmesh._audit.run import audit
+from wattmesh_deploy.emulation import _Supervisor, emulate
 
 pytestmark = pytest.mark.daemons
 
@@ -161,3 +163,16 @@ def test_a_ledger_keeps_the_settings_that_it_began_with(cli, tmp_path):
     settings.write_text(settings.read_text().replace("network_fee = 0.00", "network_fee = 0.01"))
     ended = cli("node", street / "nodes/home-01")
     assert ended.code == 2 and "other community settings (fee)" in ended.err
+
+
+def test_no_daemon_begins_before_the_last_has_been_started(tmp_path, monkeypatch):
+    start, begun = _Supervisor.start, []
+
+    def slowly(supervisor, nodes):
+        start(supervisor, nodes)
+        time.sleep(0.3)
+        begun.extend(tmp_path.rglob("log.jsonl"))
+
+    monkeypatch.setattr(_Supervisor, "start", slowly)
+    assert emulate(street_run(tmp_path, days=1)) == 0
+    assert not begun and audit(tmp_path).deals
