@@ -32,9 +32,12 @@ soak: .venv/.dev
 test-install: .venv/.dev
 	$(BIN)/pytest --quiet -m install
 
+# A new process each minute, on one corpus: atheris's instrumentation leaks, and would reach the cap by itself.
 fuzz: .venv/.fuzz
-	$(BIN)/python -m tests.heavy.fuzz_decoder fuzz-corpus -max_total_time=$(FUZZ_SECONDS) \
-		-rss_limit_mb=512 -malloc_limit_mb=64 -timeout=10 -verbosity=0 -print_final_stats=1
+	for left in $$(seq $(FUZZ_SECONDS) -60 1); do \
+		$(BIN)/python -m tests.heavy.fuzz_decoder fuzz-corpus -max_total_time=$$((left < 60 ? left : 60)) \
+			-rss_limit_mb=512 -malloc_limit_mb=64 -timeout=10 -verbosity=0 -print_final_stats=1 || exit; \
+	done
 
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks.auction_kernels
