@@ -28,10 +28,9 @@ from wattmesh_node.settings.keys import Keys
 from wattmesh_node.settings.node import NodeSettings
 from wattmesh_node.settings.selling import Buyer, Request
 from wattmesh_node.site import Site
-from wattmesh_orchestrator.rules import BUYER_MARKETS, DEFAULT_MARKETS
 from wattmesh_orchestrator.storage.battery import battery_of
 from wattmesh_orchestrator.tariffs import Band, Flat
-from wattmesh_protocol.charter import Charter, Member
+from wattmesh_protocol.charter import BUYER_MARKETS, DEFAULT_MARKETS, Charter, Member
 from wattmesh_protocol.group_terms import CooperativeTerms
 from wattmesh_protocol.messages import digest
 from wattmesh_protocol.slots import Period

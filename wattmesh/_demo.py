@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo
 from wattmesh_deploy.templates import Terms
 from wattmesh_node.inputs.meter_file import read_meter
 from wattmesh_orchestrator.readings import Readings
-from wattmesh_orchestrator.rules import MARKETS
+from wattmesh_protocol.charter import MARKETS
 from wattmesh_protocol.slots import Period
 
 TERMS = Terms(timezone="America/Los_Angeles", import_price=300_000, export_price=80_000)

@@ -6,10 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from wattmesh._audit.run import BookedDay
-from wattmesh_orchestrator.books import Line, MeteredDay, bill, trading_bound
-from wattmesh_orchestrator.rules import BUYER_MARKETS
-from wattmesh_protocol.charter import Charter
+from wattmesh._audit.day import BookedDay
+from wattmesh_orchestrator.books import MeteredDay, Page, bill, trading_bound
+from wattmesh_protocol.charter import BUYER_MARKETS, Charter
 from wattmesh_protocol.units import cents, cents_text, kwh_text, money_text, total
 
 # The order in which markets take from the meter.
@@ -90,8 +89,8 @@ class Totals:
         if self.charter is None:
             self.charter = booked.charter
             self.buyer = next((member.name for member in booked.charter.members if member.buyer), None)
-        for name, lines in booked.books.items():
-            self._add_member(name, booked, lines)
+        for name, pages in booked.books.items():
+            self._add_member(name, booked, pages)
         if meters := [meter for name, meter in booked.meters.items() if name != self.buyer]:
             bound = trading_bound(meters, booked.charter.fee)
             self.matchable_wh += bound.matchable_wh
@@ -133,20 +132,20 @@ class Totals:
             )
         return lines
 
-    def _add_member(self, name: str, booked: BookedDay, lines: list[Line]) -> None:
+    def _add_member(self, name: str, booked: BookedDay, pages: list[Page]) -> None:
         meter = booked.meters[name]
-        alone_wh, _ = meter.alone()
+        alone_wh, _ = meter.alone
         amounts_alone = meter.utility_amounts(alone_wh)
-        self.bills[name] += bill(lines)
         self.bills_alone[name] += total(amounts_alone)
         statement, month = self.statements.setdefault(name, {}), str(booked.day.date)[:7]
-        for market in dict.fromkeys(line.market for line in lines):
-            energy_wh, amount = np.array([line[2:] for line in lines if line.market == market]).swapaxes(0, 1)
+        for market, _, energy_wh, amount in pages:
             entry, sells = statement.setdefault((month, market), Entry()), energy_wh < 0
-            entry.bought_wh += int(energy_wh[~sells].sum())
-            entry.paid += total(amount[~sells])
-            entry.sold_wh -= int(energy_wh[sells].sum())
-            entry.earned -= total(amount[sells])
+            net, earned, sold_wh = total(amount), -total(amount[sells]), -int(energy_wh[sells].sum())
+            entry.bought_wh += int(energy_wh.sum()) + sold_wh
+            entry.paid += net + earned
+            entry.sold_wh += sold_wh
+            entry.earned += earned
+            self.bills[name] += net
         first_level = 0
         if meter.charged:
             first_level, *last = booked.levels[name]
@@ -156,9 +155,9 @@ class Totals:
             )
         if name != self.buyer:
             self.imports_alone += total(amounts_alone[alone_wh > 0])
-            self._split_saving(meter, first_level, lines, booked.charter.fee, total(amounts_alone))
+            self._split_saving(meter, first_level, pages, booked.charter.fee, total(amounts_alone))
 
-    def _split_saving(self, meter: MeteredDay, level: int, lines: list[Line], fee: int, alone: int) -> None:
+    def _split_saving(self, meter: MeteredDay, level: int, pages: list[Page], fee: int, alone: int) -> None:
         bought_wh, paid = np.zeros_like(meter.load_wh), 0
 
         def bill_so_far() -> int:
@@ -169,8 +168,8 @@ class Totals:
         # A battery that begins the day fuller or emptier than alone does so through earlier storage deals.
         self.savings["storage"] += alone - before
         for market in _SETTLEMENT:
-            if own := [line for line in lines if line.market == market]:
-                energy_wh = np.array([line.energy_wh for line in own])
+            if own := [page for page in pages if page.market == market]:
+                energy_wh = np.concatenate([page.energy_wh for page in own])
                 bought_wh = bought_wh + energy_wh.sum(axis=0)
                 paid += bill(own) + fee * total(np.maximum(energy_wh, 0))
                 after = bill_so_far()

@@ -8,8 +8,7 @@ import msgspec
 from wattmesh_node.settings.community import DEFAULT_AUCTION
 from wattmesh_node.settings.node import NodeSettings
 from wattmesh_node.settings.selling import Buyer
-from wattmesh_orchestrator.rules import DEFAULT_MARKETS
-from wattmesh_protocol.charter import Charter, Member
+from wattmesh_protocol.charter import DEFAULT_MARKETS, Charter, Member
 
 
 def charter_for(nodes: Sequence[NodeSettings], timezone: str, **settings: Any) -> Charter:

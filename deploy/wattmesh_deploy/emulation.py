@@ -11,6 +11,7 @@ from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 
 from wattmesh_deploy.runs import Run
+from wattmesh_deploy.simulation.checkpoints import undo_torn_checkpoint
 from wattmesh_node.daemon import PID_FILE, Daemon, run_daemons
 from wattmesh_node.net.zeromq import listen
 from wattmesh_node.settings.node import NodeSettings
@@ -46,6 +47,7 @@ def emulate(
     run: Run, processes: int | None = None, on_progress: Callable[[int], None] = lambda done: None
 ) -> int:
     """Returns the number of restarts. `on_progress` is told how many member-days are traded."""
+    undo_torn_checkpoint(run)
     # Loaded before the fork, so that all daemons share one copy of numba.
     for node in run.nodes:
         warm_up(run.charter, node)
@@ -57,8 +59,8 @@ def emulate(
         stack.callback(gc.unfreeze)
         stack.callback(supervisor.stop)
         gc.freeze()
-        for index in range(count):
-            supervisor.start(run.nodes[index::count])
+        for nodes in run.shares(count):
+            supervisor.start(nodes)
         supervisor.release()
         supervisor.watch()
     return supervisor.restarts

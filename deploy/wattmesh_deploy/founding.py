@@ -24,7 +24,7 @@ from wattmesh_node.settings.node import METER_FILE
 from wattmesh_node.settings.section import Section
 from wattmesh_node.site import whole_days
 from wattmesh_orchestrator.readings import Readings
-from wattmesh_orchestrator.rules import BUYER_MARKETS
+from wattmesh_protocol.charter import BUYER_MARKETS
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.messages import MAX_NAME_LENGTH
 from wattmesh_protocol.slots import SLOT_MINUTES, Period, midnight

@@ -13,6 +13,7 @@ from wattmesh_node.inputs.text import read_bytes
 from wattmesh_node.node import Assignment
 from wattmesh_node.settings.community import node_folder
 from wattmesh_node.settings.node import NodeSettings
+from wattmesh_orchestrator.neighbours import Neighbourhood
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import Period
@@ -48,6 +49,14 @@ class Run:
     def member_days(self) -> int:
         return sum(member.days_in(self.period).days for member in self.charter.members)
 
+    def shares(self, count: int) -> list[list[NodeSettings]]:
+        """The nodes in so many stretches of the ring, so that most neighbours stay together."""
+        if count == 1:
+            return [self.nodes]
+        places = {name: place for place, name in enumerate(Neighbourhood(self.charter.members, 0).ring)}
+        ring = sorted(self.nodes, key=lambda node: places.get(node.name, -1))
+        return [ring[len(ring) * share // count : len(ring) * (share + 1) // count] for share in range(count)]
+
     def node_folder(self, name: str) -> Path:
         return node_folder(self.folder, name)
 
@@ -57,7 +66,7 @@ def open_run(
 ) -> Run:
     """Checks all that can be checked before it makes the folder, or reopens an interrupted run's."""
     for node in nodes:
-        node.site.check_covers(charter, charter.member(node.name).days_in(period))
+        node.site.check_covers(charter, charter.roster[node.name].days_in(period))
     manifest = _Manifest(
         FORMAT,
         secrets.token_hex(8),

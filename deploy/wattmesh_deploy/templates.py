@@ -10,9 +10,9 @@ from wattmesh_node.settings.keys import Keys
 from wattmesh_node.settings.node import DEFAULT_DEADLINE_S
 from wattmesh_node.settings.section import FORMAT
 from wattmesh_orchestrator.auction.kernels import DEFAULT_KERNEL
-from wattmesh_orchestrator.rules import BUYER_MARKETS, DEFAULT_MARKETS
 from wattmesh_orchestrator.storage.battery import PER_MILLE, battery_of
 from wattmesh_orchestrator.tariffs import Flat
+from wattmesh_protocol.charter import BUYER_MARKETS, DEFAULT_MARKETS
 from wattmesh_protocol.group_terms import CooperativeTerms
 from wattmesh_protocol.slots import Period
 from wattmesh_protocol.units import kwh_text, price_text

@@ -40,7 +40,7 @@ class Bookkeeper:
         meter = self._site.metered(trading_day, self._journal.day(day).plan)
         if self._site.battery:
             earlier = self._open_day_before(day)
-            level_alone = earlier.metered.alone()[1] if earlier else self._levels()[1]
+            level_alone = earlier.metered.alone[1] if earlier else self._levels()[1]
             meter = replace(meter, charged=Charged(self._site.battery, trading_day.slot_s, level_alone))
         self._journal.add(day, records.READING, records.Profile.of(METERING, meter))
 
@@ -53,8 +53,8 @@ class Bookkeeper:
         for day in metered:
             record = self._journal.day(day)
             is_due = self._journal.gate >= seat.timetable.gate(Step(CLOSING, day, 1))
-            if is_due and record.can_settle and not record.in_doubt():
-                closing = record.closing_for(record.lines(seat.charter.fee))
+            if is_due and record.can_settle and not record.doubts:
+                closing = record.closing_for(record.pages(seat.charter.fee))
                 self._journal.add(day, records.CLOSING, closing)
                 amounts = {name: amount_text(int(getattr(closing, name))) for name in ("bill", "bill_alone")}
                 seat.log.info("day_closed", day=day, **amounts)
@@ -76,7 +76,7 @@ class Bookkeeper:
                 self._journal.add(day, records.CHARGE, records.Charge(low))
             if record.level is not None:
                 low = high = record.level
-            if any(position.in_doubt and position.rule.moves_batteries for position in record.deliveries()):
+            if any(record.positions[deal].rule.moves_batteries for deal in record.doubts):
                 store = record.metered.charged.battery.store
                 low, high = min(low, store.floor), max(high, store.top)
             else:

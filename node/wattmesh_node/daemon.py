@@ -6,11 +6,10 @@ import signal
 import socket
 import time
 import traceback
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from wattmesh_node.clock import ReplayClock
 from wattmesh_node.ledger.store import LEDGER_FILE, Ledger
@@ -20,6 +19,7 @@ from wattmesh_node.net.zeromq import Switchboard, ZeroMqTransport, listen
 from wattmesh_node.node import Assignment, Node
 from wattmesh_node.settings.keys import Visitors
 from wattmesh_node.settings.live import Live
+from wattmesh_node.tasks import Work, first_to_end, together
 from wattmesh_protocol.errors import FailureError, InputError
 
 PID_FILE = "pid"
@@ -80,18 +80,7 @@ class Daemon:
         if station:
             node.reception.troubles = station.troubles
             beside += [station.run(node.journal), node.keep_in_touch()]
-        await _first_to_end([node.run(), *beside])
-
-
-async def _first_to_end(works: list[Coroutine[Any, Any, None]]) -> None:
-    tasks = [asyncio.create_task(work) for work in works]
-    try:
-        ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-        ended.pop().result()
-    finally:
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+        await first_to_end([node.run(), *beside])
 
 
 def _write_pid(path: Path) -> None:
@@ -108,17 +97,12 @@ def run_daemons(daemons: list[Daemon], lifeline: int | None = None) -> bool:
 
     async def serve_all() -> None:
         with Switchboard() as switchboard:
-            try:
-                async with asyncio.TaskGroup() as group:
-                    for daemon in daemons:
-                        group.create_task(daemon.serve(switchboard))
-            except ExceptionGroup as failures:
-                raise failures.exceptions[0] from None
+            await together(daemon.serve(switchboard) for daemon in daemons)
 
     return asyncio.run(_until_stopped(serve_all(), lifeline))
 
 
-async def _until_stopped(work: Coroutine[Any, Any, None], lifeline: int | None) -> bool:
+async def _until_stopped(work: Work, lifeline: int | None) -> bool:
     loop, task = asyncio.get_running_loop(), asyncio.create_task(work)
 
     def stop() -> None:

@@ -4,7 +4,6 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -13,6 +12,8 @@ import msgspec
 import structlog
 from structlog.typing import EventDict, FilteringBoundLogger
 
+from wattmesh_protocol.slots import instant_text
+
 LOG_FILE = "log.jsonl"
 MAX_LOG_BYTES = 20 * 2**20
 ROTATED_LOGS = 5
@@ -20,17 +21,20 @@ LEVELS = ("debug", "info", "warning", "error")
 
 Log: TypeAlias = FilteringBoundLogger
 
+_encoder = msgspec.json.Encoder()
+
 
 class _Lines:
     """When the file is full it becomes log.jsonl.1, that one .2, and so on."""
 
-    def __init__(self, path: Path, echo: Callable[[bytes], None] | None) -> None:
+    def __init__(self, path: Path, echo: Callable[[bytes], None] | None, *, buffered: bool) -> None:
+        self._buffered = buffered
         self._path = path
         self._echo = echo
         self._open()
 
     def _open(self) -> None:
-        self.file = self._path.open("a+b", buffering=0)
+        self.file = self._path.open("a+b", buffering=-1 if self._buffered else 0)
         self._size = self.file.seek(0, 2)
         # A crash may have cut the last line short.
         with suppress(OSError):
@@ -47,11 +51,12 @@ class _Lines:
         full.close()
 
     def write(self, line: bytes) -> None:
-        # On a full disk it is the ledger that stops the node, with a message that says why.
-        with suppress(OSError):
+        try:
             if self._size + len(line) >= MAX_LOG_BYTES:
                 self._rotate()
             self._size += self.file.write(line + b"\n")
+        except OSError:
+            pass  # On a full disk it is the ledger that stops the node, with a message that says why.
         if self._echo:
             self._echo(line)
 
@@ -60,18 +65,29 @@ class _Lines:
 
 @contextmanager
 def open_log(
-    path: Path, node: str, level: str, now: Callable[[], float], echo: Callable[[bytes], None] | None = None
+    path: Path,
+    node: str,
+    level: str,
+    now: Callable[[], float],
+    echo: Callable[[bytes], None] | None = None,
+    *,
+    buffered: bool = False,
 ) -> Iterator[Log]:
+    """A buffered log is cheaper to write, but a process that is killed loses its last lines."""
+
     def render(_: Any, method: str, event: EventDict) -> bytes:
-        time = datetime.fromtimestamp(now(), UTC).isoformat(timespec="microseconds").replace("+00:00", "Z")
-        return msgspec.json.encode({"time": time, "level": method, "node": node, "event": None, **event})
+        seconds, microseconds = divmod(round(now() * 10**6), 10**6)
+        event["time"], event["level"] = f"{instant_text(seconds)[:-1]}.{microseconds:06}Z", method
+        return _encoder.encode(event)
 
     wrapper = structlog.make_filtering_bound_logger(logging.getLevelNamesMapping()[level.upper()])
-    lines = _Lines(path, echo)
+    first_keys = {"time": None, "level": None, "node": node, "event": None}
+    lines = _Lines(path, echo, buffered=buffered)
     try:
-        yield structlog.wrap_logger(lines, processors=[render], wrapper_class=wrapper).bind()
+        yield structlog.wrap_logger(lines, processors=[render], wrapper_class=wrapper).bind(**first_keys)
     finally:
-        lines.file.close()
+        with suppress(OSError):
+            lines.file.close()
 
 
 def log_files(folder: Path, name: str = LOG_FILE) -> list[Path]:

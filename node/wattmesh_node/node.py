@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from datetime import date
+from functools import partial
 from itertools import islice
 
 from wattmesh_node.boards import open_kernel, software_for
@@ -105,7 +106,9 @@ class Node:
         """Trades the period, or what is left of it. Cancelling it is a clean stop."""
         self._task = asyncio.current_task()
         try:
-            self._transport.open(self._receive, self._host, self._seat.complaints)
+            self._transport.open(
+                partial(self._let_in, self._counter.handle), self._host, self._seat.complaints
+            )
             if address := self._assignment.settings.address:
                 self._membership.announce(address, self._assignment.settings.keys)
             await self._trade()
@@ -127,14 +130,11 @@ class Node:
             peers.check_on(self._listeners())
             await asyncio.sleep(peers.deadline_s)
 
-    def _receive(self, peer: str, frame: bytes) -> None:
-        self._let_in(peer, frame, self._counter.handle)
-
     def _host(self, is_operator: bool, frame: bytes) -> bytes | None:
-        return self._let_in(OPERATOR if is_operator else GUEST, frame, self.reception.answer)
+        return self._let_in(self.reception.answer, OPERATOR if is_operator else GUEST, frame)
 
     def _let_in(
-        self, peer: str, frame: bytes, handle: Callable[[str, Message], bytes | None]
+        self, handle: Callable[[str, Message], bytes | None], peer: str, frame: bytes
     ) -> bytes | None:
         try:
             return None if self._failure else self._door.admit(peer, frame, handle)
@@ -149,12 +149,12 @@ class Node:
         seat = self._seat
         seat.peers.gate = seat.journal.gate
         seat.log.info("resumed" if seat.journal.gate else "started", in_doubt=len(seat.journal.in_doubt()))
-        for count, step in enumerate(self._steps_left()):
+        for count, (gate, step) in enumerate(self._steps_left()):
             patience_s = self._patience_s if count else await self._arrive(step)
-            await self._presence.reach(seat.timetable.gate(step), seat.clock)
+            await self._presence.reach(gate, seat.clock)
             # The roster may have changed during the wait.
             if step in seat.timetable:
-                await self._play(step, patience_s)
+                await self._play(step, gate, patience_s)
         if (own_days := seat.timetable.period).days:
             await self._presence.take_leave(
                 self._partners(own_days.last), self._patience_s, self._books.update
@@ -163,16 +163,16 @@ class Node:
 
     async def _arrive(self, first: Step) -> float:
         """Returns the patience for the first step."""
-        seat, partners = self._seat, self._partners(first.day)
+        seat = self._seat
         if seat.journal.gate:
-            seat.peers.announce(partners)
+            seat.peers.announce(self._partners(first.day))
         if self._assignment.gather_s is not None and first != seat.timetable.last:
-            await self._presence.gather(partners, self._assignment.gather_s)
+            await self._presence.gather(self._partners(first.day), self._assignment.gather_s)
         # In a replay, a member that joins later waits for the others to get this far.
         days_behind = (seat.timetable.period.first - self._assignment.period.first).days
         return self._patience_s * (1 + seat.clock.is_replay * days_behind)
 
-    def _steps_left(self) -> Iterator[Step]:
+    def _steps_left(self) -> Iterator[tuple[int, Step]]:
         seat, gate = self._seat, self._seat.journal.gate
         while True:
             timetable = seat.timetable
@@ -181,7 +181,7 @@ class Node:
             seat.inbox.expect_only(window)
             while window and timetable is seat.timetable:
                 gate = timetable.gate(window[0]) + 1
-                yield window[0]
+                yield gate - 1, window[0]
                 seat.inbox.forget(window.popleft())
                 for step in islice(steps, 1):
                     window.append(step)
@@ -198,9 +198,9 @@ class Node:
         day = seat.step.day if seat.step else seat.timetable.period.first
         return sorted({*self._partners(day), *beside} - {seat.name} - seat.peers.shut_out)
 
-    async def _play(self, step: Step, patience_s: float) -> None:
+    async def _play(self, step: Step, gate: int, patience_s: float) -> None:
         seat = self._seat
-        seat.journal.gate = seat.peers.gate = seat.timetable.gate(step)
+        seat.journal.gate = seat.peers.gate = gate
         seat.step, seat.phase = step, Phase.BEGUN
         seat.peers.steps += 1
         self._presence.chase_doubts()
@@ -229,7 +229,5 @@ class Node:
                 found.update(self._adder.partners(step))
             elif step.stage in ROLES:
                 role = self._role(step, DayRecord(seat.name, seat.rules))
-                found.update(
-                    role.audience(step), role.conveners(step), *(role.groups(step) if whole_groups else ())
-                )
+                found.update(role.audience(), role.conveners(), *(role.groups() if whole_groups else ()))
         return sorted(found - {seat.name})

@@ -8,10 +8,8 @@ import numpy as np
 from wattmesh_node import boards
 from wattmesh_node.settings.node import NodeSettings
 from wattmesh_orchestrator.books import MeteredDay
-from wattmesh_orchestrator.retail.pool import PoolRule
 from wattmesh_orchestrator.scheduling.household import Household
 from wattmesh_protocol.charter import Charter
-from wattmesh_protocol.orders import ORDER_COLUMNS, empty
 from wattmesh_protocol.retail_terms import RetailTerms
 from wattmesh_protocol.slots import trading_day
 
@@ -19,9 +17,7 @@ from wattmesh_protocol.slots import trading_day
 def warm_up(charter: Charter, settings: NodeSettings) -> None:
     boards.software_for(settings.kernel)
     boards.prepare(settings.kernel)
-    if "retail" in charter.markets:
-        PoolRule(charter.retail).decide(empty(ORDER_COLUMNS), [])
-    if any(member.flexible for member in charter.members):
+    if charter.has_flexible_loads:
         _plan_once(charter.retail, settings.site.household)
 
 

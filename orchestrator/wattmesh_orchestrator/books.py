@@ -1,12 +1,13 @@
 """A member's books for one day: its meter, its trades, and the rest with the utility."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from wattmesh_orchestrator.positions import Position
+from wattmesh_orchestrator.positions import PeerTrades, Position
 from wattmesh_orchestrator.storage.battery import Battery, dispatch
 from wattmesh_protocol.orders import LIMIT, SLOT, WH, sum_by
 from wattmesh_protocol.units import Ints, total
@@ -16,7 +17,7 @@ FEE = "fee"
 NETWORK = "network"
 BATTERY = "battery"
 OWN_ACCOUNTS = (BATTERY, FEE, UTILITY)
-"""Lines with no other member on their far side."""
+"""Pages with no other member on their far side."""
 
 
 class Charged(NamedTuple):
@@ -28,7 +29,7 @@ class Charged(NamedTuple):
     """At the day's start, had its owner never traded."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class MeteredDay:
     load_wh: Ints
     generation_wh: Ints
@@ -36,13 +37,14 @@ class MeteredDay:
     export_price: Ints
     charged: Charged | None = None
 
-    @property
+    @cached_property
     def net_wh(self) -> Ints:
         return self.load_wh - self.generation_wh
 
     def utility_amounts(self, energy_wh: Ints) -> Ints:
         return energy_wh * np.where(energy_wh > 0, self.import_price, self.export_price)
 
+    @cached_property
     def battery_limits_wh(self) -> tuple[Ints, Ints]:
         if self.charged is None:
             return np.zeros_like(self.load_wh), np.zeros_like(self.load_wh)
@@ -51,62 +53,63 @@ class MeteredDay:
     def battery_wh(self, level: int, bought_wh: Ints | int = 0) -> tuple[Ints, int]:
         """The battery's flows and last level. Like the utility's, they follow from meter and trades."""
         if self.charged is None:
-            return np.zeros_like(self.load_wh), 0
-        return dispatch(self.charged.battery.store, level, self.net_wh - bought_wh, *self.battery_limits_wh())
+            return np.zeros(len(self.load_wh), np.int64), 0
+        return dispatch(self.charged.battery.store, level, self.net_wh - bought_wh, *self.battery_limits_wh)
 
+    @cached_property
     def alone(self) -> tuple[Ints, int]:
         """The flows with the utility, and the battery's last level, with no market."""
         flow_wh, level = self.battery_wh(self.charged.level_alone if self.charged else 0)
         return self.net_wh - flow_wh, level
 
     def bill_alone(self) -> int:
-        return total(self.utility_amounts(self.alone()[0]))
+        return total(self.utility_amounts(self.alone[0]))
 
 
-class Line(NamedTuple):
-    """One account's flows in each slot. Energy received and amounts paid are positive."""
+class Page(NamedTuple):
+    """One market's flows, with a row for each counterparty and a column for each slot.
+
+    Energy received and amounts paid are positive.
+    """
 
     market: str
-    counterparty: str
+    counterparties: list[str]
     energy_wh: Ints
     amount: Ints
 
 
-def book(meter: MeteredDay, positions: Iterable[Position], fee: int, level: int = 0) -> list[Line]:
-    """The day's lines. The utility's is what the others leave, so they add up to the meter."""
-    slots = len(meter.load_wh)
-    delivered = [position for position in positions if position.rule.delivers and len(position.trades)]
-    lines: dict[tuple[str, str], Line] = {}
-    bought_wh, left_wh = np.zeros(slots, np.int64), meter.net_wh
-    for position in delivered:
-        for line in _lines_of(position, slots):
-            left_wh -= line.energy_wh
-            if earlier := lines.get(line[:2]):
-                line = Line(*line[:2], earlier.energy_wh + line.energy_wh, earlier.amount + line.amount)
-            lines[line[:2]] = line
-    for line in lines.values():
-        bought_wh += np.maximum(line.energy_wh, 0)
-    battery_wh, _ = meter.battery_wh(level, meter.net_wh - left_wh)
-    left_wh -= battery_wh
+def book(meter: MeteredDay, positions: Iterable[Position], fee: int, level: int = 0) -> list[Page]:
+    """The day's pages. The utility's is what the others leave, so they add up to the meter."""
+    by_market: dict[str, list[Position]] = {}
+    for position in positions:
+        if position.rule.delivers and len(position.trades):
+            by_market.setdefault(position.rule.market, []).append(position)
+    nothing = np.zeros((1, len(meter.load_wh)), np.int64)
+    traded = [_page(market, PeerTrades.of(by_market[market]), nothing.size) for market in sorted(by_market)]
+    flows_wh = np.concatenate([nothing, *(page.energy_wh for page in traded)])
+    bought_wh = flows_wh.sum(axis=0)
+    battery_wh, _ = meter.battery_wh(level, bought_wh)
+    left_wh = meter.net_wh - bought_wh - battery_wh
     return [
-        Line(BATTERY, BATTERY, battery_wh, np.zeros(slots, np.int64)),
-        *(lines[account] for account in sorted(lines)),
-        Line(FEE, NETWORK, np.zeros(slots, np.int64), bought_wh * fee),
-        Line(UTILITY, UTILITY, left_wh, meter.utility_amounts(left_wh)),
+        Page(BATTERY, [BATTERY], battery_wh[None], nothing),
+        *traded,
+        Page(FEE, [NETWORK], nothing, np.maximum(flows_wh, 0).sum(axis=0, keepdims=True) * fee),
+        Page(UTILITY, [UTILITY], left_wh[None], meter.utility_amounts(left_wh)[None]),
     ]
 
 
-def bill(lines: Iterable[Line]) -> int:
-    return sum(total(line.amount) for line in lines)
+def bill(pages: Iterable[Page]) -> int:
+    return sum(total(page.amount) for page in pages)
 
 
-def _lines_of(position: Position, slots: int) -> Iterator[Line]:
-    trades, size = position.trades, len(position.parties) * slots
-    cell = position.counterparties * slots + trades[:, SLOT]
-    energy_wh = sum_by(cell, trades[:, WH], size).reshape(-1, slots)
-    amount = sum_by(cell, trades[:, WH] * trades[:, LIMIT], size).reshape(-1, slots)
-    for party in set(position.counterparties.tolist()):
-        yield Line(position.rule.market, position.parties[party], energy_wh[party], amount[party])
+def _page(market: str, traded: PeerTrades, slots: int) -> Page:
+    trades, size = traded.trades, len(traded.peers) * slots
+    cell = traded.peer * slots + trades[:, SLOT]
+    energy_wh, amount = (
+        sum_by(cell, trades[:, WH], size),
+        sum_by(cell, trades[:, WH] * trades[:, LIMIT], size),
+    )
+    return Page(market, traded.peers, energy_wh.reshape(-1, slots), amount.reshape(-1, slots))
 
 
 class Bound(NamedTuple):
@@ -119,7 +122,7 @@ def trading_bound(meters: Sequence[MeteredDay], fee: int) -> Bound:
 
     The best trades are those at the price where supply meets demand, which is a weighted median.
     """
-    net_wh = np.array([meter.alone()[0] for meter in meters])
+    net_wh = np.array([meter.alone[0] for meter in meters])
     limits = np.array([meter.import_price - fee for meter in meters])
     floors = np.array([meter.export_price for meter in meters])
     worth: Ints = np.where(net_wh > 0, limits, floors)

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from wattmesh_orchestrator.portable import Floats
 from wattmesh_protocol.orders import sum_by
-from wattmesh_protocol.units import Ints
+from wattmesh_protocol.units import Floats, Ints
 
 MAX_TOTAL = 2**62
 _WEIGHT_BITS = 50

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 from wattmesh_protocol.charter import SECTION_SIZE, ByRoster, Charter, Member
 from wattmesh_protocol.messages import MAX_RECEIPTS, digest
-from wattmesh_protocol.timetable import TURNS, pool_axes
+from wattmesh_protocol.timetable import pool_axes
 
 
 class Neighbourhood:
@@ -21,6 +21,7 @@ class Neighbourhood:
         self.selling_groups = [producers[first::count] for first in range(count)]
         self.ring = [name for _, name in sorted(_spaced(producers) + _spaced(consumers))]
         self._place = {name: index for index, name in enumerate(self.ring)}
+        self._sections: dict[tuple[str, int], list[str]] = {}
         self._bidders: dict[str, list[str]] = {}
         self._sellers: dict[str, list[str]] = {}
         for seller in producers:
@@ -45,8 +46,12 @@ class Neighbourhood:
 
     def section(self, name: str, way: int) -> list[str]:
         """The member's line when the ring is folded into a grid: along each axis, and last the diagonal."""
-        if name not in self._place:
-            return []
+        if (name, way) not in self._sections:
+            line = self._line_through(name, way) if name in self._place else []
+            self._sections |= {(mate, way): line for mate in (name, *line)}
+        return self._sections[name, way]
+
+    def _line_through(self, name: str, way: int) -> list[str]:
         axes = pool_axes(len(self.ring))
         side = next((n for n in range(1, SECTION_SIZE) if n**axes >= len(self.ring)), SECTION_SIZE)
         moves = [(side**axis, way in (axis, axes)) for axis in range(axes)]
@@ -66,10 +71,9 @@ def neighbours_in(charter: Charter) -> ByRoster[Neighbourhood]:
     return ByRoster(charter, lambda members: Neighbourhood(members, charter.auction.neighbours))
 
 
-def turns(group: Sequence[str], day: date) -> list[str]:
-    """Who convenes a group on this day, and then those who step in."""
-    first = day.toordinal()
-    return [group[(first + turn) % len(group)] for turn in range(min(TURNS, len(group)))]
+def convener_of(group: Sequence[str], day: date, turn: int) -> str:
+    """Turn 0 is that of the day's convener, and the next ones are of those who step in."""
+    return group[(day.toordinal() + turn) % len(group)]
 
 
 def _spaced(names: list[str]) -> list[tuple[Fraction, str]]:

@@ -4,14 +4,10 @@ The C library's differ in the last place between systems, and an audit must find
 These use only operations that IEEE 754 rounds exactly, in a fixed order.
 """
 
-from typing import TypeAlias
-
 import numpy as np
-from numpy.typing import NDArray
 
 from wattmesh_protocol.group_terms import MILLI
-
-Floats: TypeAlias = NDArray[np.float64]
+from wattmesh_protocol.units import Floats
 
 _LN_2 = 0.6931471805599453
 _ROOT_OF_HALF = 0.7071067811865476

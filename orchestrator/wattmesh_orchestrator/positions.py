@@ -1,50 +1,44 @@
 """What a member has ordered, won and still has reserved on one day."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
+from wattmesh_orchestrator.compiled import Column, Table, compiled
+from wattmesh_orchestrator.fills import filled
 from wattmesh_orchestrator.rule import Rule
 from wattmesh_protocol.messages import DealId
-from wattmesh_protocol.orders import (
-    FILL_COLUMNS,
-    FILL_ORDER,
-    FILL_PARTY,
-    FILL_PRICE,
-    FILL_WH,
-    ORDER_COLUMNS,
-    SLOT,
-    WH,
-    empty,
-    sum_by,
-    table,
-)
+from wattmesh_protocol.orders import FILL_COLUMNS, FILL_PARTY, ORDER_COLUMNS, SLOT, WH, empty, sum_by, unstack
 from wattmesh_protocol.units import Ints
 
+_NO_TRADES, _NO_FILLS, _NO_NOTICE = empty(ORDER_COLUMNS), empty(FILL_COLUMNS), empty(1)
 
-@dataclass(slots=True)
+
 class Position:
     """A member's part in one deal: its orders, and once it knows them, their fills."""
 
-    deal: DealId
-    rule: Rule
-    orders: Ints
-    parties: tuple[str, ...] = ()
-    trades: Ints = field(default_factory=lambda: empty(ORDER_COLUMNS))
-    """Rows of slot, energy (positive: bought) and price."""
-    counterparties: Ints = field(default_factory=lambda: empty(FILL_COLUMNS)[:, FILL_PARTY])
-    notice: Ints = field(default_factory=lambda: empty(1))
-    in_doubt: bool = True
-    reserved: bool = True
-    """Until a valid outcome is known, the orders count as filled in whole and cannot be placed again."""
+    __slots__ = ("deal", "fills", "notice", "orders", "parties", "reserved", "rule", "trades")
+
+    def __init__(self, deal: DealId, rule: Rule, orders: Ints) -> None:
+        self.deal = deal
+        self.rule = rule
+        self.orders = orders
+        self.parties: tuple[str, ...] = ()
+        self.fills, self.notice = _NO_FILLS, _NO_NOTICE
+        self.trades = _NO_TRADES
+        """A row of slot, energy (positive: bought) and price for each fill."""
+        self.reserved = True
+        """Until a valid outcome is known, the orders count as filled in whole and cannot be placed again."""
 
     def fill(self, parties: tuple[str, ...], fills: Ints, notice: Ints) -> None:
-        self.notice = notice
-        orders = self.orders[fills[:, FILL_ORDER]]
-        self.trades = table(orders[:, SLOT], np.sign(orders[:, WH]) * fills[:, FILL_WH], fills[:, FILL_PRICE])
-        self.parties, self.counterparties = parties, fills[:, FILL_PARTY]
-        self.in_doubt = self.reserved = False
+        self.parties, self.fills, self.notice = parties, fills, notice
+        self.trades = filled(self.orders, fills)
+        self.reserved = False
+
+    @property
+    def counterparties(self) -> Ints:
+        return self.fills[:, FILL_PARTY]
 
     @property
     def committed(self) -> Ints:
@@ -53,30 +47,81 @@ class Position:
 
 
 def committed(positions: Iterable[Position]) -> Ints:
-    return np.concatenate([empty(ORDER_COLUMNS), *(position.committed for position in positions)])
+    return np.concatenate([_NO_TRADES, *[position.committed for position in positions]])
 
 
 def free_wh(net_wh: Ints, positions: Iterable[Position]) -> tuple[Ints, Ints]:
     """What is still lacking, and what is still spare, beyond these positions."""
-    bound = committed(positions)
-    bought_wh = sum_by(bound[:, SLOT], np.maximum(bound[:, WH], 0), len(net_wh))
-    sold_wh = sum_by(bound[:, SLOT], np.maximum(-bound[:, WH], 0), len(net_wh))
-    return np.maximum(net_wh - bought_wh, 0), np.maximum(-net_wh - sold_wh, 0)
+    return _free_wh(net_wh, committed(positions))
+
+
+@compiled
+def _free_wh(net_wh: Column, bound: Table) -> tuple[Column, Column]:
+    lacking_wh, spare_wh = np.zeros(len(net_wh), np.int64), np.zeros(len(net_wh), np.int64)
+    for slot, energy_wh in enumerate(net_wh):
+        lacking_wh[slot], spare_wh[slot] = max(energy_wh, 0), max(-energy_wh, 0)
+    for row in bound:
+        side = lacking_wh if row[WH] > 0 else spare_wh
+        side[row[SLOT]] = max(side[row[SLOT]] - abs(row[WH]), 0)
+    return lacking_wh, spare_wh
+
+
+@compiled
+def extent(rows: Table) -> tuple[int, int, int]:
+    """The first slot of orders or trades, how many slots they touch, and their energy."""
+    first = last = rows[0, SLOT] if len(rows) else 0
+    for row in rows:
+        first, last = min(first, row[SLOT]), max(last, row[SLOT])
+    touched, slots, energy_wh = np.zeros(last + 1, np.int64), 0, 0
+    for row in rows:
+        slots += 1 - touched[row[SLOT]]
+        touched[row[SLOT]] = 1
+        energy_wh += row[WH]
+    return first, slots, energy_wh
 
 
 def delivered_wh(positions: Iterable[Position], slots: int) -> Ints:
     """What the member has bought, less what it has sold, in deals that deliver."""
-    trades = np.concatenate([empty(ORDER_COLUMNS), *(p.trades for p in positions if p.rule.delivers)])
+    if not (delivered := [position.trades for position in positions if position.rule.delivers]):
+        return np.zeros(slots, np.int64)
+    trades = np.concatenate(delivered)
     return sum_by(trades[:, SLOT], trades[:, WH], slots)
 
 
-def contracts_by_peer(positions: Iterable[Position], sign: int) -> dict[str, Ints]:
-    """Rows of slot, energy and price that the member bought from each peer (sign 1) or sold to it (-1)."""
-    found: dict[str, list[Ints]] = {}
-    for position in positions:
-        trades = position.trades * (1, sign, 1)
-        this_side = trades[:, WH] > 0
-        for party in sorted(set(position.counterparties[this_side].tolist())):
-            rows = trades[this_side & (position.counterparties == party)]
-            found.setdefault(position.parties[party], []).append(rows)
-    return {peer: np.concatenate(found[peer]) for peer in sorted(found)}
+@dataclass(frozen=True, slots=True)
+class PeerTrades:
+    """The trades of many deals, in which each counterparty has one number."""
+
+    peers: list[str]
+    trades: Ints
+    peer: Ints
+    """For each trade, its counterparty's place in `peers`, which are sorted."""
+
+    @classmethod
+    def of(cls, positions: Iterable[Position]) -> "PeerTrades":
+        traded = [position for position in positions if len(position.trades)]
+        if not traded:
+            return cls([], _NO_TRADES, _NO_FILLS[:, FILL_PARTY])
+        names: list[str] = []
+        firsts = []
+        for position in traded:
+            firsts.append(len(names))
+            names += position.parties
+        fills = [position.fills for position in traded]
+        named = np.concatenate(fills)[:, FILL_PARTY] + np.array(firsts).repeat([len(rows) for rows in fills])
+        used = np.bincount(named).nonzero()[0].tolist()
+        peers = sorted({names[index] for index in used})
+        places = np.zeros(len(names), np.int64)
+        places[used] = [peers.index(names[index]) for index in used]
+        return cls(peers, np.concatenate([position.trades for position in traded]), places[named])
+
+    def by_peer(self, sign: int) -> dict[str, Ints]:
+        """Rows of slot, energy and price bought from each peer (sign 1), or sold to it (-1)."""
+        rows = (self.trades[:, WH] * sign > 0).nonzero()[0]
+        if not len(rows):
+            return {}
+        rows = rows[self.peer[rows].argsort(kind="stable")]
+        trades = self.trades.take(rows, axis=0)
+        trades[:, WH] *= sign
+        tables = zip(self.peers, unstack(trades, self.peer[rows], len(self.peers)), strict=True)
+        return {peer: table for peer, table in tables if len(table)}

@@ -5,9 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from wattmesh_orchestrator.compiled import Column, Table, compiled
 from wattmesh_protocol.errors import PeerError
-from wattmesh_protocol.orders import CONVENER, FILL_PARTY, ORDER_COLUMNS, SLOT, WH, empty
-from wattmesh_protocol.units import Ints
+from wattmesh_protocol.orders import CONVENER, FILL_PARTY, MAX_ORDERS, ORDER_COLUMNS, SLOT, WH, empty
+from wattmesh_protocol.units import MAX_PRICE, MAX_WH, Ints
+
+_TOO_MANY = f"the orders are over the limit of {MAX_ORDERS}"
 
 
 class Rule(ABC):
@@ -51,20 +54,51 @@ def require(condition: object, fault: str) -> None:
         raise PeerError(fault)
 
 
-def require_lots(call: Ints) -> None:
-    require((call[:, WH] < 0).all(), "the convener must sell")
+@compiled
+def check_orders(orders: Table, slots: int) -> None:
+    """What holds in every market."""
+    if len(orders) > MAX_ORDERS:
+        raise PeerError(_TOO_MANY)
+    for row in range(len(orders)):
+        if not 0 <= orders[row, SLOT] < slots:
+            raise PeerError("an order is for a slot outside the day")
+        for column in range(WH, orders.shape[1]):
+            if abs(orders[row, column]) > (MAX_WH if column == WH else MAX_PRICE):
+                raise PeerError("an order's energy or price is out of range")
+
+
+@compiled
+def require_one_order_a_slot(orders: Table) -> None:
+    for row in range(1, len(orders)):
+        if orders[row, SLOT] <= orders[row - 1, SLOT]:
+            raise PeerError("orders must be in rising slots, one for each")
+
+
+@compiled
+def require_lots(call: Table) -> None:
+    for row in range(len(call)):
+        if call[row, WH] >= 0:
+            raise PeerError("the convener must sell")
     require_one_order_a_slot(call)
 
 
-def require_one_order_a_slot(orders: Ints) -> None:
-    require((orders[1:, SLOT] > orders[:-1, SLOT]).all(), "orders must be in rising slots, one for each")
+@compiled
+def require_sold_by_convener(fills: Table) -> None:
+    for row in range(len(fills)):
+        if fills[row, FILL_PARTY] != CONVENER:
+            raise PeerError("a seller other than the convener")
 
 
-def require_sold_by_convener(fills: Ints) -> None:
-    require((fills[:, FILL_PARTY] == CONVENER).all(), "a seller other than the convener")
-
-
-def lot_of(call: Ints, orders: Ints) -> Ints:
-    """For each order, the row of the call that is for the same slot."""
-    rows: Ints = call[:, SLOT].searchsorted(orders[:, SLOT]).astype(np.int64)
+@compiled
+def lot_of(call: Table, orders: Table) -> Column:
+    """For each order, the row of the call that is for the same slot. The call's slots must rise."""
+    rows, lot = np.empty(len(orders), np.int64), 0
+    for row in range(len(orders)):
+        if row and orders[row, SLOT] < orders[row - 1, SLOT]:
+            lot = 0
+        while lot < len(call) and call[lot, SLOT] < orders[row, SLOT]:
+            lot += 1
+        if lot == len(call) or call[lot, SLOT] != orders[row, SLOT]:
+            raise PeerError("an order in a slot with no lot")
+        rows[row] = lot
     return rows

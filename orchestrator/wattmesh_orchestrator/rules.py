@@ -13,10 +13,6 @@ from wattmesh_orchestrator.storage.rule import StorageRule
 from wattmesh_protocol import timetable
 from wattmesh_protocol.charter import Charter
 
-MARKETS = ("auction", "storage", "retail", "association", "cooperative")
-BUYER_MARKETS = frozenset({"association", "cooperative"})
-DEFAULT_MARKETS = ("auction", "storage", "retail")
-
 
 def rules_for(charter: Charter, kernel: Kernel) -> dict[str, Rule]:
     auction = AuctionRule(kernel, charter.auction.rounds, firm=charter.auction.firm)

@@ -1,8 +1,9 @@
 """The charter: the settings and roster that all members of a community share."""
 
 from bisect import bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from datetime import date
+from functools import cached_property
 from typing import Annotated, Generic, TypeVar
 
 import msgspec
@@ -15,6 +16,10 @@ from wattmesh_protocol.slots import Period, TradingDay, trading_day
 
 _T = TypeVar("_T")
 Key = Annotated[bytes, Meta(min_length=32, max_length=32)]
+
+MARKETS = ("auction", "storage", "retail", "association", "cooperative")
+DEFAULT_MARKETS = ("auction", "storage", "retail")
+BUYER_MARKETS = frozenset({"association", "cooperative"})
 
 MAX_BIDDERS = 100
 MAX_ROUNDS = 255
@@ -63,7 +68,9 @@ class Gates(Struct, frozen=True, omit_defaults=True):
 
 
 # Fields added later need a default, which is left out of the encoding: old signatures then still verify.
-class Charter(Struct, frozen=True, omit_defaults=True):
+class Charter(Struct, frozen=True, omit_defaults=True, cache_hash=True, dict=True):
+    """What follows from the roster is cached, so that the nodes of one process share it."""
+
     community: str
     run: str
     """Sets an emulation apart, so that what it signs is worth nothing in the real community."""
@@ -94,12 +101,18 @@ class Charter(Struct, frozen=True, omit_defaults=True):
         }
         return [rule for rule, is_chosen in chosen.items() if is_chosen]
 
-    def member(self, name: str) -> Member:
-        return next(member for member in self.members if member.name == name)
+    @cached_property
+    def roster(self) -> Mapping[str, Member]:
+        return {member.name: member for member in self.members}
+
+    @cached_property
+    def has_flexible_loads(self) -> bool:
+        return any(member.flexible for member in self.members)
 
     def day(self, day: date) -> TradingDay:
         return trading_day(day, self.timezone, self.slot_minutes)
 
+    @cached_property
     def context(self) -> bytes:
         """What every signature is bound to. The roster is left out, so that it can change."""
         usual = {field.name: field.default for field in msgspec.structs.fields(self)}

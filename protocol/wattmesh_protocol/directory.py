@@ -1,6 +1,6 @@
 """The roster as it changes: the founders, and the certificates that admit, revoke and move members."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from datetime import date
 from typing import Annotated, TypeAlias
 
@@ -68,15 +68,18 @@ class Directory:
 
     def __init__(self, founding: Charter, certificates: Iterable[Certificate] = ()) -> None:
         self.founding = self.charter = founding
-        self.members = {member.name: member for member in founding.members}
         self.addresses: dict[str, str] = {}
         self.shut_out: dict[str, int] = {}
         self.serials: dict[str, int] = {}
-        self._context = founding.context()
+        self._context = founding.context
         self._held: dict[bytes | str, Certificate] = {}
         self.digest = digest(b"")
         for certificate in certificates:
             self.add(certificate)
+
+    @property
+    def members(self) -> Mapping[str, Member]:
+        return self.charter.roster
 
     @property
     def certificates(self) -> list[Certificate]:
@@ -128,8 +131,8 @@ class Directory:
         self.addresses[invited.name] = admission.address
 
     def _put(self, member: Member) -> None:
-        self.members[member.name] = member
-        members = tuple(self.members[name] for name in sorted(self.members))
+        roster = {**self.members, member.name: member}
+        members = tuple(roster[name] for name in sorted(roster))
         self.charter = msgspec.structs.replace(self.founding, members=members)
 
     def _member(self, name: str) -> Member:

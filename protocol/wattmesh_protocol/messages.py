@@ -1,6 +1,7 @@
 """Everything that travels between peers. protocol/README.md is the specification."""
 
 from datetime import date
+from functools import lru_cache
 from hashlib import blake2b
 from typing import Annotated, Literal, TypeAlias
 
@@ -21,11 +22,11 @@ def digest(content: bytes) -> bytes:
     return blake2b(content, digest_size=32).digest()
 
 
-class Record(Struct, frozen=True, array_like=True, forbid_unknown_fields=True):
+class Record(Struct, frozen=True, array_like=True, forbid_unknown_fields=True, gc=False):
     """Travels as an array of exactly its fields."""
 
 
-class Step(Record, frozen=True):
+class Step(Record, frozen=True, cache_hash=True):
     """One line of the timetable: a wave of one stage, for one trading day."""
 
     stage: Name
@@ -36,16 +37,21 @@ class Step(Record, frozen=True):
         return f"{self.stage}/{self.day}/{self.wave}"
 
 
-class DealId(Record, frozen=True):
+class DealId(Record, frozen=True, cache_hash=True):
     step: Step
     convener: Name
 
     def __str__(self) -> str:
-        return f"{self.step}/{self.convener}"
+        return _deal_text(self)
 
     def tie_key(self, seed: int, member: str) -> bytes:
         """Lower keys win ties. It differs from deal to deal, so no name always comes first."""
         return digest(f"{seed}\n{self}\n{member}".encode())
+
+
+@lru_cache(maxsize=2048)
+def _deal_text(deal: DealId) -> str:
+    return f"{deal.step}/{deal.convener}"
 
 
 class Call(Record, frozen=True, tag="call"):
@@ -90,7 +96,7 @@ class Outcome(Record, frozen=True, tag="outcome"):
 
     @property
     def parties(self) -> tuple[str, ...]:
-        return (self.deal.convener, *(receipt.member for receipt in self.receipts))
+        return (self.deal.convener, *[receipt.member for receipt in self.receipts])
 
 
 Statement: TypeAlias = Call | Offer | Outcome
@@ -165,5 +171,5 @@ class AskStatus(Record, frozen=True, tag="ask-status"):
 Message: TypeAlias = Signed | Pass | Ask | Sums | AskSums | Ping | Here | Certificates | AskStatus
 
 
-def receipt_digest(offer: Signed, fills: bytes) -> bytes:
-    return digest(digest(offer.statement) + fills)
+def receipt_digest(offer_digest: bytes, fills: bytes) -> bytes:
+    return digest(offer_digest + fills)

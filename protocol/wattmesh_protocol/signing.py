@@ -1,5 +1,7 @@
 """Ed25519 signatures, bound to one community's charter."""
 
+from collections.abc import Set
+
 from nacl.exceptions import BadSignatureError
 from nacl.signing import SigningKey, VerifyKey
 
@@ -30,20 +32,20 @@ class Verifier:
     """Checks signatures against the roster."""
 
     def __init__(self, charter: Charter) -> None:
-        self.context = charter.context()
+        self.context = charter.context
         self._required = charter.signed
         self.trust(charter)
 
     def trust(self, charter: Charter) -> None:
-        self._keys = {member.name: member.signing_key for member in charter.members}
+        self._roster = charter.roster
 
-    def knows(self, member: str) -> bool:
-        return member in self._keys
+    def knows(self, members: Set[str]) -> bool:
+        return self._roster.keys() >= members
 
     def verify(self, author: str, purpose: bytes, content: bytes, signature: bytes) -> None:
-        if author not in self._keys:
+        if (member := self._roster.get(author)) is None:
             raise PeerError(f"{author!r} is not in the roster")
-        if self._required and not is_signed(self._keys[author], purpose + self.context + content, signature):
+        if self._required and not is_signed(member.signing_key, purpose + self.context + content, signature):
             raise PeerError(f"the signature is not {author}'s for this community")
 
     def open(self, signed: Signed) -> Statement:

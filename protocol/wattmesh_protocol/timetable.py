@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from datetime import date, timedelta
+from functools import lru_cache
 from heapq import heappop, heappush
 from itertools import count, dropwhile
 
@@ -76,11 +77,29 @@ def waves_by_stage(charter: Charter, members: Sequence[Member]) -> dict[str, int
     return waves
 
 
+@lru_cache(maxsize=4)
+def _waves_in(charter: Charter) -> ByRoster[dict[str, int]]:
+    return ByRoster(charter, lambda members: waves_by_stage(charter, members))
+
+
+@lru_cache(maxsize=1024)
+def _gate_of(charter: Charter, step: Step) -> int:
+    stage = step.stage
+    if stage in _AFTER:
+        first = charter.day(step.day).end + (charter.gates.metering_minute + _AFTER[stage]) * 60
+    elif stage in _AHEAD:
+        day = charter.day(step.day - timedelta(days=6) if stage == WEEK_AHEAD else step.day)
+        first = day.start - DAY_S + (charter.gates.day_ahead_minute + _AHEAD[stage]) * 60
+    else:
+        first = charter.day(step.day).start + INTRADAY[stage] * HOUR_S - _INTRADAY_LEAD_S
+    return first + (step.wave - 1) * GATE_SPACING_S
+
+
 class Timetable:
     def __init__(self, charter: Charter, period: Period) -> None:
         self._charter = charter
         self.period = period
-        self._waves = ByRoster(charter, lambda members: waves_by_stage(charter, members))
+        self._waves = _waves_in(charter)
 
     @property
     def last(self) -> Step:
@@ -93,15 +112,7 @@ class Timetable:
         return self.has_stage(step) and step.day in self.period
 
     def gate(self, step: Step) -> int:
-        charter, stage = self._charter, step.stage
-        if stage in _AFTER:
-            first = charter.day(step.day).end + (charter.gates.metering_minute + _AFTER[stage]) * 60
-        elif stage in _AHEAD:
-            day = charter.day(step.day - timedelta(days=6) if stage == WEEK_AHEAD else step.day)
-            first = day.start - DAY_S + (charter.gates.day_ahead_minute + _AHEAD[stage]) * 60
-        else:
-            first = charter.day(step.day).start + INTRADAY[stage] * HOUR_S - _INTRADAY_LEAD_S
-        return first + (step.wave - 1) * GATE_SPACING_S
+        return _gate_of(self._charter, step)
 
     def steps_on(self, day: date) -> list[Step]:
         return [

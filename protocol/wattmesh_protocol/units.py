@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Ints: TypeAlias = NDArray[np.int64]
+Floats: TypeAlias = NDArray[np.float64]
 
 WH_PER_KWH = 10**3
 PRICE_SCALE = 10**6
@@ -16,6 +17,8 @@ AMOUNT_SCALE = WH_PER_KWH * PRICE_SCALE
 MAX_PRICE = 10**9
 MAX_WH = 10**8
 
+_FEW = 200
+
 
 def scaled(value: Decimal, scale: int) -> int:
     """The whole number of units nearest to `value`, where `scale` units make one."""
@@ -24,7 +27,14 @@ def scaled(value: Decimal, scale: int) -> int:
 
 def total(values: Ints) -> int:
     """An exact sum. A day of amounts can pass 64 bits, where numpy would wrap around."""
-    return sum(values.ravel().tolist())
+    if values.size <= _FEW:
+        return sum(values.ravel().tolist())
+    return (int((values >> 32).sum()) << 32) + int((values & 0xFFFFFFFF).sum())
+
+
+def bounded_wh(energy_wh: Ints) -> Ints:
+    """As much of it as one order can hold."""
+    return np.minimum(np.maximum(energy_wh, -MAX_WH), MAX_WH)
 
 
 def kwh_text(energy_wh: int) -> str:

@@ -12,13 +12,13 @@ from selenium.webdriver.support.ui import Select
 from tests.runs.test_api import pair
 from tests.runs.test_storage import played
 from tests.support import SIX, charter_of, rows_of, street_run
+from wattmesh._audit.day import BookedDay
 from wattmesh._audit.findings import Verdict
-from wattmesh._audit.run import BookedDay
 from wattmesh._report.page import page
 from wattmesh._report.series import Series
 from wattmesh._totals import Totals
-from wattmesh_orchestrator.books import Line, MeteredDay
-from wattmesh_orchestrator.rules import MARKETS
+from wattmesh_orchestrator.books import MeteredDay, Page
+from wattmesh_protocol.charter import MARKETS
 
 pytestmark = pytest.mark.hosts
 
@@ -100,7 +100,9 @@ def test_it_stays_small_and_readable_at_scale(browser, tmp_path, members, days):
             booked.meters[f"m{number}"] = MeteredDay(
                 net_wh.clip(0), (-net_wh).clip(0), ones * 300_000, ones * 80_000
             )
-            booked.books[f"m{number}"] = [Line("retail", f"m{number ^ 1}", net_wh, net_wh * 190_000)]
+            booked.books[f"m{number}"] = [
+                Page("retail", [f"m{number ^ 1}"], net_wh[None], net_wh[None] * 190_000)
+            ]
         totals.add(booked)
         series.add(booked, None)
     (path := tmp_path / "report.html").write_text(page(Verdict(), totals, series))

@@ -9,7 +9,7 @@ import pytest
 from tests.runs.fault_seeds import check_seed
 from tests.support import street_run
 from wattmesh_deploy.simulation.simulator import simulate
-from wattmesh_orchestrator.rules import MARKETS
+from wattmesh_protocol.charter import MARKETS
 
 pytestmark = pytest.mark.soak
 

@@ -11,8 +11,10 @@ from wattmesh_orchestrator.auction.game import Bid, Games, Lot
 from wattmesh_orchestrator.auction.kernels import KERNELS, load_kernel
 from wattmesh_orchestrator.auction.rule import AuctionRule
 from wattmesh_orchestrator.auction.strategy import affordable, bids_for, lots_for
+from wattmesh_orchestrator.fills import check_fills, fills_of
+from wattmesh_orchestrator.rule import check_orders
 from wattmesh_protocol.messages import DealId, Step
-from wattmesh_protocol.orders import BUYER, TRADE_PRICE, TRADE_WH, WH, check_fills, check_orders, fills_of
+from wattmesh_protocol.orders import BUYER, TRADE_PRICE, TRADE_WH, WH
 from wattmesh_protocol.units import MAX_PRICE, MAX_WH
 
 PRICES = st.sampled_from([-MAX_PRICE, -1, 0, 80_000, 300_000, MAX_PRICE]) | st.integers(-100_000, 400_000)

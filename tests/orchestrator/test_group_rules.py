@@ -20,21 +20,11 @@ from wattmesh_orchestrator.cooperative.payments import member_totals, settle
 from wattmesh_orchestrator.cooperative.rule import CooperativeRule, production_orders, purchase_orders
 from wattmesh_orchestrator.cooperative.scoring import score
 from wattmesh_orchestrator.cooperative.standing import Standing
+from wattmesh_orchestrator.fills import check_fills, fills_of
+from wattmesh_orchestrator.rule import check_orders
 from wattmesh_protocol.errors import PeerError
 from wattmesh_protocol.group_terms import POLICIES, PPM, AssociationTerms, CooperativeTerms
-from wattmesh_protocol.orders import (
-    FILL_ORDER,
-    FILL_PRICE,
-    FILL_WH,
-    SLOT,
-    check_fills,
-    check_orders,
-    empty,
-    fills_of,
-    pack,
-    table,
-    unpack,
-)
+from wattmesh_protocol.orders import FILL_ORDER, FILL_PRICE, FILL_WH, SLOT, empty, pack, table, unpack
 from wattmesh_protocol.units import MAX_WH
 
 SLOTS = 3

@@ -5,10 +5,12 @@ import pytest
 from scipy.optimize import linprog
 
 from wattmesh_orchestrator.books import MeteredDay, trading_bound
+from wattmesh_orchestrator.fills import check_fills, fills_of
 from wattmesh_orchestrator.retail.pool import PoolRule, pool_orders
 from wattmesh_orchestrator.retail.prices import retail_price, surplus_price
+from wattmesh_orchestrator.rule import check_orders
 from wattmesh_protocol.errors import PeerError
-from wattmesh_protocol.orders import check_fills, check_orders, empty, fills_of, sum_by
+from wattmesh_protocol.orders import empty, sum_by
 from wattmesh_protocol.retail_terms import RetailTerms
 from wattmesh_protocol.units import MAX_PRICE, MAX_WH, total
 

@@ -51,6 +51,18 @@ def test_contracts_deliver_the_lesser_of_both_meters(spare_wh, lacking_wh, deliv
     )
 
 
+ROWS = st.lists(st.tuples(st.integers(0, 2), st.integers(1, 9), st.integers(-1, 1)), max_size=8)
+
+
+@given(ROWS, ROWS)
+def test_claims_are_within_contracts_as_plain_sums_say(claims, contracts):
+    def energy_wh(rows, place):
+        return sum(wh for slot, wh, price in rows if (slot, price) == place)
+
+    expected = all(energy_wh(claims, (s, p)) <= energy_wh(contracts, (s, p)) for s, _, p in claims)
+    assert within_contracts(*(np.array(rows, int).reshape(-1, 3) for rows in (claims, contracts))) == expected
+
+
 def test_a_claim_must_match_a_contract_in_slot_price_and_size():
     contracts = np.array([[3, 100, 15], [3, 50, 15]])
     assert within_contracts(np.array([[3, 150, 15]]), contracts)

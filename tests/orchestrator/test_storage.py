@@ -7,13 +7,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from wattmesh_orchestrator.books import Charged, MeteredDay
+from wattmesh_orchestrator.fills import check_fills, fills_of
+from wattmesh_orchestrator.rule import check_orders
 from wattmesh_orchestrator.storage.battery import NO_STORE, Battery, battery_of
 from wattmesh_orchestrator.storage.clustering import form_clusters
 from wattmesh_orchestrator.storage.mate import orders_for
 from wattmesh_orchestrator.storage.rule import StorageRule
 from wattmesh_orchestrator.tariffs import Flat
 from wattmesh_protocol.errors import PeerError
-from wattmesh_protocol.orders import check_fills, check_orders, fills_of
 
 USUAL = battery_of(10_000, Flat(300_000), Flat(80_000))
 SLOTS = 12
@@ -30,7 +31,7 @@ def day_of(net_wh, battery=None, import_price=300_000, export_price=80_000):
 def orders_of(day, level=0, fee=0):
     store = day.charged.battery.store if day.charged else NO_STORE
     return orders_for(
-        day.net_wh, day.import_price - fee, day.export_price, store, level, *day.battery_limits_wh()
+        day.net_wh, day.import_price - fee, day.export_price, store, level, *day.battery_limits_wh
     )
 
 

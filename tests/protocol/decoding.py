@@ -5,7 +5,7 @@ from contextlib import suppress
 import msgspec
 
 from tests.protocol.samples import CHARTER, DEAL, messages
-from wattmesh_node.deals.outcomes import breach, check_call, check_offer
+from wattmesh_node.deals.outcomes import accepted, check_call, check_offer
 from wattmesh_node.ledger.day import DealRecord, Placed
 from wattmesh_orchestrator.auction import numpy_kernel
 from wattmesh_orchestrator.rules import rules_for
@@ -46,4 +46,4 @@ def _check(signed):
             elif isinstance(statement, Offer):
                 check_offer(Placed.of(signed, statement, rule), CALL, rule, 24)
     if not isinstance(statement, Call | Offer):
-        breach("birch", DealRecord(CALL, {"birch": OFFER}), signed, statement, AUCTION, ROSTER)
+        accepted("birch", DealRecord(CALL, {"birch": OFFER}), signed, statement, AUCTION, ROSTER)

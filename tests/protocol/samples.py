@@ -73,7 +73,7 @@ def messages():
         "certificates": Certificates((Directory(CHARTER).certify(MOVE, keys_of("ash").signing_seed),)),
         "ask-status": AskStatus(),
         "ping": Ping(),
-        "here": Here(CHARTER.context(), 1717189200, False, 1717189201, digest(b"")),
+        "here": Here(CHARTER.context, 1717189200, False, 1717189201, digest(b"")),
     }
 
 
@@ -81,7 +81,7 @@ def vectors():
     return {
         "version": 1,
         "charter": msgspec.to_builtins(msgspec.structs.replace(CHARTER, members=())),
-        "context": CHARTER.context().hex(),
+        "context": CHARTER.context.hex(),
         "signing_seeds": {name: keys_of(name).signing_seed.hex() for name in NAMES},
         "deal": msgspec.to_builtins(DEAL),
         "orders": ORDERS,

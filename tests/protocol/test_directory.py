@@ -32,10 +32,10 @@ def test_the_order_of_certificates_does_not_matter():
     directories = [Directory(CHARTER, [admission(), *order]) for order in permutations(later)]
     assert len({(directory.digest, directory.charter) for directory in directories}) == 1
     for directory in directories:
-        copy, cedar = Directory(CHARTER, directory.certificates), directory.charter.member("cedar")
+        copy, cedar = Directory(CHARTER, directory.certificates), directory.charter.roster["cedar"]
         assert (cedar.joins, cedar.leaves, cedar.link_key) == (MAY, JUNE, keys_of("cedar").link_key)
         assert (copy.addresses, copy.shut_out) == ({"cedar": "new.example:3"}, {"cedar": 50})
-        assert directory.charter.context() == CHARTER.context()
+        assert directory.charter.context == CHARTER.context
 
 
 @pytest.mark.parametrize(

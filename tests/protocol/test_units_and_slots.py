@@ -53,3 +53,8 @@ def test_no_two_steps_share_a_gate(first):
     steps = list(timetable)
     assert all(timetable.gate(a) < timetable.gate(b) for a, b in pairwise(steps))
     assert steps[-1] == timetable.last
+
+
+@given(st.lists(st.integers(-(2**63), 2**63 - 1), min_size=1), st.sampled_from([1, 300]))
+def test_a_total_is_exact_for_few_values_and_for_many(values, copies):
+    assert units.total(np.array(values * copies)) == sum(values) * copies

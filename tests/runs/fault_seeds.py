@@ -6,8 +6,7 @@ from tests.runs.test_retail import with_household
 from tests.support import SIX, check_batteries, check_books, net_kwh_in, street_run
 from wattmesh._results import write_results
 from wattmesh_deploy.simulation.simulator import simulate
-from wattmesh_orchestrator.rules import DEFAULT_MARKETS, MARKETS
-from wattmesh_protocol.charter import AuctionTerms
+from wattmesh_protocol.charter import DEFAULT_MARKETS, MARKETS, AuctionTerms
 from wattmesh_protocol.retail_terms import RetailTerms
 from wattmesh_protocol.timetable import HORIZONS
 

@@ -42,7 +42,7 @@ def flows_beside(folder, rogue):
     run = street_run(folder, (*FOUR, ROGUE), days=1)
 
     async def play():
-        simulator = Simulator(replace(run, nodes=run.nodes[:-1]), False, lambda done: None)
+        simulator = Simulator(replace(run, nodes=run.nodes[:-1]), False)
         rogue(simulator.network, Signer(run.charter, keys_of(ROGUE).signing_seed))
         await simulator.play()
 

@@ -93,7 +93,7 @@ def test_an_offer_to_a_silent_convener_stays_in_doubt_until_it_answers(tmp_path,
             carry(network, sender, receiver, frame)
 
     async def look_in_between():
-        playing = asyncio.create_task(Simulator(street_run(tmp_path), False, lambda done: None).play())
+        playing = asyncio.create_task(Simulator(street_run(tmp_path), False).play())
         await asyncio.sleep(39 * 3600)
         midway = audit(tmp_path)
         await playing
@@ -116,7 +116,7 @@ def test_a_silent_member_delays_a_replay_by_one_deadline(tmp_path, silent):
 
         async def trade(node):
             folder, assignment = run.node_folder(node.name), run.assignment(node)
-            transport = MemoryTransport(network, node.name, lambda peer, frame: None)
+            transport = MemoryTransport(network, node.name)
             with (
                 Ledger(folder / "ledger.db", assignment.signer(), durable=False) as ledger,
                 open_log(folder / "log.jsonl", node.name, "info", lambda: 0) as log,
@@ -142,7 +142,7 @@ def test_an_interrupted_simulation_resumes_to_the_same_flows(tmp_path):
     simulate(whole)
 
     def interrupt(done):
-        if done == 6:
+        if done >= 6:
             raise InterruptedError
 
     with pytest.raises(InterruptedError):
@@ -154,7 +154,7 @@ def test_an_interrupted_simulation_resumes_to_the_same_flows(tmp_path):
 
 def test_a_peer_whose_clock_is_far_off_is_named(tmp_path):
     async def play():
-        simulator = Simulator(street_run(tmp_path, days=1), True, lambda done: None)
+        simulator = Simulator(street_run(tmp_path, days=1), True)
         simulator._faults.heals_at = 0
         simulator._faults.skew_s = dict.fromkeys(simulator._faults.skew_s, 0) | {"home-02": -120}
         await simulator.play()

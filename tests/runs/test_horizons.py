@@ -19,8 +19,7 @@ from tests.support import (
     street_run,
 )
 from wattmesh_node.ledger.store import LedgerReader
-from wattmesh_orchestrator.rules import MARKETS
-from wattmesh_protocol.charter import AuctionTerms
+from wattmesh_protocol.charter import MARKETS, AuctionTerms
 from wattmesh_protocol.timetable import HORIZONS
 
 ALL = tuple(HORIZONS)

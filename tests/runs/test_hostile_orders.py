@@ -10,10 +10,12 @@ from tests.support import SIX, street_run
 from wattmesh._audit.findings import Verdict
 from wattmesh._audit.ledgers import open_ledgers
 from wattmesh_deploy.simulation.simulator import simulate
+from wattmesh_orchestrator.fills import check_fills, fills_of
 from wattmesh_orchestrator.group_rule import buys
-from wattmesh_orchestrator.rules import MARKETS
+from wattmesh_orchestrator.rule import check_orders
+from wattmesh_protocol.charter import MARKETS
 from wattmesh_protocol.errors import PeerError
-from wattmesh_protocol.orders import check_fills, check_orders, fills_of, pack, unpack
+from wattmesh_protocol.orders import pack, unpack
 from wattmesh_protocol.units import MAX_PRICE, MAX_WH
 
 WILD = (0, 1, -1, 23, MAX_WH, -MAX_WH, MAX_PRICE, -MAX_PRICE, MAX_PRICE // 17)
@@ -23,7 +25,7 @@ def real_deals(folder):
     simulate(street_run(folder, SIX, days=1, forecast="past", battery_wh=2000, markets=MARKETS, signed=False))
     with ExitStack() as stack:
         ledgers = open_ledgers(folder, stack, Verdict())
-        ((_, records),) = ledgers.days()
+        records = ledgers.records(*ledgers.dates())
     held = [
         (deal, own) for name, r in records.items() for deal, own in r.deals.items() if deal.convener == name
     ]

@@ -27,7 +27,7 @@ from wattmesh_node.markets.selling import CooperativeRole
 from wattmesh_node.settings.selling import Seller
 from wattmesh_orchestrator import neighbours
 from wattmesh_orchestrator.cooperative.rule import ESTIMATE_WH, ORDER_STANDING
-from wattmesh_orchestrator.rules import MARKETS
+from wattmesh_protocol.charter import MARKETS
 from wattmesh_protocol.group_terms import AssociationTerms, CooperativeTerms
 
 PRODUCERS = ("home-01", "home-03", "home-05")
@@ -125,8 +125,8 @@ def test_an_applicant_sells_after_its_trial(tmp_path):
 def test_a_false_standing_or_estimate_is_exposed(tmp_path, monkeypatch, column, finding):
     honest = CooperativeRole.orders
 
-    def false(role, step):
-        orders = honest(role, step)
+    def false(role):
+        orders = honest(role)
         if role.seat.name == "home-05":
             orders[:, column] = 0 if column == ORDER_STANDING else 1 - orders[:, 1]
         return orders

@@ -21,7 +21,7 @@ from tests.support import (
 from wattmesh._results import write_results
 from wattmesh_deploy.simulation.network import Network
 from wattmesh_deploy.simulation.simulator import simulate
-from wattmesh_orchestrator.rules import DEFAULT_MARKETS
+from wattmesh_protocol.charter import DEFAULT_MARKETS
 from wattmesh_protocol.codec import decode_frame, decode_statement
 from wattmesh_protocol.messages import Outcome, Signed
 

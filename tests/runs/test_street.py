@@ -9,9 +9,8 @@ import pytest
 from tests.support import SIX, check_books, log_of, net_kwh_in, net_kwh_of, rows_of, started, street_run
 from wattmesh._results import write_results
 from wattmesh_deploy.simulation.simulator import simulate
-from wattmesh_orchestrator.rules import MARKETS
 from wattmesh_orchestrator.tariffs import Band, Flat, TimeOfUse
-from wattmesh_protocol.charter import AuctionTerms
+from wattmesh_protocol.charter import MARKETS, AuctionTerms
 
 TARIFFS = ("--timezone", "America/Los_Angeles", "--import-price", "0.30", "--export-price", "0.08")
 WEEK = ("--start", "2017-04-03", "--days", 7)

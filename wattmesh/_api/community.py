@@ -29,9 +29,9 @@ from wattmesh_node.settings.section import nearest
 from wattmesh_node.site import Site
 from wattmesh_node.strategies import Strategy
 from wattmesh_orchestrator.readings import Readings
-from wattmesh_orchestrator.rules import BUYER_MARKETS, DEFAULT_MARKETS, MARKETS
 from wattmesh_orchestrator.storage.battery import battery_of
 from wattmesh_orchestrator.tariffs import Flat, Series, Tariff
+from wattmesh_protocol.charter import BUYER_MARKETS, DEFAULT_MARKETS, MARKETS
 from wattmesh_protocol.errors import FailureError, InputError
 from wattmesh_protocol.slots import SLOT_MINUTES, midnight
 from wattmesh_protocol.units import MAX_PRICE, PRICE_SCALE
@@ -129,7 +129,7 @@ class Community:
         if callable(forecast):
             forecaster = FromFunction(f"{name}'s forecast", forecast)
         elif forecast in FORECASTS:
-            generates = self._charter.member(name).producer
+            generates = self._charter.roster[name].producer
             forecaster = named_forecaster(forecast, site.source, site.readings, generates=generates)
         else:
             raise InputError(f'forecast cannot be "{forecast}". {nearest(str(forecast), FORECASTS)}')

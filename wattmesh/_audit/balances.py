@@ -5,8 +5,8 @@ import numpy as np
 from wattmesh._audit.findings import Verdict
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_orchestrator.auction.delivery import within_contracts
-from wattmesh_orchestrator.books import OWN_ACCOUNTS, UTILITY, Line, MeteredDay
-from wattmesh_orchestrator.positions import committed, contracts_by_peer, delivered_wh
+from wattmesh_orchestrator.books import OWN_ACCOUNTS, UTILITY, MeteredDay, Page
+from wattmesh_orchestrator.positions import PeerTrades, committed, delivered_wh
 from wattmesh_protocol.orders import ORDER_COLUMNS, SLOT, WH, empty, sum_by
 from wattmesh_protocol.slots import TradingDay
 from wattmesh_protocol.timetable import ASSOCIATION_DELIVERY, DELIVERY
@@ -31,10 +31,11 @@ def check_within_forecasts(day: TradingDay, record: DayRecord, verdict: Verdict)
     contracts = record.contracts()
     firm_wh = delivered_wh(contracts, day.slots)
     bound = committed(held for held in contracts if not held.rule.delivers)
-    expected_wh = [forecast.alone()[0] for forecast in record.forecasts.values()]
+    expected_wh = np.array([forecast.alone[0] for forecast in record.forecasts.values()], np.int64)
+    expected_wh = expected_wh.reshape(-1, day.slots)
     for sign, verb in ((1, "buy"), (-1, "sell")):
         bound_wh = sum_by(bound[:, SLOT], np.maximum(sign * bound[:, WH], 0), day.slots) + sign * firm_wh
-        has_wh = np.max([np.zeros(day.slots, np.int64), *(sign * net_wh for net_wh in expected_wh)], axis=0)
+        has_wh = (sign * expected_wh).max(axis=0, initial=0)
         for slot in np.flatnonzero(bound_wh > has_wh)[:1].tolist():
             verdict.fail(
                 f"{record.owner}, {day.slot_name(slot)}: is bound to {verb} {bound_wh[slot]} Wh, "
@@ -42,10 +43,10 @@ def check_within_forecasts(day: TradingDay, record: DayRecord, verdict: Verdict)
             )
 
 
-def check_within_meter(day: TradingDay, record: DayRecord, lines: list[Line], verdict: Verdict) -> None:
+def check_within_meter(day: TradingDay, record: DayRecord, pages: list[Page], verdict: Verdict) -> None:
     """Energy that was sold twice would have to come from the utility, and bought twice would go to it."""
     metered_wh = delivered_wh((held for held in record.deliveries() if not held.rule.is_ahead), day.slots)
-    utility_wh = next(line.energy_wh for line in lines if line.market == UTILITY)
+    utility_wh = next(page.energy_wh[0] for page in pages if page.market == UTILITY)
     for slot in np.flatnonzero(np.sign(metered_wh) * utility_wh < 0)[:1].tolist():
         traded_wh, verb = abs(metered_wh[slot]), "bought" if metered_wh[slot] > 0 else "sold"
         verdict.fail(
@@ -58,8 +59,8 @@ def check_deliveries(record: DayRecord, verdict: Verdict) -> None:
     for stage in (DELIVERY, ASSOCIATION_DELIVERY):
         if not (delivered := record.in_stage(stage)):
             continue
-        contracts = contracts_by_peer(record.contracts(delivered[0].rule.market), 1)
-        for seller, rows in contracts_by_peer(delivered, 1).items():
+        contracts = PeerTrades.of(record.contracts(delivered[0].rule.market)).by_peer(1)
+        for seller, rows in PeerTrades.of(delivered).by_peer(1).items():
             if not within_contracts(rows, contracts.get(seller, empty(ORDER_COLUMNS))):
                 verdict.fail(
                     f"{record.owner}, {delivered[0].deal.step}: took more from {seller} than it had won."
@@ -67,33 +68,41 @@ def check_deliveries(record: DayRecord, verdict: Verdict) -> None:
 
 
 def check_both_sides(
-    day: TradingDay, books: dict[str, list[Line]], unmetered: set[str], verdict: Verdict
+    day: TradingDay, books: dict[str, list[Page]], unmetered: set[str], verdict: Verdict
 ) -> None:
     """Each flow between members has its mirror image, so energy and money add up to zero."""
-    flows = {
-        (name, line.market, line.counterparty): line
-        for name, lines in books.items()
-        for line in lines
-        if line.market not in OWN_ACCOUNTS and line.counterparty not in unmetered
-    }
-    for (name, market, peer), line in flows.items():
-        mirror = flows.get((peer, market, name))
-        if mirror is None or (line.energy_wh + mirror.energy_wh).any() or (line.amount + mirror.amount).any():
+    flows: dict[tuple[str, str, str], bytes] = {}
+    mirrored: dict[tuple[str, str, str], bytes] = {}
+    for name, page in _traded(books):
+        rows = np.concatenate([page.energy_wh, page.amount], axis=1)
+        for peer, row, mirror in zip(page.counterparties, rows, -rows, strict=True):
+            flows[name, page.market, peer], mirrored[peer, page.market, name] = (
+                row.tobytes(),
+                mirror.tobytes(),
+            )
+    for (name, market, peer), flow in flows.items():
+        if peer not in unmetered and mirrored.get((name, market, peer)) != flow:
             verdict.fail(f"{name}, {day.date}: its {market} flows with {peer} differ from {peer}'s books.")
 
 
-def mirror_of(name: str, books: dict[str, list[Line]]) -> list[Line]:
+def mirror_of(name: str, books: dict[str, list[Page]]) -> list[Page]:
     """A member's trades as the others booked them."""
     return [
-        Line(line.market, peer, -line.energy_wh, -line.amount)
-        for peer, lines in books.items()
-        for line in lines
-        if line.counterparty == name and line.market not in OWN_ACCOUNTS
+        Page(page.market, [peer], -page.energy_wh[[row]], -page.amount[[row]])
+        for peer, page in _traded(books)
+        for row, counterparty in enumerate(page.counterparties)
+        if counterparty == name
     ]
 
 
-def meter_for(lines: list[Line]) -> MeteredDay:
+def meter_for(pages: list[Page]) -> MeteredDay:
     """Stands in for a lost reading: just what was traded, at the price paid, so that it shows no saving."""
-    energy_wh, amount = np.array([line[2:] for line in lines]).sum(axis=0)
-    price = amount // np.where(energy_wh, energy_wh, 1)
+    energy_wh = np.concatenate([page.energy_wh for page in pages]).sum(axis=0)
+    price = np.concatenate([page.amount for page in pages]).sum(axis=0) // np.where(energy_wh, energy_wh, 1)
     return MeteredDay(np.maximum(energy_wh, 0), np.maximum(-energy_wh, 0), price, price)
+
+
+def _traded(books: dict[str, list[Page]]) -> list[tuple[str, Page]]:
+    return [
+        (name, page) for name, pages in books.items() for page in pages if page.market not in OWN_ACCOUNTS
+    ]

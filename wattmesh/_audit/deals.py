@@ -4,12 +4,13 @@ from collections.abc import Collection
 
 from wattmesh._audit.findings import Evidence, Verdict
 from wattmesh._audit.ledgers import Ledgers
-from wattmesh_node.deals.outcomes import breach, check_call, check_offer, decide
+from wattmesh_node.deals.outcomes import accepted, check_call, check_offer, decide
 from wattmesh_node.ledger.day import DealRecord
 from wattmesh_protocol.codec import decode_statement
 from wattmesh_protocol.errors import PeerError
 from wattmesh_protocol.messages import DealId, Outcome, Signed
 from wattmesh_protocol.orders import pack
+from wattmesh_protocol.signing import STATEMENT
 
 
 class DealAudit:
@@ -48,14 +49,17 @@ class DealAudit:
     def _check_signatures(self) -> None:
         checked = set()
         for holder, record in self._holders.items():
-            offers = (offer.signed for offer in record.offers.values())
-            for signed in filter(None, (record.call.signed, *offers, record.outcome, record.disputed)):
+            held = [
+                (placed.statement.author, placed.signed) for placed in (record.call, *record.offers.values())
+            ]
+            held += [(self._deal.convener, signed) for signed in (record.outcome, record.disputed) if signed]
+            for author, signed in held:
                 if (signed.statement, signed.signature) in checked:
                     continue
                 checked.add((signed.statement, signed.signature))
                 self._verdict.signatures += self._ledgers.charter.signed
                 try:
-                    self._ledgers.verifier.open(signed)
+                    self._ledgers.verifier.verify(author, STATEMENT, signed.statement, signed.signature)
                 except PeerError as error:
                     self._fail(f"{holder} holds a false statement: {error}", (holder, signed))
 
@@ -75,11 +79,11 @@ class DealAudit:
             if record.disputed and isinstance(
                 outcome := decode_statement(record.disputed.statement), Outcome
             ):
-                fault = holder in record.offers and breach(
-                    holder, record, record.disputed, outcome, self._rule, self._ledgers.verifier
-                )
                 story = f"{holder} refused an outcome that keeps to its offer"
-                if fault:
+                try:
+                    if holder in record.offers:
+                        accepted(holder, record, record.disputed, outcome, self._rule, self._ledgers.verifier)
+                except PeerError as fault:
                     story = f"{self._deal.convener} signed an outcome that breaks {holder}'s offer: {fault}"
                 offers = ((holder, offer.signed) for offer in record.offers.values())
                 self._fail(story, *offers, (holder, record.disputed))
@@ -93,10 +97,11 @@ class DealAudit:
             self._check_undecided(own)
             return
         charter = self._ledgers.charter
+        slots = charter.day(self._deal.step.day).slots
         try:
-            check_call(own.call, self._rule, charter.day(self._deal.step.day).slots)
+            check_call(own.call, self._rule, slots)
             for offer in own.offers.values():
-                check_offer(offer, own.call, self._rule, charter.day(self._deal.step.day).slots)
+                check_offer(offer, own.call, self._rule, slots)
         except PeerError as error:
             self._fail(f"{convener} decided on orders that break the rules: {error}", (convener, own.outcome))
             return

@@ -32,5 +32,10 @@ class Verdict:
     def passed(self) -> bool:
         return not self.findings
 
+    def include(self, part: "Verdict") -> None:
+        self.findings += part.findings
+        self.deals += part.deals
+        self.signatures += part.signatures
+
     def fail(self, message: str, *evidence: Evidence) -> None:
         self.findings.append(Finding(message, evidence))

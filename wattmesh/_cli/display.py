@@ -62,11 +62,12 @@ def progress(task: str, total: int, hint: str = "") -> Iterator[Callable[[int], 
             bar.stop()
 
 
-def finish(folder: Path) -> None:
+def finish(folder: Path, processes: int | None = None) -> None:
     """Audits a run, writes its results and prints them. A failed audit exits 1."""
     from wattmesh._results import BILLS_FILE, FLOWS_FILE, REPORT_FILE, write_results
+    from wattmesh_deploy.forks import cores
 
-    results = write_results(folder)
+    results = write_results(folder, processes or cores())
     if results.verdict.passed:
         print_bills(results.totals)
         print(f"Wrote {FLOWS_FILE} and {BILLS_FILE}. Open {folder / REPORT_FILE} for the charts.")

@@ -58,7 +58,7 @@ def init(
     from wattmesh_deploy.templates import Terms
     from wattmesh_node.forecasters import FORECASTS
     from wattmesh_node.settings.community import zone_fault
-    from wattmesh_orchestrator.rules import DEFAULT_MARKETS, MARKETS
+    from wattmesh_protocol.charter import DEFAULT_MARKETS, MARKETS
     from wattmesh_protocol.slots import SLOT_MINUTES
     from wattmesh_protocol.units import MAX_PRICE, MAX_WH, PRICE_SCALE, WH_PER_KWH
 

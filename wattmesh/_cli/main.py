@@ -1,5 +1,7 @@
 """Gathers the commands, and turns each kind of failure into one message and an exit code."""
 
+import atexit
+import gc
 import io
 import os
 import signal
@@ -51,6 +53,8 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    # Python would spend a fifth of a second on its way out, searching all of numba for cycles.
+    atexit.register(gc.freeze)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         app(list(_one_file_a_flag(sys.argv[1:])), prog_name="wattmesh")

@@ -15,8 +15,9 @@ def audit(folder: RunFolder, as_json: Json = False) -> None:
     """Check signatures, outcomes and balances, from the ledgers alone."""
     from wattmesh._audit.run import audit
     from wattmesh._cli.display import print_verdict
+    from wattmesh_deploy.forks import cores
 
-    verdict = audit(folder)
+    verdict = audit(folder, processes=cores())
     if as_json:
         print(json.dumps({"passed": verdict.passed, **asdict(verdict)}))
     else:

@@ -20,6 +20,7 @@ from wattmesh._cli.options import (
     parse_choice,
     parse_date,
 )
+from wattmesh_deploy.garbage import rare_collections
 
 if TYPE_CHECKING:
     from wattmesh_deploy.runs import Run
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
     from wattmesh_protocol.slots import Period
 
 _RESUME = "The same command with --resume goes on from here."
+# With fewer, the processes would mostly wait for each other.
+_LEAST_MEMBERS_A_PROCESS = 6
 
 
 def demo(
@@ -58,6 +61,7 @@ def demo(
     _emulate(run, processes=None, hint="")
 
 
+@rare_collections()
 def simulate(
     folder: CommunityFolder,
     out: Out,
@@ -66,9 +70,12 @@ def simulate(
     seed: Seed = None,
     faults: Annotated[bool, Option("--faults", help="Inject seeded faults, and check the promises.")] = False,
     sign: Annotated[bool, Option("--sign", help="Sign and verify as daemons do. Slower.")] = False,
+    processes: Annotated[
+        int | None, Option(metavar="P", min=1, help="[default: one for each core; with --faults, one]")
+    ] = None,
     resume: Resume = False,
 ) -> None:
-    """Run a community in one process, on virtual time."""
+    """Run a community on virtual time, with an in-memory network."""
     from wattmesh._cli.display import finish, progress
     from wattmesh_deploy.simulation import simulator
     from wattmesh_deploy.simulation.watchdog import BrokenPromiseError
@@ -78,14 +85,16 @@ def simulate(
     replay += f" --days {run.period.days} --seed {run.charter.seed} --faults{' --sign' * sign} --out NEW"
     try:
         with progress("Trading", run.member_days, _RESUME) as on_progress:
-            simulated = simulator.simulate(run, faults=faults, on_progress=on_progress)
+            simulated = simulator.simulate(
+                run, faults=faults, processes=processes or _processes_for(run), on_progress=on_progress
+            )
     except BrokenPromiseError as error:
         print(f"Broken promise: {error}.\nReplay it with: {replay}", file=sys.stderr)
         sys.exit(1)
     if faults:
         injected = ", ".join(f"{number:,} {fault}" for fault, number in sorted(simulated.injected.items()))
         print(f"Injected: {injected}.\nReplay it with: {replay}")
-    finish(out)
+    finish(out, processes)
 
 
 def emulate(
@@ -139,6 +148,12 @@ def node(
         run_daemons(
             [Daemon(assignment, folder, listener, echo=echo_log_line, visitors=community.visitors, live=live)]
         )
+
+
+def _processes_for(run: "Run") -> int:
+    from wattmesh_deploy.forks import cores
+
+    return max(1, min(cores(), len(run.nodes) // _LEAST_MEMBERS_A_PROCESS))
 
 
 def _period(community: "Community", start: str | None, days: int | None) -> "Period":

@@ -5,43 +5,41 @@ from datetime import datetime
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from wattmesh._audit.run import BookedDay
+from wattmesh._audit.day import BookedDay
 from wattmesh_orchestrator.books import BATTERY, OWN_ACCOUNTS, UTILITY
 from wattmesh_protocol.slots import HOUR_S, TradingDay
-from wattmesh_protocol.units import PRICE_SCALE, WH_PER_KWH
+from wattmesh_protocol.units import PRICE_SCALE, WH_PER_KWH, Floats
 
 MOST_POINTS = 800
 MOST_TRADERS = 24
-
-_Floats = NDArray[np.float64]
 
 
 class Series:
     """Sums over the members, with the buyer left out of load and tariffs. They are for charts, so floats."""
 
     def __init__(self) -> None:
-        self._days: list[tuple[TradingDay, dict[str, _Floats]]] = []
+        self._days: list[tuple[TradingDay, dict[str, Floats]]] = []
         self.pairs_wh: Counter[tuple[str, str]] = Counter()
         """By seller and buyer."""
 
     def add(self, booked: BookedDay, buyer: str | None) -> None:
-        sums: dict[str, _Floats] = defaultdict(lambda: np.zeros(booked.day.slots))
-        for name, lines in booked.books.items():
-            for market, peer, energy_wh, amount in lines:
+        sums: dict[str, Floats] = defaultdict(lambda: np.zeros(booked.day.slots))
+        for name, pages in booked.books.items():
+            for market, peers, energy_wh, amount in pages:
+                taken_wh = np.maximum(energy_wh, 0)
                 if market not in OWN_ACCOUNTS:
-                    taken = energy_wh > 0
-                    sums[f"{market} wh"] += energy_wh * taken
-                    sums[f"{market} amount"] += amount * taken
-                    self.pairs_wh[peer, name] += int(energy_wh @ taken)
+                    sums[f"{market} wh"] += taken_wh.sum(axis=0)
+                    sums[f"{market} amount"] += amount.sum(axis=0, where=energy_wh > 0)
+                    for peer, bought_wh in zip(peers, taken_wh.sum(axis=1).tolist(), strict=True):
+                        self.pairs_wh[peer, name] += bought_wh
                 elif market == UTILITY and name != buyer:
-                    sums["import"] += np.maximum(energy_wh, 0)
+                    sums["import"] += taken_wh[0]
                 elif market == BATTERY:
-                    sums["discharge"] += np.maximum(energy_wh, 0)
-                    sums["charge"] += np.maximum(-energy_wh, 0)
+                    sums["discharge"] += taken_wh[0]
+                    sums["charge"] += (taken_wh - energy_wh)[0]
             if name != buyer:
-                meter, (alone_wh, _) = booked.meters[name], booked.meters[name].alone()
+                meter, (alone_wh, _) = booked.meters[name], booked.meters[name].alone
                 sums["members"] += 1
                 sums["load"] += meter.load_wh
                 sums["generation"] += meter.generation_wh
@@ -73,7 +71,7 @@ class Series:
         step, edges, labels = self._buckets()
         to_kw = HOUR_S / self._days[0][0].slot_s / WH_PER_KWH
 
-        def summed(name: str) -> _Floats:
+        def summed(name: str) -> Floats:
             return np.add.reduceat(self._slots(name), edges)
 
         def kwh(name: str) -> list[float | None]:
@@ -83,7 +81,7 @@ class Series:
             weights = summed(weight)
             return _rounded(summed(amount) / np.where(weights > 0, weights, np.nan) / PRICE_SCALE, 4)
 
-        def peak_kw(slots_wh: _Floats) -> list[float | None]:
+        def peak_kw(slots_wh: Floats) -> list[float | None]:
             return _rounded(np.maximum.reduceat(slots_wh, edges) * to_kw, 2)
 
         return {
@@ -104,10 +102,10 @@ class Series:
             **self._traders(),
         }
 
-    def _slots(self, name: str) -> _Floats:
+    def _slots(self, name: str) -> Floats:
         return np.concatenate([sums[name] for _, sums in self._days])
 
-    def _from_grid_wh(self) -> _Floats:
+    def _from_grid_wh(self) -> Floats:
         return (
             self._slots("load") - self._slots("generation") + self._slots("charge") - self._slots("discharge")
         )
@@ -151,5 +149,5 @@ class Series:
         return {"sellers": sellers, "buyers": buyers, "pairs": cells, "pairs_share": share}
 
 
-def _rounded(values: _Floats, places: int) -> list[float | None]:
+def _rounded(values: Floats, places: int) -> list[float | None]:
     return [None if np.isnan(value) else value for value in values.round(places).tolist()]

@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from wattmesh_orchestrator.association.clearing import clear, cost, sell_independently
-from wattmesh_orchestrator.portable import Floats
 from wattmesh_protocol.group_terms import AssociationTerms
-from wattmesh_protocol.units import AMOUNT_SCALE, PRICE_SCALE, Ints
+from wattmesh_protocol.units import AMOUNT_SCALE, PRICE_SCALE, Floats, Ints
 
 PROSUMERS = 13_000
 DEMAND_WH = 65_000_000

@@ -16,9 +16,8 @@ from wattmesh._studies.cooperative_wind import (
 from wattmesh._studies.study import Chart, Figure, Setting, Study
 from wattmesh_orchestrator.cooperative.payments import member_totals, payment, settle
 from wattmesh_orchestrator.cooperative.scoring import score
-from wattmesh_orchestrator.portable import Floats
 from wattmesh_protocol.group_terms import CooperativeTerms
-from wattmesh_protocol.units import AMOUNT_SCALE, PRICE_SCALE, Ints
+from wattmesh_protocol.units import AMOUNT_SCALE, PRICE_SCALE, Floats, Ints
 
 _PRICE = 50_000
 _SYSTEMATIC = 0.1

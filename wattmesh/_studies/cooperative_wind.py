@@ -8,10 +8,10 @@ import numpy as np
 
 from wattmesh_node.inputs.table import read_table
 from wattmesh_node.inputs.timeline import read_timeline
-from wattmesh_orchestrator.portable import Floats
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.group_terms import MILLI
 from wattmesh_protocol.slots import HOUR_S
+from wattmesh_protocol.units import Floats
 
 TURBINES = 24
 YEAR_HOURS = 8_760

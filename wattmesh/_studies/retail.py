@@ -20,9 +20,8 @@ from wattmesh._studies.retail_day import (
 from wattmesh._studies.retail_homes import DAY, april_tariffs, paper_households, with_ratio
 from wattmesh._studies.study import Chart, Figure, Setting, Study
 from wattmesh_orchestrator.retail.prices import retail_price, surplus_price
-from wattmesh_orchestrator.scheduling.windows import Floats
 from wattmesh_protocol.retail_terms import RetailTerms
-from wattmesh_protocol.units import PRICE_SCALE, Ints
+from wattmesh_protocol.units import PRICE_SCALE, Floats, Ints
 
 PLAYERS = 100
 SEEDS = 50

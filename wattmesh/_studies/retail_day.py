@@ -7,6 +7,7 @@ import numpy as np
 
 from wattmesh._studies.retail_homes import DAY
 from wattmesh_orchestrator.books import MeteredDay
+from wattmesh_orchestrator.fills import fills_of
 from wattmesh_orchestrator.retail.iteration import Iteration
 from wattmesh_orchestrator.retail.pool import PoolRule, pool_orders
 from wattmesh_orchestrator.retail.sums import DEMAND, SURPLUS
@@ -15,10 +16,9 @@ from wattmesh_orchestrator.scheduling.household import Household
 from wattmesh_orchestrator.scheduling.plan import Plan, plan_of
 from wattmesh_orchestrator.scheduling.programme import cheapest_together, least_cost
 from wattmesh_orchestrator.scheduling.response import best_response
-from wattmesh_orchestrator.scheduling.windows import Floats
-from wattmesh_protocol.orders import FILL_ORDER, FILL_PRICE, FILL_WH, SLOT, WH, fills_of, sum_by
+from wattmesh_protocol.orders import FILL_ORDER, FILL_PRICE, FILL_WH, SLOT, WH, sum_by
 from wattmesh_protocol.retail_terms import RetailTerms
-from wattmesh_protocol.units import AMOUNT_SCALE, Ints
+from wattmesh_protocol.units import AMOUNT_SCALE, Floats, Ints
 
 
 class Outcome(NamedTuple):

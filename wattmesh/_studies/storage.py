@@ -9,7 +9,7 @@ from wattmesh._studies.storage_optimum import least_cost
 from wattmesh._studies.study import Chart, Figure, Setting, Study
 from wattmesh._studies.trials import Trial, nodes_of, periods_for, play_all
 from wattmesh._totals import Totals
-from wattmesh_orchestrator.rules import DEFAULT_MARKETS
+from wattmesh_protocol.charter import DEFAULT_MARKETS
 from wattmesh_protocol.slots import Period, trading_day
 from wattmesh_protocol.units import AMOUNT_SCALE
 

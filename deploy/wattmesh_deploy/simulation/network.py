@@ -1,51 +1,74 @@
 """An in-memory network."""
 
 import asyncio
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
 from itertools import count
+from operator import itemgetter
+from typing import TypeAlias
 
 from wattmesh_deploy.simulation.faults import Faults
 from wattmesh_node.logs import Complaints
 from wattmesh_node.net.transport import Host, Receiver
 from wattmesh_protocol.charter import Member
 
+Letter: TypeAlias = tuple[str, str, bytes]
+"""A frame under way, after its sender and its receiver."""
+
 
 class Network:
-    def __init__(self, faults: Faults | None) -> None:
+    """One process's part of it. Frames for members in other processes wait to be collected."""
+
+    def __init__(self, faults: Faults | None, elsewhere: Mapping[str, int] | None = None) -> None:
         self._faults = faults
+        self._elsewhere = elsewhere or {}
         self._loop = asyncio.get_running_loop()
         self._numbers = count()
         self._latest: dict[tuple[str, str], int] = {}
+        self._incoming: list[Letter] = []
+        self.outgoing: defaultdict[int, list[Letter]] = defaultdict(list)
         self.receivers: dict[str, Receiver] = {}
         self.bytes_sent: Counter[str] = Counter()
 
     def carry(self, sender: str, receiver: str, frame: bytes) -> None:
         self.bytes_sent[sender] += len(frame)
-        if self._faults is None:
-            self._loop.call_soon(self._deliver, sender, receiver, frame)
-            return
-        number = next(self._numbers)
-        for delay_s in self._faults.delays_s(self._loop.time(), sender, receiver):
-            self._loop.call_later(delay_s, self._deliver_late, self._faults, number, sender, receiver, frame)
+        if self._faults:
+            self._carry_with(self._faults, sender, receiver, frame)
+        elif receiver in self._elsewhere:
+            self.outgoing[self._elsewhere[receiver]].append((sender, receiver, frame))
+        else:
+            self.take_in((sender, receiver, frame))
 
-    def _deliver(self, sender: str, receiver: str, frame: bytes) -> None:
-        if receive := self.receivers.get(receiver):
-            receive(sender, frame)
+    def take_in(self, letter: Letter) -> None:
+        if not self._incoming:
+            self._loop.call_soon(self._deliver_all)
+        self._incoming.append(letter)
+
+    def _carry_with(self, faults: Faults, sender: str, receiver: str, frame: bytes) -> None:
+        number = next(self._numbers)
+        for delay_s in faults.delays_s(self._loop.time(), sender, receiver):
+            self._loop.call_later(delay_s, self._deliver_late, faults, number, sender, receiver, frame)
+
+    def _deliver_all(self) -> None:
+        letters, self._incoming = self._incoming, []
+        # One receiver after another, while its state is still in the processor's cache.
+        for sender, receiver, frame in sorted(letters, key=itemgetter(1)):
+            if receive := self.receivers.get(receiver):
+                receive(sender, frame)
 
     def _deliver_late(self, faults: Faults, number: int, sender: str, receiver: str, frame: bytes) -> None:
         if number < self._latest.get((sender, receiver), 0):
             faults.injected["frames reordered"] += 1
         else:
             self._latest[sender, receiver] = number
-        self._deliver(sender, receiver, frame)
+        if receive := self.receivers.get(receiver):
+            receive(sender, frame)
 
 
 class MemoryTransport:
-    def __init__(self, network: Network, name: str, before_send: Callable[[str, bytes], None]) -> None:
+    def __init__(self, network: Network, name: str) -> None:
         self._network = network
         self._name = name
-        self._before_send = before_send
 
     def open(self, receive: Receiver, host: Host, complaints: Complaints) -> None:
         self._network.receivers[self._name] = receive
@@ -54,7 +77,6 @@ class MemoryTransport:
         """Names are all the address that this network needs."""
 
     def send(self, peer: str, frame: bytes) -> None:
-        self._before_send(peer, frame)
         self._network.carry(self._name, peer, frame)
 
     def close(self) -> None:

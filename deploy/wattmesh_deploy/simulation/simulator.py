@@ -1,33 +1,34 @@
-"""Runs every node of a community in one process, and restarts those that a fault kills."""
+"""Runs every node of a community on virtual time, and restarts those that a fault kills."""
 
 import asyncio
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from pathlib import Path
+from typing import cast
 
+from wattmesh_deploy.forks import Team, forked_team
+from wattmesh_deploy.garbage import rare_collections
 from wattmesh_deploy.runs import Run
+from wattmesh_deploy.simulation.checkpoints import Checkpoints, undo_torn_checkpoint
 from wattmesh_deploy.simulation.faults import Faults
+from wattmesh_deploy.simulation.hazard import CrashError, ExposedLedger, ExposedTransport, Hazard
 from wattmesh_deploy.simulation.network import MemoryTransport, Network
+from wattmesh_deploy.simulation.pace import Pace
 from wattmesh_deploy.simulation.virtual_time import VirtualLoop
 from wattmesh_deploy.simulation.watchdog import Watchdog
 from wattmesh_node.clock import GateClock
-from wattmesh_node.ledger.store import LEDGER_FILE, Entry, Ledger
-from wattmesh_node.logs import LOG_FILE, open_log
+from wattmesh_node.ledger.store import LEDGER_FILE
+from wattmesh_node.logs import LOG_FILE, Log, open_log
 from wattmesh_node.node import Node
 from wattmesh_node.settings.node import NodeSettings
+from wattmesh_node.tasks import together
+from wattmesh_node.warming import warm_up
 from wattmesh_orchestrator.auction.kernels import DEFAULT_KERNEL, load_kernel
 from wattmesh_orchestrator.rules import rules_for
-from wattmesh_protocol.signing import Signer
-from wattmesh_protocol.timetable import GATE_SPACING_S, Timetable
-
-# A node sends many frames for each write, and a crash at a write is the more telling one.
-_SEND_WEIGHT, _WRITE_WEIGHT = 0.2, 1.0
-
-
-class _CrashError(Exception):
-    """Ends a node at once. What it had not committed is lost."""
+from wattmesh_protocol.messages import Step
+from wattmesh_protocol.timetable import CLOSING, GATE_SPACING_S, Timetable
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,115 +38,130 @@ class Simulated:
 
 
 def simulate(
-    run: Run, *, faults: bool = False, on_progress: Callable[[int], None] = lambda done: None
+    run: Run,
+    *,
+    faults: bool = False,
+    processes: int = 1,
+    on_progress: Callable[[int], None] = lambda done: None,
 ) -> Simulated:
-    """With `faults`, raises BrokenPromiseError as soon as a node breaks a promise."""
+    """With `faults`, raises BrokenPromiseError as soon as a node breaks a promise.
 
-    async def play() -> Simulated:
-        return await Simulator(run, faults, on_progress).play()
+    One seed decides the order of all faults, so with them there is one process.
+    """
 
-    def on_virtual_time() -> Simulated:
-        with asyncio.Runner(loop_factory=VirtualLoop) as runner:
+    def take_part(team: Team) -> Simulated:
+        async def play() -> Simulated:
+            return await Simulator(
+                run, faults, team, on_progress if team.number == 0 else lambda done: None
+            ).play()
+
+        with rare_collections(), asyncio.Runner(loop_factory=VirtualLoop) as runner:
             return runner.run(play())
 
+    undo_torn_checkpoint(run)
+    if _is_loop_running():
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(take_part, Team()).result()
+    for node in run.nodes:
+        warm_up(run.charter, node)
+    with forked_team(1 if faults else min(processes, len(run.nodes)), take_part) as team:
+        return take_part(team)
+
+
+def _is_loop_running() -> bool:
+    """As it is in a notebook."""
     try:
         asyncio.get_running_loop()
     except RuntimeError:
-        pass
-    else:
-        # A notebook's own loop is running in this thread.
-        with ThreadPoolExecutor(1) as thread:
-            return thread.submit(on_virtual_time).result()
-    return on_virtual_time()
+        return False
+    return True
 
 
 class Simulator:
-    def __init__(self, run: Run, faults: bool, on_progress: Callable[[int], None]) -> None:
+    """Runs one process's share of the nodes."""
+
+    def __init__(
+        self,
+        run: Run,
+        faults: bool,
+        team: Team = Team(),  # noqa: B008 (it is frozen)
+        on_progress: Callable[[int], None] = lambda done: None,
+    ) -> None:
         self._run = run
-        self._on_progress = on_progress
+        self._team = team
         self._days_traded: Counter[str] = Counter()
-        timetable = Timetable(run.charter, run.period)
+        self._timetable = timetable = Timetable(run.charter, run.period)
         self._origin = timetable.gate(next(iter(timetable))) - GATE_SPACING_S
         self._faults = None
         if faults:
             gates = [timetable.gate(step) - self._origin for step in timetable]
             names = [node.name for node in run.nodes]
             self._faults = Faults(run.charter.seed, names, gates, heals_at=gates[-1] - GATE_SPACING_S)
-        self.network = Network(self._faults)
+        shares = run.shares(team.size)
+        self._nodes = shares[team.number]
+        elsewhere = {node.name: n for n, share in enumerate(shares) if n != team.number for node in share}
+        self.network = Network(self._faults, elsewhere)
+        self._pace = Pace(team, self.network, on_progress)
 
     async def play(self) -> Simulated:
+        loop = cast(VirtualLoop, asyncio.get_running_loop())
+        usual, loop.on_idle = loop.on_idle, self._pace.on_idle
         try:
-            async with asyncio.TaskGroup() as group:
-                for settings in self._run.nodes:
-                    group.create_task(self._keep_running(settings))
-        except ExceptionGroup as failures:
-            raise failures.exceptions[0] from None
-        return Simulated(self._faults.injected if self._faults else Counter(), self.network.bytes_sent)
+            if self._faults:
+                await together(self._trade_exposed(node, self._faults) for node in self._nodes)
+                await self._pace.finish()
+            else:
+                await self._trade_in_step()
+        finally:
+            loop.on_idle = usual
+        bytes_sent = sum(self._team.share(self.network.bytes_sent), Counter[str]())
+        return Simulated(self._faults.injected if self._faults else Counter(), bytes_sent)
 
-    async def _keep_running(self, settings: NodeSettings) -> None:
-        run, name, loop = self._run, settings.name, asyncio.get_running_loop()
-        origin = self._origin + (self._faults.skew_s[name] if self._faults else 0)
-        clock, assignment = GateClock(lambda: origin + loop.time()), run.assignment(settings)
+    async def _trade_in_step(self) -> None:
+        closings = (self._timetable.gate(Step(CLOSING, day, 1)) for day in self._run.period.dates())
+        with Checkpoints(self._run, self._team) as checkpoints:
+            self._pace.pause_at((gate + 1 - self._origin for gate in closings), checkpoints.write)
+            await together(self._trade(node, checkpoints) for node in self._nodes)
+            await self._pace.finish()
+            checkpoints.write()
+
+    async def _trade(self, settings: NodeSettings, checkpoints: Checkpoints) -> None:
+        assignment, clock = self._run.assignment(settings), self._clock()
+        transport = MemoryTransport(self.network, settings.name)
+        with self._log(settings, clock) as log:
+            ledger = checkpoints.open_ledger(assignment)
+            await Node(assignment, transport, clock, ledger, log, self._progress_of(settings.name)).run()
+
+    async def _trade_exposed(self, settings: NodeSettings, faults: Faults) -> None:
+        run, name = self._run, settings.name
+        assignment, clock = run.assignment(settings), self._clock(faults.skew_s[name])
         rules = rules_for(run.charter, load_kernel(DEFAULT_KERNEL))
-        hazard = _Hazard(self._faults, Watchdog(name, rules, may_lose=bool(run.charter.risky_rules)))
-        transport = MemoryTransport(self.network, name, hazard.before_send)
-
-        def on_day_traded(days: int) -> None:
-            self._days_traded[name] = days
-            self._on_progress(self._days_traded.total())
-
-        with open_log(run.node_folder(name) / LOG_FILE, name, settings.log_level, clock.now) as log:
+        hazard = Hazard(faults, Watchdog(name, rules, may_lose=bool(run.charter.risky_rules)))
+        transport = ExposedTransport(self.network, name, hazard)
+        with self._log(settings, clock) as log:
             while True:
                 try:
-                    with _ExposedLedger(
+                    with ExposedLedger(
                         run.node_folder(name) / LEDGER_FILE, assignment.signer(), hazard
                     ) as ledger:
-                        return await Node(assignment, transport, clock, ledger, log, on_day_traded).run()
-                except _CrashError as crash:
+                        return await Node(
+                            assignment, transport, clock, ledger, log, self._progress_of(name)
+                        ).run()
+                except CrashError as crash:
                     log.warning("crashed", reason=str(crash))
                     await asyncio.sleep(hazard.downtime_s())
 
+    def _clock(self, skew_s: float = 0) -> GateClock:
+        origin, time = self._origin + skew_s, asyncio.get_running_loop().time
+        return GateClock(lambda: origin + time())
 
-class _Hazard:
-    """Stands at each of a node's writes and sends: to watch it, and now and then to kill it."""
+    def _log(self, settings: NodeSettings, clock: GateClock) -> AbstractContextManager[Log]:
+        path = self._run.node_folder(settings.name) / LOG_FILE
+        return open_log(path, settings.name, settings.log_level, clock.now, buffered=True)
 
-    def __init__(self, faults: Faults | None, watchdog: Watchdog) -> None:
-        self._faults = faults
-        self._watchdog = watchdog
-        self._time = asyncio.get_running_loop().time
-        self._has_read_ledger = False
+    def _progress_of(self, name: str) -> Callable[[int], None]:
+        def on_day_traded(days: int) -> None:
+            self._pace.member_days += days - self._days_traded[name]
+            self._days_traded[name] = days
 
-    def on_opened(self, ledger: Ledger) -> None:
-        if self._faults and not self._has_read_ledger:
-            self._has_read_ledger = True
-            self._watchdog.on_stored(ledger.entries() if ledger.last else ())
-
-    def before_send(self, peer: str, frame: bytes) -> None:
-        if self._faults:
-            self._watchdog.on_sent(frame)
-            self.may_crash("injected before a send", _SEND_WEIGHT)
-
-    def after_write(self, entries: list[Entry]) -> None:
-        if self._faults:
-            self._watchdog.on_stored(entries)
-            self.may_crash("injected after a write", _WRITE_WEIGHT)
-
-    def may_crash(self, moment: str, weight: float) -> None:
-        if self._faults and self._faults.crashes(self._time(), weight):
-            raise _CrashError(moment)
-
-    def downtime_s(self) -> float:
-        return self._faults.downtime_s(self._time()) if self._faults else 0.0
-
-
-class _ExposedLedger(Ledger):
-    def __init__(self, path: Path, signer: Signer, hazard: _Hazard) -> None:
-        super().__init__(path, signer, durable=False)
-        self._hazard = hazard
-        hazard.on_opened(self)
-
-    def commit(self) -> None:
-        if entries := list(self._unwritten):
-            self._hazard.may_crash("injected before a write", _WRITE_WEIGHT)
-            super().commit()
-            self._hazard.after_write(entries)
+        return on_day_traded

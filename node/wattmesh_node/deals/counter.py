@@ -1,10 +1,9 @@
 """Handles each message as it arrives, whatever step the node is in."""
 
-from wattmesh_node.deals.outcomes import breach, check_call, check_vouched_for, copy_for
+from wattmesh_node.deals.outcomes import accepted, check_call, check_vouched_for, copy_for
 from wattmesh_node.deals.seat import Phase, Seat
 from wattmesh_node.deals.sums import Adder
-from wattmesh_node.ledger.day import DealRecord, Placed
-from wattmesh_node.ledger.records import DISPUTE, OUTCOME
+from wattmesh_node.ledger.day import Placed
 from wattmesh_node.membership import Membership
 from wattmesh_orchestrator.rule import require
 from wattmesh_protocol.errors import PeerError
@@ -34,15 +33,17 @@ class Counter:
 
     def handle(self, peer: str, message: Message) -> None:
         seat = self._seat
-        require(peer != seat.name, "a message under this node's own key")
-        require(not self._membership.is_shut_out(peer), "its membership is revoked")
+        if peer == seat.name:
+            raise PeerError("a message under this node's own key")
+        if self._membership.is_shut_out(peer):
+            raise PeerError("its membership is revoked")
         try:
             match message:
                 case Signed():
                     self._on_signed(peer, message)
-                case Pass(deal):
-                    self._check_deal(peer, deal)
-                    seat.inbox.put(deal, peer, None)
+                case Pass():
+                    self._check_deal(peer, message.deal)
+                    seat.inbox.note(message.deal, peer)
                 case Ask():
                     self._on_ask(peer, message)
                 case Sums():
@@ -63,9 +64,11 @@ class Counter:
             seat.peers.on_any_message(peer)
 
     def _check_deal(self, peer: str, deal: DealId) -> None:
-        seat = self._seat
-        require(deal.step.stage in seat.rules and seat.timetable.has_stage(deal.step), "no such step")
-        require(deal.convener in (peer, seat.name), "about a deal between others")
+        seat, step = self._seat, deal.step
+        if step.stage not in seat.rules or not (step in seat.inbox.trays or seat.timetable.has_stage(step)):
+            raise PeerError("no such step")
+        if deal.convener not in (peer, seat.name):
+            raise PeerError("about a deal between others")
 
     def _on_signed(self, peer: str, signed: Signed) -> None:
         statement = self._seat.signer.open(signed)
@@ -79,16 +82,17 @@ class Counter:
     def _on_orders(self, peer: str, signed: Signed, statement: Call | Offer) -> None:
         seat, deal = self._seat, statement.deal
         rule = seat.rules[deal.step.stage]
-        if not seat.inbox.put(deal, peer, None):
+        if (heard := seat.inbox.note(deal, peer)) is None:
             seat.complaints.note("stale_dropped", peer, deal=str(deal))
             return
         # From here on a faulty statement counts as a pass, so nobody waits for a better one.
         require(not signed.attachment, "orders with an attachment")
-        require(isinstance(statement, Call) or deal.convener == seat.name, "an offer to itself")
         placed = Placed.of(signed, statement, rule)
         if isinstance(statement, Call):
-            check_call(placed, rule, seat.slots(deal.step))
-        seat.inbox.put(deal, peer, placed)
+            check_call(placed, rule, seat.charter.day(deal.step.day).slots)
+        else:
+            require(deal.convener == seat.name, "an offer to itself")
+        heard[peer] = placed
 
     def _on_outcome(self, signed: Signed, outcome: Outcome) -> None:
         seat, deal = self._seat, outcome.deal
@@ -102,22 +106,20 @@ class Counter:
         ):
             seat.complaints.note("stale_dropped", deal.convener, deal=str(deal))
             return
-        if fault := self._fault_in(record, signed, outcome):
-            seat.journal.add_statement(deal, DISPUTE, signed)
-            seat.log.error("outcome_refused", deal=str(deal), peer=deal.convener, reason=fault)
-        else:
-            seat.journal.add_statement(deal, OUTCOME, signed)
-            seat.log_outcome("booked", deal)
+        if not record.outcome:
+            check_vouched_for(seat.name, record, signed, outcome)
+        try:
+            require(not record.outcome, "a second, different outcome")
+            decided = accepted(seat.name, record, signed, outcome, seat.rules[deal.step.stage], seat.signer)
+        except PeerError as fault:
+            seat.journal.add_dispute(deal, signed)
+            seat.log.error("outcome_refused", deal=str(deal), peer=deal.convener, reason=str(fault))
+            return
+        seat.journal.add_decided(decided)
+        seat.log_outcome("booked", deal)
         # Within a step, one commit at its end serves all outcomes. A lost one can be asked for again.
-        if fault or seat.phase == Phase.OVER:
+        if seat.phase == Phase.OVER:
             seat.journal.commit()
-
-    def _fault_in(self, record: DealRecord, signed: Signed, outcome: Outcome) -> str | None:
-        seat = self._seat
-        if record.outcome:
-            return "a second, different outcome"
-        check_vouched_for(seat.name, record, signed, outcome)
-        return breach(seat.name, record, signed, outcome, seat.rules[outcome.deal.step.stage], seat.signer)
 
     def _on_ask(self, peer: str, ask: Ask) -> None:
         seat = self._seat

@@ -2,20 +2,12 @@
 
 from collections.abc import Iterable
 
-from wattmesh_node.ledger.day import DealRecord, Placed
-from wattmesh_orchestrator.rule import Rule, require
+from wattmesh_node.ledger.day import DealRecord, Decided, Placed
+from wattmesh_orchestrator.fills import check_fills, fills_of
+from wattmesh_orchestrator.rule import Rule, check_orders, require
 from wattmesh_protocol.codec import decode_statement
-from wattmesh_protocol.errors import PeerError
-from wattmesh_protocol.messages import Offer, Outcome, Receipt, Signed, digest, receipt_digest
-from wattmesh_protocol.orders import (
-    FILL_COLUMNS,
-    TRADE_COLUMNS,
-    check_fills,
-    check_orders,
-    fills_of,
-    pack,
-    unpack,
-)
+from wattmesh_protocol.messages import Offer, Outcome, Receipt, Signed, receipt_digest
+from wattmesh_protocol.orders import TRADE_COLUMNS, pack, unpack
 from wattmesh_protocol.signing import Verifier
 from wattmesh_protocol.units import Ints
 
@@ -27,7 +19,7 @@ def check_call(call: Placed, rule: Rule, slots: int) -> None:
 
 def check_offer(offer: Placed, call: Placed, rule: Rule, slots: int) -> None:
     statement = offer.statement
-    require(isinstance(statement, Offer) and statement.call == digest(call.signed.statement), "another call")
+    require(isinstance(statement, Offer) and statement.call == call.digest, "another call")
     require(statement.author != statement.deal.convener, "an offer to itself")
     check_orders(offer.orders, slots)
     rule.check_offer(call.orders, offer.orders)
@@ -43,10 +35,10 @@ def decide(
     trades, notice = rule.decide(call.orders, orders), pack(rule.notice(call.orders, orders))
     shares = [pack(fills_of(trades, party)) for party in range(1, len(ranked) + 1)]
     receipts = tuple(
-        Receipt(offer.statement.author, receipt_digest(offer.signed, fills))
+        Receipt(offer.statement.author, receipt_digest(offer.digest, fills))
         for offer, fills in zip(ranked, shares, strict=True)
     )
-    return Outcome(deal, digest(call.signed.statement), receipts, notice), trades, shares
+    return Outcome(deal, call.digest, receipts, notice), trades, shares
 
 
 def copy_for(member: str, decided: Signed) -> Signed:
@@ -61,24 +53,22 @@ def copy_for(member: str, decided: Signed) -> Signed:
 def check_vouched_for(member: str, record: DealRecord, signed: Signed, outcome: Outcome) -> None:
     """Fills that the signature does not cover prove nothing, either way."""
     receipts = [receipt.digest for receipt in outcome.receipts if receipt.member == member]
-    expected = receipt_digest(record.offers[member].signed, signed.attachment)
+    expected = receipt_digest(record.offers[member].digest, signed.attachment)
     require(expected in receipts if receipts else not signed.attachment, "fills that have no receipt")
 
 
-def breach(
+def accepted(
     member: str, record: DealRecord, signed: Signed, outcome: Outcome, rule: Rule, roster: Verifier
-) -> str | None:
-    """How a signed outcome breaks the member's offer, if it does."""
-    parties, orders = outcome.parties, record.offers[member].orders
-    try:
-        require(len(set(parties)) == len(parties) and all(map(roster.knows, parties)), "a false party")
-        named = unpack(outcome.notice, rule.notice_columns)[:, 0].tolist()
-        require(len(set(named) & set(range(len(parties)))) == len(named), "a notice about a false party")
-        if member in parties:
-            require(outcome.call == digest(record.call.signed.statement), "it answers another call")
-            fills = unpack(signed.attachment, FILL_COLUMNS)
-            check_fills(orders, fills, parties.index(member), len(parties))
-            rule.check_fills(record.call.orders, orders, fills)
-    except PeerError as error:
-        return str(error)
-    return None
+) -> Decided:
+    """Raises PeerError if the outcome breaks the member's offer."""
+    decided, orders = Decided.of(signed, outcome, rule, member), record.offers[member].orders
+    parties, named = decided.parties, set(decided.parties)
+    require(len(named) == len(parties) and roster.knows(named), "a false party")
+    if len(decided.notice):
+        noticed = decided.notice[:, 0].tolist()
+        require(len(set(noticed) & set(range(len(parties)))) == len(noticed), "a notice about a false party")
+    if member in named:
+        require(outcome.call == record.call.digest, "it answers another call")
+        check_fills(orders, decided.fills, parties.index(member), len(parties))
+        rule.check_fills(record.call.orders, orders, decided.fills)
+    return decided

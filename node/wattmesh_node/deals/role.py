@@ -1,9 +1,8 @@
-"""What a member decides in the deals of one stage."""
+"""What a member decides in the deals of one step."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 
-from wattmesh_protocol.messages import Step
 from wattmesh_protocol.units import Ints
 
 
@@ -11,23 +10,23 @@ class Role(ABC):
     """Orders must leave alone what the journal holds reserved."""
 
     @abstractmethod
-    def audience(self, step: Step) -> Sequence[str]:
+    def audience(self) -> Sequence[str]:
         """The members that this one calls."""
 
     @abstractmethod
-    def conveners(self, step: Step) -> Sequence[str]:
+    def conveners(self) -> Sequence[str]:
         """The members whose calls this one waits for."""
 
     @abstractmethod
-    def call(self, step: Step) -> Ints | None:
+    def call(self) -> Ints | None:
         """None is a pass."""
 
     @abstractmethod
-    def offers(self, step: Step, calls: Mapping[str, Ints]) -> Sequence[Ints]:
+    def offers(self, calls: Mapping[str, Ints]) -> Sequence[Ints]:
         """An offer for each call, where no rows are a pass. It sees all, so that it can spread its need."""
 
-    def check_call(self, step: Step, convener: str, orders: Ints) -> None:  # noqa: B027
+    def check_call(self, convener: str, orders: Ints) -> None:  # noqa: B027
         """Raises PeerError for a call that the rule allows, but this member's own ledger does not."""
 
-    def check_offer(self, step: Step, member: str, orders: Ints) -> None:  # noqa: B027
+    def check_offer(self, member: str, orders: Ints) -> None:  # noqa: B027
         """Raises PeerError for an offer that the rule allows, but this convener's own ledger does not."""

@@ -11,10 +11,11 @@ from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.logs import Complaints, Log
 from wattmesh_node.net.peers import Peers
 from wattmesh_orchestrator.neighbours import Neighbourhood, neighbours_in
+from wattmesh_orchestrator.positions import extent
 from wattmesh_orchestrator.rule import Rule
 from wattmesh_protocol.charter import ByRoster, Charter
 from wattmesh_protocol.messages import DealId, Step
-from wattmesh_protocol.orders import LIMIT, SLOT, WH
+from wattmesh_protocol.orders import LIMIT, WH
 from wattmesh_protocol.signing import Signer
 from wattmesh_protocol.slots import Period
 from wattmesh_protocol.timetable import Timetable
@@ -53,12 +54,9 @@ class Seat:
         """Takes up the roster as it now stands."""
         if charter is not getattr(self, "charter", None):
             self.charter = charter
-            self.timetable = Timetable(charter, charter.member(self.name).days_in(self.period))
+            self.timetable = Timetable(charter, charter.roster[self.name].days_in(self.period))
             self.neighbours = neighbours_in(charter)
             self.signer.trust(charter)
-
-    def slots(self, step: Step) -> int:
-        return self.charter.day(step.day).slots
 
     def is_past(self, step: Step, phase: Phase) -> bool:
         return (self.journal.gate, self.phase) >= (self.timetable.gate(step), phase)
@@ -82,6 +80,6 @@ class Seat:
                 self.log.debug("trade", deal=str(deal), slot=day.slot_name(slot), **details)
 
     def _about(self, deal: DealId, rows: Ints) -> dict[str, object]:
-        slots = set(rows[:, SLOT].tolist())
-        first = self.charter.day(deal.step.day).slot_name(min(slots, default=0))
-        return {"deal": str(deal), "slot": first, "slots": len(slots), "energy_wh": total(rows[:, WH])}
+        first, slots, energy_wh = extent(rows)
+        slot = self.charter.day(deal.step.day).slot_name(first)
+        return {"deal": str(deal), "slot": slot, "slots": slots, "energy_wh": energy_wh}

@@ -119,7 +119,7 @@ class Adder:
 
     def _open_session(self, step: Step) -> _Session | None:
         require(step.stage == PRICES, "sums outside the price iteration")
-        return self._session(step) if self._seat.inbox.expects(step) else None
+        return self._session(step) if step in self._seat.inbox.trays else None
 
     def _session(self, step: Step) -> _Session:
         if step not in self._sessions:

@@ -11,12 +11,12 @@ from wattmesh_node.inputs import vocabulary
 from wattmesh_node.inputs.layout import Layout, is_numeric, sample
 from wattmesh_node.inputs.numbers import unit_in
 from wattmesh_node.inputs.sheet import shown
-from wattmesh_node.inputs.table import Floats, Table
+from wattmesh_node.inputs.table import Table
 from wattmesh_node.inputs.timing import Timing
 from wattmesh_node.inputs.vocabulary import role_of, says, unit_of
 from wattmesh_node.inputs.wall_clock import distinct
 from wattmesh_protocol.errors import InputError
-from wattmesh_protocol.units import Ints
+from wattmesh_protocol.units import Floats, Ints
 
 _MAX_KINDS = 200
 

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from wattmesh_node.inputs.table import Floats
 from wattmesh_node.inputs.vocabulary import EXPORT, GENERATION, IMPORT, LOAD, NET
-from wattmesh_protocol.units import WH_PER_KWH
+from wattmesh_protocol.units import WH_PER_KWH, Floats
 
 _ENOUGH_INTERVALS = 12
 

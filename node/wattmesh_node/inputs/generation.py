@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from wattmesh_node.inputs.grid import whole
-from wattmesh_node.inputs.table import Floats
 from wattmesh_node.inputs.weather_file import HOURS, YEAR_START, Weather
 from wattmesh_protocol.slots import HOUR_S
-from wattmesh_protocol.units import Ints
+from wattmesh_protocol.units import Floats, Ints
 
 _POWER_PER_KELVIN = -0.0037
 _MEASURED_AT_M = 10

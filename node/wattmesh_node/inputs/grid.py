@@ -8,10 +8,9 @@ from numpy.typing import NDArray
 
 from wattmesh_node.inputs.hints import UnsettledError
 from wattmesh_node.inputs.spans import Spans
-from wattmesh_node.inputs.table import Floats
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import DAY_S, HOUR_S, instant_text
-from wattmesh_protocol.units import Ints
+from wattmesh_protocol.units import Floats, Ints
 
 MAX_INTERVALS = 6_000_000
 

@@ -10,11 +10,12 @@ from wattmesh_node.inputs.channels import Channel
 from wattmesh_node.inputs.sheet import Sheet, shown
 from wattmesh_node.inputs.spans import LENGTHS_S
 from wattmesh_node.inputs.stamps import Stamps
-from wattmesh_node.inputs.table import Floats, Table
+from wattmesh_node.inputs.table import Table
 from wattmesh_node.inputs.timing import Timing
 from wattmesh_node.inputs.vocabulary import EXPORT, IMPORT, unit_of
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import DAY_S, FIRST_DATE, HOUR_S, LAST_DATE
+from wattmesh_protocol.units import Floats
 
 _MARKET_OFFSET_S = 10 * HOUR_S
 # By the first letter of a stream's suffix. The other letters are reactive energy, volts and the like.

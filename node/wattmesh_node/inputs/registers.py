@@ -7,10 +7,10 @@ from wattmesh_node.inputs.channels import Channel
 from wattmesh_node.inputs.hints import UnsettledError
 from wattmesh_node.inputs.sheet import shown
 from wattmesh_node.inputs.spans import LENGTHS_S, Spans, moments
-from wattmesh_node.inputs.table import Floats
 from wattmesh_node.inputs.wall_clock import localise
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import DAY_S, HOUR_S, instant_text
+from wattmesh_protocol.units import Floats
 
 WH_IN = {"Wh": 1, "kWh": 10**3, "MWh": 10**6, "W": 1, "kW": 10**3, "MW": 10**6}
 

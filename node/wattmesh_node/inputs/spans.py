@@ -10,11 +10,10 @@ from wattmesh_node.inputs.channels import Channel
 from wattmesh_node.inputs.hints import UnsettledError
 from wattmesh_node.inputs.sheet import shown
 from wattmesh_node.inputs.stamps import NO_OFFSET
-from wattmesh_node.inputs.table import Floats
 from wattmesh_node.inputs.wall_clock import localise
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import DAY_S, HOUR_S, instant_text
-from wattmesh_protocol.units import Ints
+from wattmesh_protocol.units import Floats, Ints
 
 LENGTHS_S = 60 * np.array([1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60])
 

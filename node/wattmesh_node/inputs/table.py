@@ -8,10 +8,8 @@ from difflib import get_close_matches
 from itertools import chain
 from operator import itemgetter
 from pathlib import Path
-from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from wattmesh_node.inputs.hints import UnsettledError
 from wattmesh_node.inputs.numbers import BLANKS, SpellingError, is_number, plain_numbers, sure_mark, unit_in
@@ -19,9 +17,7 @@ from wattmesh_node.inputs.sheet import TITLE_ROWS, Sheet, no_collection, read_sh
 from wattmesh_node.inputs.text import read_bytes
 from wattmesh_node.inputs.vocabulary import unit_of, words
 from wattmesh_protocol.errors import InputError
-from wattmesh_protocol.units import Ints, scaled
-
-Floats: TypeAlias = NDArray[np.float64]
+from wattmesh_protocol.units import Floats, Ints, scaled
 
 _LARGEST = 1e15
 _BARE = re.compile(r"[-\d.\n]*", re.ASCII)

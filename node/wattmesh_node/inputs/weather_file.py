@@ -9,11 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from wattmesh_node.inputs.table import Floats
 from wattmesh_node.inputs.text import read_text
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import DAY_S, HOUR_S
-from wattmesh_protocol.units import Ints
+from wattmesh_protocol.units import Floats, Ints
 
 HOURS = 365 * 24
 YEAR_START = 365 * DAY_S * 53 + 13 * DAY_S

@@ -3,8 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from msgspec import Struct
+
 from wattmesh_node.ledger.records import (
+    CALL,
     DISPUTE,
+    OFFER,
     PLAN,
     READING,
     Charge,
@@ -14,23 +18,29 @@ from wattmesh_node.ledger.records import (
     decode_record,
 )
 from wattmesh_node.ledger.store import LedgerError, LedgerReader
-from wattmesh_orchestrator.books import Line, MeteredDay, bill, book
+from wattmesh_orchestrator.books import MeteredDay, Page, bill, book
+from wattmesh_orchestrator.fills import fills_of
 from wattmesh_orchestrator.positions import Position, delivered_wh, free_wh
 from wattmesh_orchestrator.rule import Rule
 from wattmesh_protocol.codec import decode_statement
 from wattmesh_protocol.errors import PeerError
-from wattmesh_protocol.messages import Call, DealId, Offer, Outcome, Signed
-from wattmesh_protocol.orders import CONVENER, FILL_COLUMNS, TRADE_COLUMNS, fills_of, unpack
+from wattmesh_protocol.messages import Call, DealId, Offer, Outcome, Signed, Step, digest
+from wattmesh_protocol.orders import CONVENER, FILL_COLUMNS, TRADE_COLUMNS, unpack
 from wattmesh_protocol.units import Ints
 
 
-@dataclass(frozen=True, slots=True)
-class Placed:
+class Placed(Struct, gc=False):
     """A call or an offer, with its orders unpacked."""
 
     signed: Signed
     statement: Call | Offer
     orders: Ints
+    _digest: bytes = b""
+
+    @property
+    def digest(self) -> bytes:
+        self._digest = self._digest or digest(self.signed.statement)
+        return self._digest
 
     @classmethod
     def of(cls, signed: Signed, statement: Call | Offer, rule: Rule) -> "Placed":
@@ -38,12 +48,30 @@ class Placed:
         return cls(signed, statement, unpack(statement.orders, columns))
 
 
+class Decided(Struct, frozen=True, gc=False):
+    """An outcome, with its holder's own fills unpacked."""
+
+    signed: Signed
+    statement: Outcome
+    parties: tuple[str, ...]
+    fills: Ints
+    notice: Ints
+
+    @classmethod
+    def of(cls, signed: Signed, outcome: Outcome, rule: Rule, holder: str) -> "Decided":
+        if outcome.author == holder:
+            fills = fills_of(unpack(signed.attachment, TRADE_COLUMNS), CONVENER)
+        else:
+            fills = unpack(signed.attachment, FILL_COLUMNS)
+        return cls(signed, outcome, outcome.parties, fills, unpack(outcome.notice, rule.notice_columns))
+
+
 @dataclass(slots=True)
 class DealRecord:
     """The convener holds every offer and all trades. A member holds its own offer and its own fills."""
 
     call: Placed
-    offers: dict[str, Placed] = field(default_factory=dict)
+    offers: dict[str, Placed]
     outcome: Signed | None = None
     disputed: Signed | None = None
     """An outcome that breaks the member's offer, or that differs from the one it already has."""
@@ -56,18 +84,29 @@ class DayRecord:
     forecasts: dict[str, MeteredDay] = field(default_factory=dict)
     deals: dict[DealId, DealRecord] = field(default_factory=dict)
     positions: dict[DealId, Position] = field(default_factory=dict)
-    heard: list[DealId] = field(default_factory=list)
-    """Calls that the running node has heard, answered or not. They are not stored."""
+    doubts: dict[DealId, None] = field(default_factory=dict)
+    """The deals in which the member has orders, and knows no outcome yet."""
+    callers: dict[Step, set[str]] = field(default_factory=dict)
+    """Whose calls are on record, or were heard by the running node and left unanswered."""
     plan: MeteredDay | None = None
     """The scheduled load and generation, and the prices that they were planned against."""
     meter: MeteredDay | None = None
     level: int | None = None
     closing: Closing | None = None
 
-    def read(self, ledger: LedgerReader, **equal: str) -> "DayRecord":
+    def read(
+        self, ledger: LedgerReader, known: dict[bytes, Placed] | None = None, **equal: str
+    ) -> "DayRecord":
+        """`known` gathers calls and offers by their bytes, so that ledgers which hold the same share them."""
+        known = {} if known is None else known
         for entry in ledger.entries(**equal):
             try:
-                self.add(entry.kind, decode_record(entry))
+                if entry.kind not in (CALL, OFFER):
+                    self.add(entry.kind, decode_record(entry))
+                elif placed := known.get(entry.body):
+                    self.add_placed(placed)
+                else:
+                    self.add_placed(known.setdefault(entry.body, self._placed(decode_record(entry))))
             except (PeerError, LookupError, ValueError) as error:
                 raise LedgerError(
                     f"{ledger.path}: {entry} does not fit the entries before it: {error}"
@@ -76,7 +115,7 @@ class DayRecord:
 
     def add(self, kind: str, record: Record) -> None:
         if isinstance(record, Signed):
-            self._add_statement(kind, record)
+            self._add_outcome(kind, record)
         elif isinstance(record, Closing):
             self.closing = record
         elif isinstance(record, Charge):
@@ -90,16 +129,13 @@ class DayRecord:
         else:
             self.forecasts[record.stage] = record.day()
 
-    def in_doubt(self) -> list[DealId]:
-        return [deal for deal, position in self.positions.items() if position.in_doubt]
-
     def deliveries(self) -> list[Position]:
         return [position for position in self.positions.values() if position.rule.delivers]
 
     def contracts(self, market: str | None = None) -> list[Position]:
         """Energy promised ahead of the day, in one market or in all."""
-        ahead = (p for p in self.positions.values() if p.rule.is_ahead and p.rule.binds)
-        return [position for position in ahead if market in (None, position.rule.market)]
+        ahead = [p for p in self.positions.values() if p.rule.is_ahead and p.rule.binds]
+        return [position for position in ahead if position.rule.market == market] if market else ahead
 
     def in_stage(self, stage: str) -> list[Position]:
         return [position for deal, position in self.positions.items() if deal.step.stage == stage]
@@ -122,13 +158,13 @@ class DayRecord:
     def level_after(self, level: int) -> int:
         return self.metered.battery_wh(level, self.bought_wh())[1]
 
-    def lines(self, fee: int) -> list[Line]:
+    def pages(self, fee: int) -> list[Page]:
         return book(self.metered, self.positions.values(), fee, self.level or 0)
 
-    def closing_for(self, lines: list[Line]) -> Closing:
+    def closing_for(self, pages: list[Page]) -> Closing:
         meter = self.metered
-        levels = (self.level_after(self.level or 0), meter.alone()[1]) if meter.charged else (0, 0)
-        return Closing(str(bill(lines)), str(meter.bill_alone()), *levels)
+        levels = (self.level_after(self.level or 0), meter.alone[1]) if meter.charged else (0, 0)
+        return Closing(str(bill(pages)), str(meter.bill_alone()), *levels)
 
     @property
     def metered(self) -> MeteredDay:
@@ -136,33 +172,41 @@ class DayRecord:
             raise LookupError("the day has not been metered")
         return self.meter
 
-    def _add_statement(self, kind: str, signed: Signed) -> None:
-        statement = decode_statement(signed.statement)
-        deal = statement.deal
-        if isinstance(statement, Outcome):
-            self._add_outcome(kind, signed, statement)
-            return
-        rule = self.rules[deal.step.stage]
-        placed = Placed.of(signed, statement, rule)
+    def add_placed(self, placed: Placed) -> None:
+        statement = placed.statement
+        deal, author = statement.deal, statement.author
         if isinstance(statement, Call) and deal not in self.deals:
-            self.deals[deal] = DealRecord(placed)
-        elif isinstance(statement, Offer) and statement.author not in self.deals[deal].offers:
-            self.deals[deal].offers[statement.author] = placed
+            self.deals[deal] = DealRecord(placed, {})
+            self.callers.setdefault(deal.step, set()).add(author)
+        elif isinstance(statement, Offer) and author not in self.deals[deal].offers:
+            self.deals[deal].offers[author] = placed
         else:
-            raise PeerError(f"a second {kind}")
-        if statement.author == self.owner:
-            self.positions[deal] = Position(deal, rule, placed.orders)
+            raise PeerError(f"a second {type(statement).__name__.lower()}")
+        if author == self.owner:
+            self.positions[deal] = Position(deal, self.rules[deal.step.stage], placed.orders)
+            self.doubts[deal] = None
 
-    def _add_outcome(self, kind: str, signed: Signed, outcome: Outcome) -> None:
-        record, position = self.deals[outcome.deal], self.positions[outcome.deal]
-        if kind == DISPUTE:
-            record.disputed, position.in_doubt = signed, False
-            return
+    def add_decided(self, decided: Decided) -> None:
+        deal = decided.statement.deal
+        record = self.deals[deal]
         if record.outcome:
             raise PeerError("a second outcome")
-        record.outcome = signed
-        if outcome.author == self.owner:
-            fills = fills_of(unpack(signed.attachment, TRADE_COLUMNS), CONVENER)
+        record.outcome = decided.signed
+        self.positions[deal].fill(decided.parties, decided.fills, decided.notice)
+        self.doubts.pop(deal, None)
+
+    def _placed(self, record: Record) -> Placed:
+        if not isinstance(record, Signed) or isinstance(
+            statement := decode_statement(record.statement), Outcome
+        ):
+            raise PeerError("it holds no orders")
+        return Placed.of(record, statement, self.rules[statement.deal.step.stage])
+
+    def _add_outcome(self, kind: str, signed: Signed) -> None:
+        if not isinstance(outcome := decode_statement(signed.statement), Outcome):
+            raise PeerError("it holds no outcome")
+        if kind == DISPUTE:
+            self.deals[outcome.deal].disputed = signed
+            self.doubts.pop(outcome.deal, None)
         else:
-            fills = unpack(signed.attachment, FILL_COLUMNS)
-        position.fill(outcome.parties, fills, unpack(outcome.notice, position.rule.notice_columns))
+            self.add_decided(Decided.of(signed, outcome, self.rules[outcome.deal.step.stage], self.owner))

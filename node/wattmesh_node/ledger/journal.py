@@ -2,15 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from datetime import date
+from functools import lru_cache
 
 import msgspec
 
-from wattmesh_node.ledger.day import DayRecord, DealRecord
+from wattmesh_node.ledger.day import DayRecord, DealRecord, Decided, Placed
 from wattmesh_node.ledger.records import (
+    CALL,
     CERTIFICATE,
     CLOSING,
+    DISPUTE,
     GAP,
+    OFFER,
     OPENING,
+    OUTCOME,
     Closing,
     Gap,
     Opening,
@@ -27,8 +32,10 @@ from wattmesh_orchestrator.rule import Rule
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.directory import Directory
 from wattmesh_protocol.errors import InputError
-from wattmesh_protocol.messages import Certificate, DealId, Signed
+from wattmesh_protocol.messages import Call, Certificate, DealId, Signed
 from wattmesh_protocol.signing import Verifier
+
+_day_text = lru_cache(maxsize=16)(date.isoformat)
 
 
 class Journal:
@@ -85,7 +92,7 @@ class Journal:
         ]
 
     def in_doubt(self) -> list[DealId]:
-        return [deal for day in self.open_days.values() for deal in day.in_doubt()]
+        return [deal for day in self.open_days.values() for deal in day.doubts]
 
     def add(self, day: date, kind: str, record: Record) -> None:
         self._ledger.add(self.gate, str(day), kind, "", encode_record(record))
@@ -94,13 +101,21 @@ class Journal:
             self._note_closed(day, record)
             del self.open_days[day]
 
-    def add_statement(self, deal: DealId, kind: str, signed: Signed) -> None:
-        self._ledger.add(self.gate, str(deal.step.day), kind, str(deal), encode_record(signed))
+    def add_placed(self, placed: Placed) -> None:
+        statement = placed.statement
+        self._write(statement.deal, CALL if isinstance(statement, Call) else OFFER, placed.signed)
+        self.open_days[statement.deal.step.day].add_placed(placed)
+
+    def add_decided(self, decided: Decided) -> None:
+        self._write(decided.statement.deal, OUTCOME, decided.signed)
+        self.open_days[decided.statement.deal.step.day].add_decided(decided)
+
+    def add_dispute(self, deal: DealId, signed: Signed) -> None:
+        """Evidence about a closed day is only ever read from disk."""
+        self._write(deal, DISPUTE, signed)
         if deal.step.day in self.open_days:
-            self.open_days[deal.step.day].add(kind, signed)
-        else:
-            # Evidence about a closed day is only ever read from disk.
-            self.commit()
+            self.open_days[deal.step.day].add(DISPUTE, signed)
+        self.commit()
 
     def add_certificate(self, certificate: Certificate) -> None:
         self._ledger.add(self.gate, "", CERTIFICATE, "", encode_record(certificate))
@@ -111,6 +126,9 @@ class Journal:
 
     def commit(self) -> None:
         self._ledger.commit()
+
+    def _write(self, deal: DealId, kind: str, signed: Signed) -> None:
+        self._ledger.add(self.gate, _day_text(deal.step.day), kind, str(deal), encode_record(signed))
 
     def _note_closed(self, day: date, closing: Closing) -> None:
         self.billed += int(closing.bill)

@@ -73,6 +73,7 @@ class Gap(Struct, frozen=True):
 
 Record: TypeAlias = Certificate | Gap | Opening | Profile | Charge | Signed | Closing
 
+_encoder = msgspec.msgpack.Encoder()
 _signed = msgspec.msgpack.Decoder(Signed)
 _profile = msgspec.msgpack.Decoder(Profile)
 _DECODERS: dict[str, msgspec.msgpack.Decoder[Any]] = {
@@ -87,7 +88,7 @@ _DECODERS: dict[str, msgspec.msgpack.Decoder[Any]] = {
 
 
 def encode_record(record: Record) -> bytes:
-    return msgspec.msgpack.encode(record)
+    return _encoder.encode(record)
 
 
 def decode_record(entry: Entry) -> Record:

@@ -6,10 +6,12 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from datetime import date
+from itertools import starmap
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Self
 
 import msgspec
+from msgspec.structs import astuple
 
 from wattmesh_protocol.errors import FailureError, InputError, PeerError
 from wattmesh_protocol.messages import digest
@@ -18,6 +20,7 @@ from wattmesh_protocol.signing import SEAL, Signer, Verifier
 LEDGER_FILE = "ledger.db"
 FORMAT = 1
 
+_encoder = msgspec.msgpack.Encoder()
 _APPLICATION_ID = int.from_bytes(b"watt")
 _SCHEMA = (
     """CREATE TABLE entries (
@@ -35,7 +38,7 @@ class LedgerError(FailureError):
     """The ledger is damaged or cannot be written. The node must stop."""
 
 
-class Entry(NamedTuple):
+class Entry(msgspec.Struct, frozen=True, gc=False):
     number: int
     gate: int
     """The step that its owner had reached."""
@@ -46,10 +49,17 @@ class Entry(NamedTuple):
     link: bytes
 
     def link_after(self, previous: bytes) -> bytes:
-        return digest(previous + msgspec.msgpack.encode(self[:-1]))
+        return _link(previous, astuple(self)[:-1])
 
     def __str__(self) -> str:
         return f"entry {self.number} ({self.kind} {self.deal or self.day}".rstrip()[:200] + ")"
+
+
+_COLUMNS = ", ".join(Entry.__struct_fields__)
+
+
+def _link(previous: bytes, columns: tuple[object, ...]) -> bytes:
+    return digest(previous + _encoder.encode(columns))
 
 
 class LedgerReader:
@@ -67,16 +77,19 @@ class LedgerReader:
 
     def _open(self) -> None:
         # With no write-ahead file no node is at work. SQLite then needs no right to write in the folder.
-        mode = "mode=ro" if Path(f"{self.path}-wal").exists() else "immutable=1"
-        self._connect(f"{self.path.resolve().as_uri()}?{mode}")
+        self.is_at_rest = not Path(f"{self.path}-wal").exists()
+        self._connect(f"{self.path.resolve().as_uri()}?{'immutable=1' if self.is_at_rest else 'mode=ro'}")
         self._db.execute("BEGIN")
         self._check_format()
+
+    def reopen(self) -> None:
+        """A forked process must leave its parent's connection alone."""
+        with self._failing("cannot be opened"):
+            self._open()
 
     def _connect(self, uri: str) -> None:
         self._db = sqlite3.connect(uri, uri=True, isolation_level=None)
         self._resources.callback(self._db.close)
-        # Damaged text is read all the same, so that the chain can name its entry.
-        self._db.text_factory = lambda text: text.decode(errors="replace")
         self._db.execute("PRAGMA cache_size = -256")
 
     def _check_format(self) -> None:
@@ -93,8 +106,8 @@ class LedgerReader:
         """Entries in order, with the given values in the named columns."""
         where = " AND ".join(f"{column} = :{column}" for column in equal) or "1"
         with self._failing("is damaged"):
-            yield from map(
-                Entry._make, self._db.execute(f"SELECT * FROM entries WHERE {where} ORDER BY 1", equal)
+            yield from starmap(
+                Entry, self._db.execute(f"SELECT {_COLUMNS} FROM entries WHERE {where} ORDER BY 1", equal)
             )
 
     def days(self) -> list[date]:
@@ -104,6 +117,14 @@ class LedgerReader:
 
     def check_chain(self) -> Entry | None:
         """Returns the last entry, or raises an error that names the first bad one."""
+        try:
+            return self._follow_chain()
+        except LedgerError:
+            # Slower, but it reads damaged text all the same, so that the chain can name its entry.
+            self._db.text_factory = lambda text: text.decode(errors="replace")
+            return self._follow_chain()
+
+    def _follow_chain(self) -> Entry | None:
         last = None
         for number, entry in enumerate(self.entries(), start=1):
             if entry.number != number:
@@ -184,22 +205,35 @@ class Ledger(LedgerReader):
     def add(self, gate: int, day: str, kind: str, deal: str, body: bytes) -> None:
         """Queues an entry for the next commit."""
         number, previous = (self.last.number, self.last.link) if self.last else (0, b"")
-        entry = Entry(number + 1, gate, day, kind, deal, body, b"")
-        self.last = Entry(*entry[:-1], entry.link_after(previous))
+        columns = number + 1, gate, day, kind, deal, body
+        self.last = Entry(*columns, _link(previous, columns))
         self._unwritten.append(self.last)
 
     def commit(self) -> None:
         """Writes all queued entries, or none."""
         if not self._unwritten:
             return
-        last = self._unwritten[-1]
+        with self._writing(self._unwritten[-1]):
+            for statement in _SCHEMA if self._is_new else ():
+                self._db.execute(statement)
+            self._db.executemany(
+                "INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?, ?)", map(astuple, self._unwritten)
+            )
+        self._is_new = False
+        self._unwritten.clear()
+
+    def cut_back(self, entries: int) -> None:
+        """Drops all later entries. Only a simulation, which takes all its ledgers back together, may."""
+        self.last = next(self.entries(number=entries))
+        with self._writing(self.last):
+            self._db.execute("DELETE FROM entries WHERE number > ?", (entries,))
+
+    @contextmanager
+    def _writing(self, last: Entry) -> Iterator[None]:
+        """One transaction, which ends with the seal over `last`."""
         seal = (last.number, last.link, self._signer.signature(SEAL, last.link))
         with self._failing("cannot be written, so the node stops. Check the disk for space and faults"):
             self._db.execute("BEGIN")
-            for statement in _SCHEMA if self._is_new else ():
-                self._db.execute(statement)
-            self._db.executemany("INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?, ?)", self._unwritten)
+            yield
             self._db.execute("UPDATE seal SET entries = ?, link = ?, signature = ?", seal)
             self._db.execute("COMMIT")
-        self._is_new = False
-        self._unwritten.clear()

@@ -1,14 +1,11 @@
 """Turns samples taken at any times into energy in slots."""
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from wattmesh_protocol.slots import DAY_S, HOUR_S
-from wattmesh_protocol.units import Ints
-
-Floats: TypeAlias = NDArray[np.float64]
+from wattmesh_protocol.units import Floats, Ints
 
 POWER_HOLDS_S = 15 * 60
 REGISTER_SPANS_S = DAY_S

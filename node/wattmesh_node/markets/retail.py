@@ -22,10 +22,10 @@ from wattmesh_protocol.units import Ints, price_text, total
 class PoolRole(GroupTrader):
     """A large community nets in the rows of a grid, its columns and its diagonals, one after another."""
 
-    def groups(self, step: Step) -> Sequence[Sequence[str]]:
-        return [self.ring.section(self.seat.name, (step.wave - 1) // TURNS)]
+    def groups(self) -> Sequence[Sequence[str]]:
+        return [self.ring.section(self.seat.name, (self.step.wave - 1) // TURNS)]
 
-    def orders(self, step: Step) -> Ints:
+    def orders(self) -> Ints:
         lacking_wh, spare_wh = self.day.unsettled_wh()
         meter, charter = self.day.metered, self.seat.charter
         return pool_orders(
@@ -47,7 +47,7 @@ async def plan_day(
         battery = expected.charged.battery
         charge_wh = battery.charge_wh(expected.charged.level_alone)
     else:
-        net_wh, _ = expected.alone()
+        net_wh, _ = expected.alone
         load_wh = np.maximum(net_wh + expected.generation_wh, 0)
         expected = replace(expected, load_wh=load_wh, generation_wh=load_wh - net_wh)
     seed = int.from_bytes(DealId(step, seat.name).tie_key(seat.charter.seed, seat.name)[:7])

@@ -16,7 +16,6 @@ from wattmesh_orchestrator.group_rule import buys
 from wattmesh_orchestrator.positions import Position
 from wattmesh_orchestrator.rule import require
 from wattmesh_orchestrator.splitting import share_out
-from wattmesh_protocol.messages import Step
 from wattmesh_protocol.orders import WH, table
 from wattmesh_protocol.slots import HOUR_S
 from wattmesh_protocol.timetable import COOPERATIVE, ESTIMATE
@@ -27,41 +26,41 @@ class SellingTrader(GroupTrader):
     """The producers take turns to convene. The buyer splits its demand evenly among their groups."""
 
     @abstractmethod
-    def purchases(self, step: Step) -> Ints: ...
+    def purchases(self) -> Ints: ...
 
-    def groups(self, step: Step) -> Sequence[Sequence[str]]:
+    def groups(self) -> Sequence[Sequence[str]]:
         own = self.seat.name
         return [group for group in self.ring.selling_groups if own == self.ring.buyer or own in group]
 
-    def audience(self, step: Step) -> Sequence[str]:
-        return [*super().audience(step), self.ring.buyer] if self.ring.buyer and self.convenes(step) else []
+    def audience(self) -> Sequence[str]:
+        return [*super().audience(), self.ring.buyer] if self.ring.buyer and self.convenes() else []
 
-    def offers(self, step: Step, calls: Mapping[str, Ints]) -> Sequence[Ints]:
+    def offers(self, calls: Mapping[str, Ints]) -> Sequence[Ints]:
         if self.seat.name != self.ring.buyer:
-            return super().offers(step, calls)
-        whole, offers = self.purchases(step), []
+            return super().offers(calls)
+        whole, offers = self.purchases(), []
         for _ in calls:
             part = whole.copy()
-            part[:, WH] //= len(self.groups(step))
+            part[:, WH] //= len(self.groups())
             offers.append(part[part[:, WH] > 0])
         return offers
 
-    def check_call(self, step: Step, convener: str, orders: Ints) -> None:
-        self.check_offer(step, convener, orders)
+    def check_call(self, convener: str, orders: Ints) -> None:
+        self.check_offer(convener, orders)
 
-    def check_offer(self, step: Step, member: str, orders: Ints) -> None:
+    def check_offer(self, member: str, orders: Ints) -> None:
         require(buys(orders) == (member == self.ring.buyer), "only the buyer buys, and it does not sell")
 
 
 class AssociationRole(SellingTrader):
-    def orders(self, step: Step) -> Ints:
-        seller, floor = self.settings.seller, self.books.expect(step).export_price
+    def orders(self) -> Ints:
+        seller, floor = self.settings.seller, self.expected.export_price
         ask = floor if seller.ask is None else np.maximum(floor, seller.ask)
-        return prosumer_orders(self.uncontracted_wh(step)[1], ask, seller.region, seller.least_share_ppm)
+        return prosumer_orders(self.uncontracted_wh()[1], ask, seller.region, seller.least_share_ppm)
 
-    def purchases(self, step: Step) -> Ints:
+    def purchases(self) -> Ints:
         """The first request for a slot and region holds, within the buyer's own need and limit."""
-        day, limit = self.seat.charter.day(step.day), self.limit(self.books.expect(step))
+        day, limit = self.trading_day, self.limit(self.expected)
         wanted: dict[tuple[int, int], tuple[int, int]] = {}
         for slot, start in enumerate(day.slot_starts().tolist()):
             for request in self.settings.buyer.requests:
@@ -74,40 +73,43 @@ class AssociationRole(SellingTrader):
             -1, 4
         )
         slots, regions, demand_wh, penalties = rows.T
-        demand_wh = share_out(self.uncontracted_wh(step)[0], demand_wh, slots)
+        demand_wh = share_out(self.uncontracted_wh()[0], demand_wh, slots)
         return table(slots, demand_wh, penalties, regions, penalties)
 
 
 class EstimateRole(SellingTrader):
-    def orders(self, step: Step) -> Ints:
-        return estimate_orders(self.uncontracted_wh(step)[1])
+    def orders(self) -> Ints:
+        return estimate_orders(self.uncontracted_wh()[1])
 
-    def purchases(self, step: Step) -> Ints:
+    def purchases(self) -> Ints:
         tariff = self.settings.buyer.cooperative_tariff
-        day = self.seat.charter.day(step.day)
+        day = self.trading_day
         return tariff_orders(tariff.prices(day) if tariff else np.full(day.slots, -1))
 
 
 class CooperativeRole(SellingTrader):
-    def orders(self, step: Step) -> Ints | None:
-        declared, record = self.day.in_stage(ESTIMATE), self._record(step)
+    def orders(self) -> Ints | None:
+        declared, record = self.day.in_stage(ESTIMATE), self._record()
         # What it states must be what an audit will later find, so none of that may still be in doubt.
-        if not self.day.can_settle or any(position.in_doubt for position in (*declared, *record)):
+        doubts = set(self.seat.journal.in_doubt())
+        if not self.day.can_settle or any(position.deal in doubts for position in (*declared, *record)):
             return None
-        estimate_wh = conduct.estimate_wh(declared, self.seat.slots(step))
+        estimate_wh = conduct.estimate_wh(declared, self.trading_day.slots)
         standing = conduct.standing_of(self.seat.name, self.seat.charter.cooperative, record)
         return production_orders(self.day.unsettled_wh()[1], estimate_wh, self.settings.seller.kind, standing)
 
-    def purchases(self, step: Step) -> Ints:
+    def purchases(self) -> Ints:
         declared = self.day.in_stage(ESTIMATE)
-        return purchase_orders(self.day.unsettled_wh()[0], conduct.tariff_in(declared, self.seat.slots(step)))
+        return purchase_orders(
+            self.day.unsettled_wh()[0], conduct.tariff_in(declared, self.trading_day.slots)
+        )
 
-    def check_offer(self, step: Step, member: str, orders: Ints) -> None:
-        super().check_offer(step, member, orders)
-        terms, record = self.seat.charter.cooperative, self._record(step)
-        if member != self.ring.buyer and conduct.knows_standing(member, terms, record, step.day):
+    def check_offer(self, member: str, orders: Ints) -> None:
+        super().check_offer(member, orders)
+        terms, record = self.seat.charter.cooperative, self._record()
+        if member != self.ring.buyer and conduct.knows_standing(member, terms, record, self.step.day):
             conduct.check_standing(orders, conduct.standing_of(member, terms, record))
 
-    def _record(self, step: Step) -> list[Position]:
+    def _record(self) -> list[Position]:
         days = range(memory_days(self.seat.charter.cooperative), 0, -1)
-        return self.seat.journal.history(COOPERATIVE, [step.day - timedelta(days=ago) for ago in days])
+        return self.seat.journal.history(COOPERATIVE, [self.step.day - timedelta(days=ago) for ago in days])

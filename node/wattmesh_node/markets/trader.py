@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -11,12 +12,12 @@ from wattmesh_node.deals.seat import Seat
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.settings.node import NodeSettings
 from wattmesh_orchestrator.books import MeteredDay
-from wattmesh_orchestrator.neighbours import turns
+from wattmesh_orchestrator.neighbours import convener_of
 from wattmesh_orchestrator.positions import delivered_wh, free_wh
 from wattmesh_protocol.messages import Step
 from wattmesh_protocol.orders import empty
 from wattmesh_protocol.timetable import TURNS
-from wattmesh_protocol.units import MAX_PRICE, MAX_WH, Ints
+from wattmesh_protocol.units import MAX_PRICE, Ints, bounded_wh
 
 
 class Trader(Role):
@@ -25,13 +26,19 @@ class Trader(Role):
     def __init__(
         self, step: Step, day: DayRecord, seat: Seat, settings: NodeSettings, books: Bookkeeper
     ) -> None:
+        self.step = step
         self.seat = seat
         self.settings = settings
         self.books = books
         self.day = day
         self.ring = seat.neighbours.on(step.day)
+        self.trading_day = seat.charter.day(step.day)
 
-    def groups(self, step: Step) -> Sequence[Sequence[str]]:
+    @property
+    def expected(self) -> MeteredDay:
+        return self.books.expect(self.step)
+
+    def groups(self) -> Sequence[Sequence[str]]:
         """The groups that the member deals with, each in an order on which all agree."""
         return ()
 
@@ -39,49 +46,46 @@ class Trader(Role):
         """The buyer pays the network fee, so its limit leaves room for it."""
         return np.maximum(prices.import_price - self.seat.charter.fee, -MAX_PRICE)
 
-    def uncontracted_wh(self, step: Step) -> tuple[Ints, Ints]:
+    def uncontracted_wh(self) -> tuple[Ints, Ints]:
         """What the member expects to lack and to have spare, beyond its battery and its contracts.
 
         A firm contract is as good as energy, so a newer forecast can trade it back. A metered one is not.
         """
-        expected_wh, _ = self.books.expect(step).alone()
+        expected_wh, _ = self.expected.alone
         contracts = self.day.contracts()
-        left_wh = np.clip(expected_wh - delivered_wh(contracts, len(expected_wh)), -MAX_WH, MAX_WH)
-        return free_wh(left_wh, [held for held in contracts if held.reserved or not held.rule.delivers])
+        if firm := [held for held in contracts if held.rule.delivers]:
+            expected_wh = bounded_wh(expected_wh - delivered_wh(firm, len(expected_wh)))
+        return free_wh(expected_wh, [held for held in contracts if held.reserved or not held.rule.delivers])
 
 
 class GroupTrader(Trader):
     """One member convenes the group. If no call is heard, the next wave is the next member's turn."""
 
     @abstractmethod
-    def orders(self, step: Step) -> Ints | None:
+    def orders(self) -> Ints | None:
         """The same whether it calls or offers. None stays out, and leaves its turn to the next."""
 
-    def audience(self, step: Step) -> Sequence[str]:
-        return (
-            [name for name in self.groups(step)[0] if name != self.seat.name] if self.convenes(step) else []
-        )
+    def audience(self) -> Sequence[str]:
+        return [name for name in self.groups()[0] if name != self.seat.name] if self.convenes() else []
 
-    def conveners(self, step: Step) -> Sequence[str]:
-        return [name for name in self._on_turn(step) if name != self.seat.name]
+    def conveners(self) -> Sequence[str]:
+        return [name for name in self._on_turn if name != self.seat.name]
 
-    def convenes(self, step: Step) -> bool:
-        return self.seat.name in self._on_turn(step)
+    def convenes(self) -> bool:
+        return self.seat.name in self._on_turn
 
-    def call(self, step: Step) -> Ints | None:
-        return self.orders(step)
+    def call(self) -> Ints | None:
+        return self.orders()
 
-    def offers(self, step: Step, calls: Mapping[str, Ints]) -> Sequence[Ints]:
-        orders = self.orders(step)
+    def offers(self, calls: Mapping[str, Ints]) -> Sequence[Ints]:
+        orders = self.orders()
         return [empty(1) if orders is None else orders]
 
-    def _unserved(self, step: Step) -> list[Sequence[str]]:
-        """The groups from which no call has come in an earlier turn."""
-        turn = (step.wave - 1) % TURNS
-        earlier = {Step(step.stage, step.day, step.wave - 1 - back) for back in range(turn)}
-        served = {deal.convener for deal in (*self.day.heard, *self.day.deals) if deal.step in earlier}
-        return [group for group in self.groups(step) if group and served.isdisjoint(group)]
-
-    def _on_turn(self, step: Step) -> list[str]:
-        turn = (step.wave - 1) % TURNS
-        return [name for group in self._unserved(step) for name in turns(group, step.day)[turn : turn + 1]]
+    @cached_property
+    def _on_turn(self) -> list[str]:
+        """The convener of each group from which no call has come in an earlier turn."""
+        turn, groups = (self.step.wave - 1) % TURNS, self.groups()
+        for back in range(1, turn + 1):
+            if callers := self.day.callers.get(Step(self.step.stage, self.step.day, self.step.wave - back)):
+                groups = [group for group in groups if callers.isdisjoint(group)]
+        return [convener_of(group, self.step.day, turn) for group in groups if turn < len(group)]

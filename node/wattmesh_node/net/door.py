@@ -1,8 +1,7 @@
 """Where frames come in: each peer has an allowance, and a bad frame costs one log line at most."""
 
-import asyncio
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 from wattmesh_node.logs import Complaints
 from wattmesh_node.net.peers import Peers
@@ -17,18 +16,12 @@ PER_STEP = 16
 BYTES_PER_MESSAGE = 64 * 1024
 
 
-@dataclass(slots=True)
-class _Allowance:
-    messages: float
-    earned: float
-
-
 class Door:
     def __init__(self, complaints: Complaints, peers: Peers) -> None:
         self._peers = peers
         self._complaints = complaints
-        self._time = asyncio.get_running_loop().time
-        self._allowances: dict[str, _Allowance] = {}
+        self._spent: dict[str, float] = {}
+        """Of all that a peer has earned. What lies more than a burst back has lapsed."""
 
     def admit(self, peer: str, frame: bytes, handle: Callable[[str, Message], bytes | None]) -> bytes | None:
         if not self._spend(peer, 1 + len(frame) // BYTES_PER_MESSAGE):
@@ -41,11 +34,9 @@ class Door:
             return None
 
     def _spend(self, peer: str, cost: int) -> bool:
-        earned = self._time() * PER_SECOND + self._peers.steps * PER_STEP
-        allowance = self._allowances.get(peer) or self._allowances.setdefault(peer, _Allowance(BURST, earned))
-        allowance.messages = min(BURST, allowance.messages + earned - allowance.earned)
-        allowance.earned = earned
-        if allowance.messages < cost:
+        earned = self._peers.time() * PER_SECOND + self._peers.steps * PER_STEP
+        spent = max(self._spent.get(peer, -math.inf), earned - BURST) + cost
+        if spent > earned:
             return False
-        allowance.messages -= cost
+        self._spent[peer] = spent
         return True

@@ -24,6 +24,7 @@ class Peers:
         self._context = context
         self._log = log
         self._loop = asyncio.get_running_loop()
+        self.time = self._loop.time
         self.deadline_s = deadline_s
         self.gate = 0
         self.directory = b""
@@ -42,7 +43,7 @@ class Peers:
         self._unchecked: dict[str, int] = {}
         self._awaited: dict[str, None] = {}
         self._is_done: Callable[[str], bool] = bool
-        self._all_done = asyncio.Event()
+        self._pause: asyncio.Future[None] | None = None
 
     def send(self, peers: Iterable[str], message: Message) -> None:
         frame = encode_frame(message)
@@ -95,7 +96,7 @@ class Peers:
             del self._awaited[peer]
             self._unanswered.pop(peer, None)
             if not self._awaited:
-                self._all_done.set()
+                self._wake()
 
     async def wait_for(
         self, peers: Iterable[str], is_done: Callable[[str], bool], ask: Callable[[str], None], until: float
@@ -111,11 +112,11 @@ class Peers:
         for pauses in count(1):
             if not self._awaited:
                 return
-            await self._pause()
+            await self._sleep()
             if pauses == _LONG_WAIT:
                 self._unanswered = {p: 0 for p in self.circle() if p not in self.absent} | self._unanswered
             if self._awaited:
-                self._ask_again(ask, is_late=self._loop.time() >= until)
+                self._ask_again(ask, is_late=self.time() >= until)
 
     def _ask_again(self, ask: Callable[[str], None], *, is_late: bool) -> None:
         # Asks are counted, not seconds, so that a node that was itself held up blames nobody.
@@ -136,10 +137,15 @@ class Peers:
         self.absent[peer] = None
         self._log.warning("peer_absent", peer=peer, reason=reason)
 
-    async def _pause(self) -> None:
-        self._all_done.clear()
-        timer = self._loop.call_later(self.deadline_s / ASKS_PER_DEADLINE, self._all_done.set)
+    async def _sleep(self) -> None:
+        """Until all are done, or it is time to ask again."""
+        self._pause = self._loop.create_future()
+        timer = self._loop.call_later(self.deadline_s / ASKS_PER_DEADLINE, self._wake)
         try:
-            await self._all_done.wait()
+            await self._pause
         finally:
             timer.cancel()
+
+    def _wake(self) -> None:
+        if self._pause and not self._pause.done():
+            self._pause.set_result(None)

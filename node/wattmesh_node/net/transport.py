@@ -6,7 +6,7 @@ from typing import Protocol, TypeAlias
 from wattmesh_node.logs import Complaints
 from wattmesh_protocol.charter import Member
 
-Receiver: TypeAlias = Callable[[str, bytes], None]
+Receiver: TypeAlias = Callable[[str, bytes], object]
 Host: TypeAlias = Callable[[bool, bytes], bytes | None]
 """Answers a visitor's frame, and is told whether the visitor may see the node's status."""
 

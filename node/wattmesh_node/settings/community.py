@@ -14,8 +14,10 @@ from wattmesh_node.settings.keys import Visitors
 from wattmesh_node.settings.live import Live, read_gates, read_live
 from wattmesh_node.settings.retail import read_retail_terms
 from wattmesh_node.settings.section import Section, nearest
-from wattmesh_orchestrator.rules import BUYER_MARKETS, DEFAULT_MARKETS, MARKETS
 from wattmesh_protocol.charter import (
+    BUYER_MARKETS,
+    DEFAULT_MARKETS,
+    MARKETS,
     MAX_BIDDERS,
     MAX_ROUNDS,
     MAX_WAVES,

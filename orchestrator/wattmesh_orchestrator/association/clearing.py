@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from wattmesh_orchestrator.fair_sharing import share_fairly, whole_weights
-from wattmesh_orchestrator.portable import Floats, power
+from wattmesh_orchestrator.portable import power
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.group_terms import INSIDE_SHARES, MILLI, POLICIES, PPM, AssociationTerms
-from wattmesh_protocol.units import Ints
+from wattmesh_protocol.units import Floats, Ints
 
 
 @dataclass(frozen=True, slots=True)

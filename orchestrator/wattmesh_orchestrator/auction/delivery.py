@@ -1,12 +1,13 @@
 """Metered settlement as a deal: a contract delivers what its seller had spare and its buyer lacked."""
 
-from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
-from wattmesh_orchestrator.rule import Rule, lot_of, require, require_lots, require_sold_by_convener
+from wattmesh_orchestrator.compiled import Column, Table, compiled
+from wattmesh_orchestrator.rule import Rule, lot_of, require_lots, require_sold_by_convener
 from wattmesh_orchestrator.splitting import share_out
+from wattmesh_protocol.errors import PeerError
 from wattmesh_protocol.orders import (
     CONVENER,
     FILL_ORDER,
@@ -19,6 +20,7 @@ from wattmesh_protocol.orders import (
     stack,
     sum_by,
     table,
+    unstack,
 )
 from wattmesh_protocol.units import MAX_PRICE, Ints
 
@@ -35,9 +37,7 @@ class DeliveryRule(Rule):
         require_lots(call)
 
     def check_offer(self, call: Ints, offer: Ints) -> None:
-        require(set(offer[:, SLOT].tolist()) <= set(call[:, SLOT].tolist()), "a claim on a slot with no lot")
-        require((offer[:, WH] > 0).all(), "a claim must buy")
-        require((offer[:, LIMIT] >= call[lot_of(call, offer), LIMIT]).all(), "a claim below the floor")
+        _check_claims(call, offer)
 
     def decide(self, call: Ints, offers: Sequence[Ints]) -> Ints:
         if not offers:
@@ -48,8 +48,24 @@ class DeliveryRule(Rule):
         return table(CONVENER, lot, offer + 1, order, delivered_wh, claims[:, LIMIT])[delivered_wh > 0]
 
     def check_fills(self, call: Ints, offer: Ints, fills: Ints) -> None:
-        require_sold_by_convener(fills)
-        require((fills[:, FILL_PRICE] == offer[fills[:, FILL_ORDER], LIMIT]).all(), "not the agreed price")
+        _check_delivered(offer, fills)
+
+
+@compiled
+def _check_claims(call: Table, offer: Table) -> None:
+    for row, lot in enumerate(lot_of(call, offer)):
+        if offer[row, WH] <= 0:
+            raise PeerError("a claim must buy")
+        if offer[row, LIMIT] < call[lot, LIMIT]:
+            raise PeerError("a claim below the floor")
+
+
+@compiled
+def _check_delivered(offer: Table, fills: Table) -> None:
+    require_sold_by_convener(fills)
+    for fill in fills:
+        if fill[FILL_PRICE] != offer[fill[FILL_ORDER], LIMIT]:
+            raise PeerError("not the agreed price")
 
 
 def spare_for(contracts: Ints, spare_wh: Ints) -> Ints:
@@ -63,20 +79,30 @@ def spare_for(contracts: Ints, spare_wh: Ints) -> Ints:
 
 def claims_on(calls: Sequence[Ints], contracts: Sequence[Ints], lacking_wh: Ints) -> list[Ints]:
     """The buyer's offer to each seller: what it lacked, shared over the contracts that can deliver."""
-    live = []
-    for call, held in zip(calls, contracts, strict=True):
-        floor = np.full(len(lacking_wh), MAX_PRICE + 1)
-        floor[call[:, SLOT]] = call[:, LIMIT]
-        live.append(held[held[:, LIMIT] >= floor[held[:, SLOT]]])
-    claims, seller, _ = stack(live)
-    claims[:, WH] = share_out(lacking_wh, claims[:, WH], claims[:, SLOT])
-    return [claims[(seller == index) & (claims[:, WH] > 0)] for index in range(len(calls))]
+    lots, caller, _ = stack(calls)
+    floor = np.full((len(calls), len(lacking_wh)), MAX_PRICE + 1)
+    floor[caller, lots[:, SLOT]] = lots[:, LIMIT]
+    claims, seller, _ = stack(contracts)
+    deliverable_wh = claims[:, WH] * (claims[:, LIMIT] >= floor[seller, claims[:, SLOT]])
+    claims[:, WH] = share_out(lacking_wh, deliverable_wh, claims[:, SLOT])
+    claimed = claims[:, WH] > 0
+    return unstack(claims[claimed], seller[claimed], len(calls))
 
 
 def within_contracts(claims: Ints, contracts: Ints) -> bool:
-    left: Counter[tuple[int, int]] = Counter()
-    for slot, energy_wh, price in contracts.tolist():
-        left[slot, price] += energy_wh
-    for slot, energy_wh, price in claims.tolist():
-        left[slot, price] -= energy_wh
-    return min(left.values(), default=0) >= 0
+    """Whether the contracts cover the claims, in each slot and at each price."""
+    rows = np.concatenate([contracts, claims * (1, -1, 1)])
+    return _never_short(rows, np.lexsort((rows[:, LIMIT], rows[:, SLOT])))
+
+
+@compiled
+def _never_short(rows: Table, ranking: Column) -> bool:
+    """The ranking keeps each slot and price together, with its contracts before its claims."""
+    slot = price = left_wh = 0
+    for row in ranking:
+        if rows[row, SLOT] != slot or rows[row, LIMIT] != price:
+            slot, price, left_wh = rows[row, SLOT], rows[row, LIMIT], 0
+        left_wh += rows[row, WH]
+        if left_wh < 0:
+            return False
+    return True

@@ -5,20 +5,20 @@ from collections.abc import Sequence
 import numpy as np
 
 from wattmesh_orchestrator.auction.game import MAX_SUB_GAMES, Games, Kernel
+from wattmesh_orchestrator.compiled import Table, compiled
 from wattmesh_orchestrator.rule import (
     Rule,
     lot_of,
-    require,
     require_lots,
     require_one_order_a_slot,
     require_sold_by_convener,
 )
+from wattmesh_protocol.errors import PeerError
 from wattmesh_protocol.orders import (
     CONVENER,
     FILL_ORDER,
     FILL_PRICE,
     LIMIT,
-    SLOT,
     TRADE_COLUMNS,
     WH,
     empty,
@@ -44,18 +44,10 @@ class AuctionRule(Rule):
         self._rounds = rounds
 
     def check_call(self, call: Ints) -> None:
-        require_lots(call)
-        require((call[:, ASK] >= call[:, LIMIT]).all(), "an ask below its floor")
-        require((call[:, CONCESSION] >= 0).all(), "an ask that rises")
-        sub_games = call[:, SUB_GAMES]
-        require(((sub_games >= 1) & (sub_games <= MAX_SUB_GAMES)).all(), "too many sub-games, or none")
+        _check_lots(call)
 
     def check_offer(self, call: Ints, offer: Ints) -> None:
-        require_one_order_a_slot(offer)
-        require(set(offer[:, SLOT].tolist()) <= set(call[:, SLOT].tolist()), "a bid in a slot with no lot")
-        require((offer[:, WH] > 0).all(), "a bidder must buy")
-        require((offer[:, OPENING] <= offer[:, LIMIT]).all(), "an opening bid above its limit")
-        require((offer[:, SENSITIVITY] >= 0).all(), "a bid that falls")
+        _check_bids(call, offer)
 
     def decide(self, call: Ints, offers: Sequence[Ints]) -> Ints:
         if not offers:
@@ -69,10 +61,42 @@ class AuctionRule(Rule):
         return table(CONVENER, lot[won], offer[won] + 1, order[won], awards[:, 1], awards[:, 2])
 
     def check_fills(self, call: Ints, offer: Ints, fills: Ints) -> None:
-        require_sold_by_convener(fills)
-        bids = offer[fills[:, FILL_ORDER]]
-        lowest = np.maximum(bids[:, OPENING], call[lot_of(call, bids), LIMIT])
-        require((fills[:, FILL_PRICE] >= lowest).all(), "a price that was never bid or asked")
+        _check_awards(call, offer, fills)
+
+
+@compiled
+def _check_lots(call: Table) -> None:
+    require_lots(call)
+    for lot in call:
+        if lot[ASK] < lot[LIMIT]:
+            raise PeerError("an ask below its floor")
+        if lot[CONCESSION] < 0:
+            raise PeerError("an ask that rises")
+        if not 1 <= lot[SUB_GAMES] <= MAX_SUB_GAMES:
+            raise PeerError("too many sub-games, or none")
+
+
+@compiled
+def _check_bids(call: Table, offer: Table) -> None:
+    require_one_order_a_slot(offer)
+    lot_of(call, offer)
+    for bid in offer:
+        if bid[WH] <= 0:
+            raise PeerError("a bidder must buy")
+        if bid[OPENING] > bid[LIMIT]:
+            raise PeerError("an opening bid above its limit")
+        if bid[SENSITIVITY] < 0:
+            raise PeerError("a bid that falls")
+
+
+@compiled
+def _check_awards(call: Table, offer: Table, fills: Table) -> None:
+    require_sold_by_convener(fills)
+    lots = lot_of(call, offer)
+    for fill in fills:
+        bid = fill[FILL_ORDER]
+        if fill[FILL_PRICE] < max(offer[bid, OPENING], call[lots[bid], LIMIT]):
+            raise PeerError("a price that was never bid or asked")
 
 
 def _lots(call: Ints) -> Ints:

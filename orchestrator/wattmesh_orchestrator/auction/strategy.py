@@ -7,8 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from wattmesh_orchestrator.auction.game import MAX_PRESSURE, MAX_SUB_GAMES, caution_shifts
+from wattmesh_orchestrator.auction.rule import OPENING, SENSITIVITY
+from wattmesh_orchestrator.compiled import Column, Table, compiled
 from wattmesh_orchestrator.splitting import share_out
-from wattmesh_protocol.orders import LIMIT, SLOT, WH, stack, sum_by, table
+from wattmesh_protocol.orders import LIMIT, SLOT, WH, stack, sum_by, table, unstack
 from wattmesh_protocol.units import MAX_PRICE, Ints, total
 
 PIECE_WH = 100
@@ -28,13 +30,13 @@ class Stance(NamedTuple):
 
 
 def usual_stance(limit: Ints, floor: Ints) -> Stance:
-    return Stance(limit, np.full_like(limit, -MAX_PRICE), floor, ask=limit)
+    return Stance(limit, np.full(len(limit), -MAX_PRICE), floor, ask=limit)
 
 
 def lots_for(spare_wh: Ints, floor: Ints, ask: Ints) -> Ints:
     """The call that sells each slot's spare energy, opening at `ask`."""
     ask = np.maximum(ask, floor)
-    sub_games = np.clip(spare_wh // PIECE_WH, 1, MAX_SUB_GAMES)
+    sub_games = np.minimum(np.maximum(spare_wh // PIECE_WH, 1), MAX_SUB_GAMES)
     lots = table(
         np.arange(len(spare_wh)), -spare_wh, floor, ask, (ask - floor) // CONCESSION_ROUNDS, sub_games
     )
@@ -46,14 +48,31 @@ def bids_for(
 ) -> list[Ints]:
     """An offer for each call. The need is spread by the size of the lots, so winning all is not too much."""
     lots, call, _ = stack(calls)
-    slot, floor = lots[:, SLOT], lots[:, LIMIT]
-    first = floor if opening is None else np.maximum(floor, np.minimum(opening, limit)[slot])
-    margin = limit[slot] - first
-    wanted_wh = share_out(lacking_wh, np.where(margin >= 0, -lots[:, WH], 0), slot)
-    # The gentlest rise that still reaches the limit in the last round. Each round may round off one unit.
-    sensitivity = np.minimum(-(-(margin + rounds) * 2**30 // _rise(rounds)), MAX_PRESSURE)
-    bids = table(slot, wanted_wh, limit[slot], first, sensitivity)
-    return [bids[(call == index) & (wanted_wh > 0)] for index in range(len(calls))]
+    opening = np.full(len(limit), -MAX_PRICE) if opening is None else opening
+    bids, rows = _bids(lots, lacking_wh, limit, opening, rounds, _rise(rounds))
+    return unstack(bids, call[rows], len(calls))
+
+
+@compiled
+def _bids(
+    lots: Table, lacking_wh: Column, limit: Column, opening: Column, rounds: int, rise: int
+) -> tuple[Table, Column]:
+    """The bids, and the row of the lot that each is for."""
+    wanted_wh = np.zeros(len(lots), np.int64)
+    for row, lot in enumerate(lots):
+        if lot[LIMIT] <= limit[lot[SLOT]]:
+            wanted_wh[row] = -lot[WH]
+    wanted_wh = share_out(lacking_wh, wanted_wh, lots[:, SLOT])
+    bids, rows, count = np.empty((len(lots), 5), np.int64), np.empty(len(lots), np.int64), 0
+    for row, lot in enumerate(lots):
+        if wanted_wh[row] > 0:
+            slot, bid = lot[SLOT], bids[count]
+            bid[SLOT], bid[WH], bid[LIMIT] = slot, wanted_wh[row], limit[slot]
+            bid[OPENING] = max(lot[LIMIT], min(opening[slot], limit[slot]))
+            # The gentlest rise that still reaches the limit in the last round. Each may round off one unit.
+            bid[SENSITIVITY] = min(-(-(limit[slot] - bid[OPENING] + rounds) * 2**30 // rise), MAX_PRESSURE)
+            rows[count], count = row, count + 1
+    return bids[:count], rows[:count]
 
 
 def largest_calls(calls: Sequence[Ints], lacking_wh: Ints, most: int) -> list[Ints]:

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from wattmesh_orchestrator.cooperative.payments import blocks, member_totals, payment
-from wattmesh_orchestrator.portable import Floats
 from wattmesh_protocol.group_terms import CooperativeTerms
-from wattmesh_protocol.units import Ints
+from wattmesh_protocol.units import Floats, Ints
 
 
 @dataclass(frozen=True, slots=True)

@@ -14,9 +14,9 @@ from wattmesh_orchestrator.retail.sums import DEMAND, GENERATION, MEMBERS, SURPL
 from wattmesh_orchestrator.scheduling.choices import Choices, HomeDay, Schedule
 from wattmesh_orchestrator.scheduling.response import best_response, cheapest_if_convex
 from wattmesh_orchestrator.scheduling.scenarios import weather
-from wattmesh_orchestrator.scheduling.windows import Floats
 from wattmesh_protocol.retail_terms import RetailTerms
 from wattmesh_protocol.slots import HOUR_S, TradingDay
+from wattmesh_protocol.units import Floats
 
 # The price turns from export to import over this share of a mean slot's load, which narrows round by round.
 _SOFTNESS = 1.0

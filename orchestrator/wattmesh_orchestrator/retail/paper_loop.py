@@ -15,8 +15,8 @@ from wattmesh_orchestrator.retail.sums import (
 )
 from wattmesh_orchestrator.scheduling.choices import HomeDay, Schedule
 from wattmesh_orchestrator.scheduling.response import best_response
-from wattmesh_orchestrator.scheduling.windows import Floats
 from wattmesh_protocol.retail_terms import RetailTerms
+from wattmesh_protocol.units import Floats
 
 _MOST_INNER_ROUNDS = 6
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from wattmesh_orchestrator.scheduling.windows import Floats
 from wattmesh_protocol.retail_terms import RetailTerms
+from wattmesh_protocol.units import Floats
 
 
 def surplus_price(terms: RetailTerms, import_price: Floats, export_price: Floats) -> Floats:

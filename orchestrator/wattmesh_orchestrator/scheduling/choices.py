@@ -7,7 +7,6 @@ import numpy as np
 
 from wattmesh_orchestrator.scheduling.household import PER_MILLE, Household, Storage, Task, Trip, Vehicle
 from wattmesh_orchestrator.scheduling.windows import (
-    Floats,
     applies,
     energy_wh,
     open_minutes,
@@ -16,7 +15,7 @@ from wattmesh_orchestrator.scheduling.windows import (
     unbroken_runs,
 )
 from wattmesh_protocol.slots import TradingDay
-from wattmesh_protocol.units import Ints, kwh_text
+from wattmesh_protocol.units import Floats, Ints, kwh_text
 
 MOST_IN, MOST_OUT, DRAIN, LOW, HIGH = range(5)
 START, FLOOR, CAPACITY, GAIN, YIELD, WEAR = range(6)

@@ -21,8 +21,7 @@ from wattmesh_orchestrator.scheduling.choices import (
     Schedule,
 )
 from wattmesh_orchestrator.scheduling.response import flexible_wh
-from wattmesh_orchestrator.scheduling.windows import Floats
-from wattmesh_protocol.units import Ints, kwh_text
+from wattmesh_protocol.units import Floats, Ints, kwh_text
 
 CONNECTION = "connection"
 

@@ -25,8 +25,8 @@ from wattmesh_orchestrator.scheduling.choices import (
     HomeDay,
     Schedule,
 )
-from wattmesh_orchestrator.scheduling.windows import Floats
 from wattmesh_protocol.errors import FailureError
+from wattmesh_protocol.units import Floats
 
 cp: Any = cvxpy
 

@@ -5,8 +5,7 @@ from numba import njit
 
 from wattmesh_orchestrator.scheduling.choices import GAIN, SKIPPED, YIELD, Choices, HomeDay, Schedule
 from wattmesh_orchestrator.scheduling.stores import by_envelopes, by_merit_order
-from wattmesh_orchestrator.scheduling.windows import Floats
-from wattmesh_protocol.units import Ints
+from wattmesh_protocol.units import Floats, Ints
 
 
 def best_response(home: HomeDay, prices: Floats) -> Schedule:

@@ -4,9 +4,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from wattmesh_orchestrator.scheduling.windows import Floats
 from wattmesh_protocol.slots import HOUR_S
-from wattmesh_protocol.units import Ints
+from wattmesh_protocol.units import Floats, Ints
 
 SAMPLES = 1000
 _CORRELATION_OVER_AN_HOUR = 0.9

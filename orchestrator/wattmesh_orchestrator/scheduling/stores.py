@@ -17,7 +17,7 @@ from wattmesh_orchestrator.scheduling.choices import (
     WEAR,
     YIELD,
 )
-from wattmesh_orchestrator.scheduling.windows import Floats
+from wattmesh_protocol.units import Floats
 
 _SAME_WH = 1e-7
 # Far below the smallest price, but enough that a store never cycles for nothing.

@@ -11,7 +11,6 @@ from wattmesh_orchestrator.scheduling.household import DAY_MINUTES, Panels, Wind
 from wattmesh_protocol.slots import TradingDay
 from wattmesh_protocol.units import Ints
 
-Floats: TypeAlias = NDArray[np.float64]
 Flags: TypeAlias = NDArray[np.bool_]
 
 _QUARTER_MINUTES = 15

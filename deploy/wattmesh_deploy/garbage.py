@@ -1,0 +1,17 @@
+"""Python's search for cycles, which takes a fifth of a large run's time, and finds next to nothing."""
+
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_OBJECTS_BETWEEN_SEARCHES = 100_000
+
+
+@contextmanager
+def rare_collections() -> Iterator[None]:
+    usual = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_SEARCHES, *usual[1:])
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)

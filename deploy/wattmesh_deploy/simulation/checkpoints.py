@@ -1,0 +1,92 @@
+"""Without faults no node stops alone, so a simulation writes all its ledgers together, once a day.
+
+They then always show one instant, from which the run can go on. While they are being written, a file says how
+long each was before, so that a checkpoint that is cut short can be taken back.
+"""
+
+from contextlib import ExitStack
+from pathlib import Path
+
+import msgspec
+
+from wattmesh_deploy.forks import Team
+from wattmesh_deploy.runs import FORMAT, Run
+from wattmesh_node.inputs.text import read_bytes
+from wattmesh_node.ledger.store import LEDGER_FILE, Ledger
+from wattmesh_node.node import Assignment
+from wattmesh_protocol.errors import FailureError
+from wattmesh_protocol.signing import Signer
+
+UNDO_FILE = "undo.json"
+
+
+class _Undo(msgspec.Struct):
+    format: int
+    entries: dict[str, int]
+
+
+class _HeldLedger(Ledger):
+    def __init__(self, path: Path, signer: Signer) -> None:
+        super().__init__(path, signer, durable=False)
+        self.written = self.last.number if self.last else 0
+
+    def commit(self) -> None:
+        """Only the opening is written at once, as it makes the file a ledger."""
+        if not self.written:
+            self.write()
+
+    def write(self) -> None:
+        super().commit()
+        self.written = self.last.number if self.last else 0
+
+
+class Checkpoints(ExitStack):
+    """Closing it closes the ledgers, and drops what came after the last checkpoint."""
+
+    def __init__(self, run: Run, team: Team) -> None:
+        super().__init__()
+        self._run = run
+        self._team = team
+        self._ledgers: dict[str, _HeldLedger] = {}
+
+    def open_ledger(self, assignment: Assignment) -> Ledger:
+        name = assignment.settings.name
+        ledger = _HeldLedger(self._run.node_folder(name) / LEDGER_FILE, assignment.signer())
+        self._ledgers[name] = self.enter_context(ledger)
+        return ledger
+
+    def write(self) -> None:
+        """All processes of the team must call it."""
+        team, path = self._team, self._run.folder / UNDO_FILE
+        lengths = team.share({name: ledger.written for name, ledger in self._ledgers.items()})
+        if team.number == 0:
+            _write_undo(path, _Undo(FORMAT, {name: n for part in lengths for name, n in part.items()}))
+        team.share("the undo file is written")
+        for ledger in self._ledgers.values():
+            ledger.write()
+        team.share("the ledgers are written")
+        if team.number == 0:
+            path.unlink()
+
+
+def _write_undo(path: Path, undo: _Undo) -> None:
+    draft = path.with_suffix(".new")
+    try:
+        draft.write_bytes(msgspec.json.encode(undo))
+        draft.replace(path)
+    except OSError as error:
+        raise FailureError(f"{draft}: cannot be written ({error.strerror}). Check the disk.") from None
+
+
+def undo_torn_checkpoint(run: Run) -> None:
+    if not (path := run.folder / UNDO_FILE).exists():
+        return
+    try:
+        entries = msgspec.json.decode(read_bytes(path), type=_Undo).entries
+    except ValueError as error:
+        raise FailureError(f"{path}: is damaged ({error}). Begin a new run.") from None
+    for node in run.nodes:
+        with Ledger(run.node_folder(node.name) / LEDGER_FILE, run.assignment(node).signer()) as ledger:
+            if ledger.last and 0 < entries.get(node.name, 0) < ledger.last.number:
+                ledger.cut_back(entries[node.name])
+    path.unlink()

@@ -1,0 +1,27 @@
+"""Two ways to run coroutines side by side. In both, the first failure ends all, and is raised as it is."""
+
+import asyncio
+from collections.abc import Coroutine, Iterable
+from typing import Any, TypeAlias
+
+Work: TypeAlias = Coroutine[Any, Any, None]
+
+
+async def together(works: Iterable[Work]) -> None:
+    try:
+        async with asyncio.TaskGroup() as group:
+            for work in works:
+                group.create_task(work)
+    except ExceptionGroup as failures:
+        raise failures.exceptions[0] from None
+
+
+async def first_to_end(works: Iterable[Work]) -> None:
+    tasks = [asyncio.create_task(work) for work in works]
+    try:
+        ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        ended.pop().result()
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
