@@ -1,15 +1,18 @@
 """Runs a community as real daemons on this machine. It starts and restarts them, and takes no other part."""
 
 import gc
+import math
 import multiprocessing
 import signal
 import socket
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 
+from wattmesh_deploy.folders import MORE_FILES, allow_many_open_files
+from wattmesh_deploy.forks import cores
 from wattmesh_deploy.runs import Run
 from wattmesh_deploy.simulation.checkpoints import undo_torn_checkpoint
 from wattmesh_node.daemon import PID_FILE, Daemon, run_daemons
@@ -19,6 +22,8 @@ from wattmesh_node.warming import warm_up
 from wattmesh_protocol.errors import FailureError, InputError
 
 MAX_DEATHS_WITHOUT_PROGRESS = 10
+# Where more share a core, deadlines grow in step, or a busy daemon would be taken for a silent one.
+_MEMBERS_A_CORE = 50
 _STOP_S = 5.0
 _STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM}
 
@@ -52,6 +57,9 @@ def emulate(
     for node in run.nodes:
         warm_up(run.charter, node)
     count = min(processes or len(run.nodes), len(run.nodes))
+    # The supervisor holds a port for each node and three pipes for each process. A node has ten files.
+    allow_many_open_files(max(len(run.nodes) + 3 * count, 10 * math.ceil(len(run.nodes) / count)), MORE_FILES)
+    slowness = math.ceil(len(run.nodes) / (_MEMBERS_A_CORE * cores()))
     with ExitStack() as stack:
         # The ports stay ours throughout, so no other program can take one while its daemon restarts.
         listeners = {node.name: stack.enter_context(listen("127.0.0.1:0")) for node in run.nodes}
@@ -60,7 +68,7 @@ def emulate(
         stack.callback(supervisor.stop)
         gc.freeze()
         for nodes in run.shares(count):
-            supervisor.start(nodes)
+            supervisor.start([replace(node, deadline_s=node.deadline_s * slowness) for node in nodes])
         supervisor.release()
         supervisor.watch()
     return supervisor.restarts

@@ -98,6 +98,7 @@ def log_files(folder: Path, name: str = LOG_FILE) -> list[Path]:
 @dataclass(slots=True)
 class _Window:
     opened: float
+    write: Callable[..., object]
     lines: int = 0
 
 
@@ -114,25 +115,25 @@ class Complaints:
         self._windows: dict[tuple[str, str], _Window] = {}
 
     def warn(self, event: str, peer: str, **details: object) -> None:
-        if self._may_log(event, peer):
-            self._log.warning(event, **{self._about: peer}, **details)
+        self._tell(self._log.warning, event, peer, details)
 
     def note(self, event: str, peer: str, **details: object) -> None:
-        if self._may_log(event, peer):
-            self._log.info(event, **{self._about: peer}, **details)
+        self._tell(self._log.info, event, peer, details)
 
     def flush(self) -> None:
         for key in list(self._windows):
             self._close(key)
 
-    def _may_log(self, event: str, peer: str) -> bool:
+    def _tell(self, write: Callable[..., object], event: str, peer: str, details: dict[str, object]) -> None:
         key, now = (event, peer), self._now()
         if key in self._windows and now - self._windows[key].opened >= self.WINDOW_S:
             self._close(key)
-        window = self._windows.setdefault(key, _Window(now))
+        window = self._windows.setdefault(key, _Window(now, write))
         window.lines += 1
-        return window.lines <= self.LINES
+        if window.lines <= self.LINES:
+            write(event, **{self._about: peer}, **details)
 
     def _close(self, key: tuple[str, str]) -> None:
-        if (unlogged := self._windows.pop(key).lines - self.LINES) > 0:
-            self._log.warning("lines_suppressed", **{self._about: key[1]}, of=key[0], count=unlogged)
+        window = self._windows.pop(key)
+        if (unlogged := window.lines - self.LINES) > 0:
+            window.write("lines_suppressed", **{self._about: key[1]}, of=key[0], count=unlogged)

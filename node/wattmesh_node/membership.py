@@ -32,8 +32,8 @@ class Membership:
         self._seat.adopt(directory.charter)
         peers.directory = directory.digest
         peers.shut_out = set(filter(self.is_shut_out, directory.shut_out))
-        members = [member for member in directory.members.values() if member.name not in peers.shut_out]
-        self._transport.admit(members, {**self._addresses, **directory.addresses})
+        addresses = {**self._addresses, **directory.addresses} if directory.addresses else self._addresses
+        self._transport.admit(directory.charter, addresses, peers.shut_out)
 
     def announce(self, address: str, keys: Keys) -> None:
         """Tells the others where this member now is, if that is news."""

@@ -34,7 +34,7 @@ from wattmesh_node.reception import GUEST, OPERATOR, Reception
 from wattmesh_node.settings.node import NodeSettings
 from wattmesh_node.warming import warm_up
 from wattmesh_orchestrator.rules import rules_for
-from wattmesh_protocol.charter import Charter
+from wattmesh_protocol.charter import SECTION_SIZE, Charter
 from wattmesh_protocol.directory import Directory
 from wattmesh_protocol.messages import Certificate, Message, Step
 from wattmesh_protocol.signing import Signer
@@ -206,7 +206,7 @@ class Node:
         self._presence.chase_doubts()
         if seat.clock.is_replay:
             # Only here would one member's wait after another's add up.
-            seat.peers.circle = lambda: self._partners(step.day, whole_groups=True)
+            seat.peers.circle = partial(self._partners, step.day)
         if step.stage == METERING:
             self._books.meter(step.day)
         elif step.stage == PRICES:
@@ -221,13 +221,15 @@ class Node:
     def _role(self, step: Step, day: DayRecord) -> Trader:
         return ROLES[step.stage](step, day, self._seat, self._assignment.settings, self._books)
 
-    def _partners(self, day: date, *, whole_groups: bool = False) -> list[str]:
-        """All whom this member may meet on a day, as far as the roster tells."""
+    def _partners(self, day: date) -> list[str]:
+        """Whom this member meets on a day without faults. In a small community, also whom it might meet."""
         seat, found = self._seat, set[str]()
+        is_small, record = len(seat.charter.members) <= SECTION_SIZE, DayRecord(seat.name, seat.rules)
         for step in seat.timetable.steps_on(day):
             if step.stage == PRICES:
                 found.update(self._adder.partners(step))
             elif step.stage in ROLES:
-                role = self._role(step, DayRecord(seat.name, seat.rules))
-                found.update(role.audience(), role.conveners(), *(role.groups() if whole_groups else ()))
+                role = self._role(step, record)
+                record.callers[step] = {*role.conveners(), *([seat.name] if role.audience() else [])}
+                found.update(role.audience(), role.conveners(), *(role.groups() if is_small else ()))
         return sorted(found - {seat.name})

@@ -13,7 +13,11 @@ async def together(works: Iterable[Work]) -> None:
             for work in works:
                 group.create_task(work)
     except ExceptionGroup as failures:
-        raise failures.exceptions[0] from None
+        first = failures.exceptions[0]
+    else:
+        return
+    # Raised out here, it keeps its own cause, and does not refer to itself through the group.
+    raise first
 
 
 async def first_to_end(works: Iterable[Work]) -> None:

@@ -106,6 +106,10 @@ class Charter(Struct, frozen=True, omit_defaults=True, cache_hash=True, dict=Tru
         return {member.name: member for member in self.members}
 
     @cached_property
+    def names_by_link_key(self) -> Mapping[bytes, str]:
+        return {member.link_key: member.name for member in self.members}
+
+    @cached_property
     def has_flexible_loads(self) -> bool:
         return any(member.flexible for member in self.members)
 

@@ -29,7 +29,7 @@ class Street:
     def open(self, name, charter=CHARTER):
         log = self.stack.enter_context(open_log(self.folder / name, name, "info", lambda: 0))
         transport = ZeroMqTransport(self.switchboard, self.listeners[name], keys_of(name))
-        transport.admit(charter.members, self.addresses)
+        transport.admit(charter, self.addresses)
 
         def receive(peer, frame):
             self.received.append((name, peer, frame))
@@ -63,6 +63,22 @@ async def until(condition, action=lambda: None):
         while not condition():
             action()
             await asyncio.sleep(0.02)
+
+
+async def test_no_frame_is_lost_while_a_hundred_are_in_flight(street):
+    ash, birch, trips = street.open("ash"), street.open("birch"), []
+    birch._receive = birch.send
+
+    def send_again(peer, frame):
+        trips.append(frame)
+        if len(trips) <= 5000:
+            ash.send(peer, frame)
+
+    ash._receive = send_again
+    for number in range(100):
+        ash.send("birch", bytes([number]))
+    await until(lambda: len(trips) == 5100)
+    assert trips == [bytes([number]) for number in range(100)] * 51
 
 
 async def test_frames_wait_for_a_peer_that_starts_later_and_arrive_in_order(street):

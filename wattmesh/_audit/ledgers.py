@@ -53,7 +53,7 @@ def open_ledgers(folder: Path, stack: ExitStack, verdict: Verdict, processes: in
     paths = sorted((folder / "nodes").glob(f"*/{LEDGER_FILE}"))
     if not paths:
         raise InputError(f"{folder}: holds no nodes/NAME/{LEDGER_FILE}. Name the folder of a run.")
-    allow_many_open_files()
+    allow_many_open_files(2 * len(paths))
     verdict.ledgers = len(paths)
     readers: dict[str, LedgerReader] = {}
     charters: dict[Charter, tuple[Directory, list[tuple[str, LedgerReader, Entry]]]] = {}

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Set
 from itertools import count
 from operator import itemgetter
 from typing import TypeAlias
@@ -10,7 +10,7 @@ from typing import TypeAlias
 from wattmesh_deploy.simulation.faults import Faults
 from wattmesh_node.logs import Complaints
 from wattmesh_node.net.transport import Host, Receiver
-from wattmesh_protocol.charter import Member
+from wattmesh_protocol.charter import Charter
 
 Letter: TypeAlias = tuple[str, str, bytes]
 """A frame under way, after its sender and its receiver."""
@@ -73,7 +73,7 @@ class MemoryTransport:
     def open(self, receive: Receiver, host: Host, complaints: Complaints) -> None:
         self._network.receivers[self._name] = receive
 
-    def admit(self, members: Sequence[Member], addresses: Mapping[str, str]) -> None:
+    def admit(self, charter: Charter, addresses: Mapping[str, str], shut_out: Set[str]) -> None:
         """Names are all the address that this network needs."""
 
     def send(self, peer: str, frame: bytes) -> None:

@@ -8,6 +8,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import cast
 
+from wattmesh_deploy.folders import MORE_FILES, allow_many_open_files
 from wattmesh_deploy.forks import Team, forked_team
 from wattmesh_deploy.garbage import rare_collections
 from wattmesh_deploy.runs import Run
@@ -29,6 +30,8 @@ from wattmesh_orchestrator.auction.kernels import DEFAULT_KERNEL, load_kernel
 from wattmesh_orchestrator.rules import rules_for
 from wattmesh_protocol.messages import Step
 from wattmesh_protocol.timetable import CLOSING, GATE_SPACING_S, Timetable
+
+_FILES_A_NODE = 5
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,13 +61,15 @@ def simulate(
         with rare_collections(), asyncio.Runner(loop_factory=VirtualLoop) as runner:
             return runner.run(play())
 
+    processes = 1 if faults or _is_loop_running() else min(processes, len(run.nodes))
+    allow_many_open_files(_FILES_A_NODE * -(-len(run.nodes) // processes), MORE_FILES)
     undo_torn_checkpoint(run)
     if _is_loop_running():
         with ThreadPoolExecutor(1) as thread:
             return thread.submit(take_part, Team()).result()
     for node in run.nodes:
         warm_up(run.charter, node)
-    with forked_team(1 if faults else min(processes, len(run.nodes)), take_part) as team:
+    with forked_team(processes, take_part) as team:
         return take_part(team)
 
 

@@ -1,10 +1,10 @@
 """What a node needs of a network."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Set
 from typing import Protocol, TypeAlias
 
 from wattmesh_node.logs import Complaints
-from wattmesh_protocol.charter import Member
+from wattmesh_protocol.charter import Charter
 
 Receiver: TypeAlias = Callable[[str, bytes], object]
 Host: TypeAlias = Callable[[bool, bytes], bytes | None]
@@ -16,7 +16,7 @@ class Transport(Protocol):
 
     def open(self, receive: Receiver, host: Host, complaints: Complaints) -> None: ...
 
-    def admit(self, members: Sequence[Member], addresses: Mapping[str, str]) -> None:
+    def admit(self, charter: Charter, addresses: Mapping[str, str], shut_out: Set[str]) -> None:
         """Sets who may connect, and where each is found."""
 
     def send(self, peer: str, frame: bytes) -> None:

@@ -1,9 +1,11 @@
 """Encrypted links: a ROUTER that listens, a DEALER to each peer, CURVE, and ZAP against the roster."""
 
 import asyncio
+import resource
 import socket
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Set
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self, TypeAlias
 
@@ -12,13 +14,13 @@ import zmq
 from wattmesh_node.logs import Complaints
 from wattmesh_node.net.transport import Host, Receiver
 from wattmesh_node.settings.keys import Keys, Visitors
-from wattmesh_protocol.charter import Member
+from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.codec import MAX_FRAME_BYTES
-from wattmesh_protocol.errors import InputError
+from wattmesh_protocol.errors import FailureError, InputError
 
 _Socket: TypeAlias = zmq.Socket[bytes]
 
-_QUEUED_FRAMES = 128
+_QUEUED_FRAMES = 256
 _DRAIN_BATCH = 128
 _REDIAL_S = 30.0
 # No member's name has a tab.
@@ -55,6 +57,14 @@ def listen(address: str, hint: str = "") -> socket.socket:
     return listener
 
 
+def _sent(dealer: _Socket, frame: bytes) -> bool:
+    try:
+        dealer.send(frame, zmq.NOBLOCK)
+    except zmq.Again:
+        return False
+    return True
+
+
 class _Reader:
     """Calls `read_one` for each message. ZeroMQ signals a change, not a state, so it must be drained."""
 
@@ -62,17 +72,16 @@ class _Reader:
         self._source = source
         self._read_one = read_one
         self._loop = asyncio.get_running_loop()
+        self._watched = [(source, int(zmq.POLLIN))]
         self._loop.add_reader(source.fileno(), self._drain)
         self._loop.call_soon(self._drain)
 
     def _drain(self) -> None:
         for _ in range(_DRAIN_BATCH):
-            if self._source.closed:
+            # The cheapest way to ask: a failed read costs three times as much.
+            if self._source.closed or not zmq.zmq_poll(self._watched, 0):
                 return
-            try:
-                self._read_one()
-            except zmq.Again:
-                return
+            self._read_one()
         # Timers get their turn, even under a flood.
         self._loop.call_soon(self._drain)
 
@@ -91,6 +100,19 @@ class Switchboard:
         self._zap = self.context.socket(zmq.REP)
         self._zap.bind("inproc://zeromq.zap.01")
         self._reader = _Reader(self._zap, self._authenticate)
+
+    def new_socket(self, kind: int) -> _Socket:
+        """ZeroMQ would not tell of a connection that finds no file number, so this fails a little sooner."""
+        limit, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+        with suppress(zmq.ZMQError):
+            made = self.context.socket(kind)
+            if limit == resource.RLIM_INFINITY or made.fileno() < limit * 9 // 10:
+                return made
+            made.close()
+        raise FailureError(
+            f"This process may open {limit:,} files, which is too few for its links. "
+            "Raise that with `ulimit -n`, or in an emulation raise --processes."
+        )
 
     def _authenticate(self) -> None:
         version, request, domain, address, _, mechanism, *keys = self._zap.recv_multipart(zmq.NOBLOCK)
@@ -111,6 +133,7 @@ class Switchboard:
 @dataclass(slots=True)
 class _Link:
     dealer: _Socket
+    address: str
     unanswered_since: float | None = None
 
 
@@ -124,16 +147,14 @@ class ZeroMqTransport:
         self._domain = self._public.hex().encode()
         self._visitors = {visitors.guest_key: _GUEST, visitors.operator_key: _OPERATOR} if visitors else {}
         self._visitors[self._public] = _OPERATOR
-        self._members: dict[str, tuple[bytes, str]] = {}
-        self._names: dict[bytes, str] = {}
         self._links: dict[str, _Link] = {}
         self._readers: list[_Reader] = []
 
-    def admit(self, members: Sequence[Member], addresses: Mapping[str, str]) -> None:
-        before, self._members = self._members, {m.name: (m.link_key, addresses[m.name]) for m in members}
-        self._names = {member.link_key: member.name for member in members} | self._visitors
-        for peer in [peer for peer in self._links if self._members.get(peer) != before[peer]]:
-            self._links.pop(peer).dealer.close(linger=0)
+    def admit(self, charter: Charter, addresses: Mapping[str, str], shut_out: Set[str] = frozenset()) -> None:
+        self._charter, self._addresses, self._shut_out = charter, addresses, shut_out
+        for peer, link in list(self._links.items()):
+            if peer in shut_out or link.address != addresses[peer]:
+                self._links.pop(peer).dealer.close(linger=0)
 
     def open(self, receive: Receiver, host: Host, complaints: Complaints) -> None:
         self._receive, self._host, self._complaints = receive, host, complaints
@@ -154,11 +175,10 @@ class ZeroMqTransport:
             link.dealer.close(linger=0)
             link = None
         if link is None:
-            link = self._links[peer] = _Link(self._dial(peer))
+            link = self._links[peer] = _Link(self._dial(peer), self._addresses[peer])
         link.unanswered_since = link.unanswered_since or now
-        try:
-            link.dealer.send(frame, zmq.NOBLOCK)
-        except zmq.Again:
+        # ZeroMQ learns that its queue has room only once a millisecond, or when it is asked for its events.
+        if not _sent(link.dealer, frame) and not (link.dealer.get(zmq.EVENTS) and _sent(link.dealer, frame)):
             self._complaints.note("queue_full", peer)
 
     def close(self) -> None:
@@ -172,12 +192,14 @@ class ZeroMqTransport:
         self._readers, self._links = [], {}
 
     def _admit(self, key: bytes, address: str) -> str | None:
-        if key not in self._names:
+        name = self._visitors.get(key) or self._charter.names_by_link_key.get(key)
+        if name is None or name in self._shut_out:
             self._complaints.warn("stranger_refused", "", key=key.hex(), address=address)
-        return self._names.get(key)
+            return None
+        return name
 
     def _socket(self, kind: int, options: Mapping[zmq.SocketOption, int]) -> _Socket:
-        made = self._switchboard.context.socket(kind)
+        made = self._switchboard.new_socket(kind)
         for option, value in options.items():
             made.set(option, value)
         made.curve_secretkey = self._secret
@@ -185,7 +207,7 @@ class ZeroMqTransport:
 
     def _dial(self, peer: str) -> _Socket:
         dealer = self._socket(zmq.DEALER, _DEALER_OPTIONS)
-        link_key, address = self._members[peer]
+        link_key, address = self._charter.roster[peer].link_key, self._addresses[peer]
         dealer.curve_publickey, dealer.curve_serverkey = self._public, link_key
         dealer.ipv6 = address.startswith("[")
         try:
