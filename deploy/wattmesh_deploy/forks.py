@@ -13,6 +13,8 @@ from typing import Any, TypeVar
 
 from wattmesh_protocol.errors import FailureError
 
+KILLED = "One of the processes was killed. Check that there is memory enough."
+
 _T = TypeVar("_T")
 _Case = TypeVar("_Case")
 
@@ -108,7 +110,7 @@ def _hear(pipe: Connection) -> Any:
     try:
         news = pipe.recv()
     except (EOFError, OSError):
-        raise FailureError("One of the processes was killed. Check that there is memory enough.") from None
+        raise FailureError(KILLED) from None
     if isinstance(news, _Failed):
         raise news.error
     return news

@@ -1,14 +1,14 @@
 """What a run trades, and the folder that it writes to."""
 
 import secrets
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from datetime import date
 from pathlib import Path
 
 import msgspec
 
-from wattmesh_deploy.folders import allow_many_open_files, check_unused, make_folder
+from wattmesh_deploy.folders import check_unused, make_folder
 from wattmesh_node.inputs.text import read_bytes
 from wattmesh_node.node import Assignment
 from wattmesh_node.settings.community import node_folder
@@ -61,12 +61,16 @@ class Run:
         return node_folder(self.folder, name)
 
 
+def check_covers(charter: Charter, nodes: Iterable[NodeSettings], period: Period) -> None:
+    for node in nodes:
+        node.site.check_covers(charter, charter.roster[node.name].days_in(period))
+
+
 def open_run(
     folder: Path, charter: Charter, nodes: list[NodeSettings], period: Period, *, resume: bool = False
 ) -> Run:
     """Checks all that can be checked before it makes the folder, or reopens an interrupted run's."""
-    for node in nodes:
-        node.site.check_covers(charter, charter.roster[node.name].days_in(period))
+    check_covers(charter, nodes, period)
     manifest = _Manifest(
         FORMAT,
         secrets.token_hex(8),
@@ -83,7 +87,6 @@ def open_run(
     run = Run(folder, msgspec.structs.replace(charter, run=manifest.id), period, nodes)
     for node in nodes:
         make_folder(run.node_folder(node.name))
-    allow_many_open_files()
     return run
 
 

@@ -6,17 +6,20 @@ import weakref
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from datetime import date, datetime
+from itertools import islice
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 from zoneinfo import ZoneInfo
 
 import msgspec
+import numpy as np
 from numpy.typing import ArrayLike
 
-from wattmesh._api.numbers import energies_wh, prices, whole
+from wattmesh._api.numbers import Columns, energies_wh, prices, whole
 from wattmesh._api.result import Result
 from wattmesh._results import write_results
+from wattmesh._seeds import MAX_SEEDS, sweep_seeds
 from wattmesh_deploy.assembly import charter_for
 from wattmesh_deploy.founding import common_days, meter_files, read_meters
 from wattmesh_deploy.runs import open_run
@@ -33,8 +36,8 @@ from wattmesh_orchestrator.storage.battery import battery_of
 from wattmesh_orchestrator.tariffs import Flat, Series, Tariff
 from wattmesh_protocol.charter import BUYER_MARKETS, DEFAULT_MARKETS, MARKETS
 from wattmesh_protocol.errors import FailureError, InputError
-from wattmesh_protocol.slots import SLOT_MINUTES, midnight
-from wattmesh_protocol.units import MAX_PRICE, PRICE_SCALE
+from wattmesh_protocol.slots import SLOT_MINUTES, Period, midnight
+from wattmesh_protocol.units import AMOUNT_SCALE, MAX_PRICE, PRICE_SCALE, WH_PER_KWH
 
 
 class Community:
@@ -149,27 +152,16 @@ class Community:
         faults: bool = False,
     ) -> Result:
         """By default it runs all days that the members share. Without `out`, its files are temporary."""
-        if not self._nodes:
-            raise InputError("The community has no members. Add some first.")
-        if BUYER_MARKETS.intersection(self._charter.markets) and not any(
-            m.buyer for m in self._charter.members
-        ):
-            raise InputError(
-                "Associations and cooperatives need a buyer. Use `wattmesh init`, and then load."
-            )
-        if seed is not None and not (isinstance(seed, int) and 0 <= seed <= MAX_SEED):
-            raise InputError(f"seed is {seed!r}. It must be a whole number from 0.")
-        if start is None or days is None:
-            shared = common_days(
-                {name: node.site.readings for name, node in self._nodes.items()}, self._charter.timezone
-            )
-            start = shared.first if start is None else start
-            days = max(1, (shared.last - _day(start)).days + 1) if days is None else days
-        charter = self._charter if seed is None else msgspec.structs.replace(self._charter, seed=seed)
+        period = self._period(start, days)
+        charter = (
+            self._charter
+            if seed is None
+            else msgspec.structs.replace(self._charter, seed=_checked_seed(seed))
+        )
         folder = Path(tempfile.mkdtemp(prefix="wattmesh-") if out is None else out)
         try:
             nodes = [self._nodes[name] for name in self.members]
-            simulate(open_run(folder, charter, nodes, period_of(_day(start), int(days))), faults=faults)
+            simulate(open_run(folder, charter, nodes, period), faults=faults)
             results = write_results(folder)
             if not results.verdict.passed:
                 raise FailureError(f"The run failed its audit: {results.verdict.findings[0].message}")
@@ -181,6 +173,46 @@ class Community:
         if out is None:
             weakref.finalize(result, shutil.rmtree, folder, ignore_errors=True)
         return result
+
+    def sweep(
+        self,
+        seeds: Iterable[int],
+        start: date | str | None = None,
+        days: int | None = None,
+        *,
+        faults: bool = False,
+        dask: str | None = None,
+    ) -> Columns:
+        """A row for each seed. It works on all cores, or on the Dask cluster whose scheduler is at `dask`."""
+        period, nodes = self._period(start, days), [self._nodes[name] for name in self.members]
+        if not isinstance(seeds, Iterable):
+            raise InputError(f"seeds is {seeds!r}. Give a list of them, such as range(100).")
+        chosen = [_checked_seed(seed) for seed in islice(seeds, MAX_SEEDS + 1)]
+        results = sweep_seeds(self._charter, nodes, period, chosen, faults=faults, dask=dask)
+        for result in results:
+            if result.fault:
+                raise FailureError(f"The run with seed {result.seed} failed. {result.fault}")
+        return {
+            "seed": np.array(chosen),
+            "saving": np.array([result.saving / AMOUNT_SCALE for result in results]),
+            "traded_kwh": np.array([result.traded_wh / WH_PER_KWH for result in results]),
+        }
+
+    def _period(self, start: date | str | None, days: int | None) -> Period:
+        """Also checks that there is a community to run."""
+        if not self._nodes:
+            raise InputError("The community has no members. Add some first.")
+        has_buyer = any(member.buyer for member in self._charter.members)
+        if BUYER_MARKETS.intersection(self._charter.markets) and not has_buyer:
+            raise InputError(
+                "Associations and cooperatives need a buyer. Use `wattmesh init`, and then load."
+            )
+        if start is None or days is None:
+            meters = {name: node.site.readings for name, node in self._nodes.items()}
+            shared = common_days(meters, self._charter.timezone)
+            start = shared.first if start is None else start
+            days = max(1, (shared.last - _day(start)).days + 1) if days is None else days
+        return period_of(_day(start), int(days))
 
     def _add(
         self, name: str, readings: Readings, buys: ArrayLike, sells: ArrayLike, battery_kwh: float
@@ -205,6 +237,12 @@ class Community:
         if name not in self._nodes:
             raise InputError(f'There is no member "{name}". {nearest(name, self._nodes)}')
         return self._nodes[name]
+
+
+def _checked_seed(seed: object) -> int:
+    if not (isinstance(seed, int | np.integer) and 0 <= seed <= MAX_SEED):
+        raise InputError(f"seed is {seed!r}. It must be a whole number from 0.")
+    return int(seed)
 
 
 def _markets(chosen: Sequence[str]) -> tuple[str, ...]:

@@ -78,7 +78,7 @@ def finish(folder: Path, processes: int | None = None) -> None:
 
 def print_bills(totals: "Totals", most: int = 30) -> None:
     unit = f"({totals.currency})"
-    bills = _table("Member", f"Bill {unit}", f"Alone {unit}", f"Saving {unit}")
+    bills = table_of("Member", f"Bill {unit}", f"Alone {unit}", f"Saving {unit}")
     rows = [row for row in totals.bill_rows() if row[0] != totals.buyer]
     for row in rows[:most]:
         bills.add_row(*row)
@@ -90,14 +90,19 @@ def print_bills(totals: "Totals", most: int = 30) -> None:
     for name, *amounts in totals.bill_rows():
         if name == totals.buyer:
             bills.add_row(f"({name})", *amounts)
-    markets = _table("Market", "Traded (kWh)", f"Saving {unit}")
+    markets = table_of("Market", "Traded (kWh)", f"Saving {unit}")
     for market, energy_wh in totals.traded_wh.items():
         markets.add_row(market, kwh_text(energy_wh), money_text(totals.savings[market]))
-    Console(markup=False, emoji=False, highlight=False).print("", bills, "", markets, "", sep="\n")
+    plain_console().print("", bills, "", markets, "", sep="\n")
     print(*totals.summary(), sep="\n")
 
 
-def _table(first: str, *numbers: str) -> Table:
+def plain_console() -> Console:
+    """Users' text stays text on it."""
+    return Console(markup=False, emoji=False, highlight=False)
+
+
+def table_of(first: str, *numbers: str) -> Table:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     table.add_column(first, overflow="fold")
     for heading in numbers:
@@ -124,8 +129,8 @@ def print_verdict(verdict: Verdict) -> None:
 
 
 def print_statuses(statuses: "Mapping[str, Status | None]", *, clear: bool) -> None:
-    console = Console(markup=False, emoji=False, highlight=False)
-    table, remarks = _table("Member", "Step", "Phase", "Peers", "In doubt", "Last reading", "Balance"), []
+    console = plain_console()
+    table, remarks = table_of("Member", "Step", "Phase", "Peers", "In doubt", "Last reading", "Balance"), []
     for name, status in statuses.items():
         if status is None:
             table.add_row(name, "no answer")

@@ -12,7 +12,18 @@ from typing import Annotated
 import typer
 
 from wattmesh import __version__
-from wattmesh._cli import clearing, founding, fpga, membership, meter, operating, reading, running, studying
+from wattmesh._cli import (
+    clearing,
+    founding,
+    fpga,
+    membership,
+    meter,
+    operating,
+    reading,
+    running,
+    studying,
+    sweeping,
+)
 from wattmesh_protocol.errors import FailureError, InputError
 
 app = typer.Typer(
@@ -24,7 +35,7 @@ app = typer.Typer(
 )
 for _command in (
     *(running.demo, founding.init, meter.meter, running.simulate, running.emulate, running.node),
-    *(reading.audit, reading.report, reading.logs, studying.study),
+    *(reading.audit, reading.report, reading.logs, sweeping.sweep, studying.study),
     *(operating.deploy, operating.status, operating.backup, operating.restore),
     *(membership.invite, membership.join, membership.revoke),
 ):

@@ -1,15 +1,20 @@
 """Options that several commands share, and the checks on their values."""
 
+import shlex
 from collections.abc import Sequence
 from datetime import date
 from decimal import Decimal, InvalidOperation
 from itertools import count
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from wattmesh_protocol.errors import InputError
+
+if TYPE_CHECKING:
+    from wattmesh_node.settings.community import Community
+    from wattmesh_protocol.slots import Period
 
 CommunityFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A folder that `init` made.")]
 NodeFolder = Annotated[Path, typer.Argument(metavar="DIR/nodes/NAME", help="The member's folder.")]
@@ -20,7 +25,11 @@ Start = Annotated[
 Days = Annotated[int | None, typer.Option(metavar="N", help="How many days. [default: to the last there]")]
 Out = Annotated[Path, typer.Option(metavar="RUN", help="A new folder for the run.")]
 Seed = Annotated[int | None, typer.Option(metavar="S", min=0, max=2**63 - 1, help="Decides ties and faults.")]
+Faults = Annotated[bool, typer.Option("--faults", help="Inject seeded faults, and check the promises.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on with an interrupted run in --out.")]
+Dask = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler. [default: all cores of this machine]")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON alone.")]
 
 
@@ -35,6 +44,18 @@ def parse_date(flag: str, text: str) -> date:
         return date.fromisoformat(text)
     except ValueError:
         raise InputError(f'{flag} is "{text}". Write a date, such as 2017-04-03.') from None
+
+
+def parse_period(community: "Community", start: str | None, days: int | None) -> "Period":
+    from wattmesh_node.settings.community import period_of
+
+    first = community.replay.first if start is None else parse_date("--start", start)
+    return period_of(first, max(1, (community.replay.last - first).days + 1) if days is None else days)
+
+
+def replay_command(folder: Path, period: "Period", seed: int, *, faults: bool, sign: bool = False) -> str:
+    command = shlex.join(["wattmesh", "simulate", str(folder), "--start", str(period.first)])
+    return f"{command} --days {period.days} --seed {seed}{' --faults' * faults}{' --sign' * sign} --out NEW"
 
 
 def parse_units(flag: str, text: str, scale: int, lowest: int, highest: int) -> int:

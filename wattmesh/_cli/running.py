@@ -1,6 +1,5 @@
 """`demo`, `simulate`, `emulate` and `node`."""
 
-import shlex
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -11,6 +10,7 @@ from typer import Option
 from wattmesh._cli.options import (
     CommunityFolder,
     Days,
+    Faults,
     NodeFolder,
     Out,
     Resume,
@@ -18,14 +18,13 @@ from wattmesh._cli.options import (
     Start,
     new_folder,
     parse_choice,
-    parse_date,
+    parse_period,
+    replay_command,
 )
 from wattmesh_deploy.garbage import rare_collections
 
 if TYPE_CHECKING:
     from wattmesh_deploy.runs import Run
-    from wattmesh_node.settings.community import Community
-    from wattmesh_protocol.slots import Period
 
 _RESUME = "The same command with --resume goes on from here."
 # With fewer, the processes would mostly wait for each other.
@@ -68,7 +67,7 @@ def simulate(
     start: Start = None,
     days: Days = None,
     seed: Seed = None,
-    faults: Annotated[bool, Option("--faults", help="Inject seeded faults, and check the promises.")] = False,
+    faults: Faults = False,
     sign: Annotated[bool, Option("--sign", help="Sign and verify as daemons do. Slower.")] = False,
     processes: Annotated[
         int | None, Option(metavar="P", min=1, help="[default: one for each core; with --faults, one]")
@@ -81,8 +80,7 @@ def simulate(
     from wattmesh_deploy.simulation.watchdog import BrokenPromiseError
 
     run = _open_run(folder, out, start, days, seed, resume=resume, signed=sign)
-    replay = shlex.join(["wattmesh", "simulate", str(folder), "--start", str(run.period.first)])
-    replay += f" --days {run.period.days} --seed {run.charter.seed} --faults{' --sign' * sign} --out NEW"
+    replay = replay_command(folder, run.period, run.charter.seed, faults=faults, sign=sign)
     try:
         with progress("Trading", run.member_days, _RESUME) as on_progress:
             simulated = simulator.simulate(
@@ -128,6 +126,7 @@ def node(
 ) -> None:
     """Run one member's daemon: on the wall clock if the community is live, or else as a replay."""
     from wattmesh._cli.display import echo_log_line
+    from wattmesh_deploy.folders import allow_many_open_files
     from wattmesh_node.daemon import Daemon, run_daemons
     from wattmesh_node.net.zeromq import listen
     from wattmesh_node.node import Assignment
@@ -136,12 +135,16 @@ def node(
 
     community = community_of(folder)
     live = community.live if start is None and days is None else None
-    settings, period = load_node(folder, community, live=live is not None), _period(community, start, days)
+    settings, period = (
+        load_node(folder, community, live=live is not None),
+        parse_period(community, start, days),
+    )
     if live is None:
         settings.site.check_covers(
             community.charter, community.directory().members[settings.name].days_in(period)
         )
     hint = f"If {settings.name} is not already running, change its address in {COMMUNITY_FILE}."
+    allow_many_open_files()
     with listen(settings.listen, hint) as listener:
         roster = community.addresses, community.certificates
         assignment = Assignment(settings, community.charter, period, *roster, gather_s=None if live else wait)
@@ -154,13 +157,6 @@ def _processes_for(run: "Run") -> int:
     from wattmesh_deploy.forks import cores
 
     return max(1, min(cores(), len(run.nodes) // _LEAST_MEMBERS_A_PROCESS))
-
-
-def _period(community: "Community", start: str | None, days: int | None) -> "Period":
-    from wattmesh_node.settings.community import period_of
-
-    first = community.replay.first if start is None else parse_date("--start", start)
-    return period_of(first, max(1, (community.replay.last - first).days + 1) if days is None else days)
 
 
 def _open_run(
@@ -182,7 +178,7 @@ def _open_run(
     from wattmesh_node.settings.node import ALL_KERNELS, load_nodes
 
     community = load_community(folder)
-    period, nodes = _period(community, start, days), load_nodes(community)
+    period, nodes = parse_period(community, start, days), load_nodes(community)
     if kernel is not None:
         nodes = [replace(node, kernel=parse_choice("--kernel", kernel, ALL_KERNELS)) for node in nodes]
     for node in nodes:

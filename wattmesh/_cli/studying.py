@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from wattmesh._cli.options import Json, new_folder, parse_choice
+from wattmesh._cli.options import Dask, Json, new_folder, parse_choice
 from wattmesh_protocol.errors import InputError
 
 if TYPE_CHECKING:
@@ -26,6 +26,7 @@ def study(
     wind: Annotated[
         Path | None, Option(metavar="FILE", help="Wind speeds for the cooperative study.")
     ] = None,
+    dask: Dask = None,
     as_json: Json = False,
 ) -> None:
     """Reproduce a paper's figures, and print the published ones beside them."""
@@ -40,7 +41,7 @@ def study(
     out = out or new_folder(f"study-{name}")
     check_unused(out)
     with progress("Studying", 1000) as show:
-        result = module.run(Setting(full, seed, wind, lambda done, total: show(1000 * done // total)))
+        result = module.run(Setting(full, seed, wind, lambda done, total: show(1000 * done // total), dask))
     if as_json:
         figures = [asdict(figure) for figure in result.figures]
         print(json.dumps({"figures": figures, "assumptions": result.assumptions}))

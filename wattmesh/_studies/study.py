@@ -1,12 +1,11 @@
 """What a study is given, and what it gives back. Each study's module has `run(setting) -> Study`."""
 
-import multiprocessing
-import os
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
+
+from wattmesh_deploy.sweeps import sweep
 
 _Case = TypeVar("_Case")
 _Result = TypeVar("_Result")
@@ -47,16 +46,7 @@ class Setting:
     seed: int = 0
     wind_file: Path | None = None
     on_progress: Callable[[int, int], None] = lambda done, total: None
+    dask: str | None = None
 
     def sweep(self, work: Callable[[_Case], _Result], cases: Sequence[_Case]) -> list[_Result]:
-        """Works through the cases on all cores. `work` and the cases must be fit to pickle."""
-        results = []
-        workers = max(1, min(len(cases), os.cpu_count() or 1))
-        with ProcessPoolExecutor(workers, multiprocessing.get_context("fork")) as pool:
-            try:
-                for result in pool.map(work, cases):
-                    results.append(result)
-                    self.on_progress(len(results), len(cases))
-            finally:
-                pool.shutdown(cancel_futures=True)
-        return results
+        return sweep(work, cases, self.dask, lambda done: self.on_progress(done, len(cases)))

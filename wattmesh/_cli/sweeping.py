@@ -1,0 +1,87 @@
+"""`sweep`."""
+
+import json
+import sys
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from wattmesh._cli.options import (
+    CommunityFolder,
+    Dask,
+    Days,
+    Faults,
+    Json,
+    Start,
+    parse_period,
+    replay_command,
+)
+
+if TYPE_CHECKING:
+    from wattmesh._seeds import SeedResult
+
+
+def sweep(
+    folder: CommunityFolder,
+    seeds: Annotated[int, Option(metavar="N", min=1, max=10**9, help="How many seeds.")],
+    first_seed: Annotated[int, Option(metavar="S", min=0, max=2**62)] = 0,
+    start: Start = None,
+    days: Days = None,
+    faults: Faults = False,
+    dask: Dask = None,
+    as_json: Json = False,
+) -> None:
+    """Simulate and audit a community once for each seed, on all cores or on a Dask cluster."""
+    from wattmesh._cli.display import printable, progress
+    from wattmesh._seeds import sweep_seeds
+    from wattmesh_node.settings.community import load_community
+    from wattmesh_node.settings.node import load_nodes
+
+    community = load_community(folder)
+    period, nodes = parse_period(community, start, days), load_nodes(community)
+    chosen = range(first_seed, first_seed + seeds)
+    with progress("Sweeping", seeds) as show:
+        results = sweep_seeds(
+            community.charter, nodes, period, chosen, faults=faults, dask=dask, on_progress=show
+        )
+    if as_json:
+        _print_json(results)
+    else:
+        _print_spread([result for result in results if not result.fault], community.charter.currency)
+    for result in results:
+        if result.fault:
+            replay = replay_command(folder, period, result.seed, faults=faults)
+            print(f"Seed {result.seed}: {printable(result.fault)}\nReplay it with: {replay}", file=sys.stderr)
+    sys.exit(1 if any(result.fault for result in results) else 0)
+
+
+def _print_json(results: "list[SeedResult]") -> None:
+    from wattmesh_protocol.units import AMOUNT_SCALE, WH_PER_KWH
+
+    rows = [
+        {
+            "seed": result.seed,
+            "saving": None if result.fault else result.saving / AMOUNT_SCALE,
+            "traded_kwh": None if result.fault else result.traded_wh / WH_PER_KWH,
+            "fault": result.fault,
+        }
+        for result in results
+    ]
+    print(json.dumps({"seeds": rows}))
+
+
+def _print_spread(passed: "list[SeedResult]", currency: str) -> None:
+    from wattmesh._cli.display import plain_console, table_of
+    from wattmesh_protocol.units import kwh_text, money_text
+
+    if passed:
+        ranked = sorted(passed, key=lambda result: result.saving)
+        table = table_of("", "Seed", f"Saving ({currency})", "Traded (kWh)")
+        for name, result in (
+            ("Lowest", ranked[0]),
+            ("Median", ranked[len(ranked) // 2]),
+            ("Highest", ranked[-1]),
+        ):
+            table.add_row(name, str(result.seed), money_text(result.saving), kwh_text(result.traded_wh))
+        plain_console().print(table, "", sep="\n")
+    print(f"Seeds that passed the audit: {len(passed):,}. --json lists each.")
