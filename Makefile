@@ -39,11 +39,9 @@ fuzz: .venv/.fuzz
 			-rss_limit_mb=512 -malloc_limit_mb=64 -timeout=10 -verbosity=0 -print_final_stats=1 || exit; \
 	done
 
-bench: .venv/.dev
-	$(BIN)/python -m benchmarks.auction_kernels
-	$(BIN)/python -m benchmarks.groups
-	$(BIN)/python -m benchmarks.meter_files
-	$(BIN)/python -m benchmarks.best_response
+# BENCH="clearing transport" runs only those.
+bench: .venv/.dev .venv/rivals/.installed
+	$(BIN)/python -m benchmarks $(BENCH)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -55,6 +53,11 @@ $(BIN)/python:
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --no-compile --editable '.[dev]'
 	touch $@ .venv/.product
+
+.venv/rivals/.installed: benchmarks/rivals/requirements.txt | $(BIN)/python
+	$(PYTHON) -m venv .venv/rivals
+	.venv/rivals/bin/python -m pip install --quiet --disable-pip-version-check --requirement $<
+	touch $@
 
 .venv/.fuzz: .venv/.dev
 	$(INSTALL) atheris

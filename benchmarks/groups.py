@@ -1,11 +1,10 @@
-"""Associations and cooperatives at the papers' sizes and at ten times those, as CPU time taken in one run."""
+"""Associations and cooperatives at the papers' sizes and at ten times those."""
 
-import sys
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from benchmarks.measures import Figure, best_of, timed
 from wattmesh_orchestrator.association.clearing import clear
 from wattmesh_orchestrator.cooperative.payments import settle
 from wattmesh_orchestrator.cooperative.scoring import score
@@ -30,18 +29,7 @@ def cooperative(members: int, hours: int) -> Work:
     return lambda: (settle(*case), score(*case))
 
 
-def best_seconds(small: Work, large: Work) -> tuple[float, float]:
-    """The two take turns, so that a busy spell on the machine slows both."""
-    times: tuple[list[float], list[float]] = [], []
-    while len(times[0]) < 5 or sum(times[1]) < 1:
-        for work, taken in zip((small, large), times, strict=True):
-            began = time.process_time()
-            work()
-            taken.append(time.process_time() - began)
-    return min(times[0]), min(times[1])
-
-
-def main() -> int:
+def figures() -> Iterator[Figure]:
     cases = {
         "13,000 prosumers, supply 4 x demand": (associations(PROSUMERS, 4), associations(10 * PROSUMERS, 4)),
         "  shared inside by price": (
@@ -55,14 +43,7 @@ def main() -> int:
         "24 members paid and scored, a year": (cooperative(MEMBERS, HOURS), cooperative(MEMBERS, 10 * HOURS)),
         "  grown by members, not hours": (cooperative(MEMBERS, HOURS), cooperative(10 * MEMBERS, HOURS)),
     }
-    print(f"Groups (targets: under {MOST_SECONDS} s, and ten times the input at most {MOST_GROWTH}x as long)")
-    missed = False
     for name, works in cases.items():
-        small, large = best_seconds(*works)
-        missed |= small > MOST_SECONDS or large / small > MOST_GROWTH
-        print(f"  {name:<38}{small * 1e3:8.1f} ms   ten times the input takes {large / small:.1f}x as long")
-    return int(missed)
-
-
-if __name__ == "__main__":
-    sys.exit(main())
+        small, large = best_of(*map(timed, works))
+        yield Figure(name, small, "s", most=MOST_SECONDS)
+        yield Figure("    ten times the input", large / small, "x", most=MOST_GROWTH)

@@ -1,9 +1,8 @@
-"""Reading meter files, as ratios to a bare pass of csv.reader over the same file, in CPU time."""
+"""Reading meter files, beside a bare pass of csv.reader over the same file."""
 
 import csv
 import sys
-import time
-from collections.abc import Callable
+from collections.abc import Iterator
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -12,6 +11,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from benchmarks.measures import Figure, best_of, timed
 from wattmesh_node.inputs.meter_file import meter_text, read_meter
 from wattmesh_orchestrator.readings import Readings
 
@@ -41,17 +41,7 @@ def bare_pass(path: Path, separator: str) -> None:
             pass
 
 
-def best_seconds(work: Callable[[], object]) -> float:
-    times: list[float] = []
-    while len(times) < 2 or sum(times) < 0.5:
-        began = time.process_time()
-        work()
-        times.append(time.process_time() - began)
-    return min(times)
-
-
-def main() -> int:
-    missed = False
+def figures() -> Iterator[Figure]:
     for name, readings, text, separator, target in (
         ("a year of hours, plain", known_readings(365, 60), meter_text, ",", 5),
         ("ten years of 5 minutes, plain", known_readings(3652, 5), meter_text, ",", 5),
@@ -63,12 +53,6 @@ def main() -> int:
             read = read_meter(path, ZONE)
             if read.start != START or not np.array_equal(read.net_wh, readings.net_wh):
                 sys.exit(f"{name} was misread")
-            seconds = best_seconds(partial(read_meter, path, ZONE))
-            ratio = seconds / best_seconds(partial(bare_pass, path, separator))
-        missed |= ratio > target
-        print(f"{name:<36}{seconds * 1e3:8.1f} ms{ratio:6.1f} x csv.reader (target: at most {target})")
-    return int(missed)
-
-
-if __name__ == "__main__":
-    sys.exit(main())
+            works = partial(read_meter, path, ZONE), partial(bare_pass, path, separator)
+            ours, bare = best_of(*map(timed, works), turns=2)
+        yield Figure(name, ours / bare, "x", most=target, remark=f"{ours:.3g} s")

@@ -1,0 +1,84 @@
+"""How work is timed, and how a figure is held against its target."""
+
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import NamedTuple
+
+_HERE = Path(__file__).resolve().parent
+RIVALS_PYTHON = _HERE.parent / ".venv/rivals/bin/python"
+
+
+@dataclass(frozen=True, slots=True)
+class Figure:
+    name: str
+    value: float
+    unit: str
+    least: float | None = None
+    most: float | None = None
+    remark: str = ""
+
+    @property
+    def is_missed(self) -> bool:
+        return self.value < (self.least or 0) or (self.most is not None and self.value > self.most)
+
+    def __str__(self) -> str:
+        value = f"{self.value:,.0f}" if self.value >= 1000 else f"{self.value:.4g}"
+        target = f"at least {self.least:g}" if self.least else f"at most {self.most:g}" if self.most else ""
+        remarks = filter(None, (target, "MISSED" * self.is_missed, self.remark))
+        return f"{self.name:<52}{value:>9} {self.unit:<8} {'; '.join(remarks)}".rstrip()
+
+
+def timed(work: Callable[[], object]) -> Callable[[], float]:
+    def cpu_seconds() -> float:
+        began = time.process_time()
+        work()
+        return time.process_time() - began
+
+    return cpu_seconds
+
+
+def best_of(*measures: Callable[[], float], turns: int = 5, seconds: float = 1) -> list[float]:
+    """The least time that each gives. They take turns, so that a busy spell on the machine slows all."""
+    rows: list[list[float]] = []
+    while len(rows) < turns or sum(map(sum, rows)) < seconds:
+        rows.append([measure() for measure in measures])
+    return [min(times) for times in zip(*rows, strict=True)]
+
+
+def rival(script: str, *arguments: int) -> Callable[[], float]:
+    """A script in rivals/, which times itself."""
+
+    def cpu_seconds() -> float:
+        if not RIVALS_PYTHON.exists():
+            sys.exit("The rivals are not installed. Run `make bench`.")
+        with TemporaryDirectory() as scratch:
+            return float(_output_of([RIVALS_PYTHON, _HERE / f"rivals/{script}.py", *arguments], scratch))
+
+    return cpu_seconds
+
+
+class Taken(NamedTuple):
+    wall_s: float
+    cpu_s: float
+
+
+def wattmesh(*arguments: object) -> Taken:
+    """Times a whole command, with all its processes. It must succeed, so a run must pass its audit."""
+    began, before = time.perf_counter(), resource.getrusage(resource.RUSAGE_CHILDREN)
+    _output_of([Path(sys.executable).with_name("wattmesh"), *arguments])
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    cpu_s = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+    return Taken(time.perf_counter() - began, cpu_s)
+
+
+def _output_of(command: list[object], folder: str | None = None) -> str:
+    ended = subprocess.run(list(map(str, command)), cwd=folder, capture_output=True, text=True, timeout=900)
+    if ended.returncode:
+        sys.exit(f"{command[1]} failed:\n{ended.stdout[-2000:]}{ended.stderr[-2000:]}")
+    return ended.stdout

@@ -1,0 +1,9 @@
+"""How soon the command answers."""
+
+from collections.abc import Iterator
+
+from benchmarks.measures import Figure, best_of, wattmesh
+
+
+def figures() -> Iterator[Figure]:
+    yield Figure("wattmesh --help, by the clock", *best_of(lambda: wattmesh("--help").wall_s), "s", most=0.3)
