@@ -65,20 +65,20 @@ async def until(condition, action=lambda: None):
             await asyncio.sleep(0.02)
 
 
-async def test_no_frame_is_lost_while_a_hundred_are_in_flight(street):
+async def test_a_queue_that_has_room_again_takes_the_next_frame(street, monkeypatch):
+    monkeypatch.setitem(zeromq._DEALER_OPTIONS, zmq.SNDHWM, 2)
     ash, birch, trips = street.open("ash"), street.open("birch"), []
     birch._receive = birch.send
 
     def send_again(peer, frame):
         trips.append(frame)
-        if len(trips) <= 5000:
+        if len(trips) < 2000:
             ash.send(peer, frame)
 
     ash._receive = send_again
-    for number in range(100):
-        ash.send("birch", bytes([number]))
-    await until(lambda: len(trips) == 5100)
-    assert trips == [bytes([number]) for number in range(100)] * 51
+    ash.send("birch", b"ball")
+    await until(lambda: len(trips) == 2000 or street.events("ash") or street.events("birch"))
+    assert trips == [b"ball"] * 2000
 
 
 async def test_frames_wait_for_a_peer_that_starts_later_and_arrive_in_order(street):

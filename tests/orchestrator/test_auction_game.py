@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.auction_kernels import largest_game
+from benchmarks.auction_kernels import largest_games
 from wattmesh_orchestrator.auction.game import Bid, Games, Lot
 from wattmesh_orchestrator.auction.kernels import KERNELS, load_kernel
 from wattmesh_orchestrator.auction.rule import AuctionRule
@@ -42,7 +42,7 @@ def test_kernels_agree_to_the_bit(batch, rounds):
 
 
 def test_kernels_agree_on_the_largest_game():
-    played = [load_kernel(name)(largest_game()) for name in KERNELS]
+    played = [load_kernel(name)(largest_games(1)) for name in KERNELS]
     assert {result.rounds for result in played} == {50 * 90}
     assert len({result.awards.tobytes() for result in played}) == 1
 

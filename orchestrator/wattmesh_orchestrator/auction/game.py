@@ -13,7 +13,7 @@ MAX_SUB_GAMES = 50
 MAX_PRESSURE = MAX_PRICE
 """Waited rounds times sensitivity stops here, which keeps the whole game within 32 bits."""
 
-_HALVING_ROUNDS = 8
+HALVING_ROUNDS = 8
 _MAX_SHIFT = 30
 
 
@@ -71,7 +71,7 @@ def caution_shifts(rounds: int) -> Ints:
 
     F halves every eight rounds and is 1 in the last eight. Powers of two make the division a shift.
     """
-    shifts = np.minimum(np.arange(rounds - 1, -1, -1, dtype=np.int64) // _HALVING_ROUNDS, _MAX_SHIFT)
+    shifts = np.minimum(np.arange(rounds - 1, -1, -1, dtype=np.int64) // HALVING_ROUNDS, _MAX_SHIFT)
     shifts.flags.writeable = False
     return shifts
 

@@ -1,14 +1,28 @@
 """The game in numba, on 32-bit vector lanes: one bidder per lane, and no branch in a round's loop."""
 
+from typing import Any, TypeAlias
+
 import numpy as np
-from numba import njit
+from numba import njit, types
+from numba.extending import intrinsic
 from numpy import int32
 from numpy.typing import NDArray
 
-from wattmesh_orchestrator.auction.game import MAX_PRESSURE, MAX_SUB_GAMES, Games, Played, caution_shifts
+from wattmesh_orchestrator.auction.game import (
+    HALVING_ROUNDS,
+    MAX_PRESSURE,
+    MAX_SUB_GAMES,
+    Games,
+    Played,
+    caution_shifts,
+)
 from wattmesh_protocol.units import Ints
 
-_LANES = 8
+_Lanes: TypeAlias = NDArray[int32]
+
+# The first four rows of the lanes are the columns of a bid.
+_LACKING, _LIMIT, _OPENING, _SENSITIVITY, _PRESSURE, _PRICE, _OLD_PRESSURE, _OLD_PRICE = range(8)
+_VECTOR = 16
 # A lane that is empty or served has this for its limit, so its price meets no ask.
 _OUT = -(2**31)
 
@@ -17,7 +31,7 @@ def play(games: Games) -> Played:
     lots, bids, starts = (np.ascontiguousarray(array) for array in (games.lots, games.bids, games.starts))
     # Each award uses up a piece or a bid.
     awards = np.empty((len(lots) * MAX_SUB_GAMES + len(bids), 3), np.int64)
-    lanes = np.empty((6, len(bids) + _LANES), int32)
+    lanes = np.empty((8, len(bids) + _VECTOR), int32)
     won, rounds_played = _play_games(lots, bids, starts, caution_shifts(games.rounds), lanes, awards)
     return Played(awards[:won], rounds_played)
 
@@ -25,89 +39,117 @@ def play(games: Games) -> Played:
 # Plain loops throughout: each numpy function that numba has to compile adds a second to the first start.
 @njit(cache=True)
 def _play_games(
-    lots: Ints, bids: Ints, starts: Ints, shifts: Ints, lanes: NDArray[int32], awards: Ints
+    lots: Ints, bids: Ints, starts: Ints, shifts: Ints, lanes: _Lanes, awards: Ints
 ) -> tuple[int, int]:
     won = rounds_played = 0
+    rounds = len(shifts)
     for game in range(len(lots)):
-        energy_wh, floor, sub_games = lots[game, 0], lots[game, 1], lots[game, 4]
-        bidders = starts[game + 1] - starts[game]
-        width = (bidders + _LANES - 1) // _LANES * _LANES
-        lacking, limit, opening = lanes[0, :width], lanes[1, :width], lanes[2, :width]
-        sensitivity, pressure, price = lanes[3, :width], lanes[4, :width], lanes[5, :width]
-        waiting = 0
-        for lane in range(width):
-            lacking[lane], limit[lane], opening[lane], sensitivity[lane], pressure[lane] = 0, _OUT, 0, 0, 0
-            if lane < bidders and bids[starts[game] + lane, 0]:
-                waiting += 1
-                for column in range(4):
-                    lanes[column, lane] = bids[starts[game] + lane, column]
-
+        energy_wh, floor, concession, sub_games = lots[game, 0], lots[game, 1], lots[game, 3], lots[game, 4]
+        width, waiting = _seat(bids, starts[game], starts[game + 1], lanes)
         for sub_game in range(sub_games):
             piece_wh = energy_wh // sub_games + (sub_game < energy_wh % sub_games)
             if piece_wh == 0 or waiting == 0:
                 break
-            ask = lots[game, 2]
             for lane in range(width):
-                price[lane] = opening[lane]
-            for index in range(len(shifts)):
-                rounds_played += 1
-                ask = floor if index == len(shifts) - 1 else max(ask - lots[game, 3], floor)
-                highest = _raise_bids(price, pressure, sensitivity, limit, int32(shifts[index]))
+                lanes[_PRICE, lane] = lanes[_OPENING, lane]
+            ask, played = lots[game, 2], 0
+            while played < rounds and piece_wh and waiting:
+                later_ask, left = ask - HALVING_ROUNDS * concession, rounds - played
+                may_leap = left > HALVING_ROUNDS and left % HALVING_ROUNDS == 0 and later_ask > floor
+                if may_leap and _leap(lanes, width, shifts[played], later_ask):
+                    ask, played = later_ask, played + HALVING_ROUNDS
+                    continue
+                highest = _raise_bids(lanes, width, shifts[played], 1)
+                ask, played = floor if left == 1 else max(ask - concession, floor), played + 1
                 while highest >= ask and piece_wh and waiting:
-                    winner = _highest_lane(price)
-                    if price[winner] < ask:
+                    winner = _highest_lane(lanes, width)
+                    if lanes[_PRICE, winner] < ask:
                         break
-                    won_wh = min(piece_wh, lacking[winner])
-                    awards[won, 0], awards[won, 1], awards[won, 2] = (
-                        starts[game] + winner,
-                        won_wh,
-                        price[winner],
-                    )
-                    won += 1
-                    piece_wh -= won_wh
-                    lacking[winner] -= won_wh
-                    pressure[winner] = 0
-                    if lacking[winner] == 0:
-                        limit[winner] = price[winner] = _OUT
-                        waiting -= 1
-                if piece_wh == 0 or waiting == 0:
+                    won_wh = min(piece_wh, lanes[_LACKING, winner])
+                    awards[won, 0], awards[won, 1] = starts[game] + winner, won_wh
+                    awards[won, 2] = lanes[_PRICE, winner]
+                    won, piece_wh = won + 1, piece_wh - won_wh
+                    waiting -= _serve(lanes, winner, won_wh)
+                if ask == floor and not _any_would_raise(lanes, width):
                     break
-                if ask == floor and not _any_would_raise(price, sensitivity, limit):
-                    break
+            rounds_played += played
     return won, rounds_played
 
 
 @njit(cache=True)
-def _highest_lane(price: NDArray[int32]) -> int:
-    best = 0
-    for lane in range(len(price)):
-        if price[lane] > price[best]:
-            best = lane
-    return best
+def _seat(bids: Ints, first: int, end: int, lanes: _Lanes) -> tuple[int, int]:
+    """Returns how many lanes are in use, in whole vectors, and how many of them lack energy."""
+    width, waiting = (end - first + _VECTOR - 1) // _VECTOR * _VECTOR, 0
+    for lane in range(width):
+        is_waiting = first + lane < end and bids[first + lane, _LACKING] != 0
+        waiting += is_waiting
+        for row in range(_PRESSURE):
+            lanes[row, lane] = bids[first + lane, row] if is_waiting else _OUT * (row == _LIMIT)
+        lanes[_PRESSURE, lane] = 0
+    return width, waiting
+
+
+def _shift_in_32_bits(_: Any, value: Any, shift: Any) -> Any:
+    """numba's own `>>` would widen each lane to 64 bits and back."""
+    return types.int32(types.int32, types.int32), lambda _, builder, __, operands: builder.lshr(*operands)
+
+
+_shifted: Any = intrinsic(_shift_in_32_bits)
 
 
 @njit(cache=True, inline="always")
-def _raise_bids(
-    price: NDArray[int32],
-    pressure: NDArray[int32],
-    sensitivity: NDArray[int32],
-    limit: NDArray[int32],
-    shift: int32,
-) -> int32:
+def _raise_bids(lanes: _Lanes, width: int, shift: int, rounds: int) -> int32:
+    """Plays rounds that have one shift, and returns the highest bid."""
     # numba widens sums to 64 bits. Each cast back doubles the number of lanes in a vector.
     highest = int32(_OUT)
-    for lane in range(len(price)):
-        pressed = min(int32(pressure[lane] + sensitivity[lane]), int32(MAX_PRESSURE))
-        raised = min(int32(price[lane] + int32(np.uint32(pressed) >> np.uint32(shift & 31))), limit[lane])
-        pressure[lane] = pressed
-        price[lane] = raised
-        highest = max(highest, raised)
+    for lane in range(width):
+        pressure, price = lanes[_PRESSURE, lane], lanes[_PRICE, lane]
+        for _ in range(rounds):
+            pressure = min(int32(pressure + lanes[_SENSITIVITY, lane]), int32(MAX_PRESSURE))
+            price = min(int32(price + _shifted(pressure, int32(shift))), lanes[_LIMIT, lane])
+        lanes[_PRESSURE, lane], lanes[_PRICE, lane] = pressure, price
+        highest = max(highest, price)
     return highest
 
 
+@njit(cache=True, inline="always")
+def _leap(lanes: _Lanes, width: int, shift: int, later_ask: int) -> bool:
+    """Plays all rounds of one shift at once, unless a bid would be accepted in one of them.
+
+    Bids only rise and the ask only falls, so if they have not met after the last round, they met in none.
+    """
+    for lane in range(width):
+        lanes[_OLD_PRESSURE, lane], lanes[_OLD_PRICE, lane] = lanes[_PRESSURE, lane], lanes[_PRICE, lane]
+    if _raise_bids(lanes, width, shift, HALVING_ROUNDS) < later_ask:
+        return True
+    for lane in range(width):
+        lanes[_PRESSURE, lane], lanes[_PRICE, lane] = lanes[_OLD_PRESSURE, lane], lanes[_OLD_PRICE, lane]
+    return False
+
+
 @njit(cache=True)
-def _any_would_raise(price: NDArray[int32], sensitivity: NDArray[int32], limit: NDArray[int32]) -> bool:
-    for lane in range(len(price)):  # noqa: SIM110 (numba compiles no generator)
-        if sensitivity[lane] > 0 and price[lane] < limit[lane]:
+def _serve(lanes: _Lanes, winner: int, won_wh: int) -> bool:
+    """Tells whether the winner now has all that it lacked."""
+    lanes[_LACKING, winner] -= won_wh
+    lanes[_PRESSURE, winner] = 0
+    if lanes[_LACKING, winner]:
+        return False
+    lanes[_LIMIT, winner] = lanes[_PRICE, winner] = _OUT
+    return True
+
+
+@njit(cache=True)
+def _highest_lane(lanes: _Lanes, width: int) -> int:
+    best, highest = 0, lanes[_PRICE, 0]
+    for lane in range(width):
+        if lanes[_PRICE, lane] > highest:
+            best, highest = lane, lanes[_PRICE, lane]
+    return best
+
+
+@njit(cache=True)
+def _any_would_raise(lanes: _Lanes, width: int) -> bool:
+    for lane in range(width):
+        if lanes[_SENSITIVITY, lane] > 0 and lanes[_PRICE, lane] < lanes[_LIMIT, lane]:
             return True
     return False
