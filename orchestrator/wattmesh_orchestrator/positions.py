@@ -9,7 +9,17 @@ from wattmesh_orchestrator.compiled import Column, Table, compiled
 from wattmesh_orchestrator.fills import filled
 from wattmesh_orchestrator.rule import Rule
 from wattmesh_protocol.messages import DealId
-from wattmesh_protocol.orders import FILL_COLUMNS, FILL_PARTY, ORDER_COLUMNS, SLOT, WH, empty, sum_by, unstack
+from wattmesh_protocol.orders import (
+    FILL_COLUMNS,
+    FILL_PARTY,
+    ORDER_COLUMNS,
+    SLOT,
+    WH,
+    empty,
+    sources_of,
+    sum_by,
+    unstack,
+)
 from wattmesh_protocol.units import Ints
 
 _NO_TRADES, _NO_FILLS, _NO_NOTICE = empty(ORDER_COLUMNS), empty(FILL_COLUMNS), empty(1)
@@ -33,7 +43,7 @@ class Position:
 
     def fill(self, parties: tuple[str, ...], fills: Ints, notice: Ints) -> None:
         self.parties, self.fills, self.notice = parties, fills, notice
-        self.trades = filled(self.orders, fills)
+        self.trades = filled(self.orders, fills) if len(fills) else _NO_TRADES
         self.reserved = False
 
     @property
@@ -108,11 +118,12 @@ class PeerTrades:
             firsts.append(len(names))
             names += position.parties
         fills = [position.fills for position in traded]
-        named = np.concatenate(fills)[:, FILL_PARTY] + np.array(firsts).repeat([len(rows) for rows in fills])
+        named = np.concatenate(fills)[:, FILL_PARTY] + np.array(firsts)[sources_of(fills)]
         used = np.bincount(named).nonzero()[0].tolist()
         peers = sorted({names[index] for index in used})
         places = np.zeros(len(names), np.int64)
-        places[used] = [peers.index(names[index]) for index in used]
+        place = {peer: index for index, peer in enumerate(peers)}
+        places[used] = [place[names[index]] for index in used]
         return cls(peers, np.concatenate([position.trades for position in traded]), places[named])
 
     def by_peer(self, sign: int) -> dict[str, Ints]:

@@ -43,9 +43,13 @@ def empty(columns: int) -> Ints:
 
 def stack(tables: Sequence[Ints]) -> tuple[Ints, Ints, Ints]:
     """All rows together, with the table that each came from and its number there."""
-    lengths = np.array([len(rows) for rows in tables], np.int64)
-    source = np.arange(len(tables), dtype=np.int64).repeat(lengths)
+    source = sources_of(tables)
     return np.concatenate(tables), source, np.arange(len(source)) - source.searchsorted(source)
+
+
+def sources_of(tables: Sequence[Ints]) -> Ints:
+    """For each row of all tables together, the table that it came from."""
+    return np.arange(len(tables), dtype=np.int64).repeat(np.array(list(map(len, tables)), np.int64))
 
 
 def unstack(rows: Ints, source: Ints, tables: int) -> list[Ints]:

@@ -42,11 +42,11 @@ def kwh_text(energy_wh: int) -> str:
 
 
 def price_text(price: int) -> str:
-    return _without_spare_zeros(_decimal_text(price, 6))
+    return _decimal_text(price, 6, least_places=2)
 
 
 def amount_text(amount: int) -> str:
-    return _without_spare_zeros(_decimal_text(amount, 9))
+    return _decimal_text(amount, 9, least_places=2)
 
 
 def cents(amount: int) -> int:
@@ -63,11 +63,7 @@ def money_text(amount: int) -> str:
     return cents_text(cents(amount))
 
 
-def _decimal_text(units: int, places: int) -> str:
+def _decimal_text(units: int, places: int, least_places: int | None = None) -> str:
     digits = str(abs(units)).zfill(places + 1)
-    return f"{'-' if units < 0 else ''}{digits[:-places]}.{digits[-places:]}"
-
-
-def _without_spare_zeros(text: str) -> str:
-    whole, fraction = text.split(".")
-    return f"{whole}.{fraction.rstrip('0'):0<2}"
+    fraction = digits[-places:].rstrip("0").ljust(least_places or places, "0")
+    return f"{'-' if units < 0 else ''}{digits[:-places]}.{fraction}"

@@ -61,14 +61,16 @@ class Seat:
     def is_past(self, step: Step, phase: Phase) -> bool:
         return (self.journal.gate, self.phase) >= (self.timetable.gate(step), phase)
 
-    def log_orders(self, event: str, deal: DealId, orders: Ints) -> None:
-        self.log.info(event, **self._about(deal, orders))
+    def log_orders(self, event: str, deal: DealId, orders: Ints, **more: str) -> None:
+        first, slots, energy_wh = extent(orders)
+        slot = self.charter.day(deal.step.day).slot_name(first)
+        self.log.info(event, deal=str(deal), slot=slot, slots=slots, energy_wh=energy_wh, **more)
 
     def log_outcome(self, event: str, deal: DealId) -> None:
         position = self.journal.day(deal.step.day).positions[deal]
         trades = position.trades
-        amount = amount_text(total(trades[:, WH] * trades[:, LIMIT]))
-        self.log.info(event, **self._about(deal, trades), amount=amount)
+        amount = total(trades[:, WH] * trades[:, LIMIT]) if len(trades) else 0
+        self.log_orders(event, deal, trades, amount=amount_text(amount))
         if self.log.is_enabled_for(logging.DEBUG):
             day = self.charter.day(deal.step.day)
             for (slot, energy_wh, price), party in zip(trades.tolist(), position.counterparties, strict=True):
@@ -78,8 +80,3 @@ class Seat:
                     "price": price_text(price),
                 }
                 self.log.debug("trade", deal=str(deal), slot=day.slot_name(slot), **details)
-
-    def _about(self, deal: DealId, rows: Ints) -> dict[str, object]:
-        first, slots, energy_wh = extent(rows)
-        slot = self.charter.day(deal.step.day).slot_name(first)
-        return {"deal": str(deal), "slot": slot, "slots": slots, "energy_wh": energy_wh}

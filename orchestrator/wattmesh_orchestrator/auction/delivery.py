@@ -17,6 +17,7 @@ from wattmesh_protocol.orders import (
     TRADE_COLUMNS,
     WH,
     empty,
+    sources_of,
     stack,
     sum_by,
     table,
@@ -79,10 +80,10 @@ def spare_for(contracts: Ints, spare_wh: Ints) -> Ints:
 
 def claims_on(calls: Sequence[Ints], contracts: Sequence[Ints], lacking_wh: Ints) -> list[Ints]:
     """The buyer's offer to each seller: what it lacked, shared over the contracts that can deliver."""
-    lots, caller, _ = stack(calls)
+    lots = np.concatenate(calls)
     floor = np.full((len(calls), len(lacking_wh)), MAX_PRICE + 1)
-    floor[caller, lots[:, SLOT]] = lots[:, LIMIT]
-    claims, seller, _ = stack(contracts)
+    floor[sources_of(calls), lots[:, SLOT]] = lots[:, LIMIT]
+    claims, seller = np.concatenate(contracts), sources_of(contracts)
     deliverable_wh = claims[:, WH] * (claims[:, LIMIT] >= floor[seller, claims[:, SLOT]])
     claims[:, WH] = share_out(lacking_wh, deliverable_wh, claims[:, SLOT])
     claimed = claims[:, WH] > 0

@@ -10,7 +10,7 @@ from wattmesh_orchestrator.auction.game import MAX_PRESSURE, MAX_SUB_GAMES, caut
 from wattmesh_orchestrator.auction.rule import OPENING, SENSITIVITY
 from wattmesh_orchestrator.compiled import Column, Table, compiled
 from wattmesh_orchestrator.splitting import share_out
-from wattmesh_protocol.orders import LIMIT, SLOT, WH, stack, sum_by, table, unstack
+from wattmesh_protocol.orders import LIMIT, SLOT, WH, sources_of, sum_by, table, unstack
 from wattmesh_protocol.units import MAX_PRICE, Ints, total
 
 PIECE_WH = 100
@@ -47,10 +47,9 @@ def bids_for(
     calls: Sequence[Ints], lacking_wh: Ints, limit: Ints, rounds: int, opening: Ints | None = None
 ) -> list[Ints]:
     """An offer for each call. The need is spread by the size of the lots, so winning all is not too much."""
-    lots, call, _ = stack(calls)
     opening = np.full(len(limit), -MAX_PRICE) if opening is None else opening
-    bids, rows = _bids(lots, lacking_wh, limit, opening, rounds, _rise(rounds))
-    return unstack(bids, call[rows], len(calls))
+    bids, rows = _bids(np.concatenate(calls), lacking_wh, limit, opening, rounds, _rise(rounds))
+    return unstack(bids, sources_of(calls)[rows], len(calls)) if len(bids) else [bids] * len(calls)
 
 
 @compiled
