@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -76,8 +77,7 @@ def open_log(
     """A buffered log is cheaper to write, but a process that is killed loses its last lines."""
 
     def render(_: Any, method: str, event: EventDict) -> bytes:
-        seconds, microseconds = divmod(round(now() * 10**6), 10**6)
-        event["time"], event["level"] = f"{instant_text(seconds)[:-1]}.{microseconds:06}Z", method
+        event["time"], event["level"] = _time_text(round(now() * 10**6)), method
         return _encoder.encode(event)
 
     wrapper = structlog.make_filtering_bound_logger(logging.getLevelNamesMapping()[level.upper()])
@@ -88,6 +88,11 @@ def open_log(
     finally:
         with suppress(OSError):
             lines.file.close()
+
+
+@lru_cache(maxsize=1)
+def _time_text(microseconds: int) -> str:
+    return f"{instant_text(microseconds // 10**6)[:-1]}.{microseconds % 10**6:06}Z"
 
 
 def log_files(folder: Path, name: str = LOG_FILE) -> list[Path]:

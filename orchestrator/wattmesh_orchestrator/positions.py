@@ -57,7 +57,8 @@ class Position:
 
 
 def committed(positions: Iterable[Position]) -> Ints:
-    return np.concatenate([_NO_TRADES, *[position.committed for position in positions]])
+    tables = [position.committed for position in positions]
+    return np.concatenate(tables) if tables else _NO_TRADES
 
 
 def free_wh(net_wh: Ints, positions: Iterable[Position]) -> tuple[Ints, Ints]:

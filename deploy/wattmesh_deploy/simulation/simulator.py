@@ -17,6 +17,7 @@ from wattmesh_deploy.simulation.faults import Faults
 from wattmesh_deploy.simulation.hazard import CrashError, ExposedLedger, ExposedTransport, Hazard
 from wattmesh_deploy.simulation.network import MemoryTransport, Network
 from wattmesh_deploy.simulation.pace import Pace
+from wattmesh_deploy.simulation.shared_clock import SharedClock
 from wattmesh_deploy.simulation.virtual_time import VirtualLoop
 from wattmesh_deploy.simulation.watchdog import Watchdog
 from wattmesh_node.clock import GateClock
@@ -124,22 +125,23 @@ class Simulator:
 
     async def _trade_in_step(self) -> None:
         closings = (self._timetable.gate(Step(CLOSING, day, 1)) for day in self._run.period.dates())
+        clock = SharedClock(self._origin)
         with Checkpoints(self._run, self._team) as checkpoints:
             self._pace.pause_at((gate + 1 - self._origin for gate in closings), checkpoints.write)
-            await together(self._trade(node, checkpoints) for node in self._nodes)
+            await together(self._trade(node, clock, checkpoints) for node in self._nodes)
             await self._pace.finish()
             checkpoints.write()
 
-    async def _trade(self, settings: NodeSettings, checkpoints: Checkpoints) -> None:
-        assignment, clock = self._run.assignment(settings), self._clock()
-        transport = MemoryTransport(self.network, settings.name)
+    async def _trade(self, settings: NodeSettings, clock: SharedClock, checkpoints: Checkpoints) -> None:
+        assignment, transport = self._run.assignment(settings), MemoryTransport(self.network, settings.name)
         with self._log(settings, clock) as log:
             ledger = checkpoints.open_ledger(assignment)
             await Node(assignment, transport, clock, ledger, log, self._progress_of(settings.name)).run()
 
     async def _trade_exposed(self, settings: NodeSettings, faults: Faults) -> None:
         run, name = self._run, settings.name
-        assignment, clock = run.assignment(settings), self._clock(faults.skew_s[name])
+        origin, time = self._origin + faults.skew_s[name], asyncio.get_running_loop().time
+        assignment, clock = run.assignment(settings), GateClock(lambda: origin + time())
         rules = rules_for(run.charter, load_kernel(DEFAULT_KERNEL))
         hazard = Hazard(faults, Watchdog(name, rules, may_lose=bool(run.charter.risky_rules)))
         transport = ExposedTransport(self.network, name, hazard)
@@ -155,10 +157,6 @@ class Simulator:
                 except CrashError as crash:
                     log.warning("crashed", reason=str(crash))
                     await asyncio.sleep(hazard.downtime_s())
-
-    def _clock(self, skew_s: float = 0) -> GateClock:
-        origin, time = self._origin + skew_s, asyncio.get_running_loop().time
-        return GateClock(lambda: origin + time())
 
     def _log(self, settings: NodeSettings, clock: GateClock) -> AbstractContextManager[Log]:
         path = self._run.node_folder(settings.name) / LOG_FILE

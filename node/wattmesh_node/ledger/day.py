@@ -152,7 +152,9 @@ class DayRecord:
         meter, bought_wh = self.metered, self.bought_wh()
         if not self.can_settle:
             return bought_wh * 0, bought_wh * 0
-        left_wh = meter.net_wh - bought_wh - meter.battery_wh(self.level or 0, bought_wh)[0]
+        left_wh = meter.net_wh - bought_wh
+        if meter.charged:
+            left_wh -= meter.battery_wh(self.level or 0, bought_wh)[0]
         return free_wh(left_wh, [position for position in self.deliveries() if position.reserved])
 
     def level_after(self, level: int) -> int:

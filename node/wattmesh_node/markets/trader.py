@@ -44,7 +44,8 @@ class Trader(Role):
 
     def limit(self, prices: MeteredDay) -> Ints:
         """The buyer pays the network fee, so its limit leaves room for it."""
-        return np.maximum(prices.import_price - self.seat.charter.fee, -MAX_PRICE)
+        fee = self.seat.charter.fee
+        return np.maximum(prices.import_price - fee, -MAX_PRICE) if fee else prices.import_price
 
     def uncontracted_wh(self) -> tuple[Ints, Ints]:
         """What the member expects to lack and to have spare, beyond its battery and its contracts.

@@ -30,7 +30,7 @@ class Stance(NamedTuple):
 
 
 def usual_stance(limit: Ints, floor: Ints) -> Stance:
-    return Stance(limit, np.full(len(limit), -MAX_PRICE), floor, ask=limit)
+    return Stance(limit, _lowest(len(limit)), floor, ask=limit)
 
 
 def lots_for(spare_wh: Ints, floor: Ints, ask: Ints) -> Ints:
@@ -47,7 +47,7 @@ def bids_for(
     calls: Sequence[Ints], lacking_wh: Ints, limit: Ints, rounds: int, opening: Ints | None = None
 ) -> list[Ints]:
     """An offer for each call. The need is spread by the size of the lots, so winning all is not too much."""
-    opening = np.full(len(limit), -MAX_PRICE) if opening is None else opening
+    opening = _lowest(len(limit)) if opening is None else opening
     bids, rows = _bids(np.concatenate(calls), lacking_wh, limit, opening, rounds, _rise(rounds))
     return unstack(bids, sources_of(calls)[rows], len(calls)) if len(bids) else [bids] * len(calls)
 
@@ -94,6 +94,11 @@ def affordable(lacking_wh: Ints, cost: Ints, funds: int) -> Ints:
     if needed <= funds:
         return lacking_wh
     return np.array([energy_wh * funds // needed for energy_wh in lacking_wh.tolist()], np.int64)
+
+
+@lru_cache(maxsize=8)
+def _lowest(slots: int) -> Ints:
+    return np.broadcast_to(np.int64(-MAX_PRICE), slots)
 
 
 @lru_cache(maxsize=8)
