@@ -7,23 +7,17 @@ from functools import partial
 import numpy as np
 
 from benchmarks.measures import Figure, best_of, timed
-from wattmesh_orchestrator.auction.game import Bid, Games, Lot
+from wattmesh_fpga.check import largest_game
+from wattmesh_orchestrator.auction.game import MAX_SUB_GAMES, Bid, Games, Lot
 from wattmesh_orchestrator.auction.kernels import load_kernel
 
-SUB_GAMES, BIDDERS, ROUNDS = 50, 100, 90
 TARGETS = {"numpy": 3, "reference": 100}
 
 
 def largest_games(count: int) -> Games:
-    """Every limit is below every ask but the last, so all bidders play all rounds of all sub-games."""
-    random = np.random.default_rng(0)
-    lot = Lot(energy_wh=50_000, floor=80_000, ask=400_000, concession=1_000, sub_games=SUB_GAMES)
-
-    def bid() -> Bid:
-        return Bid(60_000, int(random.integers(200_000, 300_000)), 80_000, int(random.integers(1, 200)))
-
-    games = Games.of([(lot, [bid() for _ in range(BIDDERS)]) for _ in range(count)], ROUNDS)
-    if load_kernel("numba")(games).rounds != count * SUB_GAMES * ROUNDS:
+    lot, bids, rounds = largest_game()
+    games = Games.of([(Lot(*lot), [Bid(*bid) for bid in bids])] * count, rounds)
+    if load_kernel("numba")(games).rounds != count * MAX_SUB_GAMES * rounds:
         sys.exit("Not all rounds were played.")
     return games
 

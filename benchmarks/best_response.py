@@ -15,8 +15,8 @@ from wattmesh_orchestrator.scheduling.programme import COST_SCALE, SOLVER_OPTION
 from wattmesh_orchestrator.scheduling.response import best_response, flexible_wh
 from wattmesh_protocol.units import Floats
 
-LEAST_SPEED_UP = 100
-MOST_GROWTH = 15
+MIN_SPEED_UP = 100
+MAX_GROWTH = 15
 """For ten times the players. Linear is 10, and the paper's is 27."""
 
 
@@ -40,10 +40,10 @@ def figures() -> Iterator[Figure]:
         timed(lambda: [solve(prices) for prices in price_rows]),
     )
     remark = f"{ours * 1e3 / len(price_rows):.2g} ms beside {theirs * 1e3 / len(price_rows):.2g} ms"
-    yield Figure("a best response beside cvxpy", theirs / ours, "x", least=LEAST_SPEED_UP, remark=remark)
+    yield Figure("a best response beside cvxpy", theirs / ours, "x", least=MIN_SPEED_UP, remark=remark)
 
     sizes = (100, 500, 1000)
     seconds = best_of(*(partial(iteration_seconds, players, 0) for players in sizes), turns=3)
     for players, taken in zip(sizes, seconds, strict=True):
         yield Figure(f"the iteration for {players:,} players", taken, "s")
-    yield Figure("ten times the players", seconds[-1] / seconds[0], "x", most=MOST_GROWTH)
+    yield Figure("ten times the players", seconds[-1] / seconds[0], "x", most=MAX_GROWTH)

@@ -11,7 +11,7 @@ from wattmesh_orchestrator.cooperative.scoring import score
 from wattmesh_protocol.group_terms import AssociationTerms, CooperativeTerms
 
 PROSUMERS, MEMBERS, HOURS = 13_000, 24, 8_760
-MOST_SECONDS, MOST_GROWTH = 0.5, 15
+MAX_SECONDS, MAX_GROWTH = 0.5, 15
 
 Work = Callable[[], object]
 
@@ -45,5 +45,5 @@ def figures() -> Iterator[Figure]:
     }
     for name, works in cases.items():
         small, large = best_of(*map(timed, works))
-        yield Figure(name, small, "s", most=MOST_SECONDS)
-        yield Figure("    ten times the input", large / small, "x", most=MOST_GROWTH)
+        yield Figure(name, small, "s", most=MAX_SECONDS)
+        yield Figure("    ten times the input", large / small, "x", most=MAX_GROWTH)

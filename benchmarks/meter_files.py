@@ -53,6 +53,6 @@ def figures() -> Iterator[Figure]:
             read = read_meter(path, ZONE)
             if read.start != START or not np.array_equal(read.net_wh, readings.net_wh):
                 sys.exit(f"{name} was misread")
-            works = partial(read_meter, path, ZONE), partial(bare_pass, path, separator)
-            ours, bare = best_of(*map(timed, works), turns=2)
+            reading, passing = partial(read_meter, path, ZONE), partial(bare_pass, path, separator)
+            ours, bare = best_of(timed(reading), timed(passing), turns=2)
         yield Figure(name, ours / bare, "x", most=target, remark=f"{ours:.3g} s")

@@ -41,7 +41,7 @@ def figures() -> Iterator[Figure]:
 
 
 def _measured(folder: Path) -> _Measured:
-    totals, sent = Totals(), []
+    totals, sent = Totals(), list[int]()
 
     def play() -> None:
         sent.extend(simulate(run).bytes_sent.values())

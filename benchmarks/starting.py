@@ -6,4 +6,5 @@ from benchmarks.measures import Figure, best_of, wattmesh
 
 
 def figures() -> Iterator[Figure]:
-    yield Figure("wattmesh --help, by the clock", *best_of(lambda: wattmesh("--help").wall_s), "s", most=0.3)
+    (seconds,) = best_of(lambda: wattmesh("--help").wall_s)
+    yield Figure("wattmesh --help, by the clock", seconds, "s", most=0.3)

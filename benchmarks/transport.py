@@ -12,8 +12,10 @@ from tempfile import TemporaryDirectory
 from benchmarks.measures import Figure, best_of, rival
 from wattmesh_deploy.assembly import charter_for
 from wattmesh_node.logs import Complaints, open_log
+from wattmesh_node.net.ports import listen
+from wattmesh_node.net.switchboard import Switchboard
 from wattmesh_node.net.transport import Receiver
-from wattmesh_node.net.zeromq import Switchboard, ZeroMqTransport, listen
+from wattmesh_node.net.zeromq import ZeroMqTransport
 from wattmesh_node.settings.keys import Keys
 from wattmesh_protocol.charter import Member
 from wattmesh_protocol.codec import decode_frame, encode_frame

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from wattmesh._api.rules import clear_association as clear_association
     from wattmesh._api.rules import clear_auction as clear_auction
     from wattmesh._api.rules import clear_cooperative as clear_cooperative
-    from wattmesh._api.rules import clear_pool as clear_pool
+    from wattmesh._api.rules import clear_retail as clear_retail
     from wattmesh._api.rules import clear_storage as clear_storage
     from wattmesh_protocol.errors import FailureError as FailureError
     from wattmesh_protocol.errors import InputError as InputError
@@ -21,7 +21,7 @@ _HOMES = {
     "Result": "wattmesh._api.result",
     **{
         f"clear_{market}": "wattmesh._api.rules"
-        for market in ("auction", "storage", "pool", "association", "cooperative")
+        for market in ("auction", "storage", "retail", "association", "cooperative")
     },
     **dict.fromkeys(("InputError", "FailureError"), "wattmesh_protocol.errors"),
 }

@@ -7,7 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from wattmesh._audit.day import BookedDay
-from wattmesh_orchestrator.books import MeteredDay, Page, bill, trading_bound
+from wattmesh_orchestrator.books import Page, bill
+from wattmesh_orchestrator.bound import trading_bound
+from wattmesh_orchestrator.metering import MeteredDay
 from wattmesh_protocol.charter import BUYER_MARKETS, Charter
 from wattmesh_protocol.units import cents, cents_text, kwh_text, money_text, total
 
@@ -16,7 +18,7 @@ _SETTLEMENT = ("auction", "association", "storage", "retail", "cooperative")
 
 
 @dataclass(slots=True)
-class Entry:
+class Turnover:
     """One line of a member's statement."""
 
     bought_wh: int = 0
@@ -33,7 +35,7 @@ class Totals:
     buyer: str | None = None
     bills: Counter[str] = field(default_factory=Counter)
     bills_alone: Counter[str] = field(default_factory=Counter)
-    statements: dict[str, dict[tuple[str, str], Entry]] = field(default_factory=dict)
+    statements: dict[str, dict[tuple[str, str], Turnover]] = field(default_factory=dict)
     """By member, and then by month and market."""
     stored: dict[str, tuple[int, int]] = field(default_factory=dict)
     """What each battery holds at the end, and would hold alone, at its owner's export price."""
@@ -77,10 +79,14 @@ class Totals:
         """The part of the saving that the buyer pays."""
         return sum(self.savings[market] for market in BUYER_MARKETS)
 
-    def bought(self, markets: Collection[str], members: Iterable[str] | None = None) -> Entry:
+    def bought(self, markets: Collection[str], members: Iterable[str] | None = None) -> Turnover:
         statements = (self.statements[name] for name in members or self.statements)
-        entries = [entry for own in statements for (_, market), entry in own.items() if market in markets]
-        return Entry(sum(entry.bought_wh for entry in entries), sum(entry.paid for entry in entries))
+        turnovers = [
+            turnover for own in statements for (_, market), turnover in own.items() if market in markets
+        ]
+        return Turnover(
+            sum(turnover.bought_wh for turnover in turnovers), sum(turnover.paid for turnover in turnovers)
+        )
 
     def of_neighbours(self, amounts: Counter[str]) -> int:
         return sum(amount for name, amount in amounts.items() if name != self.buyer)
@@ -139,12 +145,12 @@ class Totals:
         self.bills_alone[name] += total(amounts_alone)
         statement, month = self.statements.setdefault(name, {}), str(booked.day.date)[:7]
         for market, _, energy_wh, amount in pages:
-            entry, sells = statement.setdefault((month, market), Entry()), energy_wh < 0
+            turnover, sells = statement.setdefault((month, market), Turnover()), energy_wh < 0
             net, earned, sold_wh = total(amount), -total(amount[sells]), -int(energy_wh[sells].sum())
-            entry.bought_wh += int(energy_wh.sum()) + sold_wh
-            entry.paid += net + earned
-            entry.sold_wh += sold_wh
-            entry.earned += earned
+            turnover.bought_wh += int(energy_wh.sum()) + sold_wh
+            turnover.paid += net + earned
+            turnover.sold_wh += sold_wh
+            turnover.earned += earned
             self.bills[name] += net
         first_level = 0
         if meter.charged:

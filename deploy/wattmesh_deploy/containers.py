@@ -9,12 +9,12 @@ from pathlib import Path
 from wattmesh_deploy.folders import check_unused, make_folder
 from wattmesh_deploy.staging import MEMBER_FOLDER, stage
 from wattmesh_deploy.wheel import pack_wheel
-from wattmesh_node.settings.community import Community
+from wattmesh_node.settings.community import CommunitySettings
 
 _NOTICE = "# UNBUILT: this file has never been run by a Docker engine.\n"
 
 
-def write_compose(community: Community, out: Path) -> None:
+def write_compose(community: CommunitySettings, out: Path) -> None:
     check_unused(out)
     make_folder(out / "image")
     pack_wheel(out / "image")

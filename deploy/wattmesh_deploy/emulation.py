@@ -16,7 +16,7 @@ from wattmesh_deploy.forks import cores
 from wattmesh_deploy.runs import Run
 from wattmesh_deploy.simulation.checkpoints import undo_torn_checkpoint
 from wattmesh_node.daemon import PID_FILE, Daemon, run_daemons
-from wattmesh_node.net.zeromq import listen
+from wattmesh_node.net.ports import listen
 from wattmesh_node.settings.node import NodeSettings
 from wattmesh_node.warming import warm_up
 from wattmesh_protocol.errors import FailureError, InputError

@@ -17,7 +17,7 @@ from wattmesh_node.settings.certificates import certificates_in, certificates_te
 from wattmesh_node.settings.community import (
     COMMUNITY_FILE,
     NODE_FILE,
-    Community,
+    CommunitySettings,
     load_community,
     name_fault,
     node_folder,
@@ -38,10 +38,10 @@ from wattmesh_protocol.messages import Certificate, Certificates
 from wattmesh_protocol.service import Acknowledgement
 
 WAIT_S = 10.0
-_MOST_ASKED = 200
+_MAX_ASKED = 200
 
 
-def invite(community: Community, invitation: Invitation, out: Path) -> None:
+def invite(community: CommunitySettings, invitation: Invitation, out: Path) -> None:
     """Needs no node to be running. The ticket in `invitation` is replaced by a new one."""
     founding, directory, ticket = _founding_keys(community), community.directory(), Keys.generate()
     taken = invitation.name.casefold() in {name.casefold() for name in directory.members}
@@ -112,7 +112,7 @@ def join(
     return home
 
 
-def revoke(community: Community, revocation: Revocation) -> list[str]:
+def revoke(community: CommunitySettings, revocation: Revocation) -> list[str]:
     """Returns the members that have it now. It also stays in the folder for the next `deploy`."""
     founding, directory = _founding_keys(community), community.directory()
     certificate = directory.certify(revocation, founding.signing_seed)
@@ -127,7 +127,7 @@ def revoke(community: Community, revocation: Revocation) -> list[str]:
     return sorted(told)
 
 
-def whereabouts(community: Community, directory: Directory) -> dict[str, tuple[str, bytes]]:
+def whereabouts(community: CommunitySettings, directory: Directory) -> dict[str, tuple[str, bytes]]:
     addresses = community.addresses | directory.addresses
     return {
         name: (addresses[name], m.link_key)
@@ -138,7 +138,7 @@ def whereabouts(community: Community, directory: Directory) -> dict[str, tuple[s
 
 def _hand_in(
     secret: bytes,
-    community: Community,
+    community: CommunitySettings,
     directory: Directory,
     certificate: Certificate,
     peer: str | None,
@@ -152,12 +152,12 @@ def _hand_in(
         # Which member is at that address is not known, so each one's key is tried.
         likeliest = sorted(nodes, key=lambda name: nodes[name][0] != peer)
         nodes = {name: (peer, nodes[name][1]) for name in likeliest}
-    asked = dict(list(nodes.items())[:_MOST_ASKED])
+    asked = dict(list(nodes.items())[:_MAX_ASKED])
     answers = visit(secret, asked, Certificates((certificate,)), WAIT_S, one_will_do=one_will_do)
     return {name: answer for name, answer in answers.items() if isinstance(answer, Acknowledgement)}
 
 
-def _unpack(file: Section) -> tuple[Community, Certificate, Invitation]:
+def _unpack(file: Section) -> tuple[CommunitySettings, Certificate, Invitation]:
     try:
         with TemporaryDirectory() as scratch:
             Path(scratch, COMMUNITY_FILE).write_bytes(bytes.fromhex(file.text("community")))
@@ -171,7 +171,7 @@ def _unpack(file: Section) -> tuple[Community, Certificate, Invitation]:
     raise InputError(f"{file.path}: is damaged. Ask the founder for the invitation again.")
 
 
-def _founding_keys(community: Community) -> Keys:
+def _founding_keys(community: CommunitySettings) -> Keys:
     if community.visitors is None:
         raise InputError(f"{community.folder / COMMUNITY_FILE}: has no [keys], so its roster is fixed.")
     return read_keys(community.folder / FOUNDING_KEY_FILE, community.visitors.guest_key, "the founder")

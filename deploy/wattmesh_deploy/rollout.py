@@ -17,8 +17,8 @@ from tempfile import TemporaryDirectory
 from wattmesh_deploy.hosts import Host
 from wattmesh_deploy.staging import stage, write_addresses
 from wattmesh_deploy.wheel import pack_wheel, write_zip
-from wattmesh_node.settings.community import Community, node_folder
-from wattmesh_protocol.errors import FailureError, InputError
+from wattmesh_node.settings.community import CommunitySettings, node_folder
+from wattmesh_protocol.errors import FailureError, InputError, missing_extra
 from wattmesh_protocol.messages import digest
 
 ACTIONS = ("up", "stop", "fetch")
@@ -35,7 +35,7 @@ class Report:
 
 
 def roll_out(
-    community: Community,
+    community: CommunitySettings,
     hosts: Sequence[Host],
     action: str,
     *,
@@ -44,7 +44,7 @@ def roll_out(
     on_task: Callable[[str], None] = lambda task: None,
 ) -> list[Report]:
     if find_spec("ansible") is None:
-        raise InputError("Deploying needs Ansible. Install wattmesh with its extra: pip install '.[deploy]'.")
+        raise missing_extra("Deploying", "deploy")
     if shutil.which("ssh") is None:
         raise InputError("Deploying needs the ssh command. Install an OpenSSH client.")
     with TemporaryDirectory() as scratch:
@@ -83,7 +83,7 @@ def _bundle(staged: Path, wheel: Path) -> None:
     write_zip(staged / "bundle.zip", contents)
 
 
-def _variables(community: Community, host: Host, out: Path | None) -> dict[str, object]:
+def _variables(community: CommunitySettings, host: Host, out: Path | None) -> dict[str, object]:
     word = re.sub(r"[^a-z0-9-]", "", host.member.lower())[:12]
     service = f"wattmesh-{word}-{digest((community.charter.community + host.member).encode()).hex()[:6]}"
     variables = {

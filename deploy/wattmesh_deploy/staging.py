@@ -8,9 +8,10 @@ import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
+from wattmesh_node.drafts import write_whole
 from wattmesh_node.inputs.text import read_text
 from wattmesh_node.settings.certificates import CERTIFICATES_FILE
-from wattmesh_node.settings.community import COMMUNITY_FILE, NODE_FILE, Community
+from wattmesh_node.settings.community import COMMUNITY_FILE, NODE_FILE, CommunitySettings
 from wattmesh_node.settings.keys import KEY_FILE
 from wattmesh_node.settings.node import METER_FILE
 from wattmesh_protocol.errors import InputError
@@ -19,7 +20,7 @@ MEMBER_FOLDER = "nodes/member"
 """On a host the folder has one plain name, so that no member's name goes into a unit file or a command."""
 
 
-def stage(community: Community, name: str, addresses: Mapping[str, str], folder: Path) -> None:
+def stage(community: CommunitySettings, name: str, addresses: Mapping[str, str], folder: Path) -> None:
     """`folder/settings` is replaced at each deploy. `folder/first` holds what the host may add to later."""
     home, own = community.node_folder(name), Path(MEMBER_FOLDER)
     (folder / "settings" / own).mkdir(parents=True, mode=0o700)
@@ -59,18 +60,15 @@ def _files_named(value: object, key: str = "") -> Iterator[str]:
         yield value.rpartition(":")[0]
 
 
-def write_addresses(community: Community, addresses: Mapping[str, str]) -> bool:
+def write_addresses(community: CommunitySettings, addresses: Mapping[str, str]) -> bool:
     """Notes where members now are, so that `status` and `invite` find them. Tells whether any moved."""
     if all(community.addresses.get(name, address) == address for name, address in addresses.items()):
         return False
-    path = community.folder / COMMUNITY_FILE
-    draft = path.with_name(f".{path.name}.draft")
-    draft.write_text(_with_addresses(community, addresses), "utf-8")
-    draft.replace(path)
+    write_whole(community.folder / COMMUNITY_FILE, _with_addresses(community, addresses).encode())
     return True
 
 
-def _with_addresses(community: Community, addresses: Mapping[str, str]) -> str:
+def _with_addresses(community: CommunitySettings, addresses: Mapping[str, str]) -> str:
     head, *entries = re.split(r"(?m)^(?=\[\[members\]\])", read_text(community.folder / COMMUNITY_FILE))
     if len(entries) != len(community.addresses):
         raise InputError(f"{community.folder / COMMUNITY_FILE}: write each member as a [[members]] table.")

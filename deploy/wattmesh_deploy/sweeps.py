@@ -12,7 +12,7 @@ from importlib.metadata import version
 from typing import Any, TypeVar
 
 from wattmesh_deploy.forks import KILLED, cores
-from wattmesh_protocol.errors import FailureError, InputError
+from wattmesh_protocol.errors import FailureError, InputError, missing_extra
 
 CLUSTER_ANSWERS_WITHIN_S = 10
 
@@ -67,9 +67,7 @@ def _on_cluster(
     try:
         from distributed import Client, KilledWorker
     except ImportError:
-        raise InputError(
-            "A Dask cluster needs the extra `dask`. In the clone, run `pip install '.[dask]'`."
-        ) from None
+        raise missing_extra("A Dask cluster", "dask") from None
     try:
         client: Any = Client(address, timeout=CLUSTER_ANSWERS_WITHIN_S, set_as_default=False)  # type: ignore[no-untyped-call]
     except OSError:

@@ -10,12 +10,12 @@ from wattmesh_node.settings.keys import Keys
 from wattmesh_node.settings.node import DEFAULT_DEADLINE_S
 from wattmesh_node.settings.section import FORMAT
 from wattmesh_orchestrator.auction.kernels import DEFAULT_KERNEL
-from wattmesh_orchestrator.storage.battery import PER_MILLE, battery_of
+from wattmesh_orchestrator.storage.battery import battery_of
 from wattmesh_orchestrator.tariffs import Flat
 from wattmesh_protocol.charter import BUYER_MARKETS, DEFAULT_MARKETS
 from wattmesh_protocol.group_terms import CooperativeTerms
 from wattmesh_protocol.slots import Period
-from wattmesh_protocol.units import kwh_text, price_text
+from wattmesh_protocol.units import MILLI, kwh_text, price_text
 
 DEFAULT_PORT = 7400
 PRICE_FILE = "prices.csv"
@@ -227,7 +227,7 @@ def _battery_text(capacity_wh: int) -> str:
 capacity_kwh = {kwh_text(capacity_wh)}
 charge_kw = {kwh_text(usual.charge_w)}
 discharge_kw = {kwh_text(usual.discharge_w)}
-charge_efficiency = {usual.charge_efficiency / PER_MILLE}
-discharge_efficiency = {usual.discharge_efficiency / PER_MILLE}
+charge_efficiency = {usual.charge_efficiency / MILLI}
+discharge_efficiency = {usual.discharge_efficiency / MILLI}
 wear = {price_text(usual.wear)}  # for each kWh discharged; no cycle is run that earns less
 """

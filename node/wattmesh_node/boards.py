@@ -1,50 +1,24 @@
 """Kernels that play on an FPGA board. The package behind them is imported only when one is chosen."""
 
-import stat
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, field
 from importlib.util import find_spec
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from wattmesh_node.logs import Log
-from wattmesh_node.settings.community import read_address
-from wattmesh_node.settings.section import Section
+from wattmesh_node.settings.board import (
+    BOARD_KERNELS,
+    BUNDLE_HINT,
+    REAL_BOARD,
+    SIMULATED_BOARD,
+    BoardSettings,
+)
 from wattmesh_orchestrator.auction.game import Kernel
 from wattmesh_orchestrator.auction.kernels import DEFAULT_KERNEL, load_kernel
-from wattmesh_protocol.errors import InputError
+from wattmesh_protocol.errors import InputError, missing_extra
 
 if TYPE_CHECKING:
     from wattmesh_fpga.kernel import Board
-
-REAL_BOARD, SIMULATED_BOARD = BOARD_KERNELS = ("fpga", "fpga-sim")
-
-_BUNDLE_HINT = "`wattmesh fpga bundle DIR` says what to write."
-
-
-@dataclass(frozen=True, slots=True)
-class BoardSettings:
-    address: str
-    board_key: bytes
-    secret: bytes = field(repr=False)
-
-
-def read_board(top: Section) -> BoardSettings | None:
-    """The `[board]` table of node.toml."""
-    if "board" not in top:
-        if top.text("kernel", "") == REAL_BOARD:
-            raise top.error("kernel", f'is "{REAL_BOARD}", but there is no [board] table. {_BUNDLE_HINT}')
-        return None
-    board = top.section("board", ("address", "keys"))
-    return board_at(read_address(board, "address"), board.file("keys"))
-
-
-def board_at(address: str, key_file: Path) -> BoardSettings:
-    keys = Section.read(key_file, ("secret", "board_key"))
-    if key_file.stat().st_mode & (stat.S_IRWXG | stat.S_IRWXO):
-        raise InputError(f"{key_file}: others can read or change this secret key. Run `chmod 600` on it.")
-    return BoardSettings(address, keys.key("board_key"), keys.key("secret"))
 
 
 def software_for(kernel_name: str) -> Kernel:
@@ -60,12 +34,12 @@ def prepare(kernel_name: str) -> None:
 
         load_simulator(VERILOG)
     elif kernel_name == REAL_BOARD and find_spec("msgpack") is None:
-        raise InputError("The link to a board needs msgpack. Run `pip install 'wattmesh[fpga]'`.")
+        raise missing_extra("The link to a board", "fpga")
 
 
 def board_opener(kernel_name: str, board: BoardSettings | None) -> Callable[[], "Board"]:
     if kernel_name == REAL_BOARD and board is None:
-        raise InputError(f'The kernel "{REAL_BOARD}" needs a [board] table in node.toml. {_BUNDLE_HINT}')
+        raise InputError(f'The kernel "{REAL_BOARD}" needs a [board] table in node.toml. {BUNDLE_HINT}')
     prepare(kernel_name)
     if kernel_name == REAL_BOARD and board is not None:
         from wattmesh_fpga.remote import RemoteBoard

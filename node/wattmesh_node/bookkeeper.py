@@ -7,7 +7,7 @@ from wattmesh_node.deals.seat import Seat
 from wattmesh_node.ledger import records
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.site import Site
-from wattmesh_orchestrator.books import Charged, MeteredDay
+from wattmesh_orchestrator.metering import Charged, MeteredDay
 from wattmesh_protocol.messages import Step
 from wattmesh_protocol.timetable import CLOSING, METERING
 from wattmesh_protocol.units import amount_text

@@ -12,10 +12,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from wattmesh_node.clock import ReplayClock
+from wattmesh_node.drafts import write_whole
 from wattmesh_node.ledger.store import LEDGER_FILE, Ledger
 from wattmesh_node.live.station import Station
 from wattmesh_node.logs import LOG_FILE, Complaints, Log, open_log
-from wattmesh_node.net.zeromq import Switchboard, ZeroMqTransport, listen
+from wattmesh_node.net.ports import listen
+from wattmesh_node.net.switchboard import Switchboard
+from wattmesh_node.net.zeromq import ZeroMqTransport
 from wattmesh_node.node import Assignment, Node
 from wattmesh_node.settings.keys import Visitors
 from wattmesh_node.settings.live import Live
@@ -60,7 +63,8 @@ class Daemon:
         assignment, settings, station = self.assignment, self.assignment.settings, None
         ledger = stack.enter_context(Ledger(self.folder / LEDGER_FILE, assignment.signer()))
         stack.callback((self.folder / PID_FILE).unlink, missing_ok=True)
-        _write_pid(self.folder / PID_FILE)
+        with suppress(InputError):  # On a full disk the ledger has the last word.
+            write_whole(self.folder / PID_FILE, f"{os.getpid()}\n".encode())
         if self.live:
             complaints = Complaints(log, time.time, about="source")
             station = Station(settings, assignment.charter, self.folder, self.live.clock, complaints, stack)
@@ -81,15 +85,6 @@ class Daemon:
             node.reception.troubles = station.troubles
             beside += [station.run(node.journal), node.keep_in_touch()]
         await first_to_end([node.run(), *beside])
-
-
-def _write_pid(path: Path) -> None:
-    # Renamed into place, so that nobody reads half a number. On a full disk the ledger has the last word.
-    draft = path.with_suffix(".new")
-    with suppress(OSError):
-        draft.write_text(f"{os.getpid()}\n")
-        draft.replace(path)
-    draft.unlink(missing_ok=True)
 
 
 def run_daemons(daemons: list[Daemon], lifeline: int | None = None) -> bool:

@@ -13,9 +13,9 @@ from itertools import islice
 from wattmesh_node.boards import open_kernel, software_for
 from wattmesh_node.bookkeeper import Bookkeeper
 from wattmesh_node.clock import Clock
-from wattmesh_node.deals.counter import Counter
 from wattmesh_node.deals.desk import Desk
 from wattmesh_node.deals.inbox import Inbox
+from wattmesh_node.deals.responder import Responder
 from wattmesh_node.deals.seat import Phase, Seat
 from wattmesh_node.deals.sums import Adder
 from wattmesh_node.ledger.day import DayRecord
@@ -95,7 +95,7 @@ class Node:
         self._membership = Membership(seat, transport, assignment.addresses)
         self._membership.listeners = self._listeners
         self._adder = Adder(seat)
-        self._counter = Counter(seat, self._adder, self._membership)
+        self._responder = Responder(seat, self._adder, self._membership)
         self._door = Door(seat.complaints, seat.peers)
         self._books = Bookkeeper(seat, settings.site)
         self._presence = Presence(seat)
@@ -107,7 +107,7 @@ class Node:
         self._task = asyncio.current_task()
         try:
             self._transport.open(
-                partial(self._let_in, self._counter.handle), self._host, self._seat.complaints
+                partial(self._let_in, self._responder.handle), self._host, self._seat.complaints
             )
             if address := self._assignment.settings.address:
                 self._membership.announce(address, self._assignment.settings.keys)

@@ -6,8 +6,8 @@ from zoneinfo import ZoneInfo
 
 from wattmesh_node.forecasters import Forecaster
 from wattmesh_node.live.meter import LiveMeter
-from wattmesh_orchestrator.books import MeteredDay
 from wattmesh_orchestrator.forecasting import HISTORY_DAYS
+from wattmesh_orchestrator.metering import MeteredDay
 from wattmesh_orchestrator.readings import Readings
 from wattmesh_orchestrator.scheduling.household import Household
 from wattmesh_orchestrator.storage.battery import Battery

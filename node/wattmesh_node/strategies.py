@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wattmesh_orchestrator.auction.strategy import Stance
+from wattmesh_orchestrator.auction.stance import Stance
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.messages import Step
 from wattmesh_protocol.slots import TradingDay

@@ -7,7 +7,7 @@ import numpy as np
 
 from wattmesh_node import boards
 from wattmesh_node.settings.node import NodeSettings
-from wattmesh_orchestrator.books import MeteredDay
+from wattmesh_orchestrator.metering import MeteredDay
 from wattmesh_orchestrator.scheduling.household import Household
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.retail_terms import RetailTerms

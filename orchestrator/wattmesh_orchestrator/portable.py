@@ -6,8 +6,7 @@ These use only operations that IEEE 754 rounds exactly, in a fixed order.
 
 import numpy as np
 
-from wattmesh_protocol.group_terms import MILLI
-from wattmesh_protocol.units import Floats
+from wattmesh_protocol.units import MILLI, Floats
 
 _LN_2 = 0.6931471805599453
 _ROOT_OF_HALF = 0.7071067811865476

@@ -2,9 +2,10 @@
 
 from bisect import bisect_right
 from collections.abc import Callable, Mapping
-from datetime import date
+from datetime import date, datetime
 from functools import cached_property
 from typing import Annotated, Generic, TypeVar
+from zoneinfo import ZoneInfo
 
 import msgspec
 from msgspec import Meta, Struct
@@ -112,6 +113,9 @@ class Charter(Struct, frozen=True, omit_defaults=True, cache_hash=True, dict=Tru
     @cached_property
     def has_flexible_loads(self) -> bool:
         return any(member.flexible for member in self.members)
+
+    def date_at(self, instant: float) -> date:
+        return datetime.fromtimestamp(instant, ZoneInfo(self.timezone)).date()
 
     def day(self, day: date) -> TradingDay:
         return trading_day(day, self.timezone, self.slot_minutes)

@@ -11,3 +11,7 @@ class PeerError(Exception):
 
 class FailureError(Exception):
     """Nobody's mistake, such as a full disk, but work cannot go on. The message says why."""
+
+
+def missing_extra(work: str, extra: str) -> InputError:
+    return InputError(f"{work} needs the extra `{extra}`. In wattmesh's clone, run: pip install '.[{extra}]'")

@@ -4,14 +4,10 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
-from wattmesh_protocol.units import MAX_PRICE
+from wattmesh_protocol.units import MAX_PRICE, MILLI, PPM
 
 POLICIES = ("winner", "volume", "income", "power", "rank")
 INSIDE_SHARES = ("capacity", "price")
-
-# The charter holds no floats, so a parameter is in thousandths, and a fraction in parts per million.
-MILLI = 10**3
-PPM = 10**6
 
 MAX_EXPONENT_MILLI = 100 * MILLI
 MAX_DELTA_MILLI = 10**6 * MILLI

@@ -13,6 +13,7 @@ from wattmesh_protocol.units import Ints
 SLOT_MINUTES = (15, 30, 60)
 HOUR_S = 3600
 DAY_S = 24 * HOUR_S
+MAX_DAYS = 36_600
 FIRST_DATE = date(1971, 1, 1)
 LAST_DATE = date(2999, 12, 31)
 

@@ -12,6 +12,9 @@ Floats: TypeAlias = NDArray[np.float64]
 WH_PER_KWH = 10**3
 PRICE_SCALE = 10**6
 AMOUNT_SCALE = WH_PER_KWH * PRICE_SCALE
+# What is agreed on holds no floats: a factor is in thousandths, or in parts per million.
+MILLI = 10**3
+PPM = 10**6
 
 # Two prices add up within 32 bits, and a slot's energy times a price stays within 64.
 MAX_PRICE = 10**9

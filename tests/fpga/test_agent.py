@@ -17,7 +17,8 @@ from wattmesh_fpga.agent import registers, wire
 from wattmesh_fpga.agent.__main__ import main
 from wattmesh_fpga.agent.driver import BoardError, Game
 from wattmesh_fpga.bundle import write_bundle
-from wattmesh_node.boards import board_at, board_opener, open_kernel
+from wattmesh_node.boards import board_opener, open_kernel
+from wattmesh_node.settings.board import board_at
 from wattmesh_protocol.errors import FailureError
 
 GAME = Game(*ON_PAPER, 8)

@@ -10,6 +10,7 @@ import pytest
 from tests.fpga.boards import SOFTWARE, captured_log, fpga
 from wattmesh_fpga import VERILOG, verilate
 from wattmesh_node import boards
+from wattmesh_node.settings.board import read_board
 from wattmesh_node.settings.section import Section
 from wattmesh_protocol.errors import InputError
 
@@ -34,7 +35,7 @@ source vivado/build.tcl
 
 def board_of(folder, text):
     (folder / "node.toml").write_text(text)
-    return boards.read_board(Section.read(folder / "node.toml", ("kernel", "board")))
+    return read_board(Section.read(folder / "node.toml", ("kernel", "board")))
 
 
 def test_what_bundle_prints_is_a_working_setting(tmp_path):
@@ -123,7 +124,7 @@ def test_a_missing_extra_or_tool_is_named(monkeypatch, tmp_path):
     monkeypatch.setattr(boards, "find_spec", lambda name: None)
     monkeypatch.setattr(verilate, "distribution", not_installed)
     for name in boards.BOARD_KERNELS:
-        with pytest.raises(InputError, match=r"wattmesh\[fpga\]"):
+        with pytest.raises(InputError, match=r"\.\[fpga\]"):
             boards.prepare(name)
 
     monkeypatch.setattr(verilate, "distribution", lambda name: SimpleNamespace(version="5", locate_file=str))

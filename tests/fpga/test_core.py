@@ -7,8 +7,7 @@ from itertools import islice
 
 import pytest
 
-from benchmarks import auction_kernels
-from tests.fpga.boards import SOFTWARE, fpga, same
+from tests.fpga.boards import SOFTWARE, fpga
 from tests.support import ROOT, SIX, log_of, street_folder
 from wattmesh_fpga import VERILOG
 from wattmesh_fpga.agent import registers
@@ -84,9 +83,7 @@ def test_the_core_matches_the_reference_itself(simulated):
     assert (checked.games, checked.mismatched) == (100, [])
 
 
-def test_the_largest_game_is_the_benchmarks_and_the_busiest_has_most_awards(simulated):
-    largest = largest_game()
-    assert same(SOFTWARE(Games.of([largest[:2]], largest.rounds)), SOFTWARE(auction_kernels.largest_game()))
+def test_the_busiest_game_has_most_awards(simulated):
     (busiest,) = simulated.play([busiest_game()])
     assert (len(busiest.awards), busiest.rounds) == (149, 50 * 90)
     assert busiest.cycles <= 100_000

@@ -11,7 +11,8 @@ import pytest
 from tests.fpga.boards import GAMES, SOFTWARE, captured_log, events, fpga, same
 from wattmesh_fpga import VERILOG
 from wattmesh_fpga.verilate import library_of
-from wattmesh_node.boards import board_at, open_kernel
+from wattmesh_node.boards import open_kernel
+from wattmesh_node.settings.board import board_at
 
 pytestmark = pytest.mark.fpga
 

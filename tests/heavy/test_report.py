@@ -14,10 +14,11 @@ from tests.runs.test_storage import played
 from tests.support import SIX, charter_of, rows_of, street_run
 from wattmesh._audit.day import BookedDay
 from wattmesh._audit.findings import Verdict
+from wattmesh._report.curves import Curves
 from wattmesh._report.page import page
-from wattmesh._report.series import Series
 from wattmesh._totals import Totals
-from wattmesh_orchestrator.books import MeteredDay, Page
+from wattmesh_orchestrator.books import Page
+from wattmesh_orchestrator.metering import MeteredDay
 from wattmesh_protocol.charter import MARKETS
 
 pytestmark = pytest.mark.hosts
@@ -92,7 +93,7 @@ def test_names_stay_text(browser):
 
 @pytest.mark.parametrize(("members", "days"), [(1000, 1), (4, 365)])
 def test_it_stays_small_and_readable_at_scale(browser, tmp_path, members, days):
-    charter, totals, series = charter_of([], slot_minutes=15), Totals(), Series()
+    charter, totals, curves = charter_of([], slot_minutes=15), Totals(), Curves()
     for day in (charter.day(date(2023, 1, 1) + timedelta(offset)) for offset in range(days)):
         booked, ones = BookedDay(charter, day, {}, {}, {}), np.ones(day.slots, np.int64)
         for number in range(members):
@@ -104,8 +105,8 @@ def test_it_stays_small_and_readable_at_scale(browser, tmp_path, members, days):
                 Page("retail", [f"m{number ^ 1}"], net_wh[None], net_wh[None] * 190_000)
             ]
         totals.add(booked)
-        series.add(booked, None)
-    (path := tmp_path / "report.html").write_text(page(Verdict(), totals, series))
+        curves.add(booked, None)
+    (path := tmp_path / "report.html").write_text(page(Verdict(), totals, curves))
     assert path.stat().st_size < 1_500_000
     assert {"bills", "energy"} <= show(browser, path, 360)
     assert browser.execute_script("return document.documentElement.scrollHeight") < 5000

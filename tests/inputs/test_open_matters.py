@@ -179,7 +179,7 @@ def test_a_flag_for_a_folder_overrules_no_file_but_one_for_a_file_does(write):
         write(hourly(f"time;{name}", KWH), f"{n}.csv")
         for n, name in enumerate(("import", "import Wh", "import Wh"))
     ]
-    hints = hints_by_file(files, unit=["2=MWh", "kWh"])
+    hints = hints_by_file(files, {"unit": ["2=MWh", "kWh"]})
     totals = [understand_meter(file, ZoneInfo("UTC"), hints[file]).import_kwh for file in files]
     assert totals == pytest.approx([sum(KWH), sum(KWH) / 1000, sum(KWH) * 1000])
     with pytest.raises(InputError, match='Did you mean "home"'):

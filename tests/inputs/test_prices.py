@@ -3,7 +3,7 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from wattmesh._cli.meter import plain_prices
+from wattmesh._cli.hints import plain_prices
 from wattmesh_node.inputs.hints import Hints
 from wattmesh_node.settings.section import Section
 from wattmesh_node.settings.tariff import read_tariff

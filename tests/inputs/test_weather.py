@@ -99,7 +99,7 @@ def test_a_mistake_is_named(added, settings, weather, message):
 
 def test_without_pvlib_the_extra_is_named(added, monkeypatch):
     monkeypatch.setattr(weather_file, "find_spec", lambda _: None)
-    with pytest.raises(InputError, match=r'pip install "wattmesh\[weather\]"'):
+    with pytest.raises(InputError, match=r"pip install '\.\[weather\]'"):
         added("panels = [{ peak_kw = 4 }]", (2024, 1, 1))
 
 

@@ -3,7 +3,7 @@ import re
 import pytest
 
 from tests.support import ROOT
-from wattmesh_node.settings.household import HOUSEHOLD_KEYS, read_household
+from wattmesh_node.settings.household import read_household
 from wattmesh_node.settings.section import Section
 from wattmesh_orchestrator.scheduling.household import (
     FixedTask,
@@ -21,7 +21,7 @@ EXAMPLE = re.search(r"```toml\n(\[household\].*?)```", (ROOT / "docs/retail.md")
 
 def read(folder, text):
     (folder / "node.toml").write_text(text)
-    return read_household(Section.read(folder / "node.toml", HOUSEHOLD_KEYS))
+    return read_household(Section.read(folder / "node.toml", ["household"]))
 
 
 def test_the_manuals_example_is_read(tmp_path):

@@ -10,7 +10,9 @@ import zmq
 from tests.support import charter_of, keys_of, member
 from wattmesh_node.logs import Complaints, open_log
 from wattmesh_node.net import zeromq
-from wattmesh_node.net.zeromq import Switchboard, ZeroMqTransport, listen
+from wattmesh_node.net.ports import listen
+from wattmesh_node.net.switchboard import Switchboard
+from wattmesh_node.net.zeromq import ZeroMqTransport
 from wattmesh_protocol.codec import MAX_FRAME_BYTES
 
 CHARTER = charter_of(map(member, ("ash", "birch")))

@@ -23,9 +23,9 @@ from wattmesh_orchestrator.cooperative.standing import Standing
 from wattmesh_orchestrator.fills import check_fills, fills_of
 from wattmesh_orchestrator.rule import check_orders
 from wattmesh_protocol.errors import PeerError
-from wattmesh_protocol.group_terms import POLICIES, PPM, AssociationTerms, CooperativeTerms
+from wattmesh_protocol.group_terms import POLICIES, AssociationTerms, CooperativeTerms
 from wattmesh_protocol.orders import FILL_ORDER, FILL_PRICE, FILL_WH, SLOT, empty, pack, table, unpack
-from wattmesh_protocol.units import MAX_WH
+from wattmesh_protocol.units import MAX_WH, PPM
 
 SLOTS = 3
 energies = st.just(0) | st.integers(0, 9000) | st.integers(0, MAX_WH)

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from wattmesh_orchestrator.books import MeteredDay, trading_bound
+from wattmesh_orchestrator.bound import trading_bound
 from wattmesh_orchestrator.fills import check_fills, fills_of
+from wattmesh_orchestrator.metering import MeteredDay
 from wattmesh_orchestrator.retail.pool import PoolRule, pool_orders
 from wattmesh_orchestrator.retail.prices import retail_price, surplus_price
 from wattmesh_orchestrator.rule import check_orders

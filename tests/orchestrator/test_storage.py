@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from wattmesh_orchestrator.books import Charged, MeteredDay
 from wattmesh_orchestrator.fills import check_fills, fills_of
+from wattmesh_orchestrator.metering import Charged, MeteredDay
 from wattmesh_orchestrator.rule import check_orders
 from wattmesh_orchestrator.storage.battery import NO_STORE, Battery, battery_of
 from wattmesh_orchestrator.storage.clustering import form_clusters

@@ -6,7 +6,8 @@ import msgspec
 
 from tests.protocol.samples import CHARTER, DEAL, messages
 from wattmesh_node.deals.outcomes import accepted, check_call, check_offer
-from wattmesh_node.ledger.day import DealRecord, Placed
+from wattmesh_node.ledger.day import DealRecord
+from wattmesh_node.ledger.statements import Placed
 from wattmesh_orchestrator.auction import numpy_kernel
 from wattmesh_orchestrator.rules import rules_for
 from wattmesh_protocol.codec import decode_frame, decode_statement

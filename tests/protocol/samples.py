@@ -8,7 +8,7 @@ import numpy as np
 
 from tests.support import ROOT, charter_of, keys_of, member
 from wattmesh_node.deals.outcomes import decide
-from wattmesh_node.ledger.day import Placed
+from wattmesh_node.ledger.statements import Placed
 from wattmesh_orchestrator.auction import reference
 from wattmesh_orchestrator.auction.rule import AuctionRule
 from wattmesh_protocol.codec import encode_frame

@@ -84,7 +84,7 @@ def with_strategy(strategy):
         (lambda: pair().simulate("2024-06-02"), "within the data"),
         (lambda: pair().set_forecast("z", "past"), 'no member "z"'),
         (lambda: with_strategy(lambda situation: {"flor": 1}), "any of limit, opening, floor, ask"),
-        (lambda: wattmesh.clear_pool([1, 2], **TARIFFS), "2 axes"),
+        (lambda: wattmesh.clear_retail([1, 2], **TARIFFS), "2 axes"),
         (lambda: wattmesh.clear_association([-1], [0.1], 1), r"capacity_kwh\[0\] is -1"),
         (lambda: wattmesh.clear_association([1], [0.1], 1, policy="best"), "no policy"),
     ],

@@ -13,8 +13,8 @@ from wattmesh_deploy.simulation.simulator import Simulator, simulate
 from wattmesh_deploy.simulation.virtual_time import VirtualLoop
 from wattmesh_deploy.simulation.watchdog import BrokenPromiseError
 from wattmesh_node.clock import ReplayClock
-from wattmesh_node.deals.counter import Counter as MessageCounter
 from wattmesh_node.deals.desk import Desk
+from wattmesh_node.deals.responder import Responder
 from wattmesh_node.ledger.store import Ledger
 from wattmesh_node.logs import open_log
 from wattmesh_node.node import Node
@@ -132,7 +132,7 @@ def test_a_silent_member_delays_a_replay_by_one_deadline(tmp_path, silent):
 
 
 def test_a_fault_of_our_own_stops_the_node_and_says_why(tmp_path, monkeypatch):
-    monkeypatch.setattr(MessageCounter, "_on_orders", lambda *_: 1 / 0)
+    monkeypatch.setattr(Responder, "_on_orders", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         simulate(street_run(tmp_path))
 

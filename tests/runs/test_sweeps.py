@@ -52,7 +52,7 @@ def test_a_sweep_gives_what_each_seed_gives_alone(cli, street):
     alone = [community.simulate(days=2, seed=seed, faults=True) for seed in (5, 6, 7)]
     assert [row["saving"] for row in rows] == [result.saving for result in alone]
     assert [row["traded_kwh"] for row in rows] == pytest.approx(
-        [r.markets["energy_kwh"].sum() for r in alone]
+        [r.markets["traded_kwh"].sum() for r in alone]
     )
     assert community.sweep([7, 5], days=2, faults=True)["saving"].tolist() == [
         alone[2].saving,

@@ -36,7 +36,7 @@ class Result:
         traded_wh = self._totals.traded_wh
         return {
             "market": np.array(list(traded_wh), str),
-            "energy_kwh": np.array(list(traded_wh.values())) / WH_PER_KWH,
+            "traded_kwh": np.array(list(traded_wh.values())) / WH_PER_KWH,
             "saving": np.array([self._totals.savings[market] / AMOUNT_SCALE for market in traded_wh]),
         }
 

@@ -20,10 +20,10 @@ from wattmesh_orchestrator.storage.rule import StorageRule
 from wattmesh_orchestrator.tariffs import Flat
 from wattmesh_protocol import group_terms
 from wattmesh_protocol.charter import MAX_ROUNDS
-from wattmesh_protocol.group_terms import MILLI, AssociationTerms, CooperativeTerms
+from wattmesh_protocol.group_terms import AssociationTerms, CooperativeTerms
 from wattmesh_protocol.orders import SLOT, TRADE_PRICE, TRADE_WH
 from wattmesh_protocol.retail_terms import RetailTerms
-from wattmesh_protocol.units import AMOUNT_SCALE, MAX_PRICE, PRICE_SCALE, WH_PER_KWH, Ints
+from wattmesh_protocol.units import AMOUNT_SCALE, MAX_PRICE, MILLI, PRICE_SCALE, WH_PER_KWH, Ints
 
 
 def clear_auction(
@@ -43,7 +43,7 @@ def clear_auction(
     return {"bidder": trades["buyer"] - 1, "energy_kwh": trades["energy_kwh"], "price": trades["price"]}
 
 
-def clear_pool(net_kwh: ArrayLike, *, import_price: ArrayLike, export_price: ArrayLike) -> Columns:
+def clear_retail(net_kwh: ArrayLike, *, import_price: ArrayLike, export_price: ArrayLike) -> Columns:
     """`net_kwh` has a row for each member and a column for each slot. Spare energy is negative."""
     net_wh, terms = energies_wh("net_kwh", net_kwh, (-1, -1), signed=True), RetailTerms()
     tariffs = (

@@ -6,10 +6,11 @@ from datetime import timedelta
 from wattmesh._audit.findings import Verdict
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.ledger.records import Closing
-from wattmesh_orchestrator.books import Charged, Page
+from wattmesh_orchestrator.books import Page
 from wattmesh_orchestrator.cooperative import conduct
 from wattmesh_orchestrator.cooperative.standing import memory_days
 from wattmesh_orchestrator.group_rule import buys
+from wattmesh_orchestrator.metering import Charged
 from wattmesh_orchestrator.positions import Position
 from wattmesh_orchestrator.storage.battery import Battery
 from wattmesh_protocol.errors import PeerError

@@ -5,7 +5,8 @@ import numpy as np
 from wattmesh._audit.findings import Verdict
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_orchestrator.auction.delivery import within_contracts
-from wattmesh_orchestrator.books import OWN_ACCOUNTS, UTILITY, MeteredDay, Page
+from wattmesh_orchestrator.books import OWN_ACCOUNTS, UTILITY, Page
+from wattmesh_orchestrator.metering import MeteredDay
 from wattmesh_orchestrator.positions import PeerTrades, committed, delivered_wh
 from wattmesh_protocol.orders import ORDER_COLUMNS, SLOT, WH, empty, sum_by
 from wattmesh_protocol.slots import TradingDay

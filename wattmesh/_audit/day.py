@@ -12,7 +12,8 @@ from wattmesh._audit.ledgers import Ledgers
 from wattmesh_node.deals.outcomes import copy_for
 from wattmesh_node.ledger.day import DayRecord, DealRecord
 from wattmesh_node.ledger.records import OUTCOME
-from wattmesh_orchestrator.books import MeteredDay, Page
+from wattmesh_orchestrator.books import Page
+from wattmesh_orchestrator.metering import MeteredDay
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.messages import DealId
 from wattmesh_protocol.slots import TradingDay

@@ -9,8 +9,9 @@ from typing import TypeVar
 from wattmesh._audit.findings import Evidence, Verdict
 from wattmesh_deploy.folders import allow_many_open_files
 from wattmesh_deploy.forks import forked_map
-from wattmesh_node.ledger.day import DayRecord, Placed
+from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.ledger.records import encode_record, read_directory, read_first_safe, read_opening
+from wattmesh_node.ledger.statements import Placed
 from wattmesh_node.ledger.store import LEDGER_FILE, Entry, LedgerError, LedgerReader
 from wattmesh_orchestrator.auction.kernels import DEFAULT_KERNEL, load_kernel
 from wattmesh_orchestrator.rules import rules_for

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Option, Typer
 
-from wattmesh._cli.options import Json, parse_choice, parse_units
+from wattmesh._cli.options import Json, parse_choice, parse_price, parse_units
 from wattmesh_protocol.errors import InputError
 
 _MAX_DEMAND_WH = 10**15
@@ -41,12 +41,12 @@ def association(
     as_json: Json = False,
 ) -> None:
     """Form virtual associations, and share a buyer's demand among them."""
-    from wattmesh._clearing_files import read_prosumers
-    from wattmesh._clearing_output import association_json, association_text
+    from wattmesh._clearing.files import read_prosumers
+    from wattmesh._clearing.output import association_json, association_text
     from wattmesh_orchestrator.association.clearing import clear
     from wattmesh_protocol import group_terms as limits
-    from wattmesh_protocol.group_terms import MILLI, AssociationTerms
-    from wattmesh_protocol.units import MAX_PRICE, PRICE_SCALE, WH_PER_KWH
+    from wattmesh_protocol.group_terms import AssociationTerms
+    from wattmesh_protocol.units import MILLI, WH_PER_KWH
 
     demand_wh = parse_units("--demand-kwh", demand_kwh, WH_PER_KWH, 1, _MAX_DEMAND_WH)
     terms = AssociationTerms(
@@ -57,7 +57,7 @@ def association(
     )
     penalty = None
     if penalty_price is not None:
-        penalty = parse_units("--penalty-price", penalty_price, PRICE_SCALE, -MAX_PRICE, MAX_PRICE)
+        penalty = parse_price("--penalty-price", penalty_price)
     prosumers = read_prosumers(file)
     cleared = clear(prosumers.capacity_wh, prosumers.price, demand_wh, terms, prosumers.least_wh, penalty)
     if as_json:
@@ -84,12 +84,12 @@ def cooperative(
     as_json: Json = False,
 ) -> None:
     """Pay a cooperative on accuracy and size, share the payment, and score the members."""
-    from wattmesh._clearing_files import read_producers
-    from wattmesh._clearing_output import cooperative_json, cooperative_text
+    from wattmesh._clearing.files import read_producers
+    from wattmesh._clearing.output import cooperative_json, cooperative_text
     from wattmesh_orchestrator.cooperative.payments import member_totals, payment, settle
     from wattmesh_orchestrator.cooperative.scoring import score
-    from wattmesh_protocol.group_terms import MAX_ALPHA_MILLI, MAX_BETA_MILLI, MILLI, CooperativeTerms
-    from wattmesh_protocol.units import AMOUNT_SCALE, MAX_PRICE, PRICE_SCALE, total
+    from wattmesh_protocol.group_terms import MAX_ALPHA_MILLI, MAX_BETA_MILLI, CooperativeTerms
+    from wattmesh_protocol.units import AMOUNT_SCALE, MAX_PRICE, MILLI, PRICE_SCALE, total
 
     base_price = parse_units("--price", price, PRICE_SCALE, 0, MAX_PRICE)
     terms = CooperativeTerms(

@@ -7,11 +7,23 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from wattmesh._cli import meter
-from wattmesh._cli.options import parse_choice, parse_price, parse_units
+from wattmesh._cli.hints import (
+    Area,
+    HintFlag,
+    PriceFactor,
+    PriceFile,
+    PriceGaps,
+    PriceUnit,
+    hints_by_file,
+    plain_prices,
+    print_notes,
+    with_hint_flags,
+)
+from wattmesh._cli.options import parse_choice, parse_price, parse_units, parse_zone
 from wattmesh_protocol.errors import InputError
 
 
+@with_hint_flags
 def init(
     folder: Annotated[Path, Argument(metavar="DIR", help="A new folder for the community.")],
     meters: Annotated[
@@ -36,34 +48,23 @@ def init(
     slot_minutes: Annotated[str | None, Option(metavar="15|30|60", help="[default: as in the files]")] = None,
     live: Annotated[bool, Option("--live", help="Daemons trade on the wall clock.")] = False,
     port: Annotated[int, Option(metavar="N", min=1, max=65535, help="The first member's port.")] = 7400,
-    prices: meter.PriceFile = None,
-    area: meter.Area = None,
-    price_unit: meter.PriceUnit = None,
-    price_gaps: meter.PriceGaps = None,
-    price_factor: meter.PriceFactor = None,
-    file_timezone: meter.FileTimezone = None,
-    date_order: meter.DateOrder = None,
-    decimal: meter.DecimalMark = None,
-    stamps: meter.StampMarks = None,
-    unit: meter.Unit = None,
-    direction: meter.Direction = None,
-    values: meter.Values = None,
-    gaps: meter.Gaps = None,
-    load_column: meter.LoadColumn = None,
-    generation_column: meter.GenerationColumn = None,
+    prices: PriceFile = None,
+    area: Area = None,
+    price_unit: PriceUnit = None,
+    price_gaps: PriceGaps = None,
+    price_factor: PriceFactor = None,
+    **hint_flags: HintFlag,
 ) -> None:
     """Make a community from meter files. With --prices, the two prices are margins on that series."""
     from wattmesh_deploy.folders import check_unused
     from wattmesh_deploy.founding import found, meter_files, read_meters
     from wattmesh_deploy.templates import Terms
     from wattmesh_node.forecasters import FORECASTS
-    from wattmesh_node.settings.community import zone_fault
     from wattmesh_protocol.charter import DEFAULT_MARKETS, MARKETS
     from wattmesh_protocol.slots import SLOT_MINUTES
     from wattmesh_protocol.units import MAX_PRICE, MAX_WH, PRICE_SCALE, WH_PER_KWH
 
-    if fault := zone_fault(timezone):
-        raise InputError(f'--timezone is "{timezone}". {fault}')
+    parse_zone("--timezone", timezone)
     if not currency.isprintable() or not 1 <= len(currency) <= 16:
         raise InputError(f"--currency is {currency!r}. Write a short code, such as EUR.")
     chosen = DEFAULT_MARKETS if markets is None else [name.strip() for name in markets.split(",")]
@@ -82,23 +83,11 @@ def init(
     minutes = slot_minutes and int(parse_choice("--slot-minutes", slot_minutes, list(map(str, SLOT_MINUTES))))
     check_unused(folder)
     meters = meter_files(meters)
-    hints = meter.hints_by_file(
-        [*meters, *filter(None, [prices])],
-        file_timezone=file_timezone,
-        date_order=date_order,
-        decimal=decimal,
-        stamps=stamps,
-        unit=unit,
-        direction=direction,
-        values=values,
-        gaps=gaps,
-        load_column=load_column,
-        generation_column=generation_column,
-    )
+    hints = hints_by_file([*meters, *filter(None, [prices])], hint_flags)
     if prices:
         about = area, price_unit, price_gaps, price_factor
-        terms = replace(terms, prices=meter.plain_prices(prices, timezone, currency, hints[prices], *about))
-    readings = read_meters(meters, timezone, minutes or None, hints, meter.print_notes)
+        terms = replace(terms, prices=plain_prices(prices, timezone, currency, hints[prices], *about))
+    readings = read_meters(meters, timezone, minutes or None, hints, print_notes)
     founded = found(folder, readings, terms, nodes, households or ())
 
     members, period = founded.members, founded.period

@@ -13,7 +13,7 @@ from wattmesh._cli.options import Json
 from wattmesh_protocol.errors import FailureError, InputError
 
 if TYPE_CHECKING:
-    from wattmesh_node.boards import BoardSettings
+    from wattmesh_node.settings.board import BoardSettings
 
 app = Typer(help="Play auctions on an FPGA board.", no_args_is_help=True, rich_markup_mode=None)
 
@@ -34,7 +34,8 @@ def check(
     from wattmesh._cli.display import progress
     from wattmesh_fpga import check as checking
     from wattmesh_fpga.agent.driver import BoardError
-    from wattmesh_node.boards import REAL_BOARD, SIMULATED_BOARD, board_opener
+    from wattmesh_node.boards import board_opener
+    from wattmesh_node.settings.board import REAL_BOARD, SIMULATED_BOARD
     from wattmesh_orchestrator.auction.kernels import DEFAULT_KERNEL, load_kernel
 
     settings = _board_settings(board, keys)
@@ -82,7 +83,7 @@ def bundle(folder: Annotated[Path, Argument(metavar="DIR", help="A new folder fo
 
 
 def _board_settings(address: str | None, keys: Path | None) -> "BoardSettings | None":
-    from wattmesh_node.boards import board_at
+    from wattmesh_node.settings.board import board_at
     from wattmesh_node.settings.community import read_address
     from wattmesh_node.settings.section import Section
 

@@ -7,13 +7,14 @@ from decimal import Decimal, InvalidOperation
 from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
+from zoneinfo import ZoneInfo
 
 import typer
 
 from wattmesh_protocol.errors import InputError
 
 if TYPE_CHECKING:
-    from wattmesh_node.settings.community import Community
+    from wattmesh_node.settings.community import CommunitySettings
     from wattmesh_protocol.slots import Period
 
 CommunityFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A folder that `init` made.")]
@@ -46,7 +47,7 @@ def parse_date(flag: str, text: str) -> date:
         raise InputError(f'{flag} is "{text}". Write a date, such as 2017-04-03.') from None
 
 
-def parse_period(community: "Community", start: str | None, days: int | None) -> "Period":
+def parse_period(community: "CommunitySettings", start: str | None, days: int | None) -> "Period":
     from wattmesh_node.settings.community import period_of
 
     first = community.replay.first if start is None else parse_date("--start", start)
@@ -83,3 +84,11 @@ def parse_choice(flag: str, text: str, choices: Sequence[str]) -> str:
     if text not in choices:
         raise InputError(f'{flag} cannot be "{text}". {nearest(text, choices)}')
     return text
+
+
+def parse_zone(flag: str, name: str) -> ZoneInfo:
+    from wattmesh_node.settings.community import zone_fault
+
+    if fault := zone_fault(name):
+        raise InputError(f'{flag} is "{name}". {fault}')
+    return ZoneInfo(name)

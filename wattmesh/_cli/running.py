@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 _RESUME = "The same command with --resume goes on from here."
 # With fewer, the processes would mostly wait for each other.
-_LEAST_MEMBERS_A_PROCESS = 6
+_MIN_MEMBERS_A_PROCESS = 6
 
 
 def demo(
@@ -128,7 +128,7 @@ def node(
     from wattmesh._cli.display import echo_log_line
     from wattmesh_deploy.folders import allow_many_open_files
     from wattmesh_node.daemon import Daemon, run_daemons
-    from wattmesh_node.net.zeromq import listen
+    from wattmesh_node.net.ports import listen
     from wattmesh_node.node import Assignment
     from wattmesh_node.settings.community import COMMUNITY_FILE, community_of
     from wattmesh_node.settings.node import load_node
@@ -156,7 +156,7 @@ def node(
 def _processes_for(run: "Run") -> int:
     from wattmesh_deploy.forks import cores
 
-    return max(1, min(cores(), len(run.nodes) // _LEAST_MEMBERS_A_PROCESS))
+    return max(1, min(cores(), len(run.nodes) // _MIN_MEMBERS_A_PROCESS))
 
 
 def _open_run(
@@ -173,7 +173,8 @@ def _open_run(
     import msgspec
 
     from wattmesh_deploy.runs import open_run
-    from wattmesh_node.boards import BOARD_KERNELS, board_opener
+    from wattmesh_node.boards import board_opener
+    from wattmesh_node.settings.board import BOARD_KERNELS
     from wattmesh_node.settings.community import load_community
     from wattmesh_node.settings.node import ALL_KERNELS, load_nodes
 

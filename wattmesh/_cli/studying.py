@@ -53,14 +53,9 @@ def study(
 
 
 def _print_study(result: "Study") -> None:
-    from rich import box
-    from rich.console import Console
-    from rich.table import Table
+    from wattmesh._cli.display import plain_console, table_of
 
-    console = Console(markup=False, emoji=False, highlight=False)
-    table = Table("Figure", box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for heading in ("Published", "Measured", "Note"):
-        table.add_column(heading, justify="right", no_wrap=True)
+    console, table = plain_console(), table_of("Figure", "Published", "Measured", "Note")
     notes = list(dict.fromkeys(figure.note for figure in result.figures if figure.note))
     for figure in result.figures:
         note = str(notes.index(figure.note) + 1) if figure.note else ""

@@ -7,21 +7,21 @@ from typing import Any
 from jinja2 import Environment, StrictUndefined, Template
 
 from wattmesh._audit.findings import Verdict
-from wattmesh._report.series import Series
+from wattmesh._report.curves import Curves
 from wattmesh._totals import Totals
 from wattmesh_protocol.units import kwh_text, money_text
 
 _FINDINGS_SHOWN = 50
 
 
-def page(verdict: Verdict, totals: Totals, series: Series) -> str:
-    has_results = verdict.passed and bool(series)
+def page(verdict: Verdict, totals: Totals, curves: Curves) -> str:
+    has_results = verdict.passed and bool(curves)
     return _template().render(
         verdict=verdict,
         findings=verdict.findings[:_FINDINGS_SHOWN],
         totals=totals,
-        figures=series.figures() if has_results else None,
-        data=_data(totals, series) if has_results else None,
+        figures=curves.figures() if has_results else None,
+        data=_data(totals, curves) if has_results else None,
         style=_asset("page.css"),
         scripts=[_asset("vendor/echarts.min.js"), _asset("page.js")],
     )
@@ -40,7 +40,7 @@ def _asset(name: str) -> str:
     return (files(__package__) / name).read_text("utf-8")
 
 
-def _data(totals: Totals, series: Series) -> dict[str, Any]:
+def _data(totals: Totals, curves: Curves) -> dict[str, Any]:
     members = [
         {
             "name": name,
@@ -66,5 +66,5 @@ def _data(totals: Totals, series: Series) -> dict[str, Any]:
         "currency": totals.currency,
         "buyer": totals.buyer,
         "members": members,
-        **series.charts(list(totals.traded_wh)),
+        **curves.charts(list(totals.traded_wh)),
     }

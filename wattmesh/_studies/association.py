@@ -9,8 +9,8 @@ from wattmesh._studies import association_market as model
 from wattmesh._studies.association_market import Market, Result, associated, generate, independent
 from wattmesh._studies.study import Chart, Figure, Setting, Study
 from wattmesh_orchestrator.association.clearing import clear
-from wattmesh_protocol.group_terms import MILLI, POLICIES, AssociationTerms
-from wattmesh_protocol.units import AMOUNT_SCALE
+from wattmesh_protocol.group_terms import POLICIES, AssociationTerms
+from wattmesh_protocol.units import AMOUNT_SCALE, MILLI
 
 _RATIOS = tuple(round(1 + step / 10, 1) for step in range(41))
 _SHOWN_RATIO = 3.0

@@ -9,9 +9,8 @@ import numpy as np
 from wattmesh_node.inputs.table import read_table
 from wattmesh_node.inputs.timeline import read_timeline
 from wattmesh_protocol.errors import InputError
-from wattmesh_protocol.group_terms import MILLI
 from wattmesh_protocol.slots import HOUR_S
-from wattmesh_protocol.units import Floats
+from wattmesh_protocol.units import MILLI, Floats
 
 TURBINES = 24
 YEAR_HOURS = 8_760
@@ -20,7 +19,7 @@ YEARLY_MWH = 38_500
 _TIME_COLUMNS = ("timestamp", "time")
 _BLANKS = ("", "na", "n/a", "nan", "null")
 _MAX_WIND_MS = 120
-_LEAST_HOURS, _MOST_HOURS = 24, 5 * 8_784
+_MIN_HOURS, _MAX_HOURS = 24, 5 * 8_784
 
 
 def turbine_wh(wind_ms: Floats) -> Floats:
@@ -56,6 +55,6 @@ def read_wind(path: Path) -> tuple[Floats, int]:
     wind_ms = filled.integers("wind_ms", MILLI, 0, _MAX_WIND_MS * MILLI) / MILLI
     readings, sums = np.bincount(hour, known), np.bincount(hour, wind_ms)
     hours = int(np.count_nonzero(readings))
-    if not _LEAST_HOURS <= hours <= _MOST_HOURS:
+    if not _MIN_HOURS <= hours <= _MAX_HOURS:
         raise InputError(f"{path}: has wind_ms for {hours:,} hours. Give from one day to five years.")
     return sums[readings > 0] / readings[readings > 0], len(readings) - hours

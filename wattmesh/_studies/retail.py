@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wattmesh._studies.retail_day import (
-    Outcome,
+    DayCosts,
     central_bound,
     community_bill,
     iterate,
@@ -120,7 +120,7 @@ def run(setting: Setting) -> Study:
     return Study("The retail pool (Xiao et al.)", _ASSUMPTIONS, figures, charts)
 
 
-def _cost(outcome: Outcome, kind: str) -> float:
+def _cost(outcome: DayCosts, kind: str) -> float:
     return float(outcome.bills[KINDS[kind]].mean())
 
 
@@ -128,7 +128,7 @@ def _peak_kw(rows_wh: Ints) -> float:
     return float(rows_wh.sum(axis=0).max()) / 1000
 
 
-def _retail_prices(outcome: Outcome, terms: RetailTerms) -> Floats:
+def _retail_prices(outcome: DayCosts, terms: RetailTerms) -> Floats:
     meter, net_wh = april_tariffs(), outcome.net_wh.astype(np.float64)
     import_price, export_price = meter.import_price / 1.0, meter.export_price / 1.0
     surplus_wh, demand_wh = np.maximum(-net_wh, 0).sum(axis=0), np.maximum(net_wh, 0).sum(axis=0)
@@ -136,7 +136,7 @@ def _retail_prices(outcome: Outcome, terms: RetailTerms) -> Floats:
     return retail_price(surplus_wh, demand_wh, spare_price, import_price) / PRICE_SCALE
 
 
-def _case_figures(cases: Mapping[str, Outcome]) -> list[Figure]:
+def _case_figures(cases: Mapping[str, DayCosts]) -> list[Figure]:
     figures = []
     for name, outcome in cases.items():
         prosumer, end_user, peak = _PUBLISHED.get(name, (None, None, None))
@@ -149,7 +149,9 @@ def _case_figures(cases: Mapping[str, Outcome]) -> list[Figure]:
     return figures
 
 
-def _target_figures(cases: Mapping[str, Outcome], bound: float, seeds: Sequence[Convergence]) -> list[Figure]:
+def _target_figures(
+    cases: Mapping[str, DayCosts], bound: float, seeds: Sequence[Convergence]
+) -> list[Figure]:
     pool, fixed = cases[_POOL], cases[_FIXED]
     return [
         *(
@@ -202,7 +204,7 @@ def _time_figures(seconds: Mapping[int, float]) -> list[Figure]:
     ]
 
 
-def _sweep_figures(sweeps: Mapping[str, Sequence[Outcome]]) -> list[Figure]:
+def _sweep_figures(sweeps: Mapping[str, Sequence[DayCosts]]) -> list[Figure]:
     name = f"Rise in cost as the inflexible ratio goes from {_RATIOS[0]} to {_RATIOS[-1]}"
     return [
         Figure(
@@ -215,7 +217,7 @@ def _sweep_figures(sweeps: Mapping[str, Sequence[Outcome]]) -> list[Figure]:
     ]
 
 
-def _case_charts(cases: Mapping[str, Outcome]) -> list[Chart]:
+def _case_charts(cases: Mapping[str, DayCosts]) -> list[Chart]:
     hours, kinds = list(range(DAY.slots)), list(KINDS)
     costs = {name: (kinds, [round(_cost(case, kind), 2) for kind in kinds]) for name, case in cases.items()}
     loads = {
@@ -233,7 +235,7 @@ def _case_charts(cases: Mapping[str, Outcome]) -> list[Chart]:
     ]
 
 
-def _sweep_charts(sweeps: Mapping[str, Sequence[Outcome]]) -> list[Chart]:
+def _sweep_charts(sweeps: Mapping[str, Sequence[DayCosts]]) -> list[Chart]:
     x_label, base = "Inflexible to flexible load, relative to the base case", _RATIOS.index(1)
     costs = {
         f"{payer} ({kind}s vary)": (
@@ -256,7 +258,7 @@ def _sweep_charts(sweeps: Mapping[str, Sequence[Outcome]]) -> list[Chart]:
 
 
 def _convergence_chart(
-    histories: Mapping[str, list[float]], cases: Mapping[str, Outcome], bound: float
+    histories: Mapping[str, list[float]], cases: Mapping[str, DayCosts], bound: float
 ) -> Chart:
     series = {name: (list(range(1, len(bills) + 1)), bills) for name, bills in histories.items()}
     ends = [1, max(map(len, histories.values()))]

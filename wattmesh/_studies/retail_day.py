@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from wattmesh._studies.retail_homes import DAY
-from wattmesh_orchestrator.books import MeteredDay
 from wattmesh_orchestrator.fills import fills_of
+from wattmesh_orchestrator.metering import MeteredDay
 from wattmesh_orchestrator.retail.iteration import Iteration
 from wattmesh_orchestrator.retail.pool import PoolRule, pool_orders
 from wattmesh_orchestrator.retail.sums import DEMAND, SURPLUS
@@ -21,7 +21,7 @@ from wattmesh_protocol.retail_terms import RetailTerms
 from wattmesh_protocol.units import AMOUNT_SCALE, Floats, Ints
 
 
-class Outcome(NamedTuple):
+class DayCosts(NamedTuple):
     """A row for each household."""
 
     bills: Floats
@@ -30,7 +30,7 @@ class Outcome(NamedTuple):
     net_wh: Ints
 
 
-def play_day(households: Sequence[Household], terms: RetailTerms, meter: MeteredDay) -> Outcome:
+def play_day(households: Sequence[Household], terms: RetailTerms, meter: MeteredDay) -> DayCosts:
     """Case 1: the members iterate prices, follow their plans, and settle in the pool."""
     return settle(iterate(households, terms, meter)[0], terms, meter)
 
@@ -53,7 +53,7 @@ def community_bill(plans: Sequence[Plan], meter: MeteredDay) -> float:
     return float(meter.utility_amounts(np.sum([plan.net_wh for plan in plans], axis=0)).sum()) / AMOUNT_SCALE
 
 
-def settle(plans: Sequence[Plan], terms: RetailTerms, meter: MeteredDay) -> Outcome:
+def settle(plans: Sequence[Plan], terms: RetailTerms, meter: MeteredDay) -> DayCosts:
     orders = [pool_orders(plan.net_wh, meter.import_price, meter.export_price, 0, terms) for plan in plans]
     trades = PoolRule(terms).decide(orders[0], orders[1:])
     amounts = []
@@ -66,13 +66,13 @@ def settle(plans: Sequence[Plan], terms: RetailTerms, meter: MeteredDay) -> Outc
     return _outcome(amounts, plans)
 
 
-def with_fixed_retailer(households: Sequence[Household], meter: MeteredDay) -> Outcome:
+def with_fixed_retailer(households: Sequence[Household], meter: MeteredDay) -> DayCosts:
     """Case 2: each home makes its own exact best plan against the retailer's two prices."""
     plans = [_plan_alone(home, meter) for home in _homes(households, meter)]
     return _outcome([meter.utility_amounts(plan.net_wh).sum() for plan in plans], plans)
 
 
-def with_central_planner(households: Sequence[Household], meter: MeteredDay) -> Outcome:
+def with_central_planner(households: Sequence[Household], meter: MeteredDay) -> DayCosts:
     """Case 3: one solver sees every appliance, and the pool shares out the bill."""
     return settle(_cheapest_plans(_homes(households, meter), meter), RetailTerms(), meter)
 
@@ -102,6 +102,6 @@ def _cheapest_plans(homes: Sequence[HomeDay], meter: MeteredDay) -> list[Plan]:
     return [plan_of(home, schedule, import_price) for home, schedule in zip(homes, schedules, strict=True)]
 
 
-def _outcome(amounts: Sequence[int], plans: Sequence[Plan]) -> Outcome:
+def _outcome(amounts: Sequence[int], plans: Sequence[Plan]) -> DayCosts:
     load_wh, net_wh = np.array([plan.load_wh for plan in plans]), np.array([plan.net_wh for plan in plans])
-    return Outcome(np.array(amounts) / AMOUNT_SCALE, load_wh, net_wh)
+    return DayCosts(np.array(amounts) / AMOUNT_SCALE, load_wh, net_wh)

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import cvxpy as cp
 import numpy as np
 
-from wattmesh_orchestrator.storage.battery import PER_MILLE, Battery
+from wattmesh_orchestrator.storage.battery import Battery
 from wattmesh_protocol.errors import FailureError
 from wattmesh_protocol.slots import HOUR_S
-from wattmesh_protocol.units import Ints
+from wattmesh_protocol.units import MILLI, Ints
 
 
 def least_cost(
@@ -22,7 +22,7 @@ def least_cost(
         put_in = cp.Variable(slots, bounds=[0, battery.charge_w * slot_s / HOUR_S])
         drawn = cp.Variable(slots, bounds=[0, battery.discharge_w * slot_s / HOUR_S])
         charge = cp.Variable(slots + 1, bounds=[battery.floor_wh, battery.capacity_wh])
-        into, out_of = battery.charge_efficiency / PER_MILLE, battery.discharge_efficiency / PER_MILLE
+        into, out_of = battery.charge_efficiency / MILLI, battery.discharge_efficiency / MILLI
         limits += [charge[0] == battery.floor_wh, charge[1:] == charge[:-1] + into * put_in - drawn / out_of]
         supply, kept = supply + drawn - put_in, kept + charge[-1] / into
     cost = bought.sum() - export_price / import_price * (sold.sum() + kept)

@@ -11,6 +11,7 @@ import msgspec
 
 from wattmesh_deploy.forks import Team
 from wattmesh_deploy.runs import FORMAT, Run
+from wattmesh_node.drafts import write_whole
 from wattmesh_node.inputs.text import read_bytes
 from wattmesh_node.ledger.store import LEDGER_FILE, Ledger
 from wattmesh_node.node import Assignment
@@ -60,22 +61,14 @@ class Checkpoints(ExitStack):
         team, path = self._team, self._run.folder / UNDO_FILE
         lengths = team.share({name: ledger.written for name, ledger in self._ledgers.items()})
         if team.number == 0:
-            _write_undo(path, _Undo(FORMAT, {name: n for part in lengths for name, n in part.items()}))
+            undo = _Undo(FORMAT, {name: entries for part in lengths for name, entries in part.items()})
+            write_whole(path, msgspec.json.encode(undo))
         team.share("the undo file is written")
         for ledger in self._ledgers.values():
             ledger.write()
         team.share("the ledgers are written")
         if team.number == 0:
             path.unlink()
-
-
-def _write_undo(path: Path, undo: _Undo) -> None:
-    draft = path.with_suffix(".new")
-    try:
-        draft.write_bytes(msgspec.json.encode(undo))
-        draft.replace(path)
-    except OSError as error:
-        raise FailureError(f"{draft}: cannot be written ({error.strerror}). Check the disk.") from None
 
 
 def undo_torn_checkpoint(run: Run) -> None:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from wattmesh_node.deals.outcomes import check_offer, decide
 from wattmesh_node.deals.role import Role
 from wattmesh_node.deals.seat import Phase, Seat
-from wattmesh_node.ledger.day import Decided, Placed
+from wattmesh_node.ledger.statements import Decided, Placed
 from wattmesh_protocol.errors import PeerError
 from wattmesh_protocol.messages import Ask, Call, DealId, Offer, Pass, Signed, Step, Want
 from wattmesh_protocol.orders import MAX_ORDERS, pack

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import NamedTuple, TypeAlias
 
-from wattmesh_node.ledger.day import Placed
+from wattmesh_node.ledger.statements import Placed
 from wattmesh_protocol.messages import DealId, Step
 
 Heard: TypeAlias = dict[str, Placed | None]

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable
 
-from wattmesh_node.ledger.day import DealRecord, Decided, Placed
+from wattmesh_node.ledger.day import DealRecord
+from wattmesh_node.ledger.statements import Decided, Placed
 from wattmesh_orchestrator.fills import check_fills, fills_of
 from wattmesh_orchestrator.rule import Rule, check_orders, require
 from wattmesh_protocol.codec import decode_statement

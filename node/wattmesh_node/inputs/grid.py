@@ -15,7 +15,7 @@ from wattmesh_protocol.units import Floats, Ints
 MAX_INTERVALS = 6_000_000
 
 _QUARTER_S = 900
-_MOST_MISSING = 0.2
+_MAX_MISSING = 0.2
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,7 +61,7 @@ class Grid:
 
     def too_many(self, missing: NDArray[np.bool_]) -> bool:
         """To fill without being told how."""
-        return bool(missing.sum() > max(DAY_S // self.step_s, _MOST_MISSING * len(missing)))
+        return bool(missing.sum() > max(DAY_S // self.step_s, _MAX_MISSING * len(missing)))
 
     def gap_text(self, missing: NDArray[np.bool_], all_spans: list[Spans]) -> str:
         first = int(self.edges[missing.argmax()])

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from wattmesh_node.inputs.text import read_text
-from wattmesh_protocol.errors import InputError
+from wattmesh_protocol.errors import InputError, missing_extra
 from wattmesh_protocol.slots import DAY_S, HOUR_S
 from wattmesh_protocol.units import Floats, Ints
 
@@ -58,7 +58,7 @@ class Weather:
 
 def read_weather(path: Path) -> Weather:
     if find_spec("pvlib") is None:
-        raise InputError(f'{path}: weather files need pvlib. Install it: pip install "wattmesh[weather]".')
+        raise missing_extra(f"{path}: a weather file", "weather")
     text = read_text(path, _MAX_BYTES, legacy=True).lstrip()
     try:
         with warnings.catch_warnings(action="ignore"):

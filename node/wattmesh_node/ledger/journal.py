@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import msgspec
 
-from wattmesh_node.ledger.day import DayRecord, DealRecord, Decided, Placed
+from wattmesh_node.ledger.day import DayRecord, DealRecord
 from wattmesh_node.ledger.records import (
     CALL,
     CERTIFICATE,
@@ -26,6 +26,7 @@ from wattmesh_node.ledger.records import (
     read_first_safe,
     read_opening,
 )
+from wattmesh_node.ledger.statements import Decided, Placed
 from wattmesh_node.ledger.store import Ledger
 from wattmesh_orchestrator.positions import Position
 from wattmesh_orchestrator.rule import Rule

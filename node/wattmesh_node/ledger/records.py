@@ -7,7 +7,7 @@ import msgspec
 from msgspec import Struct
 
 from wattmesh_node.ledger.store import Entry, LedgerError, LedgerReader
-from wattmesh_orchestrator.books import Charged, MeteredDay
+from wattmesh_orchestrator.metering import Charged, MeteredDay
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.directory import Directory
 from wattmesh_protocol.errors import PeerError

@@ -9,7 +9,7 @@ from wattmesh_protocol.units import Floats, Ints
 
 POWER_HOLDS_S = 15 * 60
 REGISTER_SPANS_S = DAY_S
-MOST_WATTS = 10**8
+MAX_WATTS = 10**8
 
 
 class Spans(NamedTuple):
@@ -35,7 +35,7 @@ def from_register(times: Floats, register_wh: Floats) -> Spans:
     keep[1:-1] = (register_wh[1:-1] >= register_wh[:-2]) | (register_wh[2:] < register_wh[:-2])
     times, gain_wh = times[keep], np.diff(register_wh[keep])
     span_s = np.diff(times)
-    known = (gain_wh >= 0) & (span_s <= REGISTER_SPANS_S) & (gain_wh <= MOST_WATTS * span_s / HOUR_S)
+    known = (gain_wh >= 0) & (span_s <= REGISTER_SPANS_S) & (gain_wh <= MAX_WATTS * span_s / HOUR_S)
     return Spans(times[:-1][known], times[1:][known], gain_wh[known])
 
 

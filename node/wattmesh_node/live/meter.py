@@ -21,7 +21,7 @@ METER_STORE = "meter.db"
 FORMAT = 1
 POWER, REGISTER, ROWS = "power", "register", "rows"
 
-_LEAST_COVER = 0.9
+_MIN_COVER = 0.9
 _AHEAD_S = 15 * 60
 _SCHEMA = f"""
 CREATE TABLE IF NOT EXISTS samples (channel TEXT, time REAL, value REAL, PRIMARY KEY (channel, time))
@@ -143,7 +143,7 @@ class LiveMeter:
         for side, channel in enumerate(("load", "generation")):
             if channel in self._kinds:
                 sides[side], cover = integration.in_slots(self._spans(channel), edges)
-                known &= cover >= _LEAST_COVER
+                known &= cover >= _MIN_COVER
         # A meter at the grid connection reads below zero while the home exports.
         sides = np.maximum(sides, 0) + np.maximum(-sides[::-1], 0)
         load_wh, generation_wh = sides.clip(0, MAX_WH) * known

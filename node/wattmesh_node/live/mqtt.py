@@ -16,7 +16,7 @@ from wattmesh_node.settings.live import Broker
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.messages import digest
 
-_MOST_QUEUED = 1000
+_MAX_QUEUED = 1000
 
 
 def topic_word(name: str) -> str:
@@ -50,7 +50,7 @@ class MqttLink:
         client.on_connect_fail = lambda *_: self._later(self._on_loss, "it cannot be reached, or TLS failed")
         client.on_disconnect = lambda *arguments: self._later(self._on_loss, str(arguments[3]))
         client.on_message = lambda *arguments: self._later(self._on_message, arguments[2])
-        client.max_queued_messages_set(_MOST_QUEUED)
+        client.max_queued_messages_set(_MAX_QUEUED)
         client.reconnect_delay_set(1, 30)
         client.will_set(f"{self._root}/status", "offline", qos=1, retain=True)
         client.username_pw_set(broker.username, broker.password)

@@ -2,7 +2,6 @@
 
 import asyncio
 from contextlib import ExitStack
-from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
 from zoneinfo import ZoneInfo
@@ -74,7 +73,7 @@ class Station:
         while not self._failure:
             self.meter.poll()
             now = self._clock.now()
-            day = self._charter.day(datetime.fromtimestamp(now, self._zone).date())
+            day = self._charter.day(self._charter.date_at(now))
             if self._link:
                 self._advise(self._link, day, int(now - day.start) // slot_s, journal)
             await asyncio.sleep(

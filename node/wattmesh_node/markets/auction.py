@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from wattmesh_node.markets.trader import Trader
+from wattmesh_orchestrator.auction.stance import Stance
 from wattmesh_orchestrator.auction.strategy import (
-    Stance,
     affordable,
     bids_for,
     largest_calls,

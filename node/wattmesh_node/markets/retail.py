@@ -12,7 +12,7 @@ from wattmesh_node.deals.sums import Adder
 from wattmesh_node.ledger.records import PLAN, Profile
 from wattmesh_node.markets.trader import GroupTrader
 from wattmesh_node.site import Site
-from wattmesh_orchestrator.books import MeteredDay
+from wattmesh_orchestrator.metering import MeteredDay
 from wattmesh_orchestrator.retail.pool import pool_orders
 from wattmesh_protocol.messages import DealId, Step
 from wattmesh_protocol.timetable import TURNS

@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from wattmesh_node.markets.trader import GroupTrader
-from wattmesh_orchestrator.association.rule import prosumer_orders
+from wattmesh_orchestrator.association.rule import prosumer_orders, request_orders
 from wattmesh_orchestrator.cooperative import conduct
 from wattmesh_orchestrator.cooperative.estimates import estimate_orders, tariff_orders
 from wattmesh_orchestrator.cooperative.rule import production_orders, purchase_orders
@@ -16,7 +16,7 @@ from wattmesh_orchestrator.group_rule import buys
 from wattmesh_orchestrator.positions import Position
 from wattmesh_orchestrator.rule import require
 from wattmesh_orchestrator.splitting import share_out
-from wattmesh_protocol.orders import WH, table
+from wattmesh_protocol.orders import WH
 from wattmesh_protocol.slots import HOUR_S
 from wattmesh_protocol.timetable import COOPERATIVE, ESTIMATE
 from wattmesh_protocol.units import Ints
@@ -61,20 +61,15 @@ class AssociationRole(SellingTrader):
     def purchases(self) -> Ints:
         """The first request for a slot and region holds, within the buyer's own need and limit."""
         day, limit = self.trading_day, self.limit(self.expected)
-        wanted: dict[tuple[int, int], tuple[int, int]] = {}
+        wanted_wh, penalty = np.zeros((2, day.slots, len(self.seat.charter.association.regions)), np.int64)
         for slot, start in enumerate(day.slot_starts().tolist()):
-            for request in self.settings.buyer.requests:
+            for request in reversed(self.settings.buyer.requests):
                 if request.band.covers(datetime.fromtimestamp(start, day.zone)):
-                    penalty = min(request.band.price, int(limit[slot]))
-                    wanted.setdefault(
-                        (slot, request.region), (request.power_w * day.slot_s // HOUR_S, penalty)
-                    )
-        rows = np.array([(*place, *terms) for place, terms in sorted(wanted.items())], np.int64).reshape(
-            -1, 4
-        )
-        slots, regions, demand_wh, penalties = rows.T
-        demand_wh = share_out(self.uncontracted_wh()[0], demand_wh, slots)
-        return table(slots, demand_wh, penalties, regions, penalties)
+                    wanted_wh[slot, request.region] = request.power_w * day.slot_s // HOUR_S
+                    penalty[slot, request.region] = min(request.band.price, limit[slot])
+        slots = np.arange(day.slots).repeat(wanted_wh.shape[1])
+        demand_wh = share_out(self.uncontracted_wh()[0], wanted_wh.ravel(), slots)
+        return request_orders(demand_wh.reshape(wanted_wh.shape), penalty)
 
 
 class EstimateRole(SellingTrader):

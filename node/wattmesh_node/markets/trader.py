@@ -11,7 +11,7 @@ from wattmesh_node.deals.role import Role
 from wattmesh_node.deals.seat import Seat
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.settings.node import NodeSettings
-from wattmesh_orchestrator.books import MeteredDay
+from wattmesh_orchestrator.metering import MeteredDay
 from wattmesh_orchestrator.neighbours import convener_of
 from wattmesh_orchestrator.positions import delivered_wh, free_wh
 from wattmesh_protocol.messages import Step

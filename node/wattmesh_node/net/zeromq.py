@@ -1,27 +1,20 @@
 """Encrypted links: a ROUTER that listens, a DEALER to each peer, CURVE, and ZAP against the roster."""
 
-import asyncio
-import resource
 import socket
 import time
-from collections.abc import Callable, Mapping, Set
-from contextlib import suppress
+from collections.abc import Mapping, Set
 from dataclasses import dataclass
-from typing import Self, TypeAlias
 
 import zmq
 
 from wattmesh_node.logs import Complaints
+from wattmesh_node.net.switchboard import Reader, Socket, Switchboard
 from wattmesh_node.net.transport import Host, Receiver
 from wattmesh_node.settings.keys import Keys, Visitors
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.codec import MAX_FRAME_BYTES
-from wattmesh_protocol.errors import FailureError, InputError
-
-_Socket: TypeAlias = zmq.Socket[bytes]
 
 _QUEUED_FRAMES = 256
-_DRAIN_BATCH = 128
 _REDIAL_S = 30.0
 # No member's name has a tab.
 _GUEST, _OPERATOR = "\tguest", "\toperator"
@@ -44,20 +37,7 @@ _ROUTER_OPTIONS = {
 }
 
 
-def listen(address: str, hint: str = "") -> socket.socket:
-    """Takes the port before anything else starts. Port 0 is any free one."""
-    host, _, port = address.rpartition(":")
-    family = socket.AF_INET6 if host.startswith("[") else socket.AF_INET
-    try:
-        listener = socket.create_server((host.strip("[]"), int(port)), family=family, backlog=1024)
-    except OSError as error:
-        cause = (error.strerror or str(error)).partition(" (while")[0].lower()
-        raise InputError(f"Cannot listen on {address}: {cause}. {hint}".strip()) from None
-    listener.setblocking(False)
-    return listener
-
-
-def _sent(dealer: _Socket, frame: bytes) -> bool:
+def _sent(dealer: Socket, frame: bytes) -> bool:
     try:
         dealer.send(frame, zmq.NOBLOCK)
     except zmq.Again:
@@ -65,74 +45,9 @@ def _sent(dealer: _Socket, frame: bytes) -> bool:
     return True
 
 
-class _Reader:
-    """Calls `read_one` for each message. ZeroMQ signals a change, not a state, so it must be drained."""
-
-    def __init__(self, source: _Socket, read_one: Callable[[], None]) -> None:
-        self._source = source
-        self._read_one = read_one
-        self._loop = asyncio.get_running_loop()
-        self._watched = [(source, int(zmq.POLLIN))]
-        self._loop.add_reader(source.fileno(), self._drain)
-        self._loop.call_soon(self._drain)
-
-    def _drain(self) -> None:
-        for _ in range(_DRAIN_BATCH):
-            # The cheapest way to ask: a failed read costs three times as much.
-            if self._source.closed or not zmq.zmq_poll(self._watched, 0):
-                return
-            self._read_one()
-        # Timers get their turn, even under a flood.
-        self._loop.call_soon(self._drain)
-
-    def close(self) -> None:
-        self._loop.remove_reader(self._source.fileno())
-        self._source.close(linger=0)
-
-
-class Switchboard:
-    """A process's ZeroMQ context, and the ZAP handler that admits peers to each of its nodes."""
-
-    def __init__(self) -> None:
-        self.context: zmq.Context[_Socket] = zmq.Context()
-        self.context.set(zmq.MAX_SOCKETS, self.context.get(zmq.SOCKET_LIMIT))
-        self.admitters: dict[bytes, Callable[[bytes, str], str | None]] = {}
-        self._zap = self.context.socket(zmq.REP)
-        self._zap.bind("inproc://zeromq.zap.01")
-        self._reader = _Reader(self._zap, self._authenticate)
-
-    def new_socket(self, kind: int) -> _Socket:
-        """ZeroMQ would not tell of a connection that finds no file number, so this fails a little sooner."""
-        limit, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
-        with suppress(zmq.ZMQError):
-            made = self.context.socket(kind)
-            if limit == resource.RLIM_INFINITY or made.fileno() < limit * 9 // 10:
-                return made
-            made.close()
-        raise FailureError(
-            f"This process may open {limit:,} files, which is too few for its links. "
-            "Raise that with `ulimit -n`, or in an emulation raise --processes."
-        )
-
-    def _authenticate(self) -> None:
-        version, request, domain, address, _, mechanism, *keys = self._zap.recv_multipart(zmq.NOBLOCK)
-        admit = self.admitters.get(domain)
-        name = admit(keys[0], address.decode()) if admit and mechanism == b"CURVE" else None
-        self._zap.send_multipart(
-            [version, request, b"200" if name else b"400", b"", (name or "").encode(), b""]
-        )
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._reader.close()
-        self.context.destroy()
-
-
 @dataclass(slots=True)
 class _Link:
-    dealer: _Socket
+    dealer: Socket
     address: str
     unanswered_since: float | None = None
 
@@ -148,7 +63,7 @@ class ZeroMqTransport:
         self._visitors = {visitors.guest_key: _GUEST, visitors.operator_key: _OPERATOR} if visitors else {}
         self._visitors[self._public] = _OPERATOR
         self._links: dict[str, _Link] = {}
-        self._readers: list[_Reader] = []
+        self._readers: list[Reader] = []
 
     def admit(self, charter: Charter, addresses: Mapping[str, str], shut_out: Set[str] = frozenset()) -> None:
         self._charter, self._addresses, self._shut_out = charter, addresses, shut_out
@@ -166,7 +81,7 @@ class ZeroMqTransport:
         )
         self._router.set(zmq.USE_FD, self._listener.dup().detach())
         self._router.bind(f"tcp://*:{self._listener.getsockname()[1]}")  # Ignored in favour of the listener.
-        self._readers = [_Reader(self._router, self._read_frame), _Reader(self._monitor, self._read_event)]
+        self._readers = [Reader(self._router, self._read_frame), Reader(self._monitor, self._read_event)]
 
     def send(self, peer: str, frame: bytes) -> None:
         link, now = self._links.get(peer), time.monotonic()
@@ -198,14 +113,14 @@ class ZeroMqTransport:
             return None
         return name
 
-    def _socket(self, kind: int, options: Mapping[zmq.SocketOption, int]) -> _Socket:
+    def _socket(self, kind: int, options: Mapping[zmq.SocketOption, int]) -> Socket:
         made = self._switchboard.new_socket(kind)
         for option, value in options.items():
             made.set(option, value)
         made.curve_secretkey = self._secret
         return made
 
-    def _dial(self, peer: str) -> _Socket:
+    def _dial(self, peer: str) -> Socket:
         dealer = self._socket(zmq.DEALER, _DEALER_OPTIONS)
         link_key, address = self._charter.roster[peer].link_key, self._addresses[peer]
         dealer.curve_publickey, dealer.curve_serverkey = self._public, link_key

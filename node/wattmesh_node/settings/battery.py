@@ -1,9 +1,9 @@
 """The [battery] table of node.toml."""
 
 from wattmesh_node.settings.section import Section
-from wattmesh_orchestrator.storage.battery import PER_MILLE, Battery, battery_of
+from wattmesh_orchestrator.storage.battery import Battery, battery_of
 from wattmesh_orchestrator.tariffs import Tariff
-from wattmesh_protocol.units import MAX_PRICE, MAX_WH, PRICE_SCALE, WH_PER_KWH
+from wattmesh_protocol.units import MAX_PRICE, MAX_WH, MILLI, PRICE_SCALE, WH_PER_KWH
 
 _SETTINGS = (
     *("capacity_kwh", "floor_kwh", "start_kwh", "charge_kw", "discharge_kw"),
@@ -23,11 +23,9 @@ def read_battery(top: Section, import_tariff: Tariff, export_tariff: Tariff) -> 
         floor_wh=section.units("floor_kwh", WH_PER_KWH, 0, usual.capacity_wh, 0),
         charge_w=section.units("charge_kw", WH_PER_KWH, 0, MAX_WH, usual.charge_w),
         discharge_w=section.units("discharge_kw", WH_PER_KWH, 0, MAX_WH, usual.discharge_w),
-        charge_efficiency=section.units(
-            "charge_efficiency", PER_MILLE, 100, PER_MILLE, usual.charge_efficiency
-        ),
+        charge_efficiency=section.units("charge_efficiency", MILLI, 100, MILLI, usual.charge_efficiency),
         discharge_efficiency=section.units(
-            "discharge_efficiency", PER_MILLE, 100, PER_MILLE, usual.discharge_efficiency
+            "discharge_efficiency", MILLI, 100, MILLI, usual.discharge_efficiency
         ),
         wear=section.units("wear", PRICE_SCALE, 0, MAX_PRICE, usual.wear),
         keep_price=usual.keep_price,

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from pathlib import Path
 
+from wattmesh_node.drafts import write_whole
 from wattmesh_node.settings.section import FORMAT, Section
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.directory import Directory
@@ -30,9 +31,7 @@ def certificates_in(section: Section, key: str = "certificates") -> tuple[Certif
 
 
 def write_certificates(folder: Path, certificates: Iterable[Certificate]) -> None:
-    draft = folder / f".{CERTIFICATES_FILE}.draft"
-    draft.write_text(f"format = {FORMAT}\n{certificates_text(certificates)}")
-    draft.replace(folder / CERTIFICATES_FILE)
+    write_whole(folder / CERTIFICATES_FILE, f"format = {FORMAT}\n{certificates_text(certificates)}".encode())
 
 
 def read_certificates(folder: Path, charter: Charter) -> tuple[Certificate, ...]:

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from datetime import date, datetime
+from datetime import date
 from pathlib import Path
 from urllib.parse import quote
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
@@ -29,14 +29,13 @@ from wattmesh_protocol.charter import (
 from wattmesh_protocol.directory import ADDRESS_PATTERN, Directory
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.messages import MAX_NAME_LENGTH, Certificate, digest
-from wattmesh_protocol.slots import FIRST_DATE, LAST_DATE, SLOT_MINUTES, Period
+from wattmesh_protocol.slots import FIRST_DATE, LAST_DATE, MAX_DAYS, SLOT_MINUTES, Period
 from wattmesh_protocol.timetable import HORIZONS
 from wattmesh_protocol.units import MAX_PRICE, PRICE_SCALE
 
 COMMUNITY_FILE = "community.toml"
 NODE_FILE = "node.toml"
 MAX_MEMBERS = 10_000
-MAX_DAYS = 36_600
 MAX_SEED = 2**63 - 1
 DEFAULT_AUCTION = AuctionTerms(rounds=90, waves=3, neighbours=16)
 
@@ -63,7 +62,7 @@ _MEMBER_SETTINGS = (
 
 
 @dataclass(frozen=True, slots=True)
-class Community:
+class CommunitySettings:
     folder: Path
     charter: Charter
     addresses: dict[str, str]
@@ -75,7 +74,7 @@ class Community:
 
     def today(self) -> date:
         clock = self.live.clock if self.live else LiveClock()
-        return datetime.fromtimestamp(clock.now(), ZoneInfo(self.charter.timezone)).date()
+        return self.charter.date_at(clock.now())
 
     def directory(self) -> Directory:
         return Directory(self.charter, self.certificates)
@@ -118,7 +117,7 @@ def period_of(first: date, days: int) -> Period:
     return Period(first, days)
 
 
-def load_community(folder: Path) -> Community:
+def load_community(folder: Path) -> CommunitySettings:
     if not (folder / COMMUNITY_FILE).exists():
         raise InputError(f"{folder}: has no {COMMUNITY_FILE}. Name a folder that `wattmesh init` made.")
     top = Section.read(folder / COMMUNITY_FILE, _SETTINGS)
@@ -153,7 +152,7 @@ def load_community(folder: Path) -> Community:
     if buyers > 1 or (not buyers and BUYER_MARKETS.intersection(charter.markets)):
         raise top.error("members", f"has {buyers} with buyer = true. Associations and cooperatives need one.")
     replay = top.section("replay", ("start", "days"))
-    return Community(
+    return CommunitySettings(
         folder=folder,
         charter=charter,
         addresses=addresses,
@@ -164,7 +163,7 @@ def load_community(folder: Path) -> Community:
     )
 
 
-def community_of(member_folder: Path) -> Community:
+def community_of(member_folder: Path) -> CommunitySettings:
     if not (member_folder / NODE_FILE).exists():
         raise InputError(
             f"{member_folder}: has no {NODE_FILE}. Name a member's folder, such as DIR/nodes/NAME."

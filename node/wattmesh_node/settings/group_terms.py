@@ -2,8 +2,8 @@
 
 from wattmesh_node.settings.section import Section
 from wattmesh_protocol import group_terms as terms
-from wattmesh_protocol.group_terms import MILLI, PPM, AssociationTerms, CooperativeTerms
-from wattmesh_protocol.units import AMOUNT_SCALE, MAX_PRICE, PRICE_SCALE
+from wattmesh_protocol.group_terms import AssociationTerms, CooperativeTerms
+from wattmesh_protocol.units import AMOUNT_SCALE, MAX_PRICE, MILLI, PPM, PRICE_SCALE
 
 _MAX_REGIONS = 6
 

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from wattmesh_node.settings.section import Section
 from wattmesh_orchestrator.scheduling.household import (
     DAY_MINUTES,
-    PER_MILLE,
     FixedTask,
     Household,
     Panels,
@@ -14,16 +13,13 @@ from wattmesh_orchestrator.scheduling.household import (
     Vehicle,
     Window,
 )
-from wattmesh_protocol.units import MAX_PRICE, PRICE_SCALE
-
-HOUSEHOLD_KEYS = ("household",)
+from wattmesh_protocol.units import MAX_PRICE, MILLI, PRICE_SCALE
 
 # With these, a home's load in a slot stays below MAX_WH.
 MAX_ENTRIES = 32
 _MAX_W = 500_000
 _MAX_CAPACITY_WH = 10_000_000
 
-_WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _WINDOW = ("from", "to", "days")
 _VEHICLE = (
     *("name", "capacity_kwh", "floor_kwh", "midnight_kwh", "charge_kw", "discharge_kw"),
@@ -70,7 +66,7 @@ def _watts(entry: Section, key: str) -> int:
 def _window(entry: Section, required: bool = False) -> Window:
     start = entry.minute_of_day("from") if required or "from" in entry else 0
     end = entry.minute_of_day("to") if required or "to" in entry else DAY_MINUTES
-    return Window(start, end, frozenset(map(_WEEKDAYS.index, entry.choices("days", _WEEKDAYS, _WEEKDAYS))))
+    return Window(start, end, entry.weekdays("days"))
 
 
 def _task(task: Section) -> Task:
@@ -96,8 +92,8 @@ def _vehicle(car: Section) -> Vehicle:
         midnight_wh=car.units("midnight_kwh", 1000, 0, capacity_wh, max(floor_wh, capacity_wh // 2)),
         charge_w=_watts(car, "charge_kw"),
         discharge_w=car.units("discharge_kw", 1000, 0, _MAX_W, 0),
-        charge_efficiency=car.units("charge_efficiency", PER_MILLE, 500, PER_MILLE, 950),
-        discharge_efficiency=car.units("discharge_efficiency", PER_MILLE, 500, PER_MILLE, 900),
+        charge_efficiency=car.units("charge_efficiency", MILLI, 500, MILLI, 950),
+        discharge_efficiency=car.units("discharge_efficiency", MILLI, 500, MILLI, 900),
         wear=car.units("wear", PRICE_SCALE, 0, MAX_PRICE, 20_000),
         trips=tuple(
             Trip(_window(trip, required=True), trip.units("km", 1000, 0, 5_000_000) * wh_per_km // 1000)
@@ -109,7 +105,7 @@ def _vehicle(car: Section) -> Vehicle:
 def _panels(pv: Section) -> Panels:
     return Panels(
         area_m2=pv.units("area_m2", 100, 1, 5_000_000) / 100,
-        efficiency=pv.units("efficiency", PER_MILLE, 1, 500, 157) / PER_MILLE,
+        efficiency=pv.units("efficiency", MILLI, 1, 500, 157) / MILLI,
         peak_irradiance_w_m2=pv.units("peak_irradiance_w_m2", 1, 0, 1400, 900),
         daylight=Window(pv.minute_of_day("sunrise"), pv.minute_of_day("sunset")),
         temperature_c=pv.units("temperature_c", 10, -600, 900, 250) / 10,

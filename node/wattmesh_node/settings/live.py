@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from datetime import date, datetime, timedelta
+from datetime import date, timedelta
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -11,9 +11,8 @@ from wattmesh_node.inputs.text import read_text
 from wattmesh_node.settings.keys import check_private
 from wattmesh_node.settings.section import Section
 from wattmesh_protocol.charter import Charter, Gates
-from wattmesh_protocol.slots import DAY_S, Period, midnight
+from wattmesh_protocol.slots import DAY_S, MAX_DAYS, Period, midnight
 
-_MOST_DAYS = 36_600
 CHANNELS = ("load", "generation")
 POWER_UNITS = {"W": 1, "kW": 1000}
 ENERGY_UNITS = {"Wh": 1, "kWh": 1000}
@@ -25,13 +24,10 @@ class Live:
     start: date | None
     days: int | None
 
-    def today(self, charter: Charter) -> date:
-        return datetime.fromtimestamp(self.clock.now(), ZoneInfo(charter.timezone)).date()
-
     def period(self, charter: Charter, traded: Sequence[date]) -> Period:
         """From the start in the settings, or else the ledger's first day, or else tomorrow."""
-        first = self.start or min(traded, default=self.today(charter) + timedelta(days=1))
-        return Period(first, self.days or _MOST_DAYS)
+        first = self.start or min(traded, default=charter.date_at(self.clock.now()) + timedelta(days=1))
+        return Period(first, self.days or MAX_DAYS)
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,7 +71,7 @@ def read_live(top: Section, zone: ZoneInfo) -> Live | None:
     if "live" not in top:
         return None
     section = top.section("live", ("start", "days", "time_scale", "begins"))
-    days = section.whole("days", 1, _MOST_DAYS) if "days" in section else None
+    days = section.whole("days", 1, MAX_DAYS) if "days" in section else None
     if "time_scale" not in section and "begins" not in section:
         return Live(LiveClock(), section.day("start") if "start" in section else None, days)
     # A rehearsal opens before the first day's first gate but for a week ahead.

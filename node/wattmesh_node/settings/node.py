@@ -8,12 +8,12 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from wattmesh_node.boards import BOARD_KERNELS, BoardSettings, read_board
 from wattmesh_node.forecasters import FORECASTS, Forecaster, FromFile, FromFunction, named_forecaster
 from wattmesh_node.inputs.meter_file import in_slots, read_meter
 from wattmesh_node.logs import LEVELS
 from wattmesh_node.settings.battery import read_battery
-from wattmesh_node.settings.community import COMMUNITY_FILE, NODE_FILE, Community, read_address
+from wattmesh_node.settings.board import BOARD_KERNELS, BoardSettings, read_board
+from wattmesh_node.settings.community import COMMUNITY_FILE, NODE_FILE, CommunitySettings, read_address
 from wattmesh_node.settings.functions import read_function
 from wattmesh_node.settings.household import read_household
 from wattmesh_node.settings.keys import KEY_FILE, Keys, read_keys
@@ -30,7 +30,7 @@ from wattmesh_protocol.charter import MAX_BIDDERS, Charter, Member
 from wattmesh_protocol.directory import Directory
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import DAY_S
-from wattmesh_protocol.units import AMOUNT_SCALE, MAX_WH
+from wattmesh_protocol.units import AMOUNT_SCALE, MAX_WH, MILLI
 
 METER_FILE = "meter.csv"
 DEFAULT_DEADLINE_S = 10.0
@@ -41,7 +41,6 @@ _SETTINGS = (
     *("meter", "weather", "mqtt", "board", "tariff", "battery", "household", "seller", "buyer"),
 )
 _ROSTER_FLAGS = {"battery": "battery", "household": "flexible", "buyer": "buyer", "weather": "producer"}
-_PER_MILLE = 1000
 ALL_KERNELS = (*KERNELS, *BOARD_KERNELS)
 
 
@@ -66,7 +65,7 @@ class NodeSettings:
     buyer: Buyer = field(default_factory=Buyer)
 
 
-def load_node(folder: Path, community: Community, *, live: bool = False) -> NodeSettings:
+def load_node(folder: Path, community: CommunitySettings, *, live: bool = False) -> NodeSettings:
     read, slot_s = _meter_reader(community), community.charter.slot_minutes * 60
 
     def history(path: Path) -> Readings:
@@ -79,7 +78,7 @@ def load_node(folder: Path, community: Community, *, live: bool = False) -> Node
     return _load(folder, community, community.directory(), history if live else read)
 
 
-def load_nodes(community: Community) -> list[NodeSettings]:
+def load_nodes(community: CommunitySettings) -> list[NodeSettings]:
     meters, directory = _meter_reader(community), Directory(community.charter)
     nodes = []
     for member in community.charter.members:
@@ -90,7 +89,7 @@ def load_nodes(community: Community) -> list[NodeSettings]:
     return nodes
 
 
-def _meter_reader(community: Community) -> Callable[[Path], Readings]:
+def _meter_reader(community: CommunitySettings) -> Callable[[Path], Readings]:
     """Reads each file once, however many resampled members share it."""
     zone = ZoneInfo(community.charter.timezone)
 
@@ -102,7 +101,7 @@ def _meter_reader(community: Community) -> Callable[[Path], Readings]:
 
 
 def _load(
-    folder: Path, community: Community, directory: Directory, meters: Callable[[Path], Readings]
+    folder: Path, community: CommunitySettings, directory: Directory, meters: Callable[[Path], Readings]
 ) -> NodeSettings:
     top = Section.read(folder / NODE_FILE, _SETTINGS)
     name = top.text("name")
@@ -170,11 +169,11 @@ def _own_forecaster(top: Section, meters: Callable[[Path], Readings]) -> Forecas
 
 def _resampled(readings: Readings, meter: Section) -> Readings:
     shift = meter.whole("shift_days", -366, 366, 0) * DAY_S // readings.slot_s
-    scale = meter.units("scale", _PER_MILLE, 0, 1000 * _PER_MILLE, _PER_MILLE)
-    if (shift, scale) == (0, _PER_MILLE):
+    scale = meter.units("scale", MILLI, 0, 1000 * MILLI, MILLI)
+    if (shift, scale) == (0, MILLI):
         return readings
     load_wh, generation_wh = (
-        np.roll(values, shift) * scale // _PER_MILLE for values in (readings.load_wh, readings.generation_wh)
+        np.roll(values, shift) * scale // MILLI for values in (readings.load_wh, readings.generation_wh)
     )
     if max(load_wh.max(initial=0), generation_wh.max(initial=0)) > MAX_WH:
         raise meter.error("scale", f"puts over {MAX_WH // 1000} kWh in a slot. Lower it.")

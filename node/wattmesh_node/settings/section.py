@@ -14,6 +14,7 @@ from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.units import MAX_PRICE, PRICE_SCALE, scaled
 
 FORMAT = 1
+_WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _MAX_BYTES = 16 * 2**20
 
 
@@ -116,6 +117,10 @@ class Section:
         if not (match := re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)|24:00", value)):
             raise self.error(key, f'is "{value}". Write a time, such as "07:30".')
         return int(match[1] or 24) * 60 + int(match[2] or 0)
+
+    def weekdays(self, key: str) -> frozenset[int]:
+        """Monday is 0. Without the setting, all of them."""
+        return frozenset(map(_WEEKDAYS.index, self.choices(key, _WEEKDAYS, _WEEKDAYS)))
 
     def key(self, key: str) -> bytes:
         if not re.fullmatch(r"[0-9a-fA-F]{64}", self.text(key)):

@@ -7,8 +7,7 @@ from wattmesh_node.settings.section import Section
 from wattmesh_node.settings.tariff import read_band, read_tariff
 from wattmesh_orchestrator.tariffs import Band, Tariff
 from wattmesh_protocol.charter import Charter
-from wattmesh_protocol.group_terms import PPM
-from wattmesh_protocol.units import MAX_WH, WH_PER_KWH
+from wattmesh_protocol.units import MAX_WH, PPM, WH_PER_KWH
 
 
 @dataclass(frozen=True, slots=True)

@@ -10,7 +10,6 @@ from wattmesh_node.settings.section import Section
 from wattmesh_orchestrator.tariffs import Band, Flat, Series, Tariff, TimeOfUse
 from wattmesh_protocol.units import MAX_PRICE, PRICE_SCALE
 
-_WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 # Each hint that is a choice, and its name as a setting.
 _CHOSEN = {
     "price_unit": "unit",
@@ -63,5 +62,5 @@ def _setting_text(hint: str) -> str:
 
 
 def read_band(band: Section, price_key: str = "price") -> Band:
-    weekdays = frozenset(map(_WEEKDAYS.index, band.choices("days", _WEEKDAYS, _WEEKDAYS)))
+    weekdays = band.weekdays("days")
     return Band(band.minute_of_day("from"), band.minute_of_day("to"), weekdays, band.price(price_key))

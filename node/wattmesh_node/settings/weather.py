@@ -6,9 +6,7 @@ from wattmesh_node.inputs.generation import Panels, Turbine, generation_wh, gene
 from wattmesh_node.inputs.weather_file import read_weather
 from wattmesh_node.settings.section import Section
 from wattmesh_orchestrator.readings import Readings
-from wattmesh_protocol.units import MAX_WH, WH_PER_KWH
-
-_MILLI = 1000
+from wattmesh_protocol.units import MAX_WH, MILLI, WH_PER_KWH
 
 
 def with_added_generation(top: Section, readings: Readings) -> Readings:
@@ -31,7 +29,7 @@ def with_added_generation(top: Section, readings: Readings) -> Readings:
 
 
 def _number(section: Section, key: str, lowest: int, highest: int) -> float:
-    return section.units(key, _MILLI, lowest * _MILLI, highest * _MILLI) / _MILLI
+    return section.units(key, MILLI, lowest * MILLI, highest * MILLI) / MILLI
 
 
 def _given(section: Section, **ranges: tuple[int, int]) -> dict[str, float]:
@@ -40,18 +38,18 @@ def _given(section: Section, **ranges: tuple[int, int]) -> dict[str, float]:
 
 def _panels(panels: Section) -> Panels:
     given = _given(panels, tilt_deg=(0, 90), azimuth_deg=(0, 360), losses=(0, 1))
-    return Panels(panels.units("peak_kw", _MILLI, 1, MAX_WH), **given)
+    return Panels(panels.units("peak_kw", MILLI, 1, MAX_WH), **given)
 
 
 def _turbine(turbine: Section) -> Turbine:
     if "curve" not in turbine:
-        curve = generic_curve(turbine.units("rated_kw", _MILLI, 1, MAX_WH))
+        curve = generic_curve(turbine.units("rated_kw", MILLI, 1, MAX_WH))
     elif "rated_kw" in turbine:
         raise turbine.error("rated_kw", "is given beside a curve. Keep one of them.")
     else:
         points = turbine.sections("curve", ("speed_ms", "power_kw"))
         curve = [
-            (_number(point, "speed_ms", 0, 100), point.units("power_kw", _MILLI, 0, MAX_WH))
+            (_number(point, "speed_ms", 0, 100), point.units("power_kw", MILLI, 0, MAX_WH))
             for point in points
         ]
         speeds_ms = [speed_ms for speed_ms, _ in curve]

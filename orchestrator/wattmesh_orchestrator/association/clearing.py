@@ -7,8 +7,8 @@ import numpy as np
 from wattmesh_orchestrator.fair_sharing import share_fairly, whole_weights
 from wattmesh_orchestrator.portable import power
 from wattmesh_protocol.errors import InputError
-from wattmesh_protocol.group_terms import INSIDE_SHARES, MILLI, POLICIES, PPM, AssociationTerms
-from wattmesh_protocol.units import Floats, Ints
+from wattmesh_protocol.group_terms import INSIDE_SHARES, POLICIES, AssociationTerms
+from wattmesh_protocol.units import MILLI, PPM, Floats, Ints
 
 
 @dataclass(frozen=True, slots=True)

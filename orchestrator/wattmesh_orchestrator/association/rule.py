@@ -7,7 +7,7 @@ import numpy as np
 from wattmesh_orchestrator.association.clearing import as_delivered, clear
 from wattmesh_orchestrator.group_rule import GroupRule, require_within, sides_of
 from wattmesh_orchestrator.rule import require
-from wattmesh_protocol.group_terms import PPM, AssociationTerms
+from wattmesh_protocol.group_terms import AssociationTerms
 from wattmesh_protocol.orders import (
     FILL_ORDER,
     FILL_PRICE,
@@ -20,7 +20,7 @@ from wattmesh_protocol.orders import (
     sum_by,
     table,
 )
-from wattmesh_protocol.units import MAX_WH, Ints
+from wattmesh_protocol.units import MAX_WH, PPM, Ints
 
 REGION = 3
 # The last column says when a party refuses: the buyer above a market price, a prosumer below a share.
@@ -99,14 +99,14 @@ def grid_of(terms: AssociationTerms) -> tuple[Ints, Ints]:
 
 
 def request_orders(demand_wh: Ints, penalty_price: Ints | int, limit: Ints | int | None = None) -> Ints:
-    """The buyer's orders, from its demand by slot and region. Prices are one number, or one for each slot.
+    """The buyer's orders, from its demand by slot and region. Prices are one number, or a table like it.
 
     `limit` is the most that any one contract may cost, which by default is the penalty price. A higher one
     gives the paper's rule, in which only the mean price counts.
     """
     slot, region = np.nonzero(demand_wh > 0)
     penalties, limits = (
-        np.broadcast_to(price, len(demand_wh))[slot]
+        np.broadcast_to(price, demand_wh.shape)[slot, region]
         for price in (penalty_price, penalty_price if limit is None else limit)
     )
     return table(slot, np.minimum(demand_wh[slot, region], MAX_WH), limits, region, penalties)

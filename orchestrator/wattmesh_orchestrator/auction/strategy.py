@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
 from wattmesh_orchestrator.auction.game import MAX_PRESSURE, MAX_SUB_GAMES, caution_shifts
 from wattmesh_orchestrator.auction.rule import OPENING, SENSITIVITY
+from wattmesh_orchestrator.auction.stance import Stance
 from wattmesh_orchestrator.compiled import Column, Table, compiled
 from wattmesh_orchestrator.splitting import share_out
 from wattmesh_protocol.orders import LIMIT, SLOT, WH, sources_of, sum_by, table, unstack
@@ -17,16 +17,6 @@ PIECE_WH = 100
 """A lot gets a sub-game for each piece of this size."""
 CONCESSION_ROUNDS = 100
 """A seller gives up its margin over this many rounds, however long the game is."""
-
-
-class Stance(NamedTuple):
-    """A member's prices for each slot: as a buyer, and as a seller."""
-
-    limit: Ints
-    opening: Ints
-    """It opens no lower than the seller's floor."""
-    floor: Ints
-    ask: Ints
 
 
 def usual_stance(limit: Ints, floor: Ints) -> Stance:

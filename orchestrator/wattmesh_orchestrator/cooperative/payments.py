@@ -8,8 +8,8 @@ import numpy as np
 from wattmesh_orchestrator.fair_sharing import MAX_TOTAL, share_fairly, whole_weights
 from wattmesh_orchestrator.portable import log2, power
 from wattmesh_protocol.errors import InputError
-from wattmesh_protocol.group_terms import MILLI, CooperativeTerms
-from wattmesh_protocol.units import AMOUNT_SCALE, WH_PER_KWH, Floats, Ints
+from wattmesh_protocol.group_terms import CooperativeTerms
+from wattmesh_protocol.units import AMOUNT_SCALE, MILLI, WH_PER_KWH, Floats, Ints
 
 _BLOCK_CELLS = 2**14
 

@@ -4,8 +4,8 @@ from enum import IntEnum
 
 import numpy as np
 
-from wattmesh_protocol.group_terms import PPM, CooperativeTerms
-from wattmesh_protocol.units import Ints
+from wattmesh_protocol.group_terms import CooperativeTerms
+from wattmesh_protocol.units import PPM, Ints
 
 # A notice has one row for each party. Energy is for a mean slot of the day.
 PARTY, STANDING, SCORE, MARGINAL, PRODUCED_WH, SYSTEMATIC_WH, RESIDUAL_WH, UPKEEP = range(8)

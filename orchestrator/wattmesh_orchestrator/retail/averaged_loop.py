@@ -23,7 +23,7 @@ _SOFTNESS = 1.0
 # The congestion price is in units of the range of a member's tariffs, and aims a little below the limit.
 _STIFFNESS = 0.5
 _LEARNING = 0.3
-_MOST_CONGESTION = 10.0
+_MAX_CONGESTION = 10.0
 _AIM = 0.97
 
 
@@ -96,7 +96,7 @@ class AveragedLoop:
         """Raises the price of overloaded slots, and keeps the latest schedule of the least overload."""
         net_wh, congestion = totals[DEMAND] - totals[SURPLUS], self._curve.congestion
         excess = np.clip(np.array([net_wh, -net_wh]) / self._curve.aim_wh - 1, -1, 1)
-        congestion[:] = np.clip(congestion + _LEARNING * excess, 0, _MOST_CONGESTION)
+        congestion[:] = np.clip(congestion + _LEARNING * excess, 0, _MAX_CONGESTION)
         overload_wh = max(0.0, float(np.abs(net_wh).max()) - self._limit_wh)
         members = float(totals[MEMBERS, 0])
         if self._kept is None or members != self._kept[0] or overload_wh <= self._kept[1]:
@@ -142,7 +142,7 @@ def _price(curve: Curve, totals: Floats, round_: int, mean_wh: float, slot: int,
     if curve.aim_wh > 0:
         for side, sign in enumerate((1.0, -1.0)):
             pressure = curve.congestion[side, slot] + _STIFFNESS * (sign * net_wh / curve.aim_wh - 1)
-            surcharge += sign * min(_MOST_CONGESTION, max(0.0, pressure))
+            surcharge += sign * min(_MAX_CONGESTION, max(0.0, pressure))
     import_price, export_price = curve.tariffs[0, slot], curve.tariffs[1, slot]
     return float(export_price + (import_price - export_price) * importing + curve.span * surcharge)
 

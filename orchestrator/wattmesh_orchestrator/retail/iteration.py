@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wattmesh_orchestrator.books import MeteredDay
+from wattmesh_orchestrator.metering import MeteredDay
 from wattmesh_orchestrator.retail.averaged_loop import AveragedLoop
 from wattmesh_orchestrator.retail.paper_loop import PaperLoop
 from wattmesh_orchestrator.retail.sums import (

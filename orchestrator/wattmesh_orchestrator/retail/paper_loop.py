@@ -18,7 +18,7 @@ from wattmesh_orchestrator.scheduling.response import best_response
 from wattmesh_protocol.retail_terms import RetailTerms
 from wattmesh_protocol.units import Floats
 
-_MOST_INNER_ROUNDS = 6
+_MAX_INNER_ROUNDS = 6
 
 
 class _State(NamedTuple):
@@ -41,7 +41,7 @@ class PaperLoop:
 
     def advance(self, totals: Floats, round_: int) -> None:
         state, last = self._state(totals), round_ >= self._terms.rounds
-        swing = _swing(self._inner, state, last or len(self._inner) >= _MOST_INNER_ROUNDS)
+        swing = _swing(self._inner, state, last or len(self._inner) >= _MAX_INNER_ROUNDS)
         prosumers_turn = bool(swing)
         if swing:
             self._inner.clear()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wattmesh_orchestrator.scheduling.household import PER_MILLE, Household, Storage, Task, Trip, Vehicle
+from wattmesh_orchestrator.scheduling.household import Household, Storage, Task, Trip, Vehicle
 from wattmesh_orchestrator.scheduling.windows import (
     applies,
     energy_wh,
@@ -15,7 +15,7 @@ from wattmesh_orchestrator.scheduling.windows import (
     unbroken_runs,
 )
 from wattmesh_protocol.slots import TradingDay
-from wattmesh_protocol.units import Floats, Ints, kwh_text
+from wattmesh_protocol.units import MILLI, Floats, Ints, kwh_text
 
 MOST_IN, MOST_OUT, DRAIN, LOW, HIGH = range(5)
 START, FLOOR, CAPACITY, GAIN, YIELD, WEAR = range(6)
@@ -165,7 +165,7 @@ def _store(
     start_wh = min(start_wh, storage.capacity_wh)
     slots[LOW], slots[HIGH] = storage.floor_wh, storage.capacity_wh
     slots[LOW, -1] = max(storage.floor_wh, start_wh)
-    gain = storage.charge_efficiency / PER_MILLE
+    gain = storage.charge_efficiency / MILLI
 
     fullest, trip_short, stranded = float(start_wh), 0.0, 0.0
     end_wanted = slots[LOW, -1]
@@ -186,7 +186,7 @@ def _store(
             f"ends the day {kwh_text(round(end_wanted - fullest))} kWh short, though it charges all it can."
         )
         notices.append(Notice(name, f"{name} {fault} Give it more time or power to charge."))
-    efficiencies = gain, storage.discharge_efficiency / PER_MILLE
+    efficiencies = gain, storage.discharge_efficiency / MILLI
     return slots, np.array(
         [start_wh, storage.floor_wh, storage.capacity_wh, *efficiencies, storage.wear], np.float64
     )

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Protocol
 
 DAY_MINUTES = 1440
-PER_MILLE = 1000
 EVERY_DAY = frozenset(range(7))
 
 

@@ -7,10 +7,9 @@ import numpy as np
 
 from wattmesh_orchestrator.tariffs import Tariff
 from wattmesh_protocol.slots import HOUR_S
-from wattmesh_protocol.units import Ints
+from wattmesh_protocol.units import MILLI, Ints
 
-PER_MILLE = 1000
-LEVEL_PER_WH = PER_MILLE * PER_MILLE
+LEVEL_PER_WH = MILLI * MILLI
 """A level counts millionths of a Wh that can be drawn out, so that both efficiencies are exact."""
 
 
@@ -72,10 +71,10 @@ class Battery:
     """Whether that is above its lowest export price, so that it may lose by it."""
 
     def level(self, charge_wh: int) -> int:
-        return charge_wh * self.discharge_efficiency * PER_MILLE
+        return charge_wh * self.discharge_efficiency * MILLI
 
     def charge_wh(self, level: int) -> int:
-        return level // (self.discharge_efficiency * PER_MILLE)
+        return level // (self.discharge_efficiency * MILLI)
 
     @property
     def store(self) -> Store:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import groupby
 from typing import Any
 
-from wattmesh._clearing_files import Producers, Prosumers
+from wattmesh._clearing.files import Producers, Prosumers
 from wattmesh_orchestrator.association.clearing import Clearing, cost
 from wattmesh_orchestrator.cooperative.payments import Payments, member_totals
 from wattmesh_orchestrator.cooperative.scoring import Scores
@@ -12,9 +12,8 @@ from wattmesh_protocol.units import (
     AMOUNT_SCALE,
     PRICE_SCALE,
     WH_PER_KWH,
-    cents,
-    cents_text,
     kwh_text,
+    money_text,
     price_text,
     total,
 )
@@ -51,21 +50,21 @@ def association_text(prosumers: Prosumers, cleared: Clearing, demand_wh: int) ->
         price, assigned_wh = int(formed.price[rank]), int(cleared.assigned_wh[rank])
         energies = kwh_text(int(formed.capacity_wh[rank])), kwh_text(assigned_wh)
         associations.append(
-            [str(rank + 1), str(len(names)), price_text(price), *energies, _money(price * assigned_wh)]
+            [str(rank + 1), str(len(names)), price_text(price), *energies, money_text(price * assigned_wh)]
         )
     ranks = dict(zip(formed.members.tolist(), (formed.rank + 1).tolist(), strict=True))
     members = [["Member", "Association", "Ask", "Capacity kWh", "Sold kWh", "Income"]]
     for index, name in enumerate(prosumers.names):
         sold_wh, ask = int(cleared.sold_wh[index]), price_text(int(prosumers.price[index]))
         energies = kwh_text(int(prosumers.capacity_wh[index])), kwh_text(sold_wh)
-        income = _money(sold_wh * int(cleared.paid_price[index]))
+        income = money_text(sold_wh * int(cleared.paid_price[index]))
         members.append([name, str(ranks.get(index, "none")), ask, *energies, income])
-    market_price = price_text(round(cleared.price))
+    market_price, paid = price_text(round(cleared.price)), money_text(cost(cleared.assigned_wh, formed.price))
     verdict = (
         f"The buyer refuses: the market price of {market_price} is above its penalty price."
         if cleared.refused
         else f"The buyer gets {kwh_text(total(cleared.sold_wh))} of {kwh_text(demand_wh)} kWh "
-        f"at a market price of {market_price}, and pays {_money(cost(cleared.assigned_wh, formed.price))}."
+        f"at a market price of {market_price}, and pays {paid}."
     )
     return "\n\n".join([_aligned(members), _aligned(associations), verdict])
 
@@ -87,19 +86,15 @@ def cooperative_text(producers: Producers, paid: Payments, scores: Scores, alone
     rows = [["Member", "Actual kWh", "Payment", "Alone", "Marginal", "Residual kWh", "Score"]]
     produced_wh, amounts = member_totals(producers.actual_wh), member_totals(paid.members)
     for index, name in enumerate(producers.names):
-        money = map(_money, (amounts[index], alone[index], scores.marginal[index]))
+        money = map(money_text, (amounts[index], alone[index], scores.marginal[index]))
         residual = kwh_text(round(float(scores.errors.residual_wh[index])))
-        rows.append([name, kwh_text(produced_wh[index]), *money, residual, _money(scores.score[index])])
+        rows.append([name, kwh_text(produced_wh[index]), *money, residual, money_text(scores.score[index])])
     upkeep = total(paid.upkeep)
-    kept = f", of which {_money(upkeep)} is kept for upkeep" if upkeep else ""
+    kept = f", of which {money_text(upkeep)} is kept for upkeep" if upkeep else ""
     return (
-        f"{_aligned(rows)}\n\nThe buyer pays {_money(total(paid.cooperative))}{kept}. "
-        f"Selling alone, the members would get {_money(sum(alone))}."
+        f"{_aligned(rows)}\n\nThe buyer pays {money_text(total(paid.cooperative))}{kept}. "
+        f"Selling alone, the members would get {money_text(sum(alone))}."
     )
-
-
-def _money(amount: int) -> str:
-    return cents_text(cents(amount))
 
 
 def _aligned(rows: list[list[str]]) -> str:

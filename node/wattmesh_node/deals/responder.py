@@ -3,7 +3,7 @@
 from wattmesh_node.deals.outcomes import accepted, check_call, check_vouched_for, copy_for
 from wattmesh_node.deals.seat import Phase, Seat
 from wattmesh_node.deals.sums import Adder
-from wattmesh_node.ledger.day import Placed
+from wattmesh_node.ledger.statements import Placed
 from wattmesh_node.membership import Membership
 from wattmesh_orchestrator.rule import require
 from wattmesh_protocol.errors import PeerError
@@ -25,7 +25,7 @@ from wattmesh_protocol.messages import (
 )
 
 
-class Counter:
+class Responder:
     def __init__(self, seat: Seat, adder: Adder, membership: Membership) -> None:
         self._membership = membership
         self._adder = adder

@@ -11,11 +11,11 @@ from wattmesh_orchestrator.books import BATTERY, OWN_ACCOUNTS, UTILITY
 from wattmesh_protocol.slots import HOUR_S, TradingDay
 from wattmesh_protocol.units import PRICE_SCALE, WH_PER_KWH, Floats
 
-MOST_POINTS = 800
-MOST_TRADERS = 24
+MAX_POINTS = 800
+MAX_TRADERS = 24
 
 
-class Series:
+class Curves:
     """Sums over the members, with the buyer left out of load and tariffs. They are for charts, so floats."""
 
     def __init__(self) -> None:
@@ -119,9 +119,9 @@ class Series:
         ]
         edges = list(range(len(stamps)))
         step = "slot"
-        if len(edges) > MOST_POINTS:
+        if len(edges) > MAX_POINTS:
             step, edges = "hour", [index for index in edges if stamps[index].minute == stamps[0].minute]
-        if len(edges) > MOST_POINTS:
+        if len(edges) > MAX_POINTS:
             step, edges = "day", [n for n in edges if n == 0 or stamps[n].date() != stamps[n - 1].date()]
         return (
             step,
@@ -134,11 +134,11 @@ class Series:
         sold: Counter[str] = Counter()
         for (seller, _), energy_wh in self.pairs_wh.items():
             sold[seller] += energy_wh
-        sellers = sorted(name for name, _ in (+sold).most_common(MOST_TRADERS))
+        sellers = sorted(name for name, _ in (+sold).most_common(MAX_TRADERS))
         bought: Counter[str] = Counter()
         for (seller, buyer), energy_wh in self.pairs_wh.items():
             bought[buyer] += energy_wh * (seller in sellers)
-        buyers = sorted(name for name, _ in (+bought).most_common(MOST_TRADERS))
+        buyers = sorted(name for name, _ in (+bought).most_common(MAX_TRADERS))
         cells = [
             (x, y, self.pairs_wh[seller, buyer] / WH_PER_KWH)
             for x, buyer in enumerate(buyers)

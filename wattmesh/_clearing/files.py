@@ -11,8 +11,7 @@ from wattmesh_node.inputs.table import Table, read_table
 from wattmesh_node.inputs.timeline import read_instants
 from wattmesh_orchestrator.association.clearing import as_delivered
 from wattmesh_protocol.errors import InputError
-from wattmesh_protocol.group_terms import PPM
-from wattmesh_protocol.units import MAX_PRICE, MAX_WH, PRICE_SCALE, WH_PER_KWH, Ints
+from wattmesh_protocol.units import MAX_PRICE, MAX_WH, PPM, PRICE_SCALE, WH_PER_KWH, Ints
 
 MAX_CELLS = 10**7
 

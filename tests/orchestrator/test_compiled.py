@@ -1,0 +1,25 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from wattmesh_orchestrator.fills import filled
+
+HEAD = "from wattmesh_orchestrator.compiled import compiled\n"
+
+
+def test_a_cached_function_notices_a_change_in_one_that_it_calls(tmp_path):
+    def answer_with(number):
+        (tmp_path / "inner.py").write_text(f"{HEAD}@compiled\ndef inner() -> int:\n    return {number}\n")
+        command = [sys.executable, "-B", "-c", "from outer import outer; print(outer())"]
+        return int(subprocess.run(command, cwd=tmp_path, capture_output=True, check=True).stdout)
+
+    outer = f"{HEAD}from inner import inner\n@compiled\ndef outer() -> int:\n    return inner()\n"
+    (tmp_path / "outer.py").write_text(outer)
+    assert [answer_with(1), answer_with(22)] == [1, 22]
+
+
+def test_an_index_outside_a_table_is_an_error():
+    with pytest.raises(IndexError):
+        filled(np.array([[0, 5, 9]]), np.array([[7, 1, 5, 9]]))

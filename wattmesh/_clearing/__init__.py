@@ -1,0 +1,1 @@
+"""What `clear` reads and prints."""
