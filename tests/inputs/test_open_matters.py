@@ -183,7 +183,7 @@ def test_a_flag_for_a_folder_overrules_no_file_but_one_for_a_file_does(write):
     totals = [understand_meter(file, ZoneInfo("UTC"), hints[file]).import_kwh for file in files]
     assert totals == pytest.approx([sum(KWH), sum(KWH) / 1000, sum(KWH) * 1000])
     with pytest.raises(InputError, match='Did you mean "home"'):
-        hints_by_file([Path("home.csv")], unit=["hone=kWh"])
+        hints_by_file([Path("home.csv")], {"unit": ["hone=kWh"]})
 
 
 def test_the_command_says_what_it_understood(write, capsys):

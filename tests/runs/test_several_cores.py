@@ -13,6 +13,7 @@ import pytest
 from tests.support import APRIL, SIX, street_run
 from wattmesh._audit.run import audit
 from wattmesh._results import write_results
+from wattmesh_deploy.forks import Team
 from wattmesh_deploy.simulation import checkpoints
 from wattmesh_deploy.simulation.simulator import simulate
 from wattmesh_node.strategies import Strategy
@@ -85,6 +86,16 @@ def test_a_process_killed_within_a_checkpoint_loses_only_that_day(
     assert [len(booked.books) for booked in days] == [13, 0]
     simulate(run, processes=3)
     assert results_of(run) == expected and not (tmp_path / checkpoints.UNDO_FILE).exists()
+
+
+def test_a_node_reads_its_own_entries_before_the_checkpoint(tmp_path):
+    run = street_run(tmp_path)
+    with checkpoints.Checkpoints(run, Team()) as held:
+        ledger = held.open_ledger(run.assignment(run.nodes[0]))
+        for day in "abab":
+            ledger.add(0, day, "kind", "", b"")
+            ledger.commit()
+        assert [entry.number for entry in ledger.entries(day="a")] == [1, 3]
 
 
 def test_an_audit_in_several_processes_names_each_changed_ledger(tmp_path):

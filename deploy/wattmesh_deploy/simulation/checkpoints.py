@@ -4,6 +4,7 @@ They then always show one instant, from which the run can go on. While they are 
 long each was before, so that a checkpoint that is cut short can be taken back.
 """
 
+from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from wattmesh_deploy.forks import Team
 from wattmesh_deploy.runs import FORMAT, Run
 from wattmesh_node.drafts import write_whole
 from wattmesh_node.inputs.text import read_bytes
-from wattmesh_node.ledger.store import LEDGER_FILE, Ledger
+from wattmesh_node.ledger.store import LEDGER_FILE, Entry, Ledger
 from wattmesh_node.node import Assignment
 from wattmesh_protocol.errors import FailureError
 from wattmesh_protocol.signing import Signer
@@ -35,6 +36,12 @@ class _HeldLedger(Ledger):
         """Only the opening is written at once, as it makes the file a ledger."""
         if not self.written:
             self.write()
+
+    def entries(self, **equal: str | int) -> Iterator[Entry]:
+        yield from super().entries(**equal)
+        for entry in self._unwritten:
+            if all(getattr(entry, column) == value for column, value in equal.items()):
+                yield entry
 
     def write(self) -> None:
         super().commit()

@@ -1,6 +1,7 @@
 """Keeps the processes of one simulation at one time: it moves on only when all of them have nothing to do."""
 
 import asyncio
+import math
 from collections import deque
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -51,7 +52,7 @@ class Pace:
             self._all_finished.set_result(None)
             return now
         wake_at = min(report.wake_at for report in reports)
-        if self._pauses and wake_at > self._pauses[0]:
+        while self._pauses and math.inf > wake_at > self._pauses[0]:
             self._pauses.popleft()
             self._in_pause()
         return wake_at
