@@ -1,5 +1,6 @@
 """Turns a run's audited books into flows.csv, bills.csv and report.html."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -28,7 +29,9 @@ class _AuditFailedError(Exception):
     pass
 
 
-def write_results(folder: Path, processes: int = 1) -> Results:
+def write_results(
+    folder: Path, processes: int = 1, on_progress: Callable[[int, int], None] = lambda done, total: None
+) -> Results:
     """Audits the ledgers, and writes the report. Flows and bills are written only if they pass."""
     totals, curves = Totals(), Curves()
 
@@ -42,7 +45,7 @@ def write_results(folder: Path, processes: int = 1) -> Results:
     try:
         with drafted(folder / FLOWS_FILE) as flows, drafted(folder / BILLS_FILE) as bills:
             flows.write(FLOWS_HEADER)
-            if not (verdict := audit(folder, on_day, processes)).passed:
+            if not (verdict := audit(folder, on_day, processes, on_progress)).passed:
                 raise _AuditFailedError
             bills.write(bills_text(totals))
     except _AuditFailedError:

@@ -29,7 +29,7 @@ class SeedResult:
     seed: int
     saving: int = 0
     traded_wh: int = 0
-    fault: str | None = None
+    failure: str | None = None
     """The promise that was broken, or the audit's first finding."""
 
 
@@ -43,7 +43,7 @@ def sweep_seeds(
     dask: str | None,
     on_progress: Callable[[int], None] = lambda done: None,
 ) -> list[SeedResult]:
-    if not 1 <= len(seeds) <= MAX_SEEDS:
+    if not seeds or seeds[MAX_SEEDS:]:
         raise InputError(f"There are {'too many' if seeds else 'no'} seeds. Give 1 to {MAX_SEEDS:,}.")
     check_covers(charter, nodes, period)
     # An unsigned run needs none of the members' secrets, so none go to a cluster.
@@ -62,8 +62,8 @@ def _play(charter: Charter, nodes: list[NodeSettings], period: Period, faults: b
             run = open_run(Path(folder), msgspec.structs.replace(charter, seed=seed), nodes, period)
             simulate(run, faults=faults)
         except BrokenPromiseError as error:
-            return SeedResult(seed, fault=f"Broken promise: {error}.")
+            return SeedResult(seed, failure=f"Broken promise: {error}.")
         verdict = audit(run.folder, totals.add)
     if not verdict.passed:
-        return SeedResult(seed, fault=verdict.findings[0].message)
+        return SeedResult(seed, failure=verdict.findings[0].message)
     return SeedResult(seed, totals.saving, totals.traded_wh.total())

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from wattmesh_protocol.errors import FailureError, InputError
 
-MORE_FILES = "Raise that with `ulimit -n`, or choose other --processes and add --resume."
+MORE_FILES = "Raise that with `ulimit -n`, or choose other --processes."
 _OTHER_FILES = 50
 
 

@@ -3,17 +3,19 @@
 import multiprocessing
 import os
 import signal
+import sys
 import traceback
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from multiprocessing.connection import Connection
+from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from wattmesh_protocol.errors import FailureError
 
-KILLED = "One of the processes was killed. Check that there is memory enough."
+_CASES_AHEAD = 8
+"""For each process, how many results may wait for an earlier one."""
 
 _T = TypeVar("_T")
 _Case = TypeVar("_Case")
@@ -42,10 +44,9 @@ class Team:
             self.pipes[0].send(parts)
             given: list[_T] = self.pipes[0].recv()
             return given
-        rows = [parts, *map(_hear, self.pipes)]
+        rows = [parts, *(_result(_receive(pipe)) for pipe in self.pipes)]
         for number, pipe in enumerate(self.pipes, start=1):
-            with suppress(OSError):  # The next swap tells of its death.
-                pipe.send([row[number] for row in rows])
+            _tell(pipe, [row[number] for row in rows])
         return [row[0] for row in rows]
 
     def share(self, own: _T) -> list[_T]:
@@ -67,6 +68,10 @@ def forked_team(size: int, work: Callable[[Team], object]) -> Iterator[Team]:
                 child.start()
                 children.append(child)
         yield Team(0, size, pipes)
+    except BaseException:
+        for started in children:
+            started.terminate()
+        raise
     finally:
         for pipe in pipes:
             pipe.close()
@@ -75,7 +80,10 @@ def forked_team(size: int, work: Callable[[Team], object]) -> Iterator[Team]:
 
 
 def forked_map(
-    work: Callable[[_Case], _T], cases: Sequence[_Case], processes: int, in_child: Callable[[], None]
+    work: Callable[[_Case], _T],
+    cases: Sequence[_Case],
+    processes: int,
+    in_child: Callable[[], None] = lambda: None,
 ) -> Generator[_T, None, None]:
     """The results in order. With several processes, each begins with `in_child`, and takes cases in turn."""
     workers = min(processes, len(cases))
@@ -85,32 +93,50 @@ def forked_map(
 
     def take_part(team: Team) -> None:
         in_child()
-        for case in cases[team.number - 1 :: workers]:
-            team.pipes[0].send(work(case))
+        while True:
+            team.pipes[0].send(work(cases[team.pipes[0].recv()]))
 
     with forked_team(1 + workers, take_part) as team:
+        idle, busy, done, handed = list(team.pipes), dict[Connection, int](), dict[int, Any](), 0
         for index in range(len(cases)):
-            yield _hear(team.pipes[index % workers])
+            while True:
+                while idle and handed < min(len(cases), index + _CASES_AHEAD * workers):
+                    _tell(idle[-1], handed)
+                    busy[idle.pop()], handed = handed, handed + 1
+                if index in done:
+                    break
+                for pipe in cast(list[Connection], wait(list(busy))):
+                    news = done[busy.pop(pipe)] = _receive(pipe)
+                    idle += [pipe] * (not isinstance(news, _Failed))
+            yield _result(done.pop(index))
 
 
 def _serve(work: Callable[[Team], object], team: Team, parents_ends: list[Connection]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())
     for pipe in parents_ends:
         pipe.close()
     try:
         work(team)
     except Exception as error:
         error.add_note(traceback.format_exc())
-        with suppress(OSError):  # The error may be that the parent has gone.
-            team.pipes[0].send(_Failed(error))
+        _tell(team.pipes[0], _Failed(error))
 
 
-def _hear(pipe: Connection) -> Any:
+def _tell(pipe: Connection, news: object) -> None:
+    """That the other end has gone shows when it is next listened to."""
+    with suppress(OSError):
+        pipe.send(news)
+
+
+def _receive(pipe: Connection) -> Any:
     try:
-        news = pipe.recv()
+        return pipe.recv()
     except (EOFError, OSError):
-        raise FailureError(KILLED) from None
+        raise FailureError("One of the processes was killed. Check that there is memory enough.") from None
+
+
+def _result(news: Any) -> Any:
     if isinstance(news, _Failed):
         raise news.error
     return news

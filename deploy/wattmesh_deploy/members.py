@@ -44,7 +44,7 @@ _MAX_ASKED = 200
 def invite(community: CommunitySettings, invitation: Invitation, out: Path) -> None:
     """Needs no node to be running. The ticket in `invitation` is replaced by a new one."""
     founding, directory, ticket = _founding_keys(community), community.directory(), Keys.generate()
-    taken = invitation.name.casefold() in {name.casefold() for name in directory.members}
+    taken = invitation.name.casefold() in {name.casefold() for name in directory.roster}
     if fault := "A member has that name." if taken else name_fault(invitation.name):
         raise InputError(f"Cannot invite {invitation.name!r}. {fault} Choose another.")
     claim = msgspec.structs.replace(invitation, ticket=ticket.signing_key)
@@ -118,11 +118,11 @@ def revoke(community: CommunitySettings, revocation: Revocation) -> list[str]:
     certificate = directory.certify(revocation, founding.signing_seed)
     answers = _hand_in(founding.link_secret, community, directory, certificate, None, one_will_do=False)
     told = [name for name, answer in answers.items() if not answer.refusal]
-    if revocation.name in directory.members:
+    if revocation.name in directory.roster:
         directory.add(certificate)
         write_certificates(community.folder, directory.certificates)
     elif not told:
-        hint = nearest(revocation.name, directory.members)
+        hint = nearest(revocation.name, directory.roster)
         raise InputError(f'No member that answered knows "{revocation.name}". {hint}')
     return sorted(told)
 
@@ -131,7 +131,7 @@ def whereabouts(community: CommunitySettings, directory: Directory) -> dict[str,
     addresses = community.addresses | directory.addresses
     return {
         name: (addresses[name], m.link_key)
-        for name, m in directory.members.items()
+        for name, m in directory.roster.items()
         if name not in directory.shut_out
     }
 

@@ -19,6 +19,7 @@ from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import Period
 
 RUN_FILE = "run.json"
+UNDO_FILE = "undo.json"
 FORMAT = 1
 
 
@@ -30,6 +31,7 @@ class _Manifest(msgspec.Struct, frozen=True):
     days: int
     seed: int
     signed: bool
+    faults: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,7 +69,13 @@ def check_covers(charter: Charter, nodes: Iterable[NodeSettings], period: Period
 
 
 def open_run(
-    folder: Path, charter: Charter, nodes: list[NodeSettings], period: Period, *, resume: bool = False
+    folder: Path,
+    charter: Charter,
+    nodes: list[NodeSettings],
+    period: Period,
+    *,
+    resume: bool = False,
+    faults: bool = False,
 ) -> Run:
     """Checks all that can be checked before it makes the folder, or reopens an interrupted run's."""
     check_covers(charter, nodes, period)
@@ -79,6 +87,7 @@ def open_run(
         period.days,
         charter.seed,
         charter.signed,
+        faults,
     )
     if resume:
         manifest = _earlier(folder, manifest)
@@ -111,7 +120,7 @@ def _earlier(folder: Path, asked: _Manifest) -> _Manifest:
         earlier = msgspec.json.decode(read_bytes(path), type=_Manifest)
     except ValueError as error:
         raise InputError(f"{path}: is damaged ({error}). Begin a new run.") from None
-    for name in ("format", "community", "start", "days", "seed", "signed"):
+    for name in ("format", "community", "start", "days", "seed", "signed", "faults"):
         if getattr(earlier, name) != getattr(asked, name):
             raise InputError(
                 f"{path}: that run has {name} = {getattr(earlier, name)}, not {getattr(asked, name)}. "

@@ -1,17 +1,15 @@
 """Works through independent cases: on all cores of this machine, or on a Dask cluster."""
 
-import multiprocessing
 import operator
 import re
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import CancelledError, ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
+from concurrent.futures import CancelledError
 from contextlib import closing
 from functools import partial
 from importlib.metadata import version
 from typing import Any, TypeVar
 
-from wattmesh_deploy.forks import KILLED, cores
+from wattmesh_deploy.forks import cores, forked_map
 from wattmesh_protocol.errors import FailureError, InputError, missing_extra
 
 CLUSTER_ANSWERS_WITHIN_S = 10
@@ -21,7 +19,6 @@ _installed = partial(version, "wattmesh")
 
 _Case = TypeVar("_Case")
 _Result = TypeVar("_Result")
-_work_of_this_process: Callable[[Any], Any]
 
 
 def sweep(
@@ -32,37 +29,18 @@ def sweep(
 ) -> list[_Result]:
     """The results in order. Each worker gets `work` only once. `dask` is a scheduler's address."""
     results = []
-    with closing(_on_cores(work, cases) if dask is None else _on_cluster(work, cases, dask)) as coming:
+    coming = forked_map(work, cases, cores()) if dask is None else _on_cluster(work, cases, dask)
+    with closing(coming):
         for result in coming:
             results.append(result)
             on_progress(len(results))
     return results
 
 
-def _on_cores(work: Callable[[_Case], _Result], cases: Sequence[_Case]) -> Generator[_Result, None, None]:
-    workers = max(1, min(len(cases), cores()))
-    with ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), _inherit, (work,)) as pool:
-        try:
-            yield from pool.map(_work_on, cases)
-        except BrokenProcessPool:
-            raise FailureError(KILLED) from None
-        finally:
-            pool.shutdown(cancel_futures=True)
-
-
-def _inherit(work: Callable[[Any], Any]) -> None:
-    global _work_of_this_process
-    _work_of_this_process = work
-
-
-def _work_on(case: Any) -> Any:
-    return _work_of_this_process(case)
-
-
 def _on_cluster(
     work: Callable[[_Case], _Result], cases: Sequence[_Case], address: str
 ) -> Generator[_Result, None, None]:
-    if not _ADDRESS.fullmatch(address):
+    if not isinstance(address, str) or not _ADDRESS.fullmatch(address):
         raise InputError(f'"{address}" is no Dask address. Write it as tcp://HOST:8786.')
     try:
         from distributed import Client, KilledWorker
@@ -82,7 +60,9 @@ def _on_cluster(
             for future in client.map(operator.call, [shared] * len(cases), cases, pure=False):
                 yield future.result()
         except (KilledWorker, CancelledError, OSError) as error:
-            raise FailureError(f"The Dask cluster at {address} failed: {error!r}. See its logs.") from None
+            raise FailureError(
+                f"The Dask cluster at {address} lost its workers or scheduler. See its logs."
+            ) from error
 
 
 def _check_workers(client: Any, address: str) -> None:

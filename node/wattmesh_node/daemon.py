@@ -63,7 +63,7 @@ class Daemon:
         assignment, settings, station = self.assignment, self.assignment.settings, None
         ledger = stack.enter_context(Ledger(self.folder / LEDGER_FILE, assignment.signer()))
         stack.callback((self.folder / PID_FILE).unlink, missing_ok=True)
-        with suppress(InputError):  # On a full disk the ledger has the last word.
+        with suppress(FailureError, InputError):  # On a full disk the ledger has the last word.
             write_whole(self.folder / PID_FILE, f"{os.getpid()}\n".encode())
         if self.live:
             complaints = Complaints(log, time.time, about="source")

@@ -1,11 +1,12 @@
 """Files that appear whole or not at all."""
 
+import errno
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from wattmesh_protocol.errors import InputError
+from wattmesh_protocol.errors import FailureError, InputError
 
 
 @contextmanager
@@ -16,9 +17,9 @@ def drafted(path: Path) -> Iterator[BinaryIO]:
             yield file
         draft.replace(path)
     except OSError as error:
-        raise InputError(
-            f"{path}: cannot be written ({error.strerror}). Make room, or allow writing."
-        ) from None
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO):
+            raise FailureError(f"{path}: cannot be written ({error.strerror}). Check the disk.") from None
+        raise InputError(f"{path}: cannot be written ({error.strerror}). Allow writing there.") from None
     finally:
         with suppress(OSError):
             draft.unlink()

@@ -68,7 +68,7 @@ class Membership:
             keys = {claim.link_key for claim in map(claim_in, certificates) if isinstance(claim, Admission)}
         except PeerError as error:
             return Acknowledgement(refusal=str(error))
-        welcome = any(m.link_key in keys and not m.leaves for m in self._directory.members.values())
+        welcome = any(m.link_key in keys and not m.leaves for m in self._directory.roster.values())
         return Acknowledgement(certificates=self._directory.certificates if welcome else [])
 
     def _accept(self, certificate: Certificate) -> bool:

@@ -148,7 +148,9 @@ class Node:
     async def _trade(self) -> None:
         seat = self._seat
         seat.peers.gate = seat.journal.gate
-        seat.log.info("resumed" if seat.journal.gate else "started", in_doubt=len(seat.journal.in_doubt()))
+        seat.log.info(
+            "resumed" if seat.journal.gate else "started", in_doubt=list(map(str, seat.journal.in_doubt()))
+        )
         for count, (gate, step) in enumerate(self._steps_left()):
             patience_s = self._patience_s if count else await self._arrive(step)
             await self._presence.reach(gate, seat.clock)
@@ -159,7 +161,7 @@ class Node:
             await self._presence.take_leave(
                 self._partners(own_days.last), self._patience_s, self._books.update
             )
-        seat.log.info("finished", in_doubt=[str(deal) for deal in seat.journal.in_doubt()])
+        seat.log.info("finished", in_doubt=list(map(str, seat.journal.in_doubt())))
 
     async def _arrive(self, first: Step) -> float:
         """Returns the patience for the first step."""

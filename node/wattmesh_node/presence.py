@@ -74,7 +74,7 @@ class Presence:
 
     def _has_left(self, peer: str) -> bool:
         """Whether this node is past the last step of a peer that leaves the community before it."""
-        timetable, leaves = self._seat.timetable, self._seat.journal.directory.members[peer].leaves
+        timetable, leaves = self._seat.timetable, self._seat.journal.directory.roster[peer].leaves
         if leaves is None or leaves > timetable.period.last:
             return False
         last = Step(CLOSING, max(leaves, timetable.period.first) - timedelta(days=1), 1)

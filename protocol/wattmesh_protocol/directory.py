@@ -78,7 +78,7 @@ class Directory:
             self.add(certificate)
 
     @property
-    def members(self) -> Mapping[str, Member]:
+    def roster(self) -> Mapping[str, Member]:
         return self.charter.roster
 
     @property
@@ -119,9 +119,9 @@ class Directory:
         if not isinstance(invited := claim_in(admission.invitation), Invitation):
             raise PeerError("an admission with no invitation")
         self._check(certificate, invited.ticket)
-        if invited.name in self.members:
+        if invited.name in self.roster:
             raise PeerError(f"the invitation of {invited.name!r} has been used, or the name is taken")
-        taken = {key for member in self.members.values() for key in (member.signing_key, member.link_key)}
+        taken = {key for member in self.roster.values() for key in (member.signing_key, member.link_key)}
         if not taken.isdisjoint((admission.signing_key, admission.link_key)):
             raise PeerError("an admission with another member's key")
         keys, joins = (admission.signing_key, admission.link_key), _checked(invited.joins)
@@ -131,14 +131,14 @@ class Directory:
         self.addresses[invited.name] = admission.address
 
     def _put(self, member: Member) -> None:
-        roster = {**self.members, member.name: member}
+        roster = {**self.roster, member.name: member}
         members = tuple(roster[name] for name in sorted(roster))
         self.charter = msgspec.structs.replace(self.founding, members=members)
 
     def _member(self, name: str) -> Member:
-        if name not in self.members:
+        if name not in self.roster:
             raise PeerError(f"a certificate about {name!r}, who is not in the roster")
-        return self.members[name]
+        return self.roster[name]
 
     def _check(self, certificate: Certificate, key: bytes) -> None:
         if not is_signed(key, CERTIFICATE + self._context + certificate.claim, certificate.signature):

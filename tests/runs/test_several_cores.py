@@ -10,7 +10,7 @@ from datetime import timedelta
 
 import pytest
 
-from tests.support import APRIL, SIX, street_run
+from tests.support import APRIL, SIX, street_folder, street_run
 from wattmesh._audit.run import audit
 from wattmesh._results import write_results
 from wattmesh_deploy.forks import Team
@@ -80,12 +80,28 @@ def test_a_process_killed_within_a_checkpoint_loses_only_that_day(
     with monkeypatch.context() as patch, pytest.raises(FailureError, match="killed"):
         patch.setattr(checkpoints._HeldLedger, "write", write_or_die)
         simulate(run, processes=2)
+    with pytest.raises(InputError, match="--resume"):
+        audit(tmp_path)
     checkpoints.undo_torn_checkpoint(run)
     days = []
     assert audit(tmp_path, days.append).passed
     assert [len(booked.books) for booked in days] == [13, 0]
     simulate(run, processes=3)
     assert results_of(run) == expected and not (tmp_path / checkpoints.UNDO_FILE).exists()
+
+
+def test_a_full_disk_at_a_checkpoint_is_nobodys_mistake(tmp_path):
+    run = street_run(tmp_path)
+    (tmp_path / ".undo.json.draft").symlink_to("/dev/full")
+    with pytest.raises(FailureError, match="No space"):
+        simulate(run, processes=2)
+
+
+def test_a_run_is_resumed_only_with_the_faults_that_it_began_with(cli, tmp_path):
+    command = ("simulate", street_folder(tmp_path / "street"), "--days", 1, "--out", tmp_path / "run")
+    assert "Replay it with" in cli(*command, "--faults").out
+    assert "has faults = True, not False" in cli(*command, "--resume").err
+    assert "cannot be replayed" in cli(*command, "--faults", "--resume").out
 
 
 def test_a_node_reads_its_own_entries_before_the_checkpoint(tmp_path):

@@ -58,7 +58,7 @@ def test_stored_settings_and_keys_resume_a_run_that_was_cut_within_a_checkpoint(
 @each("community")
 def test_stored_certificates_invitations_and_board_keys_open(cli, tmp_path, archive):
     unpack(archive, tmp_path)
-    assert load_community(tmp_path / "street").directory().members["home-02"].leaves == date(2017, 5, 1)
+    assert load_community(tmp_path / "street").directory().roster["home-02"].leaves == date(2017, 5, 1)
     keys = ("ticket", "guest", "community", "invitation", "certificates")
     community, _, invited = members._unpack(Section.read(tmp_path / "invitation", keys))
     assert (invited.name, invited.producer, len(community.charter.members)) == ("barn", True, 4)

@@ -8,11 +8,12 @@ import socket
 import sys
 import time
 
+import psutil
 import pytest
 from distributed import LocalCluster
 
 import wattmesh
-from tests.support import street_folder
+from tests.support import started, street_folder, wait_until
 from wattmesh import _seeds
 from wattmesh_deploy import sweeps
 from wattmesh_deploy.forks import cores
@@ -69,10 +70,24 @@ def test_a_sweep_names_the_seeds_that_break_a_promise(cli, street, monkeypatch):
         wattmesh.Community.load(street).sweep(range(12), days=3, faults=True)
 
 
-@pytest.mark.parametrize("seeds", [[], [-1], ["a"], 5, range(10**12)])
-def test_bad_seeds_are_refused(street, seeds):
-    with pytest.raises(InputError, match="seed"):
-        wattmesh.Community.load(street).sweep(seeds)
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        *(("seeds", bad) for bad in ([], [-1], ["a"], 5, range(10**12))),
+        ("days", "x"),
+        ("days", 1.9),
+        ("dask", 5),
+    ],
+)
+def test_a_bad_argument_is_named(street, name, value):
+    with pytest.raises(InputError, match=f"(?i){name[:4]}"):
+        wattmesh.Community.load(street).sweep(**{"seeds": [1]} | {name: value})
+
+
+@pytest.mark.parametrize("seeds", [0, -1, 100_001, 10**30])
+def test_the_command_states_its_limit(cli, street, seeds):
+    ended = cli("sweep", street, "--seeds", seeds)
+    assert ended.code == 2 and "1 to 100,000" in ended.err
 
 
 def test_no_secret_is_sent_to_the_workers(cli, street, monkeypatch):
@@ -85,12 +100,38 @@ def test_no_secret_is_sent_to_the_workers(cli, street, monkeypatch):
 
 
 def test_all_cores_work():
-    assert len(set(sweeps.sweep(process_id, range(3 * cores()))) - {os.getpid()}) == cores()
+    assert len(set(sweeps.sweep(process_id, range(3 * cores())))) == cores()
 
 
-def test_a_killed_worker_is_told_of():
-    with pytest.raises(FailureError, match="killed"):
-        sweeps.sweep(lambda _: os.kill(os.getpid(), signal.SIGKILL), [0])
+@pytest.mark.parametrize("victim", ["worker", "parent", "interrupt"])
+def test_a_sweep_that_is_stopped_leaves_nothing_behind(street, tmp_path, victim):
+    if cores() == 1:
+        pytest.skip("one core needs no workers")
+    with started(
+        "sweep", street, "--seeds", 5000, "--days", 3, env=os.environ | {"TMPDIR": str(tmp_path)}
+    ) as sweep:
+        wait_until(lambda: len(list(tmp_path.iterdir())) >= 2)
+        workers = psutil.Process(sweep.pid).children()
+        os.kill(
+            workers[0].pid if victim == "worker" else sweep.pid,
+            signal.SIGINT if victim == "interrupt" else signal.SIGKILL,
+        )
+        _, said = sweep.communicate(timeout=60)
+    assert (
+        sweep.returncode == {"worker": 3, "parent": -9, "interrupt": 130}[victim] and "Traceback" not in said
+    )
+    assert len(list(tmp_path.iterdir())) <= (victim == "worker")
+    wait_until(lambda: not any(w.is_running() and w.status() != psutil.STATUS_ZOMBIE for w in workers))
+
+
+def test_of_two_failures_the_earlier_case_is_told(monkeypatch):
+    def fail(case):
+        time.sleep(case)
+        raise InputError(f"after {case}")
+
+    monkeypatch.setattr(sweeps, "cores", lambda: 2)
+    with pytest.raises(InputError, match=r"after 0\.3"):
+        sweeps.sweep(fail, [0.3, 0, 0, 0])
 
 
 @pytest.mark.daemons

@@ -161,7 +161,7 @@ class Community:
         folder = Path(tempfile.mkdtemp(prefix="wattmesh-") if out is None else out)
         try:
             nodes = [self._nodes[name] for name in self.members]
-            simulate(open_run(folder, charter, nodes, period), faults=faults)
+            simulate(open_run(folder, charter, nodes, period, faults=faults), faults=faults)
             results = write_results(folder)
             if not results.verdict.passed:
                 raise FailureError(f"The run failed its audit: {results.verdict.findings[0].message}")
@@ -190,8 +190,8 @@ class Community:
         chosen = [_checked_seed(seed) for seed in islice(seeds, MAX_SEEDS + 1)]
         results = sweep_seeds(self._charter, nodes, period, chosen, faults=faults, dask=dask)
         for result in results:
-            if result.fault:
-                raise FailureError(f"The run with seed {result.seed} failed. {result.fault}")
+            if result.failure:
+                raise FailureError(f"The run with seed {result.seed} failed. {result.failure}")
         return {
             "seed": np.array(chosen),
             "saving": np.array([result.saving / AMOUNT_SCALE for result in results]),
@@ -212,6 +212,8 @@ class Community:
             shared = common_days(meters, self._charter.timezone)
             start = shared.first if start is None else start
             days = max(1, (shared.last - _day(start)).days + 1) if days is None else days
+        if not isinstance(days, int | np.integer):
+            raise InputError(f"days is {days!r}. It must be a whole number.")
         return period_of(_day(start), int(days))
 
     def _add(

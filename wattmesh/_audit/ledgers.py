@@ -9,6 +9,7 @@ from typing import TypeVar
 from wattmesh._audit.findings import Evidence, Verdict
 from wattmesh_deploy.folders import allow_many_open_files
 from wattmesh_deploy.forks import forked_map
+from wattmesh_deploy.runs import UNDO_FILE
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.ledger.records import encode_record, read_directory, read_first_safe, read_opening
 from wattmesh_node.ledger.statements import Placed
@@ -54,6 +55,11 @@ def open_ledgers(folder: Path, stack: ExitStack, verdict: Verdict, processes: in
     paths = sorted((folder / "nodes").glob(f"*/{LEDGER_FILE}"))
     if not paths:
         raise InputError(f"{folder}: holds no nodes/NAME/{LEDGER_FILE}. Name the folder of a run.")
+    if (folder / UNDO_FILE).exists():
+        raise InputError(
+            f"{folder}: its simulation is writing the ledgers, or was stopped as it did. "
+            "Wait for it, or repeat its command with --resume."
+        )
     allow_many_open_files(2 * len(paths))
     verdict.ledgers = len(paths)
     readers: dict[str, LedgerReader] = {}

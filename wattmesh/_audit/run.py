@@ -15,14 +15,17 @@ from wattmesh_node.ledger.store import LedgerError
 
 
 def audit(
-    folder: Path, on_day: Callable[[BookedDay], None] = lambda day: None, processes: int = 1
+    folder: Path,
+    on_day: Callable[[BookedDay], None] = lambda day: None,
+    processes: int = 1,
+    on_progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> Verdict:
     verdict = Verdict()
     with rare_collections(), ExitStack() as stack:
         ledgers = open_ledgers(folder, stack, verdict, processes)
         try:
             if ledgers:
-                _Auditor(ledgers, verdict).run(on_day, processes)
+                _Auditor(ledgers, verdict).run(on_day, processes, on_progress)
         except LedgerError as error:
             verdict.fail(str(error))
     return verdict
@@ -37,16 +40,19 @@ class _Auditor:
         self._open_days: Counter[str] = Counter()
         self._doubts: list[str] = []
 
-    def run(self, on_day: Callable[[BookedDay], None], processes: int) -> None:
+    def run(
+        self, on_day: Callable[[BookedDay], None], processes: int, on_progress: Callable[[int, int], None]
+    ) -> None:
         ledgers, dates = self._ledgers, self._ledgers.dates()
         days = read_apart(lambda day: audit_day(ledgers, day, {}), dates, ledgers.readers.values(), processes)
         with closing(days):
-            for day, audited in zip(dates, days, strict=True):
+            for done, (day, audited) in enumerate(zip(dates, days, strict=True), start=1):
                 if audited.lacks_levels:
                     audited = self._with_levels(day)
                 self._follow(day, audited)
                 if audited.booked:
                     on_day(audited.booked)
+                on_progress(done, len(dates))
         self._write_notes()
 
     def _with_levels(self, day: date) -> AuditedDay:

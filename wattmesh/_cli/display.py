@@ -5,7 +5,6 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rich import box
@@ -43,7 +42,7 @@ def progress(task: str, total: int, hint: str = "") -> Iterator[Callable[[int], 
     def show(done: int) -> None:
         nonlocal shown_at, shown_percent
         percent = 100 * done // max(total, 1)
-        if time.monotonic() - shown_at >= interval_s or done == total:
+        if time.monotonic() - shown_at >= interval_s or (done == total and shown_percent):
             shown_at = time.monotonic()
             bar.update(row, completed=done, refresh=True)
             if not console.is_terminal and percent // 5 > shown_percent // 5:
@@ -55,25 +54,18 @@ def progress(task: str, total: int, hint: str = "") -> Iterator[Callable[[int], 
             bar.start()
         yield show
     except KeyboardInterrupt:
-        print(f"\nInterrupted. {hint}", file=sys.stderr)
+        print(f"\nInterrupted. {hint}".rstrip(), file=sys.stderr)
         raise
     finally:
         if console.is_terminal:
             bar.stop()
 
 
-def finish(folder: Path, processes: int | None = None) -> None:
-    """Audits a run, writes its results and prints them. A failed audit exits 1."""
-    from wattmesh._results import BILLS_FILE, FLOWS_FILE, REPORT_FILE, write_results
-    from wattmesh_deploy.forks import cores
-
-    results = write_results(folder, processes or cores())
-    if results.verdict.passed:
-        print_bills(results.totals)
-        print(f"Wrote {FLOWS_FILE} and {BILLS_FILE}. Open {folder / REPORT_FILE} for the charts.")
-    print_verdict(results.verdict)
-    if not results.verdict.passed:
-        sys.exit(1)
+@contextmanager
+def progress_in_shares(task: str, hint: str = "") -> Iterator[Callable[[int, int], None]]:
+    """For work whose size is not known at its start: it is told how much is done, and of how much."""
+    with progress(task, 1000, hint) as show:
+        yield lambda done, total: show(1000 * done // total)
 
 
 def print_bills(totals: "Totals", most: int = 30) -> None:

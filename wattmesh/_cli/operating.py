@@ -50,7 +50,7 @@ def deploy(
             "--hosts is missing. Name a file with a line such as `home-01 pi@192.0.2.7` for each."
         )
     listed = read_hosts(
-        hosts, [name for name in community.directory().members if community.node_folder(name).is_dir()]
+        hosts, [name for name in community.directory().roster if community.node_folder(name).is_dir()]
     )
     for host in listed if action == "up" else ():
         load_node(community.node_folder(host.member), community, live=community.live is not None)

@@ -3,6 +3,7 @@
 import json
 import sys
 from dataclasses import asdict
+from pathlib import Path
 from typing import Annotated
 
 from typer import Option
@@ -14,10 +15,11 @@ from wattmesh_protocol.errors import InputError
 def audit(folder: RunFolder, as_json: Json = False) -> None:
     """Check signatures, outcomes and balances, from the ledgers alone."""
     from wattmesh._audit.run import audit
-    from wattmesh._cli.display import print_verdict
+    from wattmesh._cli.display import print_verdict, progress_in_shares
     from wattmesh_deploy.forks import cores
 
-    verdict = audit(folder, processes=cores())
+    with progress_in_shares("Auditing") as show:
+        verdict = audit(folder, processes=cores(), on_progress=show)
     if as_json:
         print(json.dumps({"passed": verdict.passed, **asdict(verdict)}))
     else:
@@ -27,9 +29,23 @@ def audit(folder: RunFolder, as_json: Json = False) -> None:
 
 def report(folder: RunFolder) -> None:
     """Audit the ledgers, and write the flows, bills and report anew from them."""
-    from wattmesh._cli.display import finish
-
     finish(folder)
+
+
+def finish(folder: Path, processes: int | None = None) -> None:
+    """Audits a run, writes its results and prints them. A failed audit exits 1."""
+    from wattmesh._cli.display import print_bills, print_verdict, progress_in_shares
+    from wattmesh._results import BILLS_FILE, FLOWS_FILE, REPORT_FILE, write_results
+    from wattmesh_deploy.forks import cores
+
+    with progress_in_shares("Auditing", "`wattmesh report` writes the results from the ledgers.") as show:
+        results = write_results(folder, processes or cores(), show)
+    if results.verdict.passed:
+        print_bills(results.totals)
+        print(f"Wrote {FLOWS_FILE} and {BILLS_FILE}. Open {folder / REPORT_FILE} for the charts.")
+    print_verdict(results.verdict)
+    if not results.verdict.passed:
+        sys.exit(1)
 
 
 def logs(

@@ -21,7 +21,9 @@ from wattmesh._cli.options import (
     parse_period,
     replay_command,
 )
+from wattmesh._cli.reading import finish
 from wattmesh_deploy.garbage import rare_collections
+from wattmesh_protocol.errors import FailureError
 
 if TYPE_CHECKING:
     from wattmesh_deploy.runs import Run
@@ -60,7 +62,7 @@ def demo(
     _emulate(run, processes=None, hint="")
 
 
-@rare_collections()
+@rare_collections()  # Also while numba is loaded.
 def simulate(
     folder: CommunityFolder,
     out: Out,
@@ -70,28 +72,39 @@ def simulate(
     faults: Faults = False,
     sign: Annotated[bool, Option("--sign", help="Sign and verify as daemons do. Slower.")] = False,
     processes: Annotated[
-        int | None, Option(metavar="P", min=1, help="[default: one for each core; with --faults, one]")
+        int | None,
+        Option(
+            metavar="P",
+            min=1,
+            help="[default: one for each core] With --faults, only the audit uses more than one.",
+        ),
     ] = None,
     resume: Resume = False,
 ) -> None:
     """Run a community on virtual time, with an in-memory network."""
-    from wattmesh._cli.display import finish, progress
+    from wattmesh._cli.display import progress
     from wattmesh_deploy.simulation import simulator
     from wattmesh_deploy.simulation.watchdog import BrokenPromiseError
 
-    run = _open_run(folder, out, start, days, seed, resume=resume, signed=sign)
-    replay = replay_command(folder, run.period, run.charter.seed, faults=faults, sign=sign)
+    run = _open_run(folder, out, start, days, seed, resume=resume, signed=sign, faults=faults)
+    replay = (
+        f"Replay it with: {replay_command(folder, run.period, run.charter.seed, faults=faults, sign=sign)}"
+    )
+    if resume:
+        replay = "A run that was resumed meets other faults than a whole one, so it cannot be replayed."
     try:
         with progress("Trading", run.member_days, _RESUME) as on_progress:
             simulated = simulator.simulate(
                 run, faults=faults, processes=processes or _processes_for(run), on_progress=on_progress
             )
     except BrokenPromiseError as error:
-        print(f"Broken promise: {error}.\nReplay it with: {replay}", file=sys.stderr)
+        print(f"Broken promise: {error}.\n{replay}", file=sys.stderr)
         sys.exit(1)
+    except FailureError as error:
+        raise FailureError(f"{error} {_RESUME}") from None
     if faults:
         injected = ", ".join(f"{number:,} {fault}" for fault, number in sorted(simulated.injected.items()))
-        print(f"Injected: {injected}.\nReplay it with: {replay}")
+        print(f"Injected: {injected}.\n{replay}")
     finish(out, processes)
 
 
@@ -141,7 +154,7 @@ def node(
     )
     if live is None:
         settings.site.check_covers(
-            community.charter, community.directory().members[settings.name].days_in(period)
+            community.charter, community.directory().roster[settings.name].days_in(period)
         )
     hint = f"If {settings.name} is not already running, change its address in {COMMUNITY_FILE}."
     allow_many_open_files()
@@ -168,6 +181,7 @@ def _open_run(
     *,
     resume: bool,
     signed: bool = True,
+    faults: bool = False,
     kernel: str | None = None,
 ) -> "Run":
     import msgspec
@@ -187,11 +201,11 @@ def _open_run(
             board_opener(node.kernel, node.board)
     seed = community.charter.seed if seed is None else seed
     charter = msgspec.structs.replace(community.charter, seed=seed, signed=signed)
-    return open_run(out, charter, nodes, period, resume=resume)
+    return open_run(out, charter, nodes, period, resume=resume, faults=faults)
 
 
 def _emulate(run: "Run", processes: int | None, hint: str = _RESUME) -> None:
-    from wattmesh._cli.display import finish, progress
+    from wattmesh._cli.display import progress
     from wattmesh_deploy import emulation
 
     with progress("Trading", run.member_days, hint) as on_progress:

@@ -30,7 +30,7 @@ def study(
     as_json: Json = False,
 ) -> None:
     """Reproduce a paper's figures, and print the published ones beside them."""
-    from wattmesh._cli.display import progress
+    from wattmesh._cli.display import progress_in_shares
     from wattmesh._studies.charts import draw
     from wattmesh._studies.study import Setting
     from wattmesh_deploy.folders import check_unused, make_folder
@@ -40,8 +40,8 @@ def study(
         raise InputError("--wind is for the cooperative study alone. Leave it out.")
     out = out or new_folder(f"study-{name}")
     check_unused(out)
-    with progress("Studying", 1000) as show:
-        result = module.run(Setting(full, seed, wind, lambda done, total: show(1000 * done // total), dask))
+    with progress_in_shares("Studying") as show:
+        result = module.run(Setting(full, seed, wind, show, dask))
     if as_json:
         figures = [asdict(figure) for figure in result.figures]
         print(json.dumps({"figures": figures, "assumptions": result.assumptions}))

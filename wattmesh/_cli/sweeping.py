@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 def sweep(
     folder: CommunityFolder,
-    seeds: Annotated[int, Option(metavar="N", min=1, max=10**9, help="How many seeds.")],
+    seeds: Annotated[int, Option(metavar="N", help="How many seeds.")],
     first_seed: Annotated[int, Option(metavar="S", min=0, max=2**62)] = 0,
     start: Start = None,
     days: Days = None,
@@ -47,12 +47,14 @@ def sweep(
     if as_json:
         _print_json(results)
     else:
-        _print_spread([result for result in results if not result.fault], community.charter.currency)
+        _print_spread([result for result in results if not result.failure], community.charter.currency)
     for result in results:
-        if result.fault:
+        if result.failure:
             replay = replay_command(folder, period, result.seed, faults=faults)
-            print(f"Seed {result.seed}: {printable(result.fault)}\nReplay it with: {replay}", file=sys.stderr)
-    sys.exit(1 if any(result.fault for result in results) else 0)
+            print(
+                f"Seed {result.seed}: {printable(result.failure)}\nReplay it with: {replay}", file=sys.stderr
+            )
+    sys.exit(1 if any(result.failure for result in results) else 0)
 
 
 def _print_json(results: "list[SeedResult]") -> None:
@@ -61,9 +63,9 @@ def _print_json(results: "list[SeedResult]") -> None:
     rows = [
         {
             "seed": result.seed,
-            "saving": None if result.fault else result.saving / AMOUNT_SCALE,
-            "traded_kwh": None if result.fault else result.traded_wh / WH_PER_KWH,
-            "fault": result.fault,
+            "saving": None if result.failure else result.saving / AMOUNT_SCALE,
+            "traded_kwh": None if result.failure else result.traded_wh / WH_PER_KWH,
+            "failure": result.failure,
         }
         for result in results
     ]

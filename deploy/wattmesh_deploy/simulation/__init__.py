@@ -1,1 +1,1 @@
-"""The same nodes in one process, on virtual time and an in-memory network, with seeded faults."""
+"""The same nodes on virtual time and an in-memory network, with seeded faults."""

@@ -11,15 +11,13 @@ from pathlib import Path
 import msgspec
 
 from wattmesh_deploy.forks import Team
-from wattmesh_deploy.runs import FORMAT, Run
+from wattmesh_deploy.runs import FORMAT, UNDO_FILE, Run
 from wattmesh_node.drafts import write_whole
 from wattmesh_node.inputs.text import read_bytes
 from wattmesh_node.ledger.store import LEDGER_FILE, Entry, Ledger
 from wattmesh_node.node import Assignment
 from wattmesh_protocol.errors import FailureError
 from wattmesh_protocol.signing import Signer
-
-UNDO_FILE = "undo.json"
 
 
 class _Undo(msgspec.Struct):

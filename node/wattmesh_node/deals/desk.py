@@ -93,8 +93,8 @@ class Desk:
         seat, record = self._seat, self._day.deals.get(self._own)
         if record is None or record.outcome:
             return
-        offering = [member for member in audience if self._tray.offers.get(member)]
-        offers = [offer for member in offering if (offer := self._admitted(member, record.call))]
+        heard = {member: offer for member in audience if (offer := self._tray.offers.get(member))}
+        offers = [offer for offer in heard.values() if self._admits(offer, record.call)]
         outcome, trades, shares = decide(record.call, offers, self._rule, seat.charter.seed)
         signed = seat.signer.sign(outcome)
         for offer in offers:
@@ -103,9 +103,7 @@ class Desk:
         seat.journal.add_decided(Decided.of(stored, outcome, self._rule, seat.name))
         seat.log_outcome("decided", self._own)
         fills = dict(zip(outcome.parties[1:], shares, strict=True))
-        self._publish(
-            [([m], Signed(signed.statement, signed.signature, fills.get(m, b""))) for m in offering]
-        )
+        self._publish([([m], Signed(signed.statement, signed.signature, fills.get(m, b""))) for m in heard])
 
     def _heard(self, deal: DealId) -> Placed | None:
         call = self._tray.calls.get(deal.convener)
@@ -117,16 +115,15 @@ class Desk:
             return None
         return call
 
-    def _admitted(self, member: str, call: Placed) -> Placed | None:
-        offer = self._tray.offers.get(member)
+    def _admits(self, offer: Placed, call: Placed) -> bool:
+        member = offer.statement.author
         try:
-            if offer:
-                check_offer(offer, call, self._rule, self._seat.charter.day(self._step.day).slots)
-                self._role.check_offer(member, offer.orders)
+            check_offer(offer, call, self._rule, self._seat.charter.day(self._step.day).slots)
+            self._role.check_offer(member, offer.orders)
         except PeerError as error:
             self._seat.complaints.warn("offer_refused", member, deal=str(self._own), reason=str(error))
-            return None
-        return offer
+            return False
+        return True
 
     def _publish(self, messages: list[tuple[Sequence[str], Signed | Pass]]) -> None:
         # Written before it is sent: a crash must not forget a promise.

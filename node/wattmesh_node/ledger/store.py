@@ -1,4 +1,4 @@
-"""The ledger file: entries that are only ever appended, each chained to the last, under a signed seal."""
+"""The ledger file: entries that a node only ever appends, each chained to the last, under a signed seal."""
 
 import fcntl
 import os
@@ -67,6 +67,8 @@ class LedgerReader:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        # With no write-ahead file no node is at work. SQLite then needs no right to write in the folder.
+        self.is_at_rest = not Path(f"{path}-wal").exists()
         self._resources = ExitStack()
         try:
             with self._failing("cannot be opened"):
@@ -76,8 +78,6 @@ class LedgerReader:
             raise
 
     def _open(self) -> None:
-        # With no write-ahead file no node is at work. SQLite then needs no right to write in the folder.
-        self.is_at_rest = not Path(f"{self.path}-wal").exists()
         self._connect(f"{self.path.resolve().as_uri()}?{'immutable=1' if self.is_at_rest else 'mode=ro'}")
         self._db.execute("BEGIN")
         self._check_format()
@@ -222,11 +222,11 @@ class Ledger(LedgerReader):
         self._is_new = False
         self._unwritten.clear()
 
-    def cut_back(self, entries: int) -> None:
+    def cut_back(self, length: int) -> None:
         """Drops all later entries. Only a simulation, which takes all its ledgers back together, may."""
-        self.last = next(self.entries(number=entries))
+        self.last = next(self.entries(number=length))
         with self._writing(self.last):
-            self._db.execute("DELETE FROM entries WHERE number > ?", (entries,))
+            self._db.execute("DELETE FROM entries WHERE number > ?", (length,))
 
     @contextmanager
     def _writing(self, last: Entry) -> Iterator[None]:

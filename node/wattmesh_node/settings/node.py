@@ -105,9 +105,9 @@ def _load(
 ) -> NodeSettings:
     top = Section.read(folder / NODE_FILE, _SETTINGS)
     name = top.text("name")
-    if name not in directory.members:
-        raise top.error("name", f"is not in {COMMUNITY_FILE}. {nearest(name, directory.members)}")
-    member = directory.members[name]
+    if name not in directory.roster:
+        raise top.error("name", f"is not in {COMMUNITY_FILE}. {nearest(name, directory.roster)}")
+    member = directory.roster[name]
     for table, flag in _ROSTER_FLAGS.items():
         if table in top and not getattr(member, flag):
             raise top.error(table, f"is not in the roster. Add {flag} = true to {name} in {COMMUNITY_FILE}.")
