@@ -27,13 +27,18 @@ TRIPS, CONTENT_BYTES = 4_000, 100
 def figures() -> Iterator[Figure]:
     """On an idle machine, most of a lone trip's CPU time goes to waking the core of ZeroMQ's own thread."""
     everywhere = os.sched_getaffinity(0)
-    for where, cores, target in (("one core", {min(everywhere)}, 1), ("all cores", everywhere, None)):
+    for where, cores in (("all cores", everywhere), ("one core", {min(everywhere)})):
         for in_flight in (1, 100):
+            mangos = (rival("mango_round_trips", TRIPS, in_flight, CONTENT_BYTES, tuned) for tuned in (0, 1))
             with _running_on(cores):
-                mango = rival("mango_round_trips", TRIPS, in_flight, CONTENT_BYTES)
-                ours, theirs = best_of(partial(_cpu_seconds, in_flight), mango, turns=7)
-            remark = f"{TRIPS / ours:,.0f} beside {TRIPS / theirs:,.0f} a CPU second"
-            yield Figure(f"{in_flight} in flight, both on {where}", theirs / ours, "x", target, remark=remark)
+                ours, plain, tuned = best_of(partial(_cpu_seconds, in_flight), *mangos)
+            yield Figure(f"{in_flight} in flight, on {where}", TRIPS / ours, "a second")
+            yield Figure(
+                "    beside mango", plain / ours, "x", least=1, remark=f"{TRIPS / plain:,.0f} a second"
+            )
+            yield Figure(
+                "    beside mango with bare tasks", tuned / ours, "x", remark=f"{TRIPS / tuned:,.0f} a second"
+            )
 
 
 def _cpu_seconds(in_flight: int) -> float:
