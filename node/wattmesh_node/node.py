@@ -180,14 +180,14 @@ class Node:
             timetable = seat.timetable
             steps = timetable.since(gate)
             window = deque(islice(steps, Inbox.STEPS_AHEAD))
-            seat.inbox.expect_only(window)
+            seat.inbox.expect_only(step for _, step in window)
             while window and timetable is seat.timetable:
-                gate = timetable.gate(window[0]) + 1
-                yield gate - 1, window[0]
-                seat.inbox.forget(window.popleft())
-                for step in islice(steps, 1):
-                    window.append(step)
-                    seat.inbox.expect(step)
+                gate = window[0][0] + 1
+                yield window[0]
+                seat.inbox.forget(window.popleft()[1])
+                if coming := next(steps, None):
+                    window.append(coming)
+                    seat.inbox.expect(coming[1])
             if timetable is seat.timetable:
                 return
 

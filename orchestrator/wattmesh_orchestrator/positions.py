@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from msgspec import Struct
 
 from wattmesh_orchestrator.compiled import Column, Table, compiled
 from wattmesh_orchestrator.fills import filled
@@ -25,21 +26,19 @@ from wattmesh_protocol.units import Ints
 _NO_TRADES, _NO_FILLS, _NO_NOTICE = empty(ORDER_COLUMNS), empty(FILL_COLUMNS), empty(1)
 
 
-class Position:
+class Position(Struct, gc=False, eq=False):
     """A member's part in one deal: its orders, and once it knows them, their fills."""
 
-    __slots__ = ("deal", "fills", "notice", "orders", "parties", "reserved", "rule", "trades")
-
-    def __init__(self, deal: DealId, rule: Rule, orders: Ints) -> None:
-        self.deal = deal
-        self.rule = rule
-        self.orders = orders
-        self.parties: tuple[str, ...] = ()
-        self.fills, self.notice = _NO_FILLS, _NO_NOTICE
-        self.trades = _NO_TRADES
-        """A row of slot, energy (positive: bought) and price for each fill."""
-        self.reserved = True
-        """Until a valid outcome is known, the orders count as filled in whole and cannot be placed again."""
+    deal: DealId
+    rule: Rule
+    orders: Ints
+    parties: tuple[str, ...] = ()
+    fills: Ints = _NO_FILLS
+    notice: Ints = _NO_NOTICE
+    trades: Ints = _NO_TRADES
+    """A row of slot, energy (positive: bought) and price for each fill."""
+    reserved: bool = True
+    """Until a valid outcome is known, the orders count as filled in whole and cannot be placed again."""
 
     def fill(self, parties: tuple[str, ...], fills: Ints, notice: Ints) -> None:
         self.parties, self.fills, self.notice = parties, fills, notice

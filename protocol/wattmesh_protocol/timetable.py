@@ -95,6 +95,13 @@ def _gate_of(charter: Charter, step: Step) -> int:
     return first + (step.wave - 1) * GATE_SPACING_S
 
 
+@lru_cache(maxsize=16)
+def _steps_on(charter: Charter, day: date) -> Sequence[tuple[int, Step]]:
+    stages = _waves_in(charter).on(day)
+    steps = [Step(stage, day, 1 + wave) for stage, waves in stages.items() for wave in range(waves)]
+    return [(_gate_of(charter, step), step) for step in steps]
+
+
 class Timetable:
     def __init__(self, charter: Charter, period: Period) -> None:
         self._charter = charter
@@ -115,24 +122,23 @@ class Timetable:
         return _gate_of(self._charter, step)
 
     def steps_on(self, day: date) -> list[Step]:
-        return [
-            Step(stage, day, 1 + wave)
-            for stage, waves in self._waves.on(day).items()
-            for wave in range(waves)
-        ]
+        return [step for _, step in _steps_on(self._charter, day)]
 
-    def since(self, gate: int) -> Iterator[Step]:
-        return dropwhile(lambda step: self.gate(step) < gate, self)
+    def since(self, gate: int) -> Iterator[tuple[int, Step]]:
+        """Gates and their steps, in order. Days overlap: tomorrow's auctions precede today's settlement."""
+        return dropwhile(lambda timed: timed[0] < gate, self._merged())
 
     def __iter__(self) -> Iterator[Step]:
-        """Steps by their gates. Days overlap: tomorrow's auctions come before today's settlement."""
+        return (step for _, step in self._merged())
+
+    def _merged(self) -> Iterator[tuple[int, Step]]:
         coming: list[tuple[int, Step]] = []
         for offset in range(self.period.days):
             day = self.period.first + timedelta(days=offset)
             earliest = self.gate(Step(WEEK_AHEAD, day, 1))
             while coming and coming[0][0] < earliest:
-                yield heappop(coming)[1]
-            for step in self.steps_on(day):
-                heappush(coming, (self.gate(step), step))
+                yield heappop(coming)
+            for timed in _steps_on(self._charter, day):
+                heappush(coming, timed)
         while coming:
-            yield heappop(coming)[1]
+            yield heappop(coming)

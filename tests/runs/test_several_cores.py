@@ -71,7 +71,7 @@ def test_a_process_killed_within_a_checkpoint_loses_only_that_day(
     run, parent, write, writes = busy_street(tmp_path), os.getpid(), checkpoints._HeldLedger.write, []
 
     def write_or_die(ledger):
-        if os.getpid() != parent and ledger.last.gate > run.charter.day(APRIL + timedelta(1)).end:
+        if os.getpid() != parent and ledger.unwritten()[-1].gate > run.charter.day(APRIL + timedelta(1)).end:
             if len(writes) == ledgers_written:
                 os.kill(os.getpid(), signal.SIGKILL)
             writes.append(ledger)

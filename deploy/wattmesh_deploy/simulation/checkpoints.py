@@ -6,7 +6,6 @@ long each was before, so that a checkpoint that is cut short can be taken back.
 
 from collections.abc import Iterator
 from contextlib import ExitStack
-from pathlib import Path
 
 import msgspec
 
@@ -17,7 +16,6 @@ from wattmesh_node.inputs.text import read_bytes
 from wattmesh_node.ledger.store import LEDGER_FILE, Entry, Ledger
 from wattmesh_node.node import Assignment
 from wattmesh_protocol.errors import FailureError
-from wattmesh_protocol.signing import Signer
 
 
 class _Undo(msgspec.Struct):
@@ -26,24 +24,19 @@ class _Undo(msgspec.Struct):
 
 
 class _HeldLedger(Ledger):
-    def __init__(self, path: Path, signer: Signer) -> None:
-        super().__init__(path, signer, durable=False)
-        self.written = self.last.number if self.last else 0
-
     def commit(self) -> None:
         """Only the opening is written at once, as it makes the file a ledger."""
-        if not self.written:
+        if self.last is None:
             self.write()
 
     def entries(self, **equal: str | int) -> Iterator[Entry]:
         yield from super().entries(**equal)
-        for entry in self._unwritten:
+        for entry in self.unwritten():
             if all(getattr(entry, column) == value for column, value in equal.items()):
                 yield entry
 
     def write(self) -> None:
         super().commit()
-        self.written = self.last.number if self.last else 0
 
 
 class Checkpoints(ExitStack):
@@ -57,14 +50,16 @@ class Checkpoints(ExitStack):
 
     def open_ledger(self, assignment: Assignment) -> Ledger:
         name = assignment.settings.name
-        ledger = _HeldLedger(self._run.node_folder(name) / LEDGER_FILE, assignment.signer())
+        ledger = _HeldLedger(self._run.node_folder(name) / LEDGER_FILE, assignment.signer(), durable=False)
         self._ledgers[name] = self.enter_context(ledger)
         return ledger
 
     def write(self) -> None:
         """All processes of the team must call it."""
         team, path = self._team, self._run.folder / UNDO_FILE
-        lengths = team.share({name: ledger.written for name, ledger in self._ledgers.items()})
+        lengths = team.share(
+            {name: ledger.last.number for name, ledger in self._ledgers.items() if ledger.last}
+        )
         if team.number == 0:
             undo = _Undo(FORMAT, {name: entries for part in lengths for name, entries in part.items()})
             write_whole(path, msgspec.json.encode(undo))

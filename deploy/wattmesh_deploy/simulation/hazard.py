@@ -57,7 +57,7 @@ class ExposedLedger(Ledger):
         hazard.on_opened(self)
 
     def commit(self) -> None:
-        if entries := list(self._unwritten):
+        if entries := self.unwritten():
             self._hazard.may_crash("injected before a write", _WRITE_WEIGHT)
             super().commit()
             self._hazard.watchdog.on_stored(entries)

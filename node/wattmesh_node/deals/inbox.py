@@ -1,7 +1,9 @@
 """Holds calls, offers and passes until the node reaches their step."""
 
 from collections.abc import Iterable
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
+
+from msgspec import Struct
 
 from wattmesh_node.ledger.statements import Placed
 from wattmesh_protocol.messages import DealId, Step
@@ -10,7 +12,7 @@ Heard: TypeAlias = dict[str, Placed | None]
 """What each peer has said, where None is a pass."""
 
 
-class Tray(NamedTuple):
+class Tray(Struct, frozen=True):
     calls: Heard
     offers: Heard
 

@@ -34,7 +34,7 @@ def decide(
     ranked = sorted(offers, key=lambda offer: deal.tie_key(seed, offer.statement.author))
     orders = [offer.orders for offer in ranked]
     trades, notice = rule.decide(call.orders, orders), pack(rule.notice(call.orders, orders))
-    shares = [pack(fills_of(trades, party)) for party in range(1, len(ranked) + 1)]
+    shares = [pack(fills_of(trades, party)) if len(trades) else b"" for party in range(1, len(ranked) + 1)]
     receipts = tuple(
         Receipt(offer.statement.author, receipt_digest(offer.digest, fills))
         for offer, fills in zip(ranked, shares, strict=True)

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from msgspec import Struct
+
 from wattmesh_node.ledger.records import (
     CALL,
     DISPUTE,
@@ -27,8 +29,7 @@ from wattmesh_protocol.messages import Call, DealId, Offer, Outcome, Signed, Ste
 from wattmesh_protocol.units import Ints
 
 
-@dataclass(slots=True)
-class DealRecord:
+class DealRecord(Struct, gc=False):
     """The convener holds every offer and all trades. A member holds its own offer and its own fills."""
 
     call: Placed

@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 from datetime import date
 from itertools import starmap
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import msgspec
 from msgspec.structs import astuple
@@ -178,19 +178,19 @@ class Ledger(LedgerReader):
     def __init__(self, path: Path, signer: Signer, *, durable: bool = True) -> None:
         self._signer = signer
         self._durable = durable
-        self._unwritten: list[Entry] = []
+        self._queued: list[tuple[int, str, str, str, bytes]] = []
         super().__init__(path)
 
     def _open(self) -> None:
         self._lock()
         self._connect(self.path.resolve().as_uri())
-        self._is_new = self._pragma("schema_version") == 0
-        if not self._is_new:
+        is_new = self._pragma("schema_version") == 0
+        if not is_new:
             self._check_format()
         self._db.execute(f"PRAGMA synchronous = {'FULL' if self._durable else 'OFF'}")
         self._db.execute("PRAGMA journal_mode = WAL")
-        self.last = None if self._is_new else self.check_chain()
-        if not self._is_new and self.last is None:
+        self.last = None if is_new else self.check_chain()
+        if not is_new and self.last is None:
             raise LedgerError(f"{self.path}: entry 1 is missing.")
 
     def _lock(self) -> None:
@@ -204,23 +204,29 @@ class Ledger(LedgerReader):
 
     def add(self, gate: int, day: str, kind: str, deal: str, body: bytes) -> None:
         """Queues an entry for the next commit."""
-        number, previous = (self.last.number, self.last.link) if self.last else (0, b"")
-        columns = number + 1, gate, day, kind, deal, body
-        self.last = Entry(*columns, _link(previous, columns))
-        self._unwritten.append(self.last)
+        self._queued.append((gate, day, kind, deal, body))
 
     def commit(self) -> None:
         """Writes all queued entries, or none."""
-        if not self._unwritten:
+        if not self._queued:
             return
-        with self._writing(self._unwritten[-1]):
-            for statement in _SCHEMA if self._is_new else ():
+        rows = self._rows()
+        with self._writing(last := Entry(*rows[-1])):
+            for statement in () if self.last else _SCHEMA:
                 self._db.execute(statement)
-            self._db.executemany(
-                "INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?, ?)", map(astuple, self._unwritten)
-            )
-        self._is_new = False
-        self._unwritten.clear()
+            self._db.executemany("INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
+        self.last = last
+        self._queued.clear()
+
+    def unwritten(self) -> list[Entry]:
+        return list(starmap(Entry, self._rows()))
+
+    def _rows(self) -> list[tuple[Any, ...]]:
+        rows, (length, link) = [], (self.last.number, self.last.link) if self.last else (0, b"")
+        for number, queued in enumerate(self._queued, start=length + 1):
+            link = _link(link, columns := (number, *queued))
+            rows.append((*columns, link))
+        return rows
 
     def cut_back(self, length: int) -> None:
         """Drops all later entries. Only a simulation, which takes all its ledgers back together, may."""
