@@ -13,7 +13,6 @@ from wattmesh_node.inputs.text import read_bytes
 from wattmesh_node.node import Assignment
 from wattmesh_node.settings.community import node_folder
 from wattmesh_node.settings.node import NodeSettings
-from wattmesh_orchestrator.neighbours import Neighbourhood
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import Period
@@ -52,12 +51,9 @@ class Run:
         return sum(member.days_in(self.period).days for member in self.charter.members)
 
     def shares(self, count: int) -> list[list[NodeSettings]]:
-        """The nodes in so many stretches of the ring, so that most neighbours stay together."""
-        if count == 1:
-            return [self.nodes]
-        places = {name: place for place, name in enumerate(Neighbourhood(self.charter.members, 0).ring)}
-        ring = sorted(self.nodes, key=lambda node: places.get(node.name, -1))
-        return [ring[len(ring) * share // count : len(ring) * (share + 1) // count] for share in range(count)]
+        """The nodes dealt out to so many processes, with the producers, who have most to do, spread evenly."""
+        ranked = sorted(self.nodes, key=lambda node: self.charter.roster[node.name].producer)
+        return [ranked[first::count] for first in range(count)] if count > 1 else [self.nodes]
 
     def node_folder(self, name: str) -> Path:
         return node_folder(self.folder, name)
