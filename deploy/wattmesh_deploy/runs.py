@@ -51,7 +51,7 @@ class Run:
         return sum(member.days_in(self.period).days for member in self.charter.members)
 
     def shares(self, count: int) -> list[list[NodeSettings]]:
-        """The nodes dealt out to so many processes, with the producers, who have most to do, spread evenly."""
+        """The nodes, dealt out so that the producers, who have most to do, are spread evenly."""
         ranked = sorted(self.nodes, key=lambda node: self.charter.roster[node.name].producer)
         return [ranked[first::count] for first in range(count)] if count > 1 else [self.nodes]
 

@@ -178,6 +178,7 @@ class Ledger(LedgerReader):
     def __init__(self, path: Path, signer: Signer, *, durable: bool = True) -> None:
         self._signer = signer
         self._durable = durable
+        self.last: Entry | None = None
         self._queued: list[tuple[int, str, str, str, bytes]] = []
         super().__init__(path)
 
