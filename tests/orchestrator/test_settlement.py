@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 from wattmesh_orchestrator.auction.delivery import DeliveryRule, claims_on, spare_for, within_contracts
 from wattmesh_orchestrator.bound import trading_bound
 from wattmesh_orchestrator.metering import MeteredDay
-from wattmesh_orchestrator.splitting import share_out
+from wattmesh_orchestrator.sharing import share_out
 from wattmesh_protocol.orders import BUYER, TRADE_PRICE, TRADE_WH
 from wattmesh_protocol.units import MAX_WH
 

@@ -76,7 +76,7 @@ def simulate(
         Option(
             metavar="P",
             min=1,
-            help="[default: one for each core] With --faults, only the audit uses more than one.",
+            help="Trading with --faults takes only one. [default: one for each core]",
         ),
     ] = None,
     resume: Resume = False,

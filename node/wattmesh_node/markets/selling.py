@@ -15,7 +15,7 @@ from wattmesh_orchestrator.cooperative.standing import memory_days
 from wattmesh_orchestrator.group_rule import buys
 from wattmesh_orchestrator.positions import Position
 from wattmesh_orchestrator.rule import require
-from wattmesh_orchestrator.splitting import share_out
+from wattmesh_orchestrator.sharing import share_out
 from wattmesh_protocol.orders import WH
 from wattmesh_protocol.slots import HOUR_S
 from wattmesh_protocol.timetable import COOPERATIVE, ESTIMATE

@@ -6,7 +6,7 @@ import numpy as np
 
 from wattmesh_orchestrator.compiled import Column, Table, compiled
 from wattmesh_orchestrator.rule import Rule, lot_of, require_lots, require_sold_by_convener
-from wattmesh_orchestrator.splitting import share_out
+from wattmesh_orchestrator.sharing import share_out
 from wattmesh_protocol.errors import PeerError
 from wattmesh_protocol.orders import (
     CONVENER,

@@ -9,7 +9,7 @@ from wattmesh_orchestrator.auction.game import MAX_PRESSURE, MAX_SUB_GAMES, caut
 from wattmesh_orchestrator.auction.rule import OPENING, SENSITIVITY
 from wattmesh_orchestrator.auction.stance import Stance
 from wattmesh_orchestrator.compiled import Column, Table, compiled
-from wattmesh_orchestrator.splitting import share_out
+from wattmesh_orchestrator.sharing import share_out
 from wattmesh_protocol.orders import LIMIT, SLOT, WH, sources_of, sum_by, table, unstack
 from wattmesh_protocol.units import MAX_PRICE, Ints, total
 

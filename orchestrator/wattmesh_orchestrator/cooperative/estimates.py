@@ -6,7 +6,7 @@ import numpy as np
 
 from wattmesh_orchestrator.group_rule import GroupRule, require_within, sides_of
 from wattmesh_orchestrator.rule import lot_of, require, require_one_order_a_slot
-from wattmesh_orchestrator.splitting import share_out
+from wattmesh_orchestrator.sharing import share_out
 from wattmesh_protocol.orders import FILL_ORDER, FILL_PRICE, LIMIT, SLOT, WH, sum_by, table
 from wattmesh_protocol.units import MAX_PRICE, MAX_WH, Ints
 

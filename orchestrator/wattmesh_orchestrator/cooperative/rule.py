@@ -24,7 +24,7 @@ from wattmesh_orchestrator.cooperative.standing import (
 )
 from wattmesh_orchestrator.group_rule import GroupRule, Sides, require_within, sides_of
 from wattmesh_orchestrator.rule import require, require_one_order_a_slot
-from wattmesh_orchestrator.splitting import share_out
+from wattmesh_orchestrator.sharing import share_out
 from wattmesh_protocol.group_terms import CooperativeTerms
 from wattmesh_protocol.orders import (
     FILL_ORDER,

@@ -1,13 +1,38 @@
-"""Weighted fair sharing of whole units, for many groups at once. Group numbers rise from 0."""
+"""Shares whole units by largest remainders, for many groups at once."""
 
 import numpy as np
 
+from wattmesh_orchestrator.compiled import Column, compiled
 from wattmesh_protocol.orders import sum_by
 from wattmesh_protocol.units import Floats, Ints
 
 MAX_TOTAL = 2**62
 _WEIGHT_BITS = 50
 _SUM_BITS = 61
+
+
+@compiled
+def share_out(available: Column, claims: Column, group: Column) -> Column:
+    """Shares what each group has among its claims, in proportion, and gives none more than it claims.
+
+    Claim i draws on `available[group[i]]`. Of equal remainders the earlier claim wins.
+    """
+    claimed, odd = np.zeros(len(available), np.int64), np.zeros(len(available), np.int64)
+    shares, shortfalls = np.zeros(len(claims), np.int64), np.zeros(len(claims), np.int64)
+    for claim, owner in enumerate(group):
+        claimed[owner] += claims[claim]
+        odd[owner] = min(available[owner], claimed[owner])
+    for claim, owner in enumerate(group):
+        given = min(available[owner], claimed[owner])
+        shares[claim], remainder = divmod(claims[claim] * given, max(claimed[owner], 1))
+        shortfalls[claim] = -remainder
+        odd[owner] -= shares[claim]
+    if odd.any():
+        for claim in np.argsort(shortfalls, kind="mergesort"):
+            if odd[group[claim]] > 0:
+                odd[group[claim]] -= 1
+                shares[claim] += 1
+    return shares
 
 
 def whole_weights(weights: Floats) -> Ints:
@@ -22,6 +47,7 @@ def share_fairly(totals: Ints, weights: Ints, group: Ints, caps: Ints | None = N
     """Shares each group's total by weight. What would pass a cap goes to the others by their weights.
 
     Odd units go to the largest remainders, and among equal ones to the earlier. A weight of 0 gets nothing.
+    Group numbers rise from 0.
     """
     full = np.zeros_like(weights)
     while True:
