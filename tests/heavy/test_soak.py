@@ -1,9 +1,11 @@
 import gc
 import os
+import sys
 from datetime import date
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import psutil
 import pytest
 
 from tests.runs.fault_seeds import check_seed
@@ -16,29 +18,37 @@ pytestmark = pytest.mark.soak
 SEEDS = int(os.environ.get("SOAK_SEEDS", 1000))
 
 
+def in_use():
+    gc.collect()
+    # First, as the list takes 2 MB, which the allocator keeps.
+    objects = len(gc.get_objects())
+    return {
+        "objects": objects,
+        "megabytes": psutil.Process().memory_info().rss / 2**20,
+        "blocks": sys.getallocatedblocks(),
+        "files": psutil.Process().num_fds(),
+    }
+
+
 def test_memory_and_open_files_stay_flat_over_a_year(tmp_path):
     samples = {}
 
     def sample(done):
-        if done in (5 * 60, 5 * 360):
-            gc.collect()
-            resident_mb = (
-                int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE") / 2**20
-            )
-            samples[done // 5] = (
-                resident_mb,
-                len(gc.get_objects()),
-                len(list(Path("/proc/self/fd").iterdir())),
-            )
+        if done in (5 * 60, 5 * 240, 5 * 360):
+            samples[done // 5] = in_use()
+
+    def growth(of, since=60):
+        return samples[360][of] - samples[since][of]
 
     run = street_run(
         tmp_path, start=date(2016, 8, 1), days=364, forecast="past", battery_wh=3000, markets=MARKETS
     )
     simulate(run, on_progress=sample)
-    megabytes, objects, files = (late - early for early, late in zip(samples[60], samples[360], strict=True))
-    print(f"Five nodes, from day 60 to day 360: {megabytes:+.1f} MB, {objects:+} objects, {files:+} files")
+    print(samples)
     # One object kept for each member and day would make 1,500.
-    assert megabytes < 3 and objects < 600 and files == 0
+    assert growth("megabytes") < 3 and growth("objects") < 600 and growth("files") == 0
+    # Blocks include what the collector does not track, such as messages. By then the caches are full.
+    assert growth("blocks", since=240) < 600
 
 
 @pytest.mark.parametrize("seed", range(SEEDS))
