@@ -3,7 +3,6 @@
 import multiprocessing
 import os
 import signal
-import sys
 import traceback
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -12,6 +11,7 @@ from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from typing import Any, TypeVar, cast
 
+from wattmesh_deploy.stops import stop_by
 from wattmesh_protocol.errors import FailureError
 
 _CASES_AHEAD = 8
@@ -113,7 +113,7 @@ def forked_map(
 
 def _serve(work: Callable[[Team], object], team: Team, parents_ends: list[Connection]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+    stop_by(SystemExit)
     for pipe in parents_ends:
         pipe.close()
     try:

@@ -4,7 +4,6 @@ import atexit
 import gc
 import io
 import os
-import signal
 import sys
 from collections.abc import Iterable, Iterator
 from typing import Annotated
@@ -24,6 +23,7 @@ from wattmesh._cli import (
     studying,
     sweeping,
 )
+from wattmesh_deploy.stops import stop_by
 from wattmesh_protocol.errors import FailureError, InputError
 
 app = typer.Typer(
@@ -66,7 +66,7 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     # Python would spend a fifth of a second on its way out, searching all of numba for cycles.
     atexit.register(gc.freeze)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    stop_by(KeyboardInterrupt)
     try:
         app(list(_one_file_a_flag(sys.argv[1:])), prog_name="wattmesh")
     except (InputError, FailureError) as error:
