@@ -1,12 +1,13 @@
 """100 daemons in 100 processes, in 15-minute slots."""
 
-import re
 import sys
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
+
+import psutil
 
 from benchmarks.communities import founded, quarter_hours, run_arguments
 from benchmarks.measures import Figure, best_of, wattmesh
@@ -35,7 +36,7 @@ def _sizes_mb(folder: Path) -> list[float]:
         emulation, pid_files = thread.submit(wattmesh, "emulate", *arguments), Path(str(arguments[-1]))
         while not emulation.done():
             time.sleep(1)
-            with suppress(OSError):
+            with suppress(OSError, psutil.NoSuchProcess):
                 sizes = [_pss_mb(int(file.read_text())) for file in sorted(pid_files.glob("nodes/*/pid"))]
                 if len(sizes) == MEMBERS == len(list(pid_files.glob("nodes/*/pid"))):
                     peaks = list(map(max, peaks, sizes))
@@ -46,7 +47,4 @@ def _sizes_mb(folder: Path) -> list[float]:
 
 
 def _pss_mb(process: int) -> float:
-    found = re.search(r"^Pss:\s+(\d+) kB", Path(f"/proc/{process}/smaps_rollup").read_text(), re.MULTILINE)
-    if found is None:
-        raise ProcessLookupError
-    return int(found[1]) * 1024 / 1e6
+    return psutil.Process(process).memory_full_info().pss / 1e6

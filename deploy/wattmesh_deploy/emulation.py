@@ -12,7 +12,7 @@ from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 
 from wattmesh_deploy.folders import MORE_FILES, allow_many_open_files
-from wattmesh_deploy.forks import cores
+from wattmesh_deploy.forks import cores, tell
 from wattmesh_deploy.runs import Run
 from wattmesh_deploy.simulation.checkpoints import undo_torn_checkpoint
 from wattmesh_node.daemon import PID_FILE, Daemon, run_daemons
@@ -103,8 +103,7 @@ class _Supervisor:
         for pipe, child in self._children.items():
             if not child.released:
                 child.released = True
-                with suppress(OSError):
-                    pipe.send(None)
+                tell(pipe, None)
 
     def watch(self) -> None:
         while self._children:
@@ -178,20 +177,16 @@ class _Supervisor:
         except (EOFError, OSError):
             return
 
-        def tell(news: object) -> None:
-            with suppress(OSError):
-                pipe.send(news)
-
         def daemon(node: NodeSettings) -> Daemon:
             files = self._run.node_folder(node.name), self._listeners[node.name]
             return Daemon(
                 self._run.assignment(node, self._addresses),
                 *files,
-                lambda days: tell(_Traded(node.name, days)),
+                lambda days: tell(pipe, _Traded(node.name, days)),
             )
 
         try:
             if run_daemons([daemon(node) for node in nodes], lifeline=pipe.fileno()):
-                tell(_Finished())
+                tell(pipe, _Finished())
         except (InputError, FailureError) as error:
-            tell(error)
+            tell(pipe, error)

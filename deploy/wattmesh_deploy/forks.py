@@ -46,7 +46,7 @@ class Team:
             return given
         rows = [parts, *(_result(_receive(pipe)) for pipe in self.pipes)]
         for number, pipe in enumerate(self.pipes, start=1):
-            _tell(pipe, [row[number] for row in rows])
+            tell(pipe, [row[number] for row in rows])
         return [row[0] for row in rows]
 
     def share(self, own: _T) -> list[_T]:
@@ -101,13 +101,14 @@ def forked_map(
         for index in range(len(cases)):
             while True:
                 while idle and handed < min(len(cases), index + _CASES_AHEAD * workers):
-                    _tell(idle[-1], handed)
+                    tell(idle[-1], handed)
                     busy[idle.pop()], handed = handed, handed + 1
                 if index in done:
                     break
                 for pipe in cast(list[Connection], wait(list(busy))):
                     news = done[busy.pop(pipe)] = _receive(pipe)
-                    idle += [pipe] * (not isinstance(news, _Failed))
+                    if not isinstance(news, _Failed):
+                        idle.append(pipe)
             yield _result(done.pop(index))
 
 
@@ -120,10 +121,10 @@ def _serve(work: Callable[[Team], object], team: Team, parents_ends: list[Connec
         work(team)
     except Exception as error:
         error.add_note(traceback.format_exc())
-        _tell(team.pipes[0], _Failed(error))
+        tell(team.pipes[0], _Failed(error))
 
 
-def _tell(pipe: Connection, news: object) -> None:
+def tell(pipe: Connection, news: object) -> None:
     """That the other end has gone shows when it is next listened to."""
     with suppress(OSError):
         pipe.send(news)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wattmesh._studies.retail_homes import DAY
-from wattmesh_orchestrator.fills import fills_of
+from wattmesh_orchestrator.fills import filled, fills_of
 from wattmesh_orchestrator.metering import MeteredDay
 from wattmesh_orchestrator.retail.iteration import Iteration
 from wattmesh_orchestrator.retail.pool import PoolRule, pool_orders
@@ -16,7 +16,7 @@ from wattmesh_orchestrator.scheduling.household import Household
 from wattmesh_orchestrator.scheduling.plan import Plan, plan_of
 from wattmesh_orchestrator.scheduling.programme import cheapest_together, least_cost
 from wattmesh_orchestrator.scheduling.response import best_response
-from wattmesh_protocol.orders import FILL_ORDER, FILL_PRICE, FILL_WH, SLOT, WH, sum_by
+from wattmesh_protocol.orders import sum_by
 from wattmesh_protocol.retail_terms import RetailTerms
 from wattmesh_protocol.units import AMOUNT_SCALE, Floats, Ints
 
@@ -58,11 +58,9 @@ def settle(plans: Sequence[Plan], terms: RetailTerms, meter: MeteredDay) -> DayC
     trades = PoolRule(terms).decide(orders[0], orders[1:])
     amounts = []
     for party, plan in enumerate(plans):
-        fills = fills_of(trades, party)
-        filled = orders[party][fills[:, FILL_ORDER]]
-        bought_wh = np.sign(filled[:, WH]) * fills[:, FILL_WH]
-        left_wh = plan.net_wh - sum_by(filled[:, SLOT], bought_wh, DAY.slots)
-        amounts.append(bought_wh @ fills[:, FILL_PRICE] + meter.utility_amounts(left_wh).sum())
+        slot, bought_wh, price = filled(orders[party], fills_of(trades, party)).T
+        left_wh = plan.net_wh - sum_by(slot, bought_wh, DAY.slots)
+        amounts.append(bought_wh @ price + meter.utility_amounts(left_wh).sum())
     return _outcome(amounts, plans)
 
 

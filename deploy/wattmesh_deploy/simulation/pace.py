@@ -27,7 +27,10 @@ class Pace:
         self._all_finished: asyncio.Future[None] | None = None
         self._pauses: deque[float] = deque()
         self._in_pause: Callable[[], None] = lambda: None
-        self.member_days = 0
+        self._days_traded: dict[str, int] = {}
+
+    def note_days_traded(self, name: str, days: int) -> None:
+        self._days_traded[name] = days
 
     def pause_at(self, times: Iterable[float], work: Callable[[], None]) -> None:
         """All processes do `work` together, before time passes each of these."""
@@ -40,7 +43,7 @@ class Pace:
 
     def on_idle(self, wake_at: float) -> float:
         outgoing, now = self._network.outgoing, self._loop.time()
-        own = now if outgoing else wake_at, self.member_days, self._all_finished is not None
+        own = now if outgoing else wake_at, sum(self._days_traded.values()), self._all_finished is not None
         reports = self._team.swap([_Report(outgoing.pop(n, []), *own) for n in range(self._team.size)])
         for report in reports:
             for letter in report.letters:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import cast
 
 from wattmesh_deploy.folders import MORE_FILES, allow_many_open_files
@@ -95,7 +96,6 @@ class Simulator:
     ) -> None:
         self._run = run
         self._team = team
-        self._days_traded: Counter[str] = Counter()
         self._timetable = timetable = Timetable(run.charter, run.period)
         self._origin = timetable.gate(next(iter(timetable))) - GATE_SPACING_S
         self._faults = None
@@ -134,9 +134,10 @@ class Simulator:
 
     async def _trade(self, settings: NodeSettings, clock: SharedClock, checkpoints: Checkpoints) -> None:
         assignment, transport = self._run.assignment(settings), MemoryTransport(self.network, settings.name)
+        on_day_traded = partial(self._pace.note_days_traded, settings.name)
         with self._log(settings, clock) as log:
             ledger = checkpoints.open_ledger(assignment)
-            await Node(assignment, transport, clock, ledger, log, self._progress_of(settings.name)).run()
+            await Node(assignment, transport, clock, ledger, log, on_day_traded).run()
 
     async def _trade_exposed(self, settings: NodeSettings, faults: Faults) -> None:
         run, name = self._run, settings.name
@@ -145,15 +146,14 @@ class Simulator:
         rules = rules_for(run.charter, load_kernel(DEFAULT_KERNEL))
         hazard = Hazard(faults, Watchdog(name, rules, may_lose=bool(run.charter.risky_rules)))
         transport = ExposedTransport(self.network, name, hazard)
+        on_day_traded = partial(self._pace.note_days_traded, name)
         with self._log(settings, clock) as log:
             while True:
                 try:
                     with ExposedLedger(
                         run.node_folder(name) / LEDGER_FILE, assignment.signer(), hazard
                     ) as ledger:
-                        return await Node(
-                            assignment, transport, clock, ledger, log, self._progress_of(name)
-                        ).run()
+                        return await Node(assignment, transport, clock, ledger, log, on_day_traded).run()
                 except CrashError as crash:
                     log.warning("crashed", reason=str(crash))
                     await asyncio.sleep(hazard.downtime_s())
@@ -161,10 +161,3 @@ class Simulator:
     def _log(self, settings: NodeSettings, clock: GateClock) -> AbstractContextManager[Log]:
         path = self._run.node_folder(settings.name) / LOG_FILE
         return open_log(path, settings.name, settings.log_level, clock.now, buffered=True)
-
-    def _progress_of(self, name: str) -> Callable[[int], None]:
-        def on_day_traded(days: int) -> None:
-            self._pace.member_days += days - self._days_traded[name]
-            self._days_traded[name] = days
-
-        return on_day_traded
