@@ -5,8 +5,6 @@ from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Protocol
 
-from structlog.typing import FilteringBoundLogger
-
 from wattmesh_fpga.agent.driver import BoardError, Game, Result
 from wattmesh_orchestrator.auction.game import Bid, Games, Kernel, Lot, Played
 
@@ -19,6 +17,14 @@ class Board(Protocol):
         """The results of the first games, at least one. Returns or raises BoardError within about 2 s."""
 
     def close(self) -> None: ...
+
+
+class Log(Protocol):
+    def debug(self, event: str, **details: object) -> None: ...
+
+    def info(self, event: str, **details: object) -> None: ...
+
+    def warning(self, event: str, **details: object) -> None: ...
 
 
 def agrees(game: Game, result: Result, software: Kernel) -> bool:
@@ -37,7 +43,7 @@ class BoardKernel:
         self,
         open_board: Callable[[], Board],
         software: Kernel,
-        log: FilteringBoundLogger,
+        log: Log,
         now: Callable[[], float] = time.monotonic,
     ) -> None:
         self._open_board = open_board

@@ -5,8 +5,6 @@ import threading
 from contextlib import closing, contextmanager
 from dataclasses import replace
 
-import structlog
-from structlog.testing import LogCapture
 from typer.testing import CliRunner
 
 from tests.support import home
@@ -15,6 +13,7 @@ from wattmesh_fpga.agent import registers
 from wattmesh_fpga.agent.__main__ import read_keys
 from wattmesh_fpga.agent.driver import Driver
 from wattmesh_fpga.agent.server import Server
+from wattmesh_node.runtime.logs import Log
 from wattmesh_orchestrator.auction.game import Bid, Games, Lot
 from wattmesh_orchestrator.auction.kernels import load_kernel
 
@@ -64,8 +63,9 @@ class ModelCore:
 
 
 def captured_log():
-    capture = LogCapture()
-    return structlog.wrap_logger(None, processors=[capture]).bind(), capture.entries
+    lines = []
+    log = Log(lambda level, event, details: lines.append({"level": level, "event": event} | details), "debug")
+    return log, lines
 
 
 def events(lines):

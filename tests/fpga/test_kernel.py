@@ -44,7 +44,7 @@ def test_the_log_counts_what_the_board_played():
 )
 def test_a_faulty_board_is_logged(faults, reason):
     (line,) = play_on(ModelCore(faults))
-    assert (line["event"], line["log_level"]) == ("board_failed", "warning")
+    assert (line["event"], line["level"]) == ("board_failed", "warning")
     assert reason in line["reason"]
 
 

@@ -15,7 +15,7 @@ from wattmesh_node.markets.roles import ROLES
 from wattmesh_node.settings.node import NodeSettings
 from wattmesh_orchestrator.accounts.positions import Position
 from wattmesh_orchestrator.auction.kernels import DEFAULT_KERNEL, load_kernel
-from wattmesh_orchestrator.deal.fills import fills_of
+from wattmesh_orchestrator.deal.fills import fills_by_party
 from wattmesh_orchestrator.deal.neighbours import neighbours_in
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.errors import PeerError
@@ -127,8 +127,9 @@ class _Wave:
                 refused.append(offer)
         parties, orders = tuple(admitted), [offer.orders for offer in admitted.values()][1:]
         trades, notice = rule.decide(call.orders, orders), rule.notice(call.orders, orders)
-        for party, position in enumerate((*admitted.values(), *refused)):
-            position.fill(parties, fills_of(trades, party), notice)
+        positions = [*admitted.values(), *refused]
+        for position, fills in zip(positions, fills_by_party(trades, len(positions)), strict=True):
+            position.fill(parties, fills, notice)
 
     def _place(self, name: str, deal: DealId, orders: Orders) -> Position:
         day = self._days[name]

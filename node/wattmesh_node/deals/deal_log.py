@@ -1,6 +1,5 @@
 """What the log says of a member's orders, and of what came of them. It runs for every deal, so it is lean."""
 
-import logging
 from functools import lru_cache
 
 from wattmesh_node.runtime.logs import Log
@@ -14,14 +13,14 @@ _NO_AMOUNT = amount_text(0)
 
 
 def log_orders(log: Log, event: str, day: TradingDay, deal: DealId, orders: Orders) -> None:
-    if log.is_enabled_for(logging.INFO):
+    if "info" in log.shows:
         first, last, slots, bought_wh, sold_wh, _, _, limits = extent(orders)
         slot, terms = _terms(day.start, day.slot_s, first, last, limits) if slots else (None, {})
         log.info(event, deal=str(deal), slot=slot, slots=slots, energy_wh=bought_wh - sold_wh, **terms)
 
 
 def log_outcome(log: Log, event: str, day: TradingDay, position: Position, member: str) -> None:
-    if not log.is_enabled_for(logging.INFO):
+    if "info" not in log.shows:
         return
     deal, booked, rule = str(position.deal), position.bookings, position.rule
     first, last, ordered, wanted_wh, spare_wh, _, _, limits = extent(position.orders)
@@ -38,7 +37,7 @@ def log_outcome(log: Log, event: str, day: TradingDay, position: Position, membe
     if unfilled_wh or not slots:
         more["reason"] = _why_no_more(position, member, unfilled_wh)
     log.info(event, deal=deal, slot=slot, slots=slots, energy_wh=bought_wh - sold_wh, amount=amount, **more)
-    if log.is_enabled_for(logging.DEBUG):
+    if "debug" in log.shows:
         for (index, energy_wh, price), party in zip(booked.tolist(), position.counterparties, strict=True):
             trade = {"peer": position.parties[party], "energy_wh": energy_wh, "price": price_text(price)}
             log.debug("trade", deal=deal, slot=day.slot_name(index), **trade)

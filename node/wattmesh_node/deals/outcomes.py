@@ -1,10 +1,11 @@
 """Makes an outcome from a deal's orders, and checks one against a member's own offer."""
 
 from collections.abc import Iterable
+from functools import partial
 
 from wattmesh_node.ledger.day import DealRecord
 from wattmesh_node.ledger.signed import SignedOrders, SignedOutcome
-from wattmesh_orchestrator.deal.fills import check_fills, fills_of
+from wattmesh_orchestrator.deal.fills import check_fills, fills_by_party, fills_of
 from wattmesh_orchestrator.deal.rule import Rule, check_orders, require
 from wattmesh_protocol.codec import decode_deal_message
 from wattmesh_protocol.messages import Offer, Outcome, Receipt, Signed, receipt_digest
@@ -33,17 +34,13 @@ def decide(
     call: SignedOrders, offers: Iterable[SignedOrders], rule: Rule, seed: int
 ) -> tuple[Outcome, bytes, dict[str, bytes]]:
     """The outcome, all its trades, and the fills that go with each member's receipt. Both are packed."""
-    deal = call.message.deal
-    ranked = sorted(offers, key=lambda offer: deal.tie_key(seed, offer.message.author))
-    orders = [offer.orders for offer in ranked]
+    deal, by_name = call.message.deal, {offer.message.author: offer for offer in offers}
+    names = sorted(by_name, key=partial(deal.tie_key, seed))
+    orders = [by_name[name].orders for name in names]
     trades, notice = rule.decide(call.orders, orders), pack(rule.notice(call.orders, orders))
-    shares = [pack(fills_of(trades, party)) if len(trades) else b"" for party in range(1, len(ranked) + 1)]
-    receipts = tuple(
-        Receipt(offer.message.author, receipt_digest(offer.digest, fills))
-        for offer, fills in zip(ranked, shares, strict=True)
-    )
-    outcome = Outcome(deal, call.digest, receipts, notice)
-    return outcome, pack(trades), dict(zip(outcome.parties[1:], shares, strict=True))
+    shares = dict(zip(names, map(pack, fills_by_party(trades, 1 + len(names))[1:]), strict=True))
+    receipts = [Receipt(name, receipt_digest(by_name[name].digest, shares[name])) for name in names]
+    return Outcome(deal, call.digest, tuple(receipts), notice), pack(trades), shares
 
 
 def copy_for(member: str, decided: Signed) -> Signed:

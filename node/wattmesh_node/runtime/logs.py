@@ -1,17 +1,13 @@
 """A node's log: one JSON object to a line."""
 
-import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import lru_cache
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, TypeAlias
 
 import msgspec
-import structlog
-from structlog.typing import EventDict, FilteringBoundLogger
 
 from wattmesh_protocol.slots import instant_text
 
@@ -20,9 +16,33 @@ MAX_LOG_BYTES = 20 * 2**20
 ROTATED_LOGS = 5
 LEVELS = ("debug", "info", "warning", "error")
 
-Log: TypeAlias = FilteringBoundLogger
-
 _encoder = msgspec.json.Encoder()
+
+
+class Log:
+    """Hands on each event of this level and above, with its level and its details."""
+
+    def __init__(self, write: Callable[[str, str, dict[str, object]], None], level: str) -> None:
+        self._write, self._level = write, level
+        self.shows = frozenset(LEVELS[LEVELS.index(level) :])
+
+    def about(self, **subject: object) -> "Log":
+        return Log(lambda level, event, details: self._write(level, event, subject | details), self._level)
+
+    def debug(self, event: str, **details: object) -> None:
+        if "debug" in self.shows:
+            self._write("debug", event, details)
+
+    def info(self, event: str, **details: object) -> None:
+        if "info" in self.shows:
+            self._write("info", event, details)
+
+    def warning(self, event: str, **details: object) -> None:
+        if "warning" in self.shows:
+            self._write("warning", event, details)
+
+    def error(self, event: str, **details: object) -> None:
+        self._write("error", event, details)
 
 
 class _Lines:
@@ -61,8 +81,6 @@ class _Lines:
         if self._echo:
             self._echo(line)
 
-    debug = info = warning = error = write
-
 
 @contextmanager
 def open_log(
@@ -80,32 +98,28 @@ def open_log(
     `trading_time` is for a node that does not trade by `now`, as in a replay.
     """
 
-    def render(_: Any, method: str, event: EventDict) -> bytes:
-        event["time"], event["level"] = _time_text(round(now() * 10**6)), method
+    def write(level: str, event: str, details: dict[str, object]) -> None:
+        line = {"time": _time_text(now()), "level": level, "node": node, "event": event, **details}
         if trading_time:
-            event["clock"] = instant_text(int(trading_time()))
-        return _encoder.encode(event)
+            line["clock"] = instant_text(int(trading_time()))
+        lines.write(_encoder.encode(line))
 
-    wrapper = structlog.make_filtering_bound_logger(logging.getLevelNamesMapping()[level.upper()])
-    first_keys = {"time": None, "level": None, "node": node, "event": None}
     lines = _Lines(path, echo, buffered=buffered)
     try:
-        yield structlog.wrap_logger(lines, processors=[render], wrapper_class=wrapper).bind(**first_keys)
+        yield Log(write, level)
     finally:
         with suppress(OSError):
             lines.file.close()
 
 
-@cache
 def silent_log() -> Log:
-    wrapper = structlog.make_filtering_bound_logger(logging.CRITICAL)
-    log: Log = structlog.wrap_logger(None, processors=[], wrapper_class=wrapper).bind()
-    return log
+    return Log(lambda *_: None, "error")
 
 
 @lru_cache(maxsize=1)
-def _time_text(microseconds: int) -> str:
-    return f"{instant_text(microseconds // 10**6)[:-1]}.{microseconds % 10**6:06}Z"
+def _time_text(instant: float) -> str:
+    seconds, microseconds = divmod(round(instant * 10**6), 10**6)
+    return f"{instant_text(seconds)[:-1]}.{microseconds:06}Z"
 
 
 def log_files(folder: Path, name: str = LOG_FILE) -> list[Path]:

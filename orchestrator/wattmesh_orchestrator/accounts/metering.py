@@ -104,18 +104,21 @@ class MeteredDay:
 
     def bill_by_own_plan(self) -> int:
         """With no market, and with no neighbour to plan with."""
-        if self.measured is not None and self.charged:
-            return self._modelled.bill_by_own_plan()
-        if self.moved_wh is None:
-            return self.bill_alone()
-        return replace(self, load_wh=self.load_wh - self.moved_wh).bill_beside(self)
+        return self._by_own_plan.bill_beside(self._on_its_own)
 
     def net_by_own_plan_wh(self) -> Ints:
-        """What the grid would see with no market, and with no neighbour to plan with."""
-        meter = self._modelled if self.measured is not None and self.charged else self
-        if self.moved_wh is not None:
-            meter = replace(meter, load_wh=self.load_wh - self.moved_wh)
-        return meter.alone[0]
+        """What the grid would then see."""
+        return self._by_own_plan.alone[0]
+
+    @property
+    def _on_its_own(self) -> "MeteredDay":
+        """A battery that its cluster has run would have followed its model."""
+        return self._modelled if self.measured is not None and self.charged else self
+
+    @property
+    def _by_own_plan(self) -> "MeteredDay":
+        meter = self._on_its_own
+        return meter if self.moved_wh is None else replace(meter, load_wh=self.load_wh - self.moved_wh)
 
     def bill_beside(self, other: "MeteredDay") -> int:
         """The bill alone, less the most that its battery's charge beyond the other's can be worth."""

@@ -9,6 +9,7 @@ import numpy as np
 from msgspec import Struct
 
 from wattmesh_orchestrator.arithmetic.compiled import Column, compiled
+from wattmesh_orchestrator.arithmetic.rows import sum_by
 from wattmesh_orchestrator.deal.fills import bookings_of
 from wattmesh_orchestrator.deal.rule import Rule
 from wattmesh_protocol.messages import DealId
@@ -98,15 +99,8 @@ def extent(rows: Orders | Bookings) -> tuple[int, int, int, int, int, int, int, 
 def delivered_wh(positions: Iterable[Position], slots: int) -> Ints:
     """What the member has bought, less what it has sold, in deals that deliver."""
     delivered = [position.bookings for position in positions if position.rule.delivers]
-    return _net_wh(np.concatenate(delivered) if delivered else _NO_BOOKINGS, slots)
-
-
-@compiled
-def _net_wh(bookings: Bookings, slots: int) -> Column:
-    net_wh = np.zeros(slots, np.int64)
-    for row in range(len(bookings)):
-        net_wh[bookings[row, BOOKING.slot]] += bookings[row, BOOKING.energy_wh]
-    return net_wh
+    bookings = np.concatenate(delivered) if delivered else _NO_BOOKINGS
+    return sum_by(bookings[:, BOOKING.slot], bookings[:, BOOKING.energy_wh], slots)
 
 
 def net_trades(positions: Iterable[Position]) -> dict[tuple[str, str], Bookings]:

@@ -33,7 +33,9 @@ def unstack(rows: Ints, source: Ints, tables: int) -> list[Ints]:
     return [rows[start:end] for start, end in pairwise(source.searchsorted(np.arange(tables + 1)).tolist())]
 
 
-def sum_by(keys: Ints, values: Ints, size: int) -> Ints:
+@compiled
+def sum_by(keys: Column, values: Column, size: int) -> Column:
     sums = np.zeros(size, np.int64)
-    np.add.at(sums, keys, values)
+    for row, key in enumerate(keys):
+        sums[key] += values[row]
     return sums

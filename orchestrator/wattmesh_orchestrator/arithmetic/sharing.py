@@ -3,6 +3,7 @@
 import numpy as np
 
 from wattmesh_orchestrator.arithmetic.compiled import Column, compiled
+from wattmesh_orchestrator.arithmetic.rows import sum_by
 from wattmesh_protocol.units import Floats, Ints
 
 MAX_TOTAL = 2**62
@@ -11,20 +12,12 @@ _SUM_BITS = 61
 
 
 @compiled
-def _sums(values: Column, group: Column, groups: int) -> Column:
-    sums = np.zeros(groups, np.int64)
-    for row, owner in enumerate(group):
-        sums[owner] += values[row]
-    return sums
-
-
-@compiled
 def _quotas(totals: Column, weights: Column, group: Column) -> tuple[Column, Column]:
     """divmod(total x weight, the group's weight), exactly, though the product may need 112 bits.
 
     Floats come so near the quotient that what they miss fits in 64 bits, where unsigned wrap-arounds cancel.
     """
-    sums = _sums(weights, group, len(totals))
+    sums = sum_by(group, weights, len(totals))
     shares, remainders = np.zeros(len(weights), np.int64), np.zeros(len(weights), np.int64)
     for row, owner in enumerate(group):
         if weights[row]:
@@ -43,7 +36,7 @@ def apportion(totals: Column, weights: Column, group: Column) -> Column:
     """
     shares, remainders = _quotas(totals, weights, group)
     if remainders.any():
-        given = _sums(shares, group, len(totals))
+        given = sum_by(group, shares, len(totals))
         for row in np.argsort(-remainders, kind="mergesort"):
             if remainders[row] and given[group[row]] < totals[group[row]]:
                 given[group[row]] += 1
@@ -54,7 +47,7 @@ def apportion(totals: Column, weights: Column, group: Column) -> Column:
 @compiled
 def share_out(available: Column, claims: Column, group: Column) -> Column:
     """Shares what each group has among its claims, in proportion, and gives none more than it claims."""
-    given = _sums(claims, group, len(available))
+    given = sum_by(group, claims, len(available))
     for owner, most in enumerate(available):
         given[owner] = min(given[owner], most)
     return apportion(given, claims, group)
@@ -76,5 +69,5 @@ def share_fairly(totals: Ints, weights: Ints, group: Ints, caps: Ints | None = N
         if not (over := shares + (remainders > 0) > caps).any():
             break
         full, weights = np.where(over, caps, full), np.where(over, 0, weights)
-        left = totals - _sums(full, group, len(totals))
+        left = totals - sum_by(group, full, len(totals))
     return apportion(left, weights, group) + full

@@ -5,28 +5,28 @@ from collections.abc import Sequence
 import numpy as np
 
 from wattmesh_orchestrator.arithmetic.compiled import Column, compiled
-from wattmesh_orchestrator.arithmetic.rows import sources_of, unstack
+from wattmesh_orchestrator.arithmetic.rows import sources_of, sum_by, unstack
 from wattmesh_orchestrator.arithmetic.sharing import share_out
-from wattmesh_protocol.tables import BOOKING, ORDER, Booking, Bookings, Order, Orders, table
+from wattmesh_protocol.tables import BOOKING, ORDER, Booking, Bookings, Orders
 from wattmesh_protocol.units import MAX_PRICE, Ints
 
 
 @compiled
-def _by_slot(contracts: Bookings, slots: int) -> tuple[Column, Column]:
-    """Their energy, and their lowest price."""
-    energy_wh, floor = np.zeros(slots, np.int64), np.full(slots, MAX_PRICE)
+def spare_for(contracts: Bookings, spare_wh: Column) -> Orders:
+    """The seller's call: what it has for its contracts, at their lowest price."""
+    contracted_wh = sum_by(contracts[:, BOOKING.slot], contracts[:, BOOKING.energy_wh], len(spare_wh))
+    floor = np.full(len(spare_wh), MAX_PRICE)
     for row in range(len(contracts)):
         slot = contracts[row, BOOKING.slot]
-        energy_wh[slot] += contracts[row, BOOKING.energy_wh]
         floor[slot] = min(floor[slot], contracts[row, BOOKING.price])
-    return energy_wh, floor
-
-
-def spare_for(contracts: Bookings, spare_wh: Ints) -> Orders:
-    """The seller's call."""
-    contracted_wh, floor = _by_slot(contracts, len(spare_wh))
-    deliverable_wh = np.minimum(spare_wh, contracted_wh)
-    return table(Order(np.arange(len(spare_wh)), -deliverable_wh, floor))[deliverable_wh > 0]
+    lots: Ints = np.empty((len(spare_wh), len(ORDER)), np.int64)
+    count = 0
+    for slot, had_wh in enumerate(spare_wh):
+        energy_wh = min(had_wh, contracted_wh[slot])
+        if energy_wh > 0:
+            lot, count = lots[count], count + 1
+            lot[ORDER.slot], lot[ORDER.energy_wh], lot[ORDER.limit] = slot, -energy_wh, floor[slot]
+    return lots[:count]
 
 
 def claims_on(calls: Sequence[Orders], contracts: Sequence[Bookings], lacking_wh: Ints) -> list[Orders]:
@@ -47,7 +47,7 @@ def backed_by(contracts: Bookings, had_wh: Column, offered_wh: Column) -> Column
 
     The share that it had of all that it offered counts twice. Once would only undo what a boast has won.
     """
-    backed_wh, _ = _by_slot(contracts, len(had_wh))
+    backed_wh = sum_by(contracts[:, BOOKING.slot], contracts[:, BOOKING.energy_wh], len(had_wh))
     for slot, had in enumerate(had_wh):
         most = max(offered_wh[slot], had, 1)
         backed_wh[slot] = min(backed_wh[slot] * had // most * had // most, had)
@@ -57,18 +57,18 @@ def backed_by(contracts: Bookings, had_wh: Column, offered_wh: Column) -> Column
 @compiled
 def within_contracts(claims: Orders | Bookings, contracts: Bookings) -> bool:
     """Whether the contracts cover the claims, in each slot and at each price."""
-    left_wh = contracts[:, BOOKING.energy_wh].copy()
-    for claim in range(len(claims)):
-        slot, wanted_wh = claims[claim, BOOKING.slot], claims[claim, BOOKING.energy_wh]
-        for row in range(len(contracts)):
-            if (
-                contracts[row, BOOKING.slot] == slot
-                and contracts[row, BOOKING.price] == claims[claim, BOOKING.price]
-            ):
-                taken_wh = min(left_wh[row], wanted_wh)
-                left_wh[row], wanted_wh = left_wh[row] - taken_wh, wanted_wh - taken_wh
-                if not wanted_wh:
-                    break
-        if wanted_wh > 0:
-            return False
+    terms = np.empty(len(contracts) + len(claims), np.int64)
+    for row in range(len(terms)):
+        own = contracts[row] if row < len(contracts) else claims[row - len(contracts)]
+        terms[row] = own[BOOKING.slot] * 2**32 + own[BOOKING.price]
+    left_wh = last = 0
+    # Among equal terms, the contracts stay before the claims.
+    for row in np.argsort(terms, kind="mergesort"):
+        left_wh, last = left_wh if terms[row] == last else 0, terms[row]
+        if row < len(contracts):
+            left_wh += contracts[row, BOOKING.energy_wh]
+        else:
+            left_wh -= claims[row - len(contracts), BOOKING.energy_wh]
+            if left_wh < 0:
+                return False
     return True

@@ -43,10 +43,11 @@ def _sellers_median(lots: Orders, calls: int, price: Column, is_known: bool) -> 
             place -= 1
         floors[slot, place] = floor
         counts[slot] += 1
+    medians = np.empty(len(price), np.int64)
     for slot, known in enumerate(price):
         heard = floors[slot, counts[slot] // 2]
-        counts[slot] = min(max(heard, known), known + abs(known) // 50) if is_known else heard
-    return counts
+        medians[slot] = min(max(heard, known), known + abs(known) // 50) if is_known else heard
+    return medians
 
 
 @compiled

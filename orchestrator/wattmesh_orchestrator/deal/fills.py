@@ -1,11 +1,15 @@
 """Fills: one party's share of a deal's trades."""
 
+from itertools import pairwise
+
 import numpy as np
 
-from wattmesh_orchestrator.arithmetic.compiled import compiled
+from wattmesh_orchestrator.arithmetic.compiled import Column, compiled
 from wattmesh_protocol.errors import PeerError
 from wattmesh_protocol.tables import BOOKING, FILL, ORDER, TRADE, Bookings, Fills, Orders, Trades
 from wattmesh_protocol.units import MAX_PRICE, Ints
+
+_SIDES = (TRADE.seller, TRADE.sell_order, TRADE.buyer), (TRADE.buyer, TRADE.buy_order, TRADE.seller)
 
 
 @compiled
@@ -20,6 +24,31 @@ def fills_of(trades: Trades, party: int) -> Fills:
             fill[FILL.party] = buyer if party == seller else seller
             fill[FILL.energy_wh], fill[FILL.price] = trade[TRADE.energy_wh], trade[TRADE.price]
     return fills[:count]
+
+
+def fills_by_party(trades: Trades, parties: int) -> list[Fills]:
+    fills, starts = _by_party(trades, parties)
+    return [fills[start:end] for start, end in pairwise(starts.tolist())]
+
+
+@compiled
+def _by_party(trades: Trades, parties: int) -> tuple[Fills, Column]:
+    """Both sides of the trades, by party and then in their order, and where each party's begin."""
+    starts = np.zeros(parties + 2, np.int64)
+    for row in range(len(trades)):
+        starts[trades[row, TRADE.seller] + 2] += 1
+        starts[trades[row, TRADE.buyer] + 2] += 1
+    for party in range(parties):
+        starts[party + 2] += starts[party + 1]
+    fills = np.empty((2 * len(trades), len(FILL)), np.int64)
+    for row in range(len(trades)):
+        for own, order, other in _SIDES:
+            place = starts[trades[row, own] + 1]
+            starts[trades[row, own] + 1] += 1
+            fills[place, FILL.order], fills[place, FILL.party] = trades[row, order], trades[row, other]
+            fills[place, FILL.energy_wh] = trades[row, TRADE.energy_wh]
+            fills[place, FILL.price] = trades[row, TRADE.price]
+    return fills, starts[:-1]
 
 
 @compiled
