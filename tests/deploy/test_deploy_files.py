@@ -8,6 +8,7 @@ import pytest
 
 from tests.support import ROOT, edit, give_free_ports, street_folder
 from wattmesh_deploy.remote.hosts import Host, read_hosts
+from wattmesh_deploy.remote.staging import stage
 from wattmesh_node.settings.community import community_of, load_community
 from wattmesh_node.settings.node import load_node
 
@@ -96,3 +97,29 @@ def test_a_python_of_32_bits_is_refused(cli, monkeypatch):
     monkeypatch.setattr("sys.maxsize", 2**31 - 1)
     ended = cli("demo")
     assert ended.code == 2 and "Install a 64-bit system" in ended.err
+
+
+def test_the_price_file_of_a_later_tariff_goes_to_the_host(tmp_path, street):
+    home = street / "nodes/home-01"
+    (home / "later.csv").write_text("timestamp,price\n")
+    with (home / "node.toml").open("a") as settings:
+        settings.write('[[tariff.changes]]\nstart = 2027-03-01\nimport = { file = "later.csv" }\n')
+    community = load_community(street)
+    stage(community, "home-01", community.addresses, tmp_path / "host")
+    assert (tmp_path / "host/settings/nodes/member/later.csv").exists()
+
+
+@pytest.mark.parametrize(
+    ("heading", "message"),
+    [("Import (kWh)", "No member answered"), ("Import", "wattmesh meter FILE --out NEW")],
+)
+def test_join_reads_an_export_of_any_name_and_advises_no_flag_that_it_lacks(
+    cli, tmp_path, street, monkeypatch, heading, message
+):
+    monkeypatch.setattr("wattmesh_deploy.community.members.submit", lambda *_, **__: {})
+    export = tmp_path / f"{'export_' * 12}.csv"
+    rows = (f"2024-06-03 {hour:02}:00,0.{hour % 3 + 1}\n" for hour in range(24))
+    export.write_text(f"Start,{heading}\n{''.join(rows)}")
+    cli("invite", street, "new", "--out", tmp_path / "invitation")
+    flags = "--import-price", 0.3, "--export-price", 0.1, "--address", "127.0.0.1:7400", "--meter", export
+    assert message in cli("join", tmp_path / "invitation", tmp_path / "new", *flags).err

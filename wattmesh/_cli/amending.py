@@ -25,9 +25,9 @@ def amend(
 
     founder = Founder.of(folder)
     amendment = amendments.draft(founder.community, parse_date("--start", start), settings, member)
-    spread = founder.publish(amendment)
+    told = founder.publish(amendment)
     flags = [f"{flag} = {str(value).lower()} for {member}" for flag, value in amendment.flags]
-    print(f"From {amendment.start}: {', '.join([*amendment.wording, *flags])}.", spread, sep="\n")
+    print(f"From {amendment.start}: {', '.join([*amendment.wording, *flags])}.", told, sep="\n")
 
 
 def limit(
@@ -50,7 +50,7 @@ def limit(
     founder = Founder.of(folder)
     read = read_limits(file, ZoneInfo(founder.community.charter.timezone))
     first = limits.first_day(founder.community, read, parse_date("--start", start) if start else None)
-    spread = founder.publish(*limits.draft_limits(founder.community, read, first))
+    told = founder.publish(*limits.draft_limits(founder.community, read, first))
     charter = load_community(folder).directory().charter.on(first)
     if read.period and read.period.first < first:
         print(f"The file's days before {first} are left out.")
@@ -58,7 +58,7 @@ def limit(
         f"From {first} to {read.period.last}. On the first day:" if read.period else f"Each day from {first}:"
     )
     print(*(f"  {limits.described(charter.limits, field)}" for field in read.values), sep="\n")
-    print(*limits.gaps(read), *limits.unheeded(charter), spread, sep="\n")
+    print(*limits.lifted_limits(read), *limits.why_no_effect(charter), told, sep="\n")
 
 
 def rekey(

@@ -7,6 +7,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from wattmesh._cli.hints import print_notes
 from wattmesh._cli.options import CommunityFolder, parse_date, parse_price, today_in
 from wattmesh_protocol.errors import InputError
 
@@ -54,7 +55,7 @@ def join(
         if value is not None and not is_address(value):
             raise InputError(f'{flag} is "{value}". Write a host and a port, such as 192.0.2.7:7400.')
     prices = parse_price("--import-price", import_price), parse_price("--export-price", export_price)
-    home = members.join(invitation, folder, address or "", peer, prices, meter)
+    home = members.join(invitation, folder, address or "", peer, prices, meter, print_notes)
     print(f"Joined. Look over {home / 'node.toml'}, then run: wattmesh node {shlex.quote(str(home))}")
 
 

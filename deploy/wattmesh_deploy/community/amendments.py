@@ -2,19 +2,18 @@
 
 import tomllib
 from collections.abc import Iterator, Sequence
-from datetime import date
+from datetime import date, timedelta
 from decimal import Decimal
 from typing import Any, cast, get_args
 
 import msgspec
 
-from wattmesh_node.live.clock import LiveClock
+from wattmesh_deploy.community.founder import earliest_change
 from wattmesh_node.settings.community import COMMUNITY_FILE, CommunitySettings, period_of, with_settings
 from wattmesh_node.settings.section import nearest
 from wattmesh_protocol.charter import BUYER_MARKETS, FIXED_FIELDS, Amendment, Charter, Flag
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.messages import MAX_CLAIM_BYTES
-from wattmesh_protocol.timetable import first_unbegun_day
 
 _FIXED = ("id", "format", "timezone", "slot_minutes", "keys", "members")
 _LOCAL = ("replay", "live")
@@ -26,22 +25,16 @@ def draft(community: CommunitySettings, start: date, texts: Sequence[str], membe
     if len(settings) < len(texts):
         raise InputError("--set names one setting twice. Give each once.")
     flags = _flags(charter, member, settings)
+    start = period_of(start, 1).first
     wording = tuple(f"{key} = {text}" for key, text in settings.items() if key not in dict(flags))
-    earlier = [
-        line
-        for held in charter.amendments
-        if held.start <= period_of(start, 1).first
-        for line in held.wording
-    ]
+    earlier = [line for held in charter.amendments if held.start <= start for line in held.wording]
     changes = dict(_differences(charter.on(start), _read(community, [*earlier, *wording])))
     if not changes and all(getattr(charter.on(start).roster[member or ""], f) == value for f, value in flags):
         raise InputError(f"That changes nothing: it is already so on {start}.")
     if "currency" in changes and start.day != 1:
         raise InputError("A statement has one currency, so change it on the first of a month.")
     serial = max((held.serial for held in charter.amendments), default=0) + 1
-    amendment = Amendment(
-        period_of(start, 1).first, serial, msgspec.msgpack.encode(changes), member or "", flags, wording
-    )
+    amendment = Amendment(start, serial, msgspec.msgpack.encode(changes), member or "", flags, wording)
     if len(msgspec.msgpack.encode(amendment)) > MAX_CLAIM_BYTES:
         raise InputError("That is too much for one amendment. Make several, with the same --start.")
     amended = msgspec.structs.replace(charter, amendments=tuple(sorted((*charter.amendments, amendment))))
@@ -118,13 +111,9 @@ def _differences(
 
 def _check_eras(community: CommunitySettings, amended: Charter, start: date) -> None:
     if community.live:
-        earliest = first_unbegun_day(amended, LiveClock(community.live).today(amended))
-        if start < earliest:
-            raise InputError(
-                f"--start is {start}, but trading for that day may have begun. Choose {earliest} or later."
-            )
+        earliest_change(community, amended, start)
     for day in sorted({held.start for held in amended.amendments if held.start >= start}):
-        era, before = amended.on(day), amended.on(date.fromordinal(day.toordinal() - 1))
+        era, before = amended.on(day), amended.on(day - timedelta(1))
         buyers = sum(member.buyer for member in era.members)
         if buyers > 1 or (not buyers and BUYER_MARKETS.intersection(era.markets)):
             raise InputError(

@@ -1,7 +1,6 @@
 """Checks a file of better readings, and leaves it for the member's node."""
 
 import os
-from collections.abc import Callable, Sequence
 from datetime import date, timedelta
 from pathlib import Path
 from zoneinfo import ZoneInfo
@@ -9,6 +8,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from wattmesh_deploy.community.founder import own_community
+from wattmesh_deploy.community.meters import OnNotes
 from wattmesh_formats.meters.meter_file import in_slots, understand_meter
 from wattmesh_formats.tables.hints import Hints
 from wattmesh_node.ledger.records import READING, Profile, accepting, decode_record
@@ -24,13 +24,7 @@ from wattmesh_protocol.slots import FIRST_DATE, LAST_DATE
 from wattmesh_protocol.units import kwh_text
 
 
-def correct(
-    folder: Path,
-    file: Path,
-    hints: Hints,
-    known: date | None,
-    on_notes: Callable[[Path, Sequence[str]], None],
-) -> str:
+def correct(folder: Path, file: Path, hints: Hints, known: date | None, on_notes: OnNotes) -> str:
     """Returns what will happen."""
     community, name = own_community(folder), name_in(folder)
     charter = community.directory().charter
@@ -43,15 +37,16 @@ def correct(
             f"{file}: covers no whole slot of {charter.slot_minutes} minutes. Export a longer time."
         )
     is_cut = (readings.start, readings.end) != (meter.readings.start, meter.readings.end)
-    has = charter.date_at(readings.start), charter.date_at(readings.end - 1)
+    covered = charter.date_at(readings.start), charter.date_at(readings.end - 1)
     first, last = _open_days(community, folder, name, known and period_of(known, 1).first)
-    if has[1] < first or has[0] > last or (known and has[0] > known):
+    if covered[1] < first or covered[0] > last or (known and covered[0] > known):
         latest = min(last, known or last)
         raise InputError(
-            f"{file}: has readings from {has[0]} to {has[1]}, but only days from {first} to {latest} can be "
-            f"corrected: those that {name} has traded, within the community's correction_days."
+            f"{file}: has readings from {covered[0]} to {covered[1]}, but only days from {first} to "
+            f"{latest} can be corrected: those that {name} has traded, "
+            "within the community's correction_days."
         )
-    first, last = max(first, has[0]), min(last, has[1])
+    first, last = max(first, covered[0]), min(last, covered[1])
     readings = readings.between(charter.day(first).start, charter.day(last).end)
     sides = {
         side: energy_wh.tolist() if total is not None or energy_wh.any() else None
@@ -60,14 +55,7 @@ def correct(
             ("generation", readings.generation_wh, meter.export_kwh),
         )
     }
-    with users_file(folder / CORRECTIONS_FOLDER, "made", "Run this as the user who runs the node."):
-        (folder / CORRECTIONS_FOLDER).mkdir(exist_ok=True)
-    Corrections(folder / CORRECTIONS_FOLDER).add(
-        Correction(FORMAT, first, last, known, readings.start, *sides.values())
-    )
-    if os.geteuid() == 0:  # The daemon may have a user of its own, who must be able to read it.
-        for path in (folder / CORRECTIONS_FOLDER, *(folder / CORRECTIONS_FOLDER).iterdir()):
-            os.chown(path, folder.stat().st_uid, folder.stat().st_gid, follow_symlinks=False)
+    _store(folder, Correction(FORMAT, first, last, known, readings.start, *sides.values()))
     on_notes(file, meter.notes)
     sums = [
         f"{kwh_text(sum(wh))} kWh of {side}{was}" if wh else f"its {side} as metered"
@@ -76,12 +64,23 @@ def correct(
     lines = [f"From {first} to {last}, {name} now has {' and '.join(sums)}."]
     if is_cut:
         lines.append("The file begins or ends within a slot, which stays as it was.")
-    if has != (first, last):
-        lines.append(f"The file runs from {has[0]} to {has[1]}. Its other days cannot be corrected.")
+    if covered != (first, last):
+        lines.append(f"The file runs from {covered[0]} to {covered[1]}. Its other days cannot be corrected.")
     night = f"the night after {known}" if known else "the node's next night"
     lines.append(f"Days that have been settled are settled again in {night}, as far as")
     lines.append("the neighbours that it traded with are there. Otherwise its log says `correction_waits`.")
     return "\n".join(lines)
+
+
+def _store(member_folder: Path, correction: Correction) -> None:
+    folder = member_folder / CORRECTIONS_FOLDER
+    with users_file(folder, "made", "Run this as the user who runs the node."):
+        folder.mkdir(exist_ok=True)
+    Corrections(folder).add(correction)
+    if os.geteuid() == 0:  # The daemon may have a user of its own, who must be able to read it.
+        owner = member_folder.stat()
+        for path in (folder, *folder.iterdir()):
+            os.chown(path, owner.st_uid, owner.st_gid, follow_symlinks=False)
 
 
 def _as_metered(community: CommunitySettings, folder: Path, better: Readings) -> list[str]:
@@ -98,8 +97,8 @@ def _as_metered(community: CommunitySettings, folder: Path, better: Readings) ->
                         days[entry.day] = old.between(better.start, better.end)
     if sum(len(old.load_wh) for old in days.values()) < len(better.load_wh):
         return ["", ""]
-    sums_wh = sum(np.array([old.load_wh.sum(), old.generation_wh.sum()]) for old in days.values())
-    return [f" (it was {kwh_text(int(wh))})" for wh in np.ravel(sums_wh)]
+    sides_wh = [old.load_wh for old in days.values()], [old.generation_wh for old in days.values()]
+    return [f" (it was {kwh_text(int(np.concatenate(side).sum()))})" for side in sides_wh]
 
 
 def _open_days(
@@ -110,14 +109,13 @@ def _open_days(
     first, last = member.joins or FIRST_DATE, member.leaves - timedelta(1) if member.leaves else LAST_DATE
     if live:
         today = LiveClock(live).today(charter)
-        first, last, known = (
-            max(first, live.start or first),
-            min(last, known or today),
-            max(known or today, today),
-        )
+        first, last = max(first, live.start or first), min(last, known or today)
+        known = max(known or today, today)
         if (folder / LEDGER_FILE).exists():
             with LedgerReader(folder / LEDGER_FILE) as ledger:
                 first = max(first, ledger.first_day() or first)
     else:
         first, last = max(first, community.replay.first), min(last, community.replay.last)
-    return max(first, known - timedelta(charter.on(known).correction_days)) if known else first, last
+    if known:
+        first = max(first, known - timedelta(charter.on(known).correction_days))
+    return first, last

@@ -1,23 +1,27 @@
 """What the holder of the founding key does with a certificate: sign it, keep it, and tell the members."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from datetime import date
 from pathlib import Path
 from typing import Self
 
 from wattmesh_node.ledger.records import read_directory
 from wattmesh_node.ledger.store import LEDGER_FILE, LedgerError, LedgerReader
+from wattmesh_node.live.clock import LiveClock
 from wattmesh_node.net.client import ask_nodes
 from wattmesh_node.settings.certificates import write_certificates
 from wattmesh_node.settings.community import COMMUNITY_FILE, CommunitySettings, community_of, load_community
 from wattmesh_node.settings.keys import FOUNDING_KEY_FILE, OPERATOR_KEY_FILE, Keys, read_keys
+from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.directory import Claim, Directory, NewKeys, Revocation, claim_in
 from wattmesh_protocol.errors import InputError, PeerError
 from wattmesh_protocol.messages import MAX_CERTIFICATES, AskStatus, Certificate, Certificates
 from wattmesh_protocol.service import Acknowledgement
+from wattmesh_protocol.timetable import first_unbegun_day
 
-WAIT_S = 10.0
+_WAIT_S = 10.0
 _MAX_ASKED = 200
 
 
@@ -30,15 +34,13 @@ class Founder:
     def of(cls, folder: Path) -> Self:
         """A live community's members may know of certificates that the folder lacks, such as admissions."""
         community = load_community(folder)
-        founding_keys(community)
+        founding_keys(community)  # Before anyone is asked, and again if that brings a handover.
         if community.live and community.client_keys and (folder / OPERATOR_KEY_FILE).exists():
             secret = read_keys(folder / OPERATOR_KEY_FILE, community.client_keys.operator_key, "the operator")
             directory = community.directory()
-            nodes = whereabouts(community, directory)
+            nodes = endpoints(community, directory)
             for answer in ask_nodes(secret.link_secret, nodes, AskStatus(), 3, one_will_do=True).values():
-                for certificate in answer.certificates:
-                    with suppress(PeerError):
-                        directory.add(certificate)
+                add_valid(directory, answer.certificates)
             community = replace(community, certificates=tuple(directory.certificates))
         return cls(community, founding_keys(community))
 
@@ -57,7 +59,7 @@ class Founder:
         secret, before, answers = self.keys.link_secret, community.directory(), {}
         for first in range(0, len(certificates), MAX_CERTIFICATES):
             batch = certificates[first : first + MAX_CERTIFICATES]
-            if not (answers := dict(hand_in(secret, community, before, batch, None, one_will_do=False))):
+            if not (answers := submit(secret, community, before, batch, None, one_will_do=False)):
                 break
         refused = sorted(name for name, answer in answers.items() if answer.refusal)
         if not answers:
@@ -78,11 +80,25 @@ def own_community(member_folder: Path) -> CommunitySettings:
         return community
     with suppress(LedgerError), LedgerReader(member_folder / LEDGER_FILE) as ledger:
         directory = read_directory(ledger, Directory(community.charter))
-        for certificate in community.certificates:
-            with suppress(PeerError):
-                directory.add(certificate)
+        add_valid(directory, community.certificates)
         return replace(community, certificates=tuple(directory.certificates))
     return community
+
+
+def add_valid(directory: Directory, certificates: Iterable[Certificate]) -> None:
+    for certificate in certificates:
+        with suppress(PeerError):
+            directory.add(certificate)
+
+
+def earliest_change(community: CommunitySettings, charter: Charter, asked: date | None = None) -> date:
+    """A live community's first day for which nothing can have been signed. Refuses an earlier --start."""
+    earliest = first_unbegun_day(charter, LiveClock(community.live).today(charter))
+    if asked and asked < earliest:
+        raise InputError(
+            f"--start is {asked}, but trading for that day may have begun. Choose {earliest} or later."
+        )
+    return earliest
 
 
 def founding_keys(community: CommunitySettings) -> Keys:
@@ -98,7 +114,8 @@ def founding_keys(community: CommunitySettings) -> Keys:
     return keys
 
 
-def whereabouts(community: CommunitySettings, directory: Directory) -> dict[str, tuple[str, bytes]]:
+def endpoints(community: CommunitySettings, directory: Directory) -> dict[str, tuple[str, bytes]]:
+    """Each member's address and link key."""
     addresses = community.addresses | directory.addresses
     return {
         name: (addresses[name], m.link_key)
@@ -107,7 +124,7 @@ def whereabouts(community: CommunitySettings, directory: Directory) -> dict[str,
     }
 
 
-def hand_in(
+def submit(
     secret: bytes,
     community: CommunitySettings,
     directory: Directory,
@@ -115,8 +132,9 @@ def hand_in(
     peer: str | None,
     *,
     one_will_do: bool,
-) -> Mapping[str, Acknowledgement]:
-    nodes = whereabouts(community, directory)
+) -> dict[str, Acknowledgement]:
+    """Sends certificates to the running members, or to `peer` alone, and returns their answers."""
+    nodes = endpoints(community, directory)
     if isinstance(claim := claim_in(certificates[0]), Revocation | NewKeys):
         nodes.pop(claim.name, None)
     nodes = {name: place for name, place in nodes.items() if place[0]}
@@ -125,5 +143,5 @@ def hand_in(
         likeliest = sorted(nodes, key=lambda name: nodes[name][0] != peer)
         nodes = {name: (peer, nodes[name][1]) for name in likeliest}
     asked = dict(list(nodes.items())[:_MAX_ASKED])
-    answers = ask_nodes(secret, asked, Certificates(tuple(certificates)), WAIT_S, one_will_do=one_will_do)
+    answers = ask_nodes(secret, asked, Certificates(tuple(certificates)), _WAIT_S, one_will_do=one_will_do)
     return {name: answer for name, answer in answers.items() if isinstance(answer, Acknowledgement)}

@@ -101,7 +101,7 @@ def _add_households(founded: Founded, paths: Sequence[Path]) -> None:
     described = []
     for path in paths:
         if (household := read_household(Section.read(path, ("household",), versioned=False))) is None:
-            raise InputError(f"{path}: has no [household] table. See docs/retail.md for its settings.")
+            raise InputError(f"{path}: has no [household] table. See docs/plans.md for its settings.")
         described.append((read_text(path), household.panels is not None))
     for index, (text, has_panels) in zip(range(len(founded.members)), cycle(described), strict=False):
         member = founded.members[index]

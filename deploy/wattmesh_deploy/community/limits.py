@@ -6,14 +6,13 @@ from datetime import date, timedelta
 import msgspec
 import numpy as np
 
+from wattmesh_deploy.community.founder import earliest_change
 from wattmesh_formats.network.limit_file import LimitFile
-from wattmesh_node.live.clock import LiveClock
 from wattmesh_node.settings.community import CommunitySettings, period_of
 from wattmesh_protocol.charter import Amendment, Charter
 from wattmesh_protocol.codec import MAX_FRAME_BYTES
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.network_limits import NO_LIMIT_W, QUARTERS, NetworkLimits, shortest
-from wattmesh_protocol.timetable import first_unbegun_day
 
 # A node's status holds all certificates in one frame, and members must still be able to join and leave.
 _MAX_CERTIFICATE_BYTES = MAX_FRAME_BYTES * 3 // 4
@@ -24,12 +23,7 @@ def first_day(community: CommunitySettings, file: LimitFile, asked: date | None)
     """In a live community, no day for which anything may have been signed."""
     start = asked or (file.period.first if file.period else community.replay.first)
     if community.live:
-        charter = community.directory().charter
-        earliest = first_unbegun_day(charter, LiveClock(community.live).today(charter))
-        if asked and asked < earliest:
-            raise InputError(
-                f"--start is {asked}, but trading for that day may have begun. Choose {earliest} or later."
-            )
+        earliest = earliest_change(community, community.directory().charter, asked)
         start = max(start, earliest) if asked or file.period else earliest
     if file.period and start > file.period.last:
         raise InputError(f"The file ends on {file.period.last}, and its limits can hold only from {start}.")
@@ -69,10 +63,10 @@ def _changes(charter: Charter, file: LimitFile, start: date) -> Iterator[tuple[d
             before = charter.on(day).limits
             standing = getattr(before, field) if day in reset else standing
             quarters = file.laid_over(field, before.by_quarter(field), charter.day(day))
-            if (
-                wanted := shortest(field, quarters.reshape(-1, in_slot).min(axis=1).repeat(in_slot))
-            ) != standing:
-                yield day, field, (standing := wanted)
+            wanted = shortest(field, quarters.reshape(-1, in_slot).min(axis=1).repeat(in_slot))
+            if wanted != standing:
+                standing = wanted
+                yield day, field, wanted
 
 
 def described(limits: NetworkLimits, field: str) -> str:
@@ -87,15 +81,14 @@ def described(limits: NetworkLimits, field: str) -> str:
     return f"{name}: {', '.join(steps[:6])}" + f", and {len(steps) - 6} more steps" * (len(steps) > 6)
 
 
-def gaps(file: LimitFile) -> Iterator[str]:
+def lifted_limits(file: LimitFile) -> Iterator[str]:
     """An empty cell lifts a limit, which may not be what the sender meant."""
     for field in ("import_w", "export_w"):
         if hours := int(np.sum(file.values.get(field, 0) == NO_LIMIT_W)) / 4:
             yield f"The file lifts the {field.removesuffix('_w')} limit for {hours:g} hours."
 
 
-def unheeded(charter: Charter) -> Iterator[str]:
-    """Why a limit would have no effect."""
+def why_no_effect(charter: Charter) -> Iterator[str]:
     if charter.limits.import_w or charter.limits.export_w:
         if not any(member.flexible for member in charter.members):
             yield "No member is flexible, so no load will move. The audit says where the limit is passed."

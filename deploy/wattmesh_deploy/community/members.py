@@ -7,10 +7,11 @@ from zoneinfo import ZoneInfo
 import msgspec
 
 from wattmesh_deploy.community.folders import check_unused, make_folder
-from wattmesh_deploy.community.founder import founding_keys, hand_in
-from wattmesh_deploy.community.meters import read_meters
+from wattmesh_deploy.community.founder import founding_keys, submit
+from wattmesh_deploy.community.meters import OnNotes, read_files
 from wattmesh_deploy.community.templates import Founder, Terms, node_text
 from wattmesh_formats.meters.meter_file import meter_text
+from wattmesh_formats.tables.hints import NO_HINTS, UnsettledError
 from wattmesh_formats.tables.text import read_text
 from wattmesh_node.net.ports import every_interface, listen
 from wattmesh_node.settings.certificates import certificates_in, certificates_text, write_certificates
@@ -22,14 +23,10 @@ from wattmesh_node.settings.community import (
     name_fault,
     node_folder,
 )
-from wattmesh_node.settings.keys import (
-    KEY_FILE,
-    Keys,
-    write_keys,
-    write_private,
-)
+from wattmesh_node.settings.keys import KEY_FILE, Keys, write_keys, write_private
 from wattmesh_node.settings.node import METER_FILE
 from wattmesh_node.settings.section import FORMAT, Section, nearest
+from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.directory import Admission, Directory, Invitation, Revocation, claim_in
 from wattmesh_protocol.errors import InputError, PeerError, users_file
 from wattmesh_protocol.messages import Certificate
@@ -56,7 +53,13 @@ def invite(community: CommunitySettings, invitation: Invitation, out: Path) -> N
 
 
 def join(
-    path: Path, folder: Path, address: str, peer: str | None, prices: tuple[int, int], meter: Path | None
+    path: Path,
+    folder: Path,
+    address: str,
+    peer: str | None,
+    prices: tuple[int, int],
+    meter: Path | None,
+    on_notes: OnNotes,
 ) -> Path:
     """Returns the new member's folder. If no peer answers, its keys are kept for the next try."""
     file = Section.read(path, ("ticket", "guest", "community", "invitation", "certificates"))
@@ -66,10 +69,7 @@ def join(
         raise InputError(
             "--address is missing. This community has no relays, so each member needs an open port."
         )
-    history = "timestamp,load_kwh,generation_kwh\n"
-    if meter:
-        (readings,) = read_meters([meter], charter.timezone, charter.slot_minutes).values()
-        history = meter_text(readings, ZoneInfo(charter.timezone))
+    history = _history(meter, charter, on_notes) if meter else "timestamp,load_kwh,generation_kwh\n"
     if not (home / KEY_FILE).exists():
         check_unused(folder)
         make_folder(home)
@@ -81,7 +81,7 @@ def join(
         Admission(signed, keys.signing_key, keys.link_key, address), file.key("ticket")
     )
 
-    answers = hand_in(file.key("guest"), community, directory, [admission], peer, one_will_do=True)
+    answers = submit(file.key("guest"), community, directory, [admission], peer, one_will_do=True)
     if not answers:
         where = f"at {peer}" if peer else "at the addresses in the invitation"
         raise InputError(
@@ -104,6 +104,18 @@ def join(
     return home
 
 
+def _history(file: Path, charter: Charter, on_notes: OnNotes) -> str:
+    """In the plain format."""
+    try:
+        readings = read_files({file: NO_HINTS}, charter.timezone, charter.slot_minutes, on_notes)[file]
+    except UnsettledError as error:
+        # The flags that would settle it are those of `meter`.
+        raise InputError(
+            f"{error.fault} Write the plain format with `wattmesh meter FILE --out NEW`."
+        ) from None
+    return meter_text(readings, ZoneInfo(charter.timezone))
+
+
 def _listening_for(address: str) -> str:
     if not address:
         with listen("127.0.0.1:0") as free:
@@ -123,7 +135,7 @@ def revoke(community: CommunitySettings, revocation: Revocation) -> list[str]:
     ):
         raise InputError(f"{member.name} leaves on {member.leaves}, which cannot be put off. Invite it anew.")
     certificate = directory.certify(revocation, founding.signing_seed)
-    answers = hand_in(founding.link_secret, community, directory, [certificate], None, one_will_do=False)
+    answers = submit(founding.link_secret, community, directory, [certificate], None, one_will_do=False)
     told = [name for name, answer in answers.items() if not answer.refusal]
     if revocation.name in directory.roster:
         directory.add(certificate)

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from datetime import date, datetime, timedelta
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 from zoneinfo import ZoneInfo
 
 from wattmesh_formats.meters.members import understand_members
@@ -19,6 +19,9 @@ from wattmesh_protocol.slots import HOUR_S, SLOT_MINUTES, Period, midnight
 _EXPORTS = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".xml")
 
 _Source = TypeVar("_Source", Path, str)
+
+OnNotes: TypeAlias = Callable[[Path, Sequence[str]], None]
+"""Is told what was assumed about a file."""
 
 
 class Stay(NamedTuple):
@@ -56,10 +59,9 @@ def read_meters(
     timezone: str,
     slot_minutes: int | None = None,
     hints: Mapping[Path, Hints] | None = None,
-    on_notes: Callable[[Path, Sequence[str]], None] = warn_of,
+    on_notes: OnNotes = warn_of,
 ) -> dict[str, Readings]:
-    """Each file's readings under its stem, in slots as long as the longest interval unless told otherwise."""
-    zone = ZoneInfo(timezone)
+    """A member for each file, named by its stem."""
     sources: dict[str, Path] = {}
     for path in paths:
         if fault := name_fault(path.stem):
@@ -68,16 +70,24 @@ def read_meters(
         if other := sources.get(path.stem.casefold()):
             raise InputError(f"{path} and {other} would both be the member {path.stem}. Rename one.")
         sources[path.stem.casefold()] = path
-    raw = {}
-    for path in paths:
-        understood = understand_meter(path, zone, (hints or {}).get(path, NO_HINTS))
+    files = {path: (hints or {}).get(path, NO_HINTS) for path in paths}
+    return {path.stem: own for path, own in read_files(files, timezone, slot_minutes, on_notes).items()}
+
+
+def read_files(
+    files: Mapping[Path, Hints], timezone: str, slot_minutes: int | None, on_notes: OnNotes
+) -> dict[Path, Readings]:
+    """In slots as long as the longest interval, unless told otherwise."""
+    zone, raw = ZoneInfo(timezone), {}
+    for path, hints in files.items():
+        understood = understand_meter(path, zone, hints)
         on_notes(path, understood.notes)
         raw[path] = understood.readings
     meters = _in_slots(raw, slot_minutes, zone)
     for path, readings in meters.items():
         if not readings.whole_days(zone).days:
             raise InputError(f"{path}: holds no whole day in {timezone}. Export at least one.")
-    return {path.stem: readings for path, readings in meters.items()}
+    return meters
 
 
 def read_each_meter(
@@ -85,7 +95,7 @@ def read_each_meter(
     timezone: str,
     slot_minutes: int | None,
     table: Mapping[str, str],
-    on_notes: Callable[[Path, Sequence[str]], None] = warn_of,
+    on_notes: OnNotes = warn_of,
 ) -> tuple[dict[str, Readings], dict[str, Stay]]:
     """A member whose data begins late joins on that day, and one whose data ends early leaves."""
     zone, names = ZoneInfo(timezone), dict[str, str]()

@@ -1,4 +1,4 @@
-"""An emulated home as a process that knows only MQTT. It takes its orders on stdin, and ends with it."""
+"""An emulated home as a process that knows only MQTT. It reads its setup from stdin, and ends with that."""
 
 import json
 import select
@@ -24,7 +24,7 @@ _CHARGE_OF_NO_BATTERY = 50
 
 
 @dataclass(frozen=True, slots=True)
-class Orders:
+class Setup:
     spec: HomeSpec
     port: int
     meter_topic: str
@@ -36,39 +36,39 @@ class Orders:
 
 
 class _Device:
-    def __init__(self, orders: Orders) -> None:
-        self._orders, self._home = orders, Home(orders.spec)
-        self._due, self._starts_at = orders.spec.start, 0.0
+    def __init__(self, setup: Setup) -> None:
+        self._setup, self._home = setup, Home(setup.spec)
+        self._due, self._starts_at = setup.spec.start, 0.0
         self._registers_wh = {name: _FIRST_READING_WH for pair in _REGISTERS for name in pair}
         self._reported_wh, self._written = (0, 0), 0
         self._client = Client(CallbackAPIVersion.VERSION2)
         self._client.on_message = lambda _, __, message: self._on_set_point(message)
         self._client.on_socket_open = lambda _, __, link: _send_at_once(link)
         self._client.max_inflight_messages_set(0)
-        self._client.connect("127.0.0.1", orders.port)
-        self._client.subscribe(orders.set_point_topic)
+        self._client.connect("127.0.0.1", setup.port)
+        self._client.subscribe(setup.set_point_topic)
 
     def run(self, starts_at: float, record: TextIO) -> None:
         """`starts_at` is the wall time at which its first slot begins."""
-        self._starts_at, spec = starts_at, self._orders.spec
+        self._starts_at, spec = starts_at, self._setup.spec
         print("slot_start,minute", *Minute._fields[1:], sep=",", file=record)
         while not select.select([sys.stdin], [], [], 0)[0]:
             self._catch_up()
             self._write(record)
-            wait_s = (self._due - self._now()) / self._orders.speed if self._due <= spec.end else 0.1
+            wait_s = (self._due - self._now()) / self._setup.speed if self._due <= spec.end else 0.1
             if self._client.loop(min(max(wait_s, 0), 0.1)) != MQTTErrorCode.MQTT_ERR_SUCCESS:
                 sys.exit(f"The home of {spec.name} has lost its broker.")
 
     def _now(self) -> float:
-        return self._orders.spec.start + (time.time() - self._starts_at) * self._orders.speed
+        return self._setup.spec.start + (time.time() - self._starts_at) * self._setup.speed
 
     def _catch_up(self) -> None:
         """A process that was held up still sends every reading, each with its true time."""
-        now = min(self._now(), self._orders.spec.end)
+        now = min(self._now(), self._setup.spec.end)
         while self._due <= now:
             self._home.run_until(self._due)
             self._report()
-            self._due += self._orders.report_s
+            self._due += self._setup.report_s
         self._home.run_until(now)
 
     def _report(self) -> None:
@@ -78,7 +78,7 @@ class _Device:
         self._reported_wh = totals_wh
         charge = round(100 * battery.charge_wh / battery.capacity_wh, 1) if battery else _CHARGE_OF_NO_BATTERY
         reading = {"time": self._due, **self._registers_wh, "charge": abs(charge)}
-        self._client.publish(self._orders.meter_topic, json.dumps(reading), qos=1)
+        self._client.publish(self._setup.meter_topic, json.dumps(reading), qos=1)
 
     def _on_set_point(self, message: MQTTMessage) -> None:
         # A retained set-point may be of any age.
@@ -87,7 +87,7 @@ class _Device:
             self._home.battery.hear(bytes(message.payload), self._now())
 
     def _write(self, record: TextIO) -> None:
-        spec = self._orders.spec
+        spec = self._setup.spec
         for start, *values in self._home.record[self._written :]:
             into_s = (start - spec.start) % spec.slot_s
             slot = datetime.fromtimestamp(start - into_s, UTC)
@@ -105,11 +105,11 @@ def _send_at_once(link: object) -> None:
 def main() -> None:
     if not (line := sys.stdin.readline()):
         return
-    orders = msgspec.json.decode(line, type=Orders)
-    device = _Device(orders)
+    setup = msgspec.json.decode(line, type=Setup)
+    device = _Device(setup)
     print("ready", flush=True)
     if starts_at := sys.stdin.readline():
-        with Path(orders.record_file).open("w") as record:
+        with Path(setup.record_file).open("w") as record:
             device.run(float(starts_at), record)
 
 

@@ -40,8 +40,12 @@ def home_of(run: Run, node: NodeSettings, speed: int) -> HomeSpec:
     readings, battery = node.site.readings.padded(start, end), None
     if declared := node.site.battery:
         battery = EmulatedBattery(
-            *(declared.capacity_wh, declared.floor_wh, declared.charge_w, declared.discharge_w),
-            *(declared.charge_efficiency / MILLI, declared.discharge_efficiency / MILLI),
+            capacity_wh=declared.capacity_wh,
+            floor_wh=declared.floor_wh,
+            charge_w=declared.charge_w,
+            discharge_w=declared.discharge_w,
+            charge_efficiency=declared.charge_efficiency / MILLI,
+            discharge_efficiency=declared.discharge_efficiency / MILLI,
             charge_wh=declared.charge_wh(node.site.first_level),
             lapse_s=_ROUNDS_TO_LAPSE * _round_s(speed),
         )
@@ -66,7 +70,7 @@ def rehearse(
                 battery = replace(spec.battery, obeys=node.name not in disobedient)
                 spec = replace(spec, battery=None if node.name in missing else battery)
             homes[node.name] = stack.enter_context(_start_home())
-            _tell(homes[node.name], msgspec.json.encode(_orders(run, spec, port, speed)))
+            _tell(homes[node.name], msgspec.json.encode(_setup(run, spec, port, speed)))
         # The clock must not run while anything is still loading.
         for node in run.nodes:
             precompile(run.charter, node)
@@ -105,11 +109,11 @@ def _meter_topic(name: str) -> str:
     return f"homes/{topic_word(name)}/meter"
 
 
-def _orders(run: Run, spec: HomeSpec, port: int, speed: int) -> home_process.Orders:
+def _setup(run: Run, spec: HomeSpec, port: int, speed: int) -> home_process.Setup:
     report_s = max(step for step in range(1, int(_round_s(speed)) + 1) if spec.slot_s % step == 0)
     topics = _meter_topic(spec.name), f"wattmesh/{topic_word(spec.name)}/set_point_battery"
     record = run.node_folder(spec.name) / RECORD_FILE
-    return home_process.Orders(spec, port, *topics, report_s, speed, str(record))
+    return home_process.Setup(spec, port, *topics, report_s, speed, str(record))
 
 
 def _metered_by_home(run: Run, node: NodeSettings, port: int, start: int) -> NodeSettings:

@@ -61,6 +61,9 @@ def _files_named(value: object, key: str = "") -> Iterator[str]:
     if isinstance(value, dict):
         for inner_key, inner in value.items():
             yield from _files_named(inner, inner_key)
+    elif isinstance(value, list):
+        for inner in value:
+            yield from _files_named(inner)
     elif isinstance(value, str) and (key.endswith("file") or key in ("keys", "weather")):
         if "://" not in value:
             yield value
@@ -77,12 +80,10 @@ def address_on(host: Host, community: CommunitySettings) -> str:
     return "" if wanted == "none" else f"{wanted}:{known.rpartition(':')[2] or DEFAULT_PORT}"
 
 
-def write_addresses(community: CommunitySettings, addresses: Mapping[str, str]) -> bool:
-    """Notes where members now are, so that `status` and `invite` find them. Tells whether any moved."""
-    if all(community.addresses.get(name, address) == address for name, address in addresses.items()):
-        return False
-    write_atomically(community.folder / COMMUNITY_FILE, _with_addresses(community, addresses).encode())
-    return True
+def write_addresses(community: CommunitySettings, addresses: Mapping[str, str]) -> None:
+    """Notes where members now are, so that `status` and `invite` find them."""
+    if any(community.addresses.get(name, address) != address for name, address in addresses.items()):
+        write_atomically(community.folder / COMMUNITY_FILE, _with_addresses(community, addresses).encode())
 
 
 def _with_addresses(community: CommunitySettings, addresses: Mapping[str, str]) -> str:

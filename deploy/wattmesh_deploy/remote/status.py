@@ -1,7 +1,6 @@
 """Asks nodes for their status: all with the operator's key, one with its own, or those of an emulation."""
 
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TypeAlias
@@ -9,14 +8,14 @@ from typing import TypeAlias
 from msgspec.structs import replace
 
 from wattmesh_deploy.community.emulated import read_contacts
-from wattmesh_deploy.community.founder import own_community, whereabouts
+from wattmesh_deploy.community.founder import add_valid, endpoints, own_community
 from wattmesh_deploy.community.runs import RUN_FILE
 from wattmesh_deploy.processes.open_files import allow_many_open_files
 from wattmesh_node.net.client import ask_nodes
 from wattmesh_node.settings.community import COMMUNITY_FILE, NODE_FILE, load_community
 from wattmesh_node.settings.keys import OPERATOR_KEY_FILE, read_keys
 from wattmesh_node.settings.node import load_node
-from wattmesh_protocol.errors import InputError, PeerError
+from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.messages import AskStatus
 from wattmesh_protocol.service import Answer, Status
 
@@ -48,10 +47,10 @@ def _ask_emulation(folder: Path, wait_s: float) -> Statuses:
     nodes = {contact.name: (contact.address, contact.link_key) for contact in contacts}
     answers = ask_nodes(contacts[0].secret, nodes, AskStatus(), wait_s)
     # One that has finished meanwhile is not silent.
-    return _compared({*answers, *(contact.name for contact in read_contacts(folder))}, answers)
+    return _cross_checked({*answers, *(contact.name for contact in read_contacts(folder))}, answers)
 
 
-def _compared(asked: Iterable[str], answers: Mapping[str, Answer]) -> Statuses:
+def _cross_checked(asked: Iterable[str], answers: Mapping[str, Answer]) -> Statuses:
     """A node notices a silent peer only when it next needs it. All answers together show it at once."""
     statuses = {
         name: found if isinstance(found := answers.get(name), Status) else None for name in sorted(asked)
@@ -69,15 +68,11 @@ class _CommunityClient:
         if (folder / NODE_FILE).exists():
             self._community = community = own_community(folder)
             own = load_node(folder, community, live=True)
-            listed = whereabouts(community, community.directory()).get(own.name, ("",))[0]
+            listed = endpoints(community, community.directory()).get(own.name, ("",))[0]
             on_this_host = own.listen.replace("0.0.0.0:", "127.0.0.1:").replace("[::]:", "[::1]:")
             self._secret = own.keys.link_secret
-            self._only = {
-                own.name: (
-                    (listed if own.address is None else own.address) or on_this_host,
-                    own.keys.link_key,
-                )
-            }
+            address = listed if own.address is None else own.address
+            self._only = {own.name: (address or on_this_host, own.keys.link_key)}
         else:
             self._community = community = load_community(folder)
             if community.client_keys is None or not (folder / OPERATOR_KEY_FILE).exists():
@@ -91,18 +86,13 @@ class _CommunityClient:
         """Members that have joined or moved are learned from the first to answer."""
         nodes = self._nodes()
         if self._only is None:
-            self._take(ask_nodes(self._secret, nodes, AskStatus(), wait_s, one_will_do=True).values())
+            for answer in ask_nodes(self._secret, nodes, AskStatus(), wait_s, one_will_do=True).values():
+                add_valid(self._directory, answer.certificates)
             nodes = self._nodes()
         answers = ask_nodes(
             self._secret, nodes, AskStatus(), wait_s, through_relays=self._directory.has_relays
         )
-        return _compared(nodes, answers)
+        return _cross_checked(nodes, answers)
 
     def _nodes(self) -> dict[str, tuple[str, bytes]]:
-        return self._only or whereabouts(self._community, self._directory)
-
-    def _take(self, answers: Iterable[Answer]) -> None:
-        with suppress(PeerError):
-            for answer in answers:
-                for certificate in answer.certificates:
-                    self._directory.add(certificate)
+        return self._only or endpoints(self._community, self._directory)

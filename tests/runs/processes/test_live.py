@@ -28,7 +28,7 @@ from tests.support import (
     wait_until,
 )
 from wattmesh._audit.run import audit
-from wattmesh_deploy.community.founder import whereabouts
+from wattmesh_deploy.community.founder import endpoints
 from wattmesh_node.net.client import ask_nodes
 from wattmesh_node.settings.community import load_community
 from wattmesh_node.settings.keys import read_keys
@@ -108,7 +108,7 @@ def test_a_member_joins_and_trades_and_a_revoked_one_is_shut_out(cli, tmp_path, 
     assert {name: status["members"] for name, status in statuses.items()} == dict.fromkeys(daemons, 4)
     assert cli("status", street / "nodes/home-02").code == 0 and "operator.key" in cli("status", new).err
     founder = read_keys(founding, load_community(street).client_keys.guest_key, "the founder")
-    nodes = whereabouts(load_community(street), load_community(street).directory())
+    nodes = endpoints(load_community(street), load_community(street).directory())
     assert not ask_nodes(founder.link_secret, nodes, AskStatus(), 0.5), "a guest must not see the status"
     families = text_string_to_metric_families(get(metrics, "/metrics")[1])
     assert {family.name: family.samples[0].value for family in families}["wattmesh_members"] == 4
