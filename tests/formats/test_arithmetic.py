@@ -131,7 +131,7 @@ def test_a_column_that_is_named_twice_counts_once(understand):
     lines = ["Start;A kWh;B kWh", *rows(HOME.starts, HOME.load, HOME.wind)]
     assert understand(lines, load_column=("#2", "A kWh")).readings.load_wh.tolist() == HOME.load
     with pytest.raises(UnsettledError, match='has no "#9", but "A kWh", "B kWh"'):
-        understand(lines, load_column="#9")
+        understand(lines, load_column=("#9",))
 
 
 def test_the_mean_day_is_drawn_on_the_communitys_clock(cli, write):

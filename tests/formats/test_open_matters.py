@@ -40,7 +40,7 @@ OPEN = {
     "unit": (hourly("time;import", WH), "Wh", 72),
     "direction": (hourly("time;kWh", KWH[:8], start=JUNE + timedelta(hours=9)), "import", 8),
     "stamps": (hourly("time;import kWh", KWH[:23], start=JUNE + timedelta(hours=1)), "end", 23),
-    "load_column": (hourly("time;Flat A usage kWh;Flat B usage kWh", KWH[::-1], KWH), "flat b", 72),
+    "load_column": (hourly("time;Flat A usage kWh;Flat B usage kWh", KWH[::-1], KWH), ("flat b",), 72),
     "file_timezone": (hourly("time;import kWh", KWH, start=JUNE - timedelta(63)), ZoneInfo("UTC"), 72),
 }
 
@@ -89,7 +89,7 @@ def test_an_unnamed_column_beside_export_is_not_dropped(understand):
     content = hourly(";".join(["Hour start", *names]), KWH, KWH, SUN, SUN)
     with pytest.raises(UnsettledError, match="--load-column"):
         understand(content, unit="kWh")
-    found = understand(content, unit="kWh", load_column="Electricity")
+    found = understand(content, unit="kWh", load_column=("Electricity",))
     assert (found.import_kwh, found.export_kwh) == pytest.approx((2 * sum(KWH), 2 * sum(SUN)))
 
 
@@ -125,7 +125,7 @@ def test_two_meters_in_one_file_are_never_added(understand):
     content = hourly("time;meter id;import kWh", [4711] * 72, KWH) + hourly("", [4712] * 72, SUN)
     with pytest.raises(UnsettledError, match=r"4711.*4712"):
         understand(content)
-    assert understand(content, load_column="4711").readings.load_wh.tolist() == WH
+    assert understand(content, load_column=("4711",)).readings.load_wh.tolist() == WH
 
 
 def test_a_sum_beside_its_parts_counts_once(understand):

@@ -69,7 +69,7 @@ def test_a_sheets_name_chooses_among_meters(understand):
     content = workbook(Meier=table(LOAD[0], TIMES, kwh(HOME.wind)), Huber=LOAD)
     with pytest.raises(UnsettledError, match=r'"Huber Bezug kWh". Pass --load-column'):
         understand(content)
-    assert understand(content, load_column="Huber").readings.load_wh.tolist() == HOME.load
+    assert understand(content, load_column=("Huber",)).readings.load_wh.tolist() == HOME.load
 
 
 def test_a_period_that_cannot_be_read_is_not_left_out_in_silence(understand):

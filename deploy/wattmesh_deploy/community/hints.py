@@ -32,7 +32,7 @@ def hints_by_file(
     """
 
     given: dict[Path, dict[str, Any]] = {file: {} for file in files}
-    spare: dict[str, Any] = {}
+    fallback: dict[str, Any] = {}
     by_meter: dict[str, dict[str, Any]] = {}
     for hint, texts in flags.items():
         flag = f"--{hint.replace('_', '-')}"
@@ -40,7 +40,7 @@ def hints_by_file(
             name, _, value = text.rpartition("=")
             meant = [given[f] for f in files if not name or name in (f.name, f.stem) or Path(name) == f]
             if not name and len(files) > 1 and hint not in ("gaps", "file_timezone"):
-                meant = [spare]
+                meant = [fallback]
             elif not meant and each_meter and hint not in _FOR_WHOLE_FILES:
                 meant = [by_meter.setdefault(name, {})]
             elif not meant and hint in COLUMN_HINTS and len(files) == 1:
@@ -53,7 +53,9 @@ def hints_by_file(
             for hints in meant:
                 parsed = _parsed(hint, flag, value)
                 hints[hint] = (*hints.get(hint, ()), parsed) if hint in COLUMN_HINTS else parsed
-    return {file: Hints(**hints, by_meter=by_meter, if_open=Hints(**spare)) for file, hints in given.items()}
+    return {
+        file: Hints(**hints, by_meter=by_meter, fallback=Hints(**fallback)) for file, hints in given.items()
+    }
 
 
 def _parsed(hint: str, flag: str, value: str) -> object:

@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo
 from wattmesh_formats.meters.members import understand_members
 from wattmesh_formats.meters.meter_file import in_slots, understand_meter
 from wattmesh_formats.tables.hints import NO_HINTS, Hints
-from wattmesh_formats.tables.sheet import shown
+from wattmesh_formats.tables.sheet import quoted
 from wattmesh_node.settings.community import name_fault
 from wattmesh_orchestrator.accounts.readings import Readings
 from wattmesh_protocol.errors import InputError
@@ -103,9 +103,7 @@ def read_each_meter(
     for name in members:
         other = names.setdefault(name.casefold(), name)
         if fault := name_fault(name) or (other != name and f'It differs from "{other}" only in case.'):
-            raise InputError(
-                f'"{shown(name, 70)}" cannot name a member. {fault} Give it another with --members.'
-            )
+            raise InputError(f"{quoted(name)} cannot name a member. {fault} Give it another with --members.")
     meters = _in_slots({name: member.readings for name, member in members.items()}, slot_minutes, zone)
     start, end = min(one.start for one in meters.values()), max(one.end for one in meters.values())
     if not (period := next(iter(meters.values())).padded(start, end).whole_days(zone)).days:

@@ -143,7 +143,7 @@ def _best(channels: list[Channel]) -> list[Channel]:
     """Within one role: the complete ones, then energy before a counter before power, then the whole."""
 
     def rank(channel: Channel) -> tuple[bool, ...]:
-        return not channel.unit, not str(channel.unit).endswith("h"), channel.cumulative
+        return not channel.unit, channel.is_power, channel.cumulative
 
     if len(channels) == 1:
         return channels

@@ -50,20 +50,7 @@ def _energy_columns(layout: Layout, timing: Timing, hints: Hints) -> list[str]:
     if is_wide:
         passed = [n for n in numeric if n not in columns and not says(vocabulary.ALLOTTED, n)]
         if passed:
-            names = ", ".join(f'"{shown(name)}"' for name in passed[:20])
-            # "Max Huber (kWh)" is a member, and "Flat 1 battery (kWh)" or "Gas (kWh)" is not.
-            rests = {
-                meter_in(vocabulary.NOT_ENERGY.sub("", vocabulary.words(n))) for n in passed if unit_of(n)
-            }
-            known = {vocabulary.words(meter_in(n)) for n in columns}
-            if hints.checks != "warn" and not all(
-                not r or any(f"{r} ".startswith(f"{k} ") for k in known) for r in rests
-            ):
-                otherwise = "Repeat it for each that is. If none is, pass --checks warn."
-                raise UnsettledError(
-                    f"{layout.table.path}: {names} may be meters.", "load_column", otherwise=otherwise
-                )
-            layout.notes.append(f"Not taken for meters: {names}. If one is, name it with --load-column.")
+            _note_passed_over(layout, passed, columns, hints)
     # A column of energy that is mostly words is a fault, and not a label.
     return columns + [
         name
@@ -71,6 +58,20 @@ def _energy_columns(layout: Layout, timing: Timing, hints: Hints) -> list[str]:
         if name not in numeric and unit_of(name) and role_of(name) and sample(cells)
         if _may_be_energy(name, cells, 1) and not says(vocabulary.ALLOTTED, name)
     ]
+
+
+def _note_passed_over(layout: Layout, passed: list[str], columns: list[str], hints: Hints) -> None:
+    """With a column for each meter. Raises if one that is passed over may be a meter too."""
+    names = ", ".join(f'"{shown(name)}"' for name in passed[:20])
+    # "Max Huber (kWh)" is a member, and "Flat 1 battery (kWh)" or "Gas (kWh)" is not.
+    rests = {meter_in(vocabulary.NOT_ENERGY.sub("", vocabulary.words(n))) for n in passed if unit_of(n)}
+    known = tuple(f"{vocabulary.words(meter_in(name))} " for name in columns)
+    if hints.checks != "warn" and any(rest and not f"{rest} ".startswith(known) for rest in rests):
+        otherwise = "Repeat it for each that is. If none is, pass --checks warn."
+        raise UnsettledError(
+            f"{layout.table.path}: {names} may be meters.", "load_column", otherwise=otherwise
+        )
+    layout.notes.append(f"Not taken for meters: {names}. If one is, name it with --load-column.")
 
 
 def _may_be_energy(name: str, cells: list[str], rows_a_time: float) -> bool:
@@ -119,16 +120,14 @@ def _by_kind(layout: Layout, timing: Timing, columns: list[str], hints: Hints) -
                 role = None
             unit = units[column] or unit_of(meaning) or unit_of(column) or _agreed(map(unit_of, short))
             yield Channel(
-                *(
-                    table.path,
-                    name,
-                    own,
-                    values,
-                    own_lines,
-                    role,
-                    unit,
-                    _family(name, meter if meter in constants.values() else ""),
-                ),
+                table.path,
+                name,
+                own,
+                values,
+                own_lines,
+                role,
+                unit,
+                family=_family(name, meter if meter in constants.values() else ""),
                 declared=says(_OBIS, name) or any(says(vocabulary.DIRECTION, n) for n in constants),
                 column=layout.places[column] + 1 if column in layout.places else None,
                 meter=meter or meter_in(column),

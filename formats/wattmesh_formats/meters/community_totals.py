@@ -10,7 +10,7 @@ import numpy as np
 from wattmesh_formats.meters.meter_file import Meter, in_slots
 from wattmesh_formats.meters.names import is_grand_total
 from wattmesh_formats.meters.review import TOLERANCE, Review
-from wattmesh_formats.tables.sheet import shown
+from wattmesh_formats.tables.sheet import quoted
 from wattmesh_formats.tables.vocabulary import TOTAL, says
 from wattmesh_orchestrator.accounts.readings import Readings
 from wattmesh_protocol.units import WH_PER_KWH
@@ -66,6 +66,6 @@ def check_totals(
             if abs(own_wh - parts_wh) > TOLERANCE * own_wh:
                 review.contradiction(
                     path,
-                    f'"{shown(name, 70)}" comes to {own_wh / WH_PER_KWH:,.3f} kWh, but the meters add up to '
+                    f"{quoted(name)} comes to {own_wh / WH_PER_KWH:,.3f} kWh, but the meters add up to "
                     f"{parts_wh / WH_PER_KWH:,.3f}, so one may be missing or misread.",
                 )

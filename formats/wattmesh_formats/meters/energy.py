@@ -21,7 +21,7 @@ _ENOUGH_STEPS = 8
 
 
 def energy_spans(channel: Channel, marks: str, review: Review) -> Spans:
-    power, duplicates = not str(channel.unit).endswith("h"), review.hints.duplicates
+    power, duplicates = channel.is_power, review.hints.duplicates
     if channel.cumulative:
         spans = register_spans(channel, review.notes, duplicates)
     else:

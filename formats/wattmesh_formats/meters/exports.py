@@ -57,7 +57,7 @@ def _read(path: Path, content: bytes, zone: ZoneInfo | None, hints: Hints) -> Co
         from wattmesh_formats.meters.green_button import read_green_button
 
         channels = read_green_button(path, decode(path, content, legacy=True), zone or UTC)
-        return _of(path, "Green Button XML", channels, hints)
+        return _nonempty(path, "Green Button XML", channels, hints)
     largest, refusal = None, None
     sheets = read_sheets(path, content)
     for sheet in sheets:
@@ -100,7 +100,7 @@ def _with_other_sheets(
     return replace(found, format=f"{found.format}, on {len(sheets)} sheets", channels=channels)
 
 
-def _of(path: Path, format: str, channels: list[Channel], hints: Hints) -> Contents:
+def _nonempty(path: Path, format: str, channels: list[Channel], hints: Hints) -> Contents:
     if not channels:
         raise InputError(f"{path}: is {format} with no electric energy 5 to 60 minutes apart. Export that.")
     return Contents(format, channels, Review(hints))
@@ -108,7 +108,7 @@ def _of(path: Path, format: str, channels: list[Channel], hints: Hints) -> Conte
 
 def _from_sheet(sheet: Sheet, zone: ZoneInfo | None, hints: Hints) -> Contents | None:
     if is_nem12(sheet):
-        return _of(sheet.path, "NEM12", read_nem12(sheet, zone or UTC), hints)
+        return _nonempty(sheet.path, "NEM12", read_nem12(sheet, zone or UTC), hints)
     if not (layout := find_layout(sheet)):
         return None
     review, channels = Review(hints, layout.notes), []
@@ -152,13 +152,8 @@ def _plain_channels(layout: Layout, zone: ZoneInfo | None, hints: Hints) -> list
     if any(role_of(name) and unit_of(name) for name in others):
         return []
     timing, lines, channels = _timing(layout, zone, hints), np.array(table.lines), []
-    if (
-        others
-        and len(
-            list(kinds_of_row(table, timing, [n for n in table.columns if plain_name(n) in _PLAIN_ROLES]))
-        )
-        > 1
-    ):
+    energy_columns = [name for name in table.columns if plain_name(name) in _PLAIN_ROLES]
+    if others and len(list(kinds_of_row(table, timing, energy_columns))) > 1:
         return []
     for name in table.columns:
         if role := _PLAIN_ROLES.get(plain_name(name)):

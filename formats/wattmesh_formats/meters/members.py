@@ -23,9 +23,9 @@ from wattmesh_formats.meters.exports import Contents, read_export
 from wattmesh_formats.meters.meter_file import Meter, meter_of
 from wattmesh_formats.meters.names import is_grand_total, meter_in, role_in, without_unit
 from wattmesh_formats.meters.review import Review
-from wattmesh_formats.series.channels import Channel, named
-from wattmesh_formats.tables.hints import COLUMN_HINTS, NO_HINTS, Hints, UnsettledError, with_answers
-from wattmesh_formats.tables.sheet import shown
+from wattmesh_formats.series.channels import MOST_LISTED, Channel, named
+from wattmesh_formats.tables.hints import COLUMN_HINTS, NO_HINTS, Hints, UnsettledError, with_fallback
+from wattmesh_formats.tables.sheet import first_few, quoted, shown
 from wattmesh_formats.tables.table import read_table
 from wattmesh_formats.tables.text import read_bytes
 from wattmesh_formats.tables.vocabulary import GENERATION, LOAD
@@ -59,7 +59,7 @@ def understand_members(
     """`table` gives any meter its member, or "" to leave it out. A member may be in several files."""
     homes, known = defaultdict[str, dict[str, Meter]](dict), dict[str, None]()
     for path, hints in files.items():
-        contents = with_answers(
+        contents = with_fallback(
             replace(hints, each_meter=True), partial(read_export, path, read_bytes(path), zone)
         )
         points = _points(contents.channels)
@@ -73,12 +73,12 @@ def understand_members(
             home = homes[owners[point]]
             if point in home and _overlap(home[point].readings, meter.readings):
                 raise InputError(
-                    f'{path}: "{shown(point, 70)}" is in an earlier file too, for the same time. Rename one.'
+                    f"{path}: {quoted(point)} is in an earlier file too, for the same time. Rename one."
                 )
             home[f"{point} in {path.name}" if point in home else point] = meter
     asked = [*table, *(name for hints in files.values() for name in hints.by_meter)]
     if unknown := [name for name in asked if name not in known]:
-        raise InputError(f'There is no meter "{shown(unknown[0], 70)}", but {_listed(list(known))}.')
+        raise InputError(f"There is no meter {quoted(unknown[0])}, but {_listed(list(known))}.")
     return {name: Member(own, added_up(own, zone or UTC)) for name, own in homes.items()}
 
 
@@ -99,7 +99,7 @@ def _without_totals(
         del meters[total]
     elif (total := equal_to_the_rest(meters, zone or UTC, _LOSSES)) and total not in table:
         raise InputError(
-            f'{path}: "{shown(total, 70)}" is always near the sum of the others, so it may be their total. '
+            f"{path}: {quoted(total)} is always near the sum of the others, so it may be their total. "
             'Pass --members TABLE, with the columns "meter" and "member". An empty member leaves it out.'
         )
     elif len(meters) + len(totals) == len(points):
@@ -123,8 +123,7 @@ def read_members_table(path: Path) -> dict[str, str]:
 
 
 def _listed(names: list[str]) -> str:
-    more = f" and {len(names) - 20} more" if len(names) > 20 else ""
-    return ", ".join(f'"{shown(name, 70)}"' for name in names[:20]) + more
+    return first_few(list(map(quoted, names)), MOST_LISTED)
 
 
 def _points(channels: list[Channel]) -> dict[str, list[Channel]]:
@@ -168,16 +167,16 @@ def _read_points(
     hints = contents.review.hints
 
     def read(point: str, direction: str | None, answer: str | None) -> Meter:
-        channels, spare = points[point], hints.if_open or NO_HINTS
+        channels, fallback = points[point], hints.fallback or NO_HINTS
         own: dict[str, Any] = {
             **{hint: tuple(n for n in getattr(hints, hint) if named(channels, n)) for hint in COLUMN_HINTS},
             "direction": None if any(role_in(one.name) or one.declared for one in channels) else direction,
-            "if_open": replace(spare, direction=answer or spare.direction),
+            "fallback": replace(fallback, direction=answer or fallback.direction),
             **hints.by_meter.get(owners[point], {}),
             **hints.by_meter.get(point, {}),
         }
         try:
-            return with_answers(
+            return with_fallback(
                 replace(hints, **own), lambda own: meter_of(contents.format, channels, zone, Review(own))
             )
         except UnsettledError as error:

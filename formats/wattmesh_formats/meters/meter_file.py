@@ -17,10 +17,10 @@ from wattmesh_formats.meters.flows import import_and_export_kwh, load_and_genera
 from wattmesh_formats.meters.plain import exact_readings
 from wattmesh_formats.meters.review import Review
 from wattmesh_formats.series.channels import Channel, blank_ends
-from wattmesh_formats.series.grid import Grid, fill_gaps, whole
+from wattmesh_formats.series.grid import Grid, fill_gaps, whole_wh
 from wattmesh_formats.series.spans import Spans
-from wattmesh_formats.tables.hints import NO_HINTS, Hints, UnsettledError, with_answers
-from wattmesh_formats.tables.sheet import shown
+from wattmesh_formats.tables.hints import NO_HINTS, Hints, UnsettledError, with_fallback
+from wattmesh_formats.tables.sheet import quoted
 from wattmesh_formats.tables.text import read_bytes
 from wattmesh_formats.tables.vocabulary import NET
 from wattmesh_formats.times.wall_clock import distinct
@@ -63,7 +63,7 @@ def understand_meter(path: Path, zone: ZoneInfo | None, hints: Hints = NO_HINTS)
 
     `zone` is the community's. Without it, the file or the hints must say whose clock the stamps are on.
     """
-    return with_answers(hints, partial(_understand, path, read_bytes(path), zone))
+    return with_fallback(hints, partial(_understand, path, read_bytes(path), zone))
 
 
 def _understand(path: Path, content: bytes, zone: ZoneInfo | None, hints: Hints) -> Meter:
@@ -101,14 +101,14 @@ def meter_of(format: str, channels: list[Channel], zone: ZoneInfo | None, review
     if review.agreed:
         facts.append(("Checked", "; ".join(dict.fromkeys(review.agreed))))
     load, generation = load_and_generation(filled, review.notes)
-    readings = Readings(grid.start, grid.step_s, whole(load), whole(generation))
+    readings = Readings(grid.start, grid.step_s, whole_wh(load), whole_wh(generation))
     starts = _starts(grid, list(placed.values()))
     sums = import_and_export_kwh({role: np.nan_to_num(energy) for role, energy in measured.items()})
     return Meter(readings, len(starts), int(starts[0]), int(starts[-1]), *sums, facts, review.notes)
 
 
 def _on_the_grid(
-    role: str, own: dict[Channel, Spans], grid: Grid, has_company: bool, review: Review
+    role: str, own: dict[Channel, Spans], grid: Grid, has_other_roles: bool, review: Review
 ) -> tuple[Floats, Floats]:
     """One role's energy with NaN in its gaps, and with them filled."""
     energy = np.sum([grid.spread(spans, spans.values) for spans in own.values()], axis=0)
@@ -118,7 +118,7 @@ def _on_the_grid(
     if not (missing := ~np.any([grid.covered(spans) for spans in own.values()], axis=0)).any():
         return energy, energy
     # Many files have no row for export while there is none.
-    rule = review.hints.gaps or ("zero" if role in GIVEN and has_company else None)
+    rule = review.hints.gaps or ("zero" if role in GIVEN and has_other_roles else None)
     gaps = f"{role} has {grid.gap_text(missing, list(own.values()))}"
     filled, note = fill_gaps(next(iter(own)).path, grid, gaps, energy, missing, rule)
     review.notes.append(note)
@@ -126,10 +126,8 @@ def _on_the_grid(
 
 
 def _described(channel: Channel) -> str:
-    kind = (
-        "a counter" if channel.cumulative else "energy" if str(channel.unit).endswith("h") else "mean power"
-    )
-    return f'"{shown(channel.name, 70)}" ({kind} in {channel.unit})'
+    kind = "a counter" if channel.cumulative else "mean power" if channel.is_power else "energy"
+    return f"{quoted(channel.name)} ({kind} in {channel.unit})"
 
 
 def _starts(grid: Grid, all_spans: list[Spans]) -> Ints:

@@ -6,10 +6,11 @@ import numpy as np
 
 from wattmesh_formats.meters.review import Review
 from wattmesh_formats.series.channels import Channel, listed
-from wattmesh_formats.series.spans import LENGTHS_S, Spans, moments
+from wattmesh_formats.series.spans import LENGTHS_S, Spans, rows_in_order
 from wattmesh_formats.tables import vocabulary
 from wattmesh_formats.tables.hints import UnsettledError
-from wattmesh_formats.tables.sheet import shown
+from wattmesh_formats.tables.sheet import quoted
+from wattmesh_formats.times.wall_clock import commonest
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import DAY_S, HOUR_S, instant_text
 from wattmesh_protocol.units import Floats
@@ -23,13 +24,13 @@ _GLITCH_READINGS = 3
 
 def with_kinds(channels: list[Channel], review: Review) -> list[Channel]:
     if values := review.hints.values:
-        if values == "cumulative" and (power := [c for c in channels if c.unit in ("W", "kW", "MW")]):
+        if values == "cumulative" and (power := [c for c in channels if c.is_power]):
             raise UnsettledError(
                 f"{channels[0].path}: {listed(power)} is power, which no counter holds.", "unit"
             )
         return [replace(channel, cumulative=values == "cumulative") for channel in channels]
     kinds = [_is_cumulative(channel, review.notes) for channel in channels]
-    # A register that stands still, or nearly, is known by the company that it keeps.
+    # A register that stands still, or nearly, is a counter if another channel beside it is one.
     return [
         replace(channel, cumulative=bool(kind) or (True in kinds and _never_falls(channel)))
         for channel, kind in zip(channels, kinds, strict=True)
@@ -41,12 +42,12 @@ def only_rises(channel: Channel) -> bool:
 
 
 def _never_falls(channel: Channel) -> bool:
-    return (channel.unit or "h").endswith("h") and not (np.diff(channel.in_order[1]) < 0).any()
+    return not channel.is_power and not (np.diff(channel.in_order[1]) < 0).any()
 
 
 def _is_cumulative(channel: Channel, notes: list[str]) -> bool | None:
     """None if the value never changes, which either kind may do."""
-    if channel.unit and not channel.unit.endswith("h"):
+    if channel.is_power:
         return False
     instants, values = channel.in_order
     changes = np.diff(values)
@@ -69,20 +70,20 @@ def _is_cumulative(channel: Channel, notes: list[str]) -> bool | None:
         return True
     if not falls or "sensor." in channel.name or "state" in channel.name:
         raise UnsettledError(
-            f'{channel.path}: "{shown(channel.name, 70)}" keeps rising, so it may be a counter.', "values"
+            f"{channel.path}: {quoted(channel.name)} keeps rising, so it may be a counter.", "values"
         )
     notes.append(
-        f'"{shown(channel.name, 70)}" only rises within each day. It is read as energy per interval. '
+        f"{quoted(channel.name)} only rises within each day. It is read as energy per interval. "
         "If it is a daily counter, pass --values cumulative."
     )
     return False
 
 
 def register_spans(channel: Channel, notes: list[str], duplicates: str | None) -> Spans:
-    rows, instants = moments(channel, "end", notes, duplicates)
+    rows, instants = rows_in_order(channel, "end", notes, duplicates)
     known = ~np.isnan(channel.values[rows])
     rows, instants = rows[known], instants[known]
-    name = f'"{shown(channel.name, 70)}"'
+    name = quoted(channel.name)
     if glitches := _glitches(channel.values[rows]):
         notes.append(
             f"{name} jumps and comes back. Those readings are left out: {len(glitches):,}, "
@@ -92,14 +93,14 @@ def register_spans(channel: Channel, notes: list[str], duplicates: str | None) -
     if len(rows) < 2:
         raise InputError(f"{channel.path}: has only one reading. At least a day of data is needed.")
     rounded = (instants + 30) // 60 * 60
-    lengths, counts = np.unique(np.diff(rounded), return_counts=True)
-    interval_s = int(lengths[counts.argmax()])
-    if np.median(np.diff(instants)) > 6 * HOUR_S or lengths[0] > HOUR_S:
+    lengths = np.diff(rounded)
+    interval_s = commonest(lengths)
+    if np.median(np.diff(instants)) > 6 * HOUR_S or lengths.min() > HOUR_S:
         raise InputError(
             f"{channel.path}: its readings are {interval_s / 60:g} minutes apart. "
             "Export readings 5 to 60 minutes apart."
         )
-    if interval_s in LENGTHS_S and lengths[0] > 0 and not (lengths % interval_s).any():
+    if interval_s in LENGTHS_S and lengths.min() > 0 and not (lengths % interval_s).any():
         instants = rounded
     else:
         interval_s = 0

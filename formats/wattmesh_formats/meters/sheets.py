@@ -87,7 +87,7 @@ def _restates(channel: Channel, finer: Channel) -> bool:
     own, other = aligned([channel, finer])
     if len(own) == len(instants) and np.array_equal(own, other):
         return True
-    size = np.sum if (channel.unit or "h").endswith("h") else np.mean
+    size = np.mean if channel.is_power else np.sum
     return 2 * len(values) <= len(finer_values) and bool(
         np.isclose(size(values), size(finer_values), TOLERANCE)
     )

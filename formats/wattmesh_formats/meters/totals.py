@@ -93,7 +93,7 @@ def _sums(values: Floats, times: Ints, start: Ints, end: Ints) -> Floats:
 def _check_totals(parts: Channel, totals: Channel, review: Review) -> None:
     """A total is the sum of the rows within its span, or no less where some of them are missing."""
     instants, values = parts.in_order
-    if len(values) < 2 or not (parts.unit or "h").endswith("h") or (np.diff(values) >= 0).all():
+    if len(values) < 2 or parts.is_power or (np.diff(values) >= 0).all():
         return
     stamps, step_s = totals.timing.stamps, np.median(np.diff(instants))
     start = totals.timing.instants

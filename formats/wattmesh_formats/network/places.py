@@ -6,7 +6,7 @@ from pathlib import Path
 from unicodedata import normalize
 
 from wattmesh_formats.tables.numbers import is_number
-from wattmesh_formats.tables.sheet import shown
+from wattmesh_formats.tables.sheet import first_few, quoted
 from wattmesh_formats.tables.table import read_table
 from wattmesh_protocol.errors import InputError
 
@@ -30,9 +30,9 @@ def read_places(path: Path, members: Sequence[str], live_nodes: Collection[int])
             raise table.error(row, "member", f"Line {table.lines[rows[name]]} puts it elsewhere. Keep one.")
     if missing := [name for name in members if name not in rows]:
         if close := get_close_matches(missing[0], sorted(rows.keys() - set(members))[:1000], 1):
-            raise table.error(rows[close[0]], "member", f'Did you mean "{shown(missing[0], 80)}"?')
-        more = f" and {len(missing) - 1} more" * (len(missing) > 1)
-        raise InputError(f'{path}: has no row for "{shown(missing[0], 80)}"{more}. Give each member a node.')
+            raise table.error(rows[close[0]], "member", f"Did you mean {quoted(missing[0])}?")
+        names = first_few(list(map(quoted, missing)), 1)
+        raise InputError(f"{path}: has no row for {names}. Give each member a node.")
     for row in map(rows.__getitem__, members):
         if nodes[row] % 1000 or nodes[row] // 1000 not in live_nodes:
             raise table.error(row, "node", "The network has no node of that id that a source supplies.")

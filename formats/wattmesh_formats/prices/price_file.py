@@ -15,7 +15,7 @@ from wattmesh_formats.series.row_kinds import constant_labels, kinds_of_row
 from wattmesh_formats.series.spans import interval_spans
 from wattmesh_formats.tables import vocabulary
 from wattmesh_formats.tables.hints import NO_HINTS, Hints, UnsettledError
-from wattmesh_formats.tables.sheet import shown
+from wattmesh_formats.tables.sheet import quoted
 from wattmesh_formats.tables.sheet_files import no_collection
 from wattmesh_formats.tables.table import plain_name
 from wattmesh_formats.tables.vocabulary import says, unit_of, words
@@ -118,7 +118,7 @@ def understand_prices(
         notes.append(f"Gaps: {grid.gap_text(missing, [spans])}. Each takes the last price before it.")
     values = prices[np.searchsorted(spans.start, grid.edges[:-1], "right") - 1].astype(np.int64)
     summary = (
-        f'{len(values):,} prices of {grid.step_s // 60} minutes from "{shown(channel.name, 70)}", '
+        f"{len(values):,} prices of {grid.step_s // 60} minutes from {quoted(channel.name)}, "
         f"read as {unit}. "
         f"Their mean is {price_text(int(values.mean()))} a kWh. Clock: {timing.clock.partition(' (else')[0]}."
     )

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from wattmesh_formats.tables.sheet import shown
+from wattmesh_formats.tables.sheet import LONGEST_NAME, first_few, quoted, shown
 from wattmesh_formats.tables.vocabulary import words
 from wattmesh_formats.times.timing import Timing
 from wattmesh_protocol.units import Floats, Ints
 
-_LONGEST_NAME = 70
+MOST_LISTED = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +39,11 @@ class Channel:
     owner: str = ""
     table_timing: Timing | None = None
     """Its table's first and last day, if it has only some rows: a meter may begin at any hour."""
+
+    @property
+    def is_power(self) -> bool:
+        """False while the unit is unknown."""
+        return self.unit in ("W", "kW", "MW")
 
     def place(self, row: int) -> str:
         return f"{self.path}, line {self.lines[row]}" if self.lines[row] else str(self.path)
@@ -68,32 +73,20 @@ def aligned(channels: Sequence[Channel]) -> list[Floats]:
 
 def listed(channels: Sequence[Channel]) -> str:
     """Each in a way that `named` understands."""
-    plain = [channel.name.rstrip("'") for channel in channels[:21]]
-    names = [
-        f'"{shown(channel.name, _LONGEST_NAME)}"'
-        + (
-            f" (#{channel.column})"
-            if channel.column and (len(name) > _LONGEST_NAME or plain.count(name) > 1)
-            else ""
-        )
-        for channel, name in zip(channels[:20], plain, strict=False)
-    ]
-    return ", ".join(names) + (f" and {len(channels) - 20} more" if len(channels) > 20 else "")
+    plain, names = [channel.name.rstrip("'") for channel in channels[: MOST_LISTED + 1]], []
+    for channel, name in zip(channels, plain, strict=False):
+        needs_number = channel.column and (len(name) > LONGEST_NAME or plain.count(name) > 1)
+        names.append(quoted(channel.name) + (f" (#{channel.column})" if needs_number else ""))
+    return first_few(names, MOST_LISTED, len(channels))
 
 
 def blank_ends(channels: list[Channel]) -> list[str]:
     """A note, if the first or last rows have no value. They shorten the period, and so are no gap."""
-    ends = [
-        channel.lines[row]
-        for row in (0, -1)
-        for channel in channels[:1]
-        if all(np.isnan(other.values[row]) for other in channels)
-    ]
-    return (
-        [f"Rows with no value at the file's start or end, such as line {ends[0]}, are left out."]
-        if ends
-        else []
-    )
+    for row in (0, -1):
+        if all(np.isnan(channel.values[row]) for channel in channels):
+            line = channels[0].lines[row]
+            return [f"Rows with no value at the file's start or end, such as line {line}, are left out."]
+    return []
 
 
 def column_number(name: str) -> int | None:
@@ -103,7 +96,7 @@ def column_number(name: str) -> int | None:
 def named(channels: list[Channel], name: str, *, loosely: bool = True) -> list[Channel]:
     """The channels with this name or number, or else with its words in theirs, or, `loosely`, its letters."""
     if exact := [
-        channel for channel in channels if name in (channel.name, shown(channel.name, _LONGEST_NAME))
+        channel for channel in channels if name in (channel.name, shown(channel.name, LONGEST_NAME))
     ]:
         return exact
     if (number := column_number(name)) is not None:

@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 from wattmesh_formats.series.spans import Spans
 from wattmesh_formats.tables.hints import UnsettledError
 from wattmesh_protocol.errors import InputError
+from wattmesh_protocol.network_limits import QUARTER_S
 from wattmesh_protocol.slots import DAY_S, HOUR_S, instant_text
 from wattmesh_protocol.units import Floats, Ints
 
 MAX_INTERVALS = 6_000_000
 
-_QUARTER_S = 900
 _MAX_MISSING = 0.2
 
 
@@ -30,7 +30,7 @@ class Grid:
         end = max(int(spans.end[-1]) for spans in all_spans)
         step = int(np.gcd.reduce([spans.interval_s for spans in all_spans]))
         if not all(spans.interval_s and (spans.start[0] - start) % step == 0 for spans in all_spans):
-            step = _QUARTER_S
+            step = QUARTER_S
             start -= start % step
         if (end - start) // step > MAX_INTERVALS:
             raise InputError(
@@ -98,6 +98,6 @@ def fill_gaps(
     )
 
 
-def whole(energy: Floats) -> Ints:
-    """Whole Wh. What rounding takes from one interval it gives to the next, so the sum stays."""
+def whole_wh(energy: Floats) -> Ints:
+    """What rounding takes from one interval it gives to the next, so the sum stays."""
     return np.array(np.diff(np.rint(np.round(energy, 6).cumsum()), prepend=0), np.int64)

@@ -7,7 +7,8 @@ import numpy as np
 from wattmesh_formats.series.channels import Channel
 from wattmesh_formats.series.clock_changes import read_clock
 from wattmesh_formats.tables.hints import UnsettledError
-from wattmesh_formats.tables.sheet import shown
+from wattmesh_formats.tables.sheet import quoted
+from wattmesh_formats.times.wall_clock import commonest
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import HOUR_S, instant_text
 from wattmesh_protocol.units import Floats, Ints
@@ -32,7 +33,9 @@ class Spans:
     """The shortest regular interval, or 0 if the times are irregular."""
 
 
-def moments(channel: Channel, marks: str, notes: list[str], duplicates: str | None) -> tuple[Ints, Ints]:
+def rows_in_order(
+    channel: Channel, marks: str, notes: list[str], duplicates: str | None
+) -> tuple[Ints, Ints]:
     """The channel's rows in time order, one for each instant, and those instants."""
     instants, skipped, _ = read_clock(channel, marks)
     rows = np.flatnonzero(~skipped)
@@ -40,11 +43,6 @@ def moments(channel: Channel, marks: str, notes: list[str], duplicates: str | No
         rows = rows[np.lexsort((~np.isnan(channel.values[rows]), instants[rows]))]
         rows = _without_repeats(channel, rows, instants, notes, duplicates)
     return rows, instants[rows]
-
-
-def _commonest(values: Ints) -> int:
-    distinct, counts = np.unique(values, return_counts=True)
-    return int(distinct[counts.argmax()])
 
 
 def _without_repeats(
@@ -77,7 +75,7 @@ def _without_repeats(
         which = "up" if duplicates == "first" else "down"
         rule = f"{differ.sum():,} with another value: the row further {which} counts" if differ.any() else ""
         notes.append(
-            f'Duplicates in "{shown(channel.name, 70)}": {known.sum():,}, such as at '
+            f"Duplicates in {quoted(channel.name)}: {known.sum():,}, such as at "
             f"{instant_text(int(instants[later[at]]))} ({rule or 'all alike: each counts once'})."
         )
     return np.delete(rows, repeated + (known & (duplicates == "first")))
@@ -93,7 +91,7 @@ def interval_spans(
     channel: Channel, marks: str, notes: list[str], duplicates: str | None, *, sampled: bool
 ) -> Spans:
     """With `sampled`, as for power, the times may be irregular: a value then holds until the next."""
-    rows, instants = moments(channel, marks, notes, duplicates)
+    rows, instants = rows_in_order(channel, marks, notes, duplicates)
     stated = channel.timing.stamps.length_s[rows]
     if len(rows) < 2 and not stated.any():
         raise InputError(f"{channel.path}: has only one row. At least a day of data is needed.")
@@ -116,7 +114,7 @@ def interval_spans(
                     f"{interval_s // 60} minutes apart. Mend it, or remove the row."
                 )
             raise InputError(
-                f"{channel.path}: its rows are {_commonest(lengths) / 60:g} minutes apart. "
+                f"{channel.path}: its rows are {commonest(lengths) / 60:g} minutes apart. "
                 "Export readings 5 to 60 minutes apart."
             )
         usual = max(1, int(np.median(steps)))
@@ -144,7 +142,7 @@ def _lengths(instants: Ints, stated: Ints, marks: str) -> Ints:
         latest = np.maximum.accumulate(np.where(in_run, np.arange(len(steps)), in_run.argmax()))
         usual = steps[latest]
     else:
-        usual = np.full(len(steps), _commonest(steps))
+        usual = np.full(len(steps), commonest(steps))
     lengths = np.insert(usual, 0, usual[0]) if marks == "end" else np.append(usual, usual[-1])
     # Across a clock change, the end less the start is an hour out.
     fits = np.isin(stated, LENGTHS_S) & (stated <= np.append(steps, HOUR_S))

@@ -47,16 +47,13 @@ class Hints:
     area: str | None = None
     price_unit: str | None = None
     price_gaps: str | None = None
-    if_open: "Hints | None" = None
+    fallback: "Hints | None" = None
     """Hints for a whole folder. They answer what a meter file leaves open, and overrule nothing it says."""
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
             if (value := getattr(self, name)) not in (None, *choices):
                 raise InputError(f'{name} cannot be "{value}". Choose from: {", ".join(choices)}.')
-        for name in COLUMN_HINTS:
-            if isinstance(one := getattr(self, name), str):
-                object.__setattr__(self, name, (one,))
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -81,14 +78,14 @@ def flag_text(hint: str) -> str:
     return f"--{hint.replace('_', '-')} {values or other}"
 
 
-def with_answers(hints: Hints, read: Callable[[Hints], _Read]) -> _Read:
-    """Reads again for as long as `if_open` answers what is asked."""
-    spare = hints.if_open or NO_HINTS
+def with_fallback(hints: Hints, read: Callable[[Hints], _Read]) -> _Read:
+    """Reads again for as long as `fallback` answers what is asked."""
+    fallback = hints.fallback or NO_HINTS
     while True:
         try:
             return read(hints)
         except UnsettledError as error:
-            answers = {name: getattr(spare, name, None) for name in error.hints}
+            answers = {name: getattr(fallback, name, None) for name in error.hints}
             if not (new := {name: one for name, one in answers.items() if one and not getattr(hints, name)}):
                 raise
             hints = replace(hints, **new)

@@ -12,7 +12,7 @@ from wattmesh_formats.tables.text import decode
 from wattmesh_protocol.errors import InputError
 
 _SEPARATORS = "\t;|,"
-_MANY_CELLS, _SHARED_CELLS = 4_000_000, 100_000
+_MANY_CELLS, _MOST_INTERNED = 4_000_000, 100_000
 # ENTSO-E names a zone BZN|FR, and a spreadsheet saves that without quotes.
 _WITHIN_A_CELL = re.compile(r'"[^"]*"|\bBZN\|')
 
@@ -65,7 +65,7 @@ def _split(path: Path, text: str) -> Sheet:
         lines, separator = [re.sub(" {2,}", "\t", line.strip()) for line in lines], "\t"
     if (cells := text.count(separator)) > MAX_CELLS:
         raise InputError(f"{path}: is over the limit of {MAX_CELLS:,} cells. Export fewer columns.")
-    shared = _sharing if cells > _MANY_CELLS else iter
+    intern = _interned if cells > _MANY_CELLS else iter
     if "```" in text:
         lines = ["" if line.startswith("```") else line for line in lines]
     if "#" in text:
@@ -75,11 +75,11 @@ def _split(path: Path, text: str) -> Sheet:
         # With no quotes, a line is a row, and splitting it is several times as quick.
         empty = f"{separator} \t\xa0"
         numbers = [number for number, line in enumerate(lines, start=1) if line.strip(empty)]
-        return Sheet(path, list(shared(lines[n - 1].split(separator) for n in numbers)), numbers, separator)
+        return Sheet(path, list(intern(lines[n - 1].split(separator) for n in numbers)), numbers, separator)
     reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
     sheet, line = Sheet(path, [], [], separator), 1
     try:
-        for row in shared(reader):
+        for row in intern(reader):
             if row and (row[0].strip() or "".join(row).strip()):
                 sheet.rows.append(row)
                 sheet.lines.append(line)
@@ -92,11 +92,11 @@ def _split(path: Path, text: str) -> Sheet:
     return sheet
 
 
-def _sharing(rows: Iterable[list[str]]) -> Iterator[list[str]]:
+def _interned(rows: Iterable[list[str]]) -> Iterator[list[str]]:
     """Keeps one copy of equal cells. A large file holds the same few thousand again and again."""
     seen: dict[str, str] = {}
     for cells in rows:
-        yield list(map((seen.setdefault if len(seen) < _SHARED_CELLS else seen.get), cells, cells))
+        yield list(map((seen.setdefault if len(seen) < _MOST_INTERNED else seen.get), cells, cells))
 
 
 def _open_quote(lines: Sequence[str], sheet: Sheet) -> bool:

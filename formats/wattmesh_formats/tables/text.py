@@ -38,17 +38,17 @@ def read_text(path: Path, limit_bytes: int = MAX_FILE_BYTES, *, legacy: bool = F
 
 
 def decode(path: Path, content: bytes, *, legacy: bool) -> str:
+    encoding = _encoding(content)
     try:
-        text = content.decode(_encoding(content))
+        text = content.decode(encoding)
     except UnicodeDecodeError as error:
         if not legacy:
             line = content.count(b"\n", 0, error.start) + 1
             raise InputError(f"{path}, line {line}: is not UTF-8 text. Save the file as UTF-8.") from None
-        # One stray byte does not make UTF-8 a code page.
-        text = content.decode(_encoding(content), errors="replace")
-        if _encoding(content) == "utf-8" and len(text.encode("ascii", "ignore")) + 2 * text.count(
-            "\ufffd"
-        ) > len(text):
+        text = content.decode(encoding, errors="replace")
+        # One stray byte does not make UTF-8 a code page. Most of those beyond ASCII must be stray.
+        beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
+        if encoding == "utf-8" and 2 * text.count("\ufffd") > beyond_ascii:
             text = content.decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError(f"{path}: is not a text file. Save it as plain text, such as CSV.")

@@ -116,8 +116,8 @@ def _is_header(cells: list[str]) -> bool:
     return any(says(pattern, cell) for cell in cells[:100] if not is_number(cell) for pattern in _NAMED)
 
 
-def _ends(cells: list[str]) -> list[int]:
-    """The places at which a date is looked for."""
+def _date_places(cells: list[str]) -> list[int]:
+    """A date is looked for near either end of a row."""
     return [*range(min(20, len(cells))), *range(max(20, len(cells) - 5), len(cells))]
 
 
@@ -152,7 +152,9 @@ def _first_row(rows: list[list[str]]) -> tuple[int, int] | None:
     """The first row of data and the place of its date. Titles hold dates too, but a header follows them."""
     places: list[int | None] = []
     for cells in rows:
-        places.append(next((at for at in _ends(cells) if kind_of(cells[at]) in ("date", "both")), None))
+        places.append(
+            next((at for at in _date_places(cells) if kind_of(cells[at]) in ("date", "both")), None)
+        )
         if len(places) - places.count(None) > _DATED_ROWS_SEEN:
             break
     dated = [(row, place) for row, place in enumerate(places) if place is not None]
@@ -173,7 +175,7 @@ def _first_row(rows: list[list[str]]) -> tuple[int, int] | None:
         return first, place
     # Times may be bare numbers. Their steps tell, or else the header.
     for row, cells in enumerate(rows[:-_STEPS_SEEN]):
-        for place in _ends(cells):
+        for place in _date_places(cells):
             if are_serials(["".join(below[place : place + 1]) for below in rows[row : row + _STEPS_SEEN]]):
                 return row, place
     for row, (header, cells) in enumerate(pairwise(rows), start=1):

@@ -8,7 +8,7 @@ import numpy as np
 from wattmesh_formats.tables.hints import UnsettledError
 from wattmesh_formats.tables.table import Table
 from wattmesh_formats.times.stamps import read_stamps
-from wattmesh_formats.times.wall_clock import localise
+from wattmesh_formats.times.wall_clock import commonest, localise
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import HOUR_S, instant_text
 from wattmesh_protocol.units import Ints
@@ -47,8 +47,7 @@ def read_timeline(table: Table, column: str, zone: ZoneInfo) -> Timeline:
         raise table.error(
             later, column, f"Line {table.lines[earlier]} has the same time. Remove one of them."
         )
-    lengths, counts = np.unique(steps, return_counts=True)
-    interval_s = int(lengths[counts.argmax()])
+    interval_s = commonest(steps)
     if interval_s % 60 or HOUR_S % interval_s:
         raise InputError(f"{table.path}: its rows are {interval_s / 60:g} minutes apart. Use 15, 30 or 60.")
     if (breaks := np.flatnonzero(steps != interval_s)).size:

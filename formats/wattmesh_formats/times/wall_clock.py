@@ -18,6 +18,11 @@ def distinct(times: Ints) -> Ints:
     return np.delete(ordered, np.flatnonzero(np.diff(ordered) == 0))
 
 
+def commonest(steps: Ints) -> int:
+    lengths, counts = np.unique(steps, return_counts=True)
+    return int(lengths[counts.argmax()])
+
+
 def offsets_at(instants: Ints, zone: ZoneInfo) -> Ints:
     """The zone is asked once a day, and more closely only where its answer changes."""
 
@@ -52,16 +57,12 @@ def localise(wall: Ints, offset_s: Ints, zone: ZoneInfo) -> tuple[Ints, NDArray[
     early, late = (offsets_at(wall[near] - side[near], zone) == side[near] for side in (before, after))
     skipped[near] = ~early & ~late
     instants[near[late & ~early]] += (before - after)[near[late & ~early]]
-    seen: set[int] = set()
-    for row in near[early & late][:: -1 if newest_first(wall) else 1].tolist():
+    seen, is_newest_first = set[int](), np.sign(np.diff(wall)).sum() < 0
+    for row in near[early & late][:: -1 if is_newest_first else 1].tolist():
         if wall[row] in seen:
             instants[row] = wall[row] - after[row]
         seen ^= {int(wall[row])}
     return instants, skipped
-
-
-def newest_first(wall: Ints) -> bool:
-    return bool(np.sign(np.diff(wall)).sum() < 0)
 
 
 def change_days(days: Ints, zone: ZoneInfo) -> list[int]:

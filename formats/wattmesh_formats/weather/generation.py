@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wattmesh_formats.series.grid import whole
+from wattmesh_formats.series.grid import whole_wh
 from wattmesh_formats.weather.weather_file import HOURS, YEAR_START, Weather
 from wattmesh_protocol.slots import HOUR_S
 from wattmesh_protocol.units import Floats, Ints
@@ -75,4 +75,4 @@ def generation_wh(
     """What the plants give together in each slot, of any year."""
     power_w = sum((plant.power_w(weather) for plant in plants), np.zeros(HOURS))
     steps = slot_starts[:, None] + np.arange(0, slot_s, _STEP_S)
-    return whole(power_w[weather.hours_at(steps)].mean(axis=1) * slot_s / HOUR_S)
+    return whole_wh(power_w[weather.hours_at(steps)].mean(axis=1) * slot_s / HOUR_S)
