@@ -16,9 +16,9 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wattmesh._api.numbers import Columns, energies_wh, prices, whole
+from wattmesh._api.numbers import Columns, energies_wh, integers, prices
 from wattmesh._api.result import Result
-from wattmesh._api.sharing import compared
+from wattmesh._api.sharing import comparison_table
 from wattmesh._results.seeds import MAX_SEEDS, sweep_seeds
 from wattmesh._results.sharing.comparison import Comparison
 from wattmesh._results.writing import write_results
@@ -40,7 +40,13 @@ from wattmesh_node.settings.node import NodeSettings, load_nodes
 from wattmesh_node.settings.section import nearest
 from wattmesh_node.settings.site import Site
 from wattmesh_orchestrator.accounts.battery import battery_of
-from wattmesh_orchestrator.accounts.forecasters import FORECASTS, Forecaster, FromFunction, named_forecaster
+from wattmesh_orchestrator.accounts.forecasters import (
+    FORECASTS,
+    Forecaster,
+    FromFunction,
+    FromPast,
+    named_forecaster,
+)
 from wattmesh_orchestrator.accounts.readings import Readings
 from wattmesh_orchestrator.accounts.tariffs import Flat, Series, Tariff
 from wattmesh_orchestrator.auction.user_strategy import Strategy
@@ -75,7 +81,7 @@ class Community:
             timezone,
             slot_minutes=int(slot_minutes),
             markets=_markets(markets),
-            fee=int(whole("network_fee", network_fee, PRICE_SCALE, 0, MAX_PRICE)),
+            fee=int(integers("network_fee", network_fee, PRICE_SCALE, 0, MAX_PRICE)),
             currency=str(currency),
             retail=RetailTerms(price=_pool_price(pool_price)),
             auction=msgspec.structs.replace(DEFAULT_AUCTION, in_proportion=bool(in_proportion)),
@@ -102,10 +108,8 @@ class Community:
             raise InputError("There are no meter files. Check the path or the pattern.")
         if members and not each_meter:
             raise InputError("members names the meters within a file. Pass each_meter=True too.")
-        given, minutes = (
-            hints_by_file(files, _as_flags(hints or {}), each_meter=each_meter),
-            settings.get("slot_minutes"),
-        )
+        given = hints_by_file(files, _as_flags(hints or {}), each_meter=each_meter)
+        minutes = settings.get("slot_minutes")
         if each_meter:
             meters, stays = read_each_meter(given, timezone, minutes, members or {})
         else:
@@ -175,12 +179,11 @@ class Community:
         faults: bool = False,
     ) -> Result:
         """By default it runs all days that the members share. Without `out`, its files are temporary."""
-        period = self._period(start, days)
+        period, nodes = self._period(start, days), self._sorted_nodes()
         seed = self._charter.seed if seed is None else _checked_seed(seed)
         charter = msgspec.structs.replace(self._charter, seed=seed)
         folder = Path(tempfile.mkdtemp(prefix="wattmesh-") if out is None else out)
         try:
-            nodes = [self._nodes[name] for name in self.members]
             simulate(open_run(folder, charter, nodes, period, faults=faults), faults=faults)
             results = write_results(folder)
             if not results.verdict.passed:
@@ -204,7 +207,7 @@ class Community:
         dask: str | None = None,
     ) -> Columns:
         """A row for each seed. It works on all cores, or on the Dask cluster whose scheduler is at `dask`."""
-        period, nodes = self._period(start, days), [self._nodes[name] for name in self.members]
+        period, nodes = self._period(start, days), self._sorted_nodes()
         if not isinstance(seeds, Iterable):
             raise InputError(f"seeds is {seeds!r}. Give a list of them, such as range(100).")
         chosen = [_checked_seed(seed) for seed in islice(seeds, MAX_SEEDS + 1)]
@@ -228,8 +231,8 @@ class Community:
         price: float | None = None,
     ) -> Columns:
         """A row for each rule and neighbour. By default it takes all rules, the markets included."""
-        period, nodes = self._period(start, days), [self._nodes[name] for name in self.members]
-        return compared(Comparison(self._charter, nodes, period), rules, keys, price)
+        period, nodes = self._period(start, days), self._sorted_nodes()
+        return comparison_table(Comparison(self._charter, nodes, period), rules, keys, price)
 
     def _period(self, start: date | str | None, days: int | None) -> Period:
         """Also checks that there is a community to run."""
@@ -262,19 +265,18 @@ class Community:
         if fault := "Each member needs a name of its own." if name in self._nodes else name_fault(name):
             raise InputError(f"Cannot add {name!r}. {fault}")
         tariffs = _tariff("import_price", buys, readings), _tariff("export_price", sells, readings)
-        capacity_wh = int(energies_wh("battery_kwh", battery_kwh, ()))
-        forecaster = named_forecaster(
-            FORECASTS[0], name, readings, generates=bool(readings.generation_wh.any())
-        )
-        site = Site(
-            name, readings, *tariffs, forecaster, battery_of(capacity_wh, *tariffs) if capacity_wh else None
-        )
+        capacity_wh = int(energies_wh("battery_kwh", battery_kwh))
+        battery = battery_of(capacity_wh, *tariffs) if capacity_wh else None
+        site = Site(name, readings, *tariffs, FromPast(bool(readings.generation_wh.any())), battery)
         self._nodes[name] = NodeSettings(name, Keys.generate(), site)
         (member,) = charter_for([self._nodes[name]], self._charter.timezone).members
         members = (*self._charter.members, msgspec.structs.replace(member, **(stay or Stay())._asdict()))
         self._charter = msgspec.structs.replace(
             self._charter, members=tuple(sorted(members, key=lambda m: m.name))
         )
+
+    def _sorted_nodes(self) -> list[NodeSettings]:
+        return [self._nodes[name] for name in self.members]
 
     def _node(self, name: str) -> NodeSettings:
         if name not in self._nodes:
@@ -306,7 +308,7 @@ def _markets(chosen: Sequence[str]) -> tuple[str, ...]:
 
 def _pool_price(price: str | float) -> PoolPrice:
     if not isinstance(price, str):
-        return int(prices("pool_price", price, ()))
+        return int(prices("pool_price", price))
     if price not in ("marginal", "median"):
         raise InputError(f'pool_price cannot be "{price}". Give "marginal", "median" or a price.')
     return "median" if price == "median" else "marginal"

@@ -12,13 +12,13 @@ Columns: TypeAlias = dict[str, NDArray[Any]]
 """A table as pandas takes it: `pandas.DataFrame(columns)`."""
 
 
-def whole(
-    name: str, values: ArrayLike, scale: int, lowest: int, highest: int, shape: tuple[int, ...] | None = None
+def integers(
+    name: str, values: ArrayLike, scale: int, lowest: int, highest: int, shape: tuple[int, ...] = ()
 ) -> Ints:
     """`shape` may hold -1 for any length. One number is spread over a shape that is known."""
     try:
         units = np.rint(np.asarray(values, float) * scale)
-        if shape is not None and -1 not in shape:
+        if -1 not in shape:
             units = np.broadcast_to(units, shape)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be numbers of the right shape: {error}.") from None
@@ -33,11 +33,9 @@ def whole(
     return np.array(units, np.int64)
 
 
-def energies_wh(
-    name: str, kwh: ArrayLike, shape: tuple[int, ...] | None = None, *, signed: bool = False
-) -> Ints:
-    return whole(name, kwh, WH_PER_KWH, -MAX_WH if signed else 0, MAX_WH, shape)
+def energies_wh(name: str, kwh: ArrayLike, shape: tuple[int, ...] = (), *, signed: bool = False) -> Ints:
+    return integers(name, kwh, WH_PER_KWH, -MAX_WH if signed else 0, MAX_WH, shape)
 
 
 def prices(name: str, values: ArrayLike, shape: tuple[int, ...] = ()) -> Ints:
-    return whole(name, values, PRICE_SCALE, -MAX_PRICE, MAX_PRICE, shape)
+    return integers(name, values, PRICE_SCALE, -MAX_PRICE, MAX_PRICE, shape)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wattmesh._api.numbers import Columns, energies_wh, prices, whole
+from wattmesh._api.numbers import Columns, energies_wh, integers, prices
 from wattmesh_orchestrator.accounts.battery import NO_BATTERY, battery_of
 from wattmesh_orchestrator.accounts.tariffs import Flat
 from wattmesh_orchestrator.association.clearing import clear
@@ -31,7 +31,7 @@ def clear_auction(
 ) -> Columns:
     """One lot and a need for each bidder, who bid as members do by default. Earlier bidders win ties."""
     needs_wh = energies_wh("need_kwh", need_kwh, (-1,))
-    rounds = int(whole("rounds", rounds, 1, 1, MAX_ROUNDS))
+    rounds = int(integers("rounds", rounds, 1, 1, MAX_ROUNDS))
     call = lots_for(
         energies_wh("lot_kwh", lot_kwh, (1,)), prices("floor", floor, (1,)), prices("ask", ask, (1,))
     )
@@ -63,14 +63,11 @@ def clear_storage(
 ) -> Columns:
     """One cluster, with `net_kwh` as for the pool, and for each member a usual battery that starts empty."""
     net_wh = energies_wh("net_kwh", net_kwh, (-1, -1), signed=True)
-    limit, floor = (
-        prices(*price, net_wh.shape[1:])
-        for price in (("import_price", import_price), ("export_price", export_price))
-    )
-    slot_s, orders = int(whole("slot_minutes", slot_minutes, 60, 60, 3600)), []
-    for need_wh, capacity_wh in zip(
-        net_wh, energies_wh("battery_kwh", battery_kwh, net_wh.shape[:1]), strict=True
-    ):
+    limit = prices("import_price", import_price, net_wh.shape[1:])
+    floor = prices("export_price", export_price, net_wh.shape[1:])
+    capacities_wh = energies_wh("battery_kwh", battery_kwh, net_wh.shape[:1])
+    slot_s, orders = int(integers("slot_minutes", slot_minutes, 60, 60, 3600)), []
+    for need_wh, capacity_wh in zip(net_wh, capacities_wh, strict=True):
         battery = battery_of(int(capacity_wh), Flat(int(limit.max())), Flat(int(floor.min())))
         store = battery.store if capacity_wh else NO_BATTERY
         day = MateDay(need_wh, limit, floor, store, 0, *battery.limits_wh(slot_s, limit, floor))
@@ -91,10 +88,10 @@ def clear_association(
     capacity_wh = energies_wh("capacity_kwh", capacity_kwh, (-1,))
     terms = AssociationTerms(
         policy,
-        int(whole("exponent", exponent, MILLI, 0, group_terms.MAX_EXPONENT_MILLI)),
-        int(whole("delta", delta, MILLI, MILLI, group_terms.MAX_DELTA_MILLI)),
+        int(integers("exponent", exponent, MILLI, 0, group_terms.MAX_EXPONENT_MILLI)),
+        int(integers("delta", delta, MILLI, MILLI, group_terms.MAX_DELTA_MILLI)),
     )
-    demand_wh = int(whole("demand_kwh", demand_kwh, WH_PER_KWH, 0, 10**12))
+    demand_wh = int(integers("demand_kwh", demand_kwh, WH_PER_KWH, 0, 10**12))
     cleared = clear(capacity_wh, prices("ask", ask, capacity_wh.shape), demand_wh, terms)
     rank = np.zeros_like(capacity_wh)
     rank[cleared.associations.members] = cleared.associations.rank + 1
@@ -111,11 +108,11 @@ def clear_cooperative(
     """Both have a row for each member and a column for each slot. The result has a row for each member."""
     actual_wh = energies_wh("actual_kwh", actual_kwh, (-1, -1))
     terms = CooperativeTerms(
-        int(whole("alpha", alpha, MILLI, 0, group_terms.MAX_ALPHA_MILLI)),
-        int(whole("beta", beta, MILLI, 1, group_terms.MAX_BETA_MILLI)),
+        int(integers("alpha", alpha, MILLI, 0, group_terms.MAX_ALPHA_MILLI)),
+        int(integers("beta", beta, MILLI, 1, group_terms.MAX_BETA_MILLI)),
     )
     estimate_wh = energies_wh("forecast_kwh", forecast_kwh, actual_wh.shape)
-    case = estimate_wh.T, actual_wh.T, int(whole("price", price, PRICE_SCALE, 0, MAX_PRICE)), terms
+    case = estimate_wh.T, actual_wh.T, int(integers("price", price, PRICE_SCALE, 0, MAX_PRICE)), terms
     scores = score(*case)
     amounts = {
         "payment": member_totals(settle(*case).members),

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wattmesh._api.numbers import Columns, energies_wh, prices, whole
+from wattmesh._api.numbers import Columns, energies_wh, integers, prices
 from wattmesh._results.sharing.comparison import Comparison
 from wattmesh_node.settings.section import nearest
 from wattmesh_orchestrator.sharing.day import SharedDay
@@ -34,7 +34,7 @@ def share_energy(
         prices("import_price", import_price, net_wh.shape),
         prices("export_price", export_price, net_wh.shape),
     )
-    fee = int(whole("network_fee", network_fee, PRICE_SCALE, 0, MAX_PRICE, ()))
+    fee = int(integers("network_fee", network_fee, PRICE_SCALE, 0, MAX_PRICE))
     parts = (slice(first, first + _SLOTS_AT_ONCE) for first in range(0, net_wh.shape[1], _SLOTS_AT_ONCE))
     days = [SharedDay(net_wh[:, part], tariffs[0][:, part], tariffs[1][:, part], fee) for part in parts]
     shares = None if keys is None else _checked_keys(keys, len(net_wh))
@@ -48,7 +48,7 @@ def share_energy(
     return {name: values / AMOUNT_SCALE for name, values in amounts.items()}
 
 
-def compared(
+def comparison_table(
     comparison: Comparison, rules: Sequence[str] | None, keys: Mapping[str, float] | None, price: float | None
 ) -> Columns:
     names, known = comparison.neighbours, [*SHARING_RULES, *comparison.market_rules]
@@ -74,7 +74,7 @@ def _check_known(kind: str, names: Sequence[str], known: Sequence[str]) -> None:
 
 
 def _checked_keys(keys: ArrayLike, members: int) -> Floats:
-    shares = whole("keys", keys, _KEY_SCALE, 0, _KEY_SCALE, (members,)) / _KEY_SCALE
+    shares = integers("keys", keys, _KEY_SCALE, 0, _KEY_SCALE, (members,)) / _KEY_SCALE
     if round(shares.sum(), 9) > 1:
         raise InputError(f"The keys add up to {shares.sum():.10g}, and 1 is the most. Lower them.")
     return shares

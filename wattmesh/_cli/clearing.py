@@ -55,9 +55,7 @@ def association(
         delta_milli=parse_units("--delta", delta, MILLI, MILLI, limits.MAX_DELTA_MILLI),
         inside=parse_choice("--inside", inside, limits.INSIDE_SHARES),
     )
-    penalty = None
-    if penalty_price is not None:
-        penalty = parse_price("--penalty-price", penalty_price)
+    penalty = None if penalty_price is None else parse_price("--penalty-price", penalty_price)
     prosumers = read_prosumers(file)
     cleared = clear(prosumers.capacity_wh, prosumers.price, demand_wh, terms, prosumers.least_wh, penalty)
     if as_json:

@@ -38,8 +38,8 @@ def feeder(
 
     factor = parse_units("--power-factor", power_factor, 1000, 500, 1000) / 1000
     band = parse_units("--voltage-band", voltage_band, 1000, 1, 500) / 1000
-    wires, (days, is_audited) = read_network(network), _net_power(folder)
-    check = check_feeder(days, wires, places, factor, band)
+    grid, (days, is_audited) = read_network(network), _net_power(folder)
+    check = check_feeder(days, grid, places, factor, band)
     if not is_audited:
         check.notes.append("The run failed its audit, so its readings may be wrong or incomplete.")
     add_to_report(folder / _REPORT_FILE, check)
@@ -63,15 +63,7 @@ def _net_power(folder: Path) -> tuple[list["PowerDay"], bool]:
     from wattmesh._results.net_power import NET_POWER_FILE, read_net_power
 
     found = read_net_power(folder) if (folder / _REPORT_FILE).exists() else None
-    ledgers = (
-        path.stat()
-        for place in ("", "nodes/*/")
-        for end in ("", "-wal")
-        for path in folder.glob(f"{place}ledger.db{end}")
-    )
-    if not found or any(
-        each.st_size and each.st_mtime > (folder / NET_POWER_FILE).stat().st_mtime for each in ledgers
-    ):
+    if not found or _has_ledger_newer_than(folder / NET_POWER_FILE):
         from wattmesh._cli.display import progress_in_shares
         from wattmesh._results.writing import write_results
         from wattmesh_deploy.processes.forks import cores
@@ -82,3 +74,9 @@ def _net_power(folder: Path) -> tuple[list["PowerDay"], bool]:
     if not found or not found[0]:
         raise InputError(f"{folder}: has no metered day. `wattmesh audit` says what its ledgers hold.")
     return found
+
+
+def _has_ledger_newer_than(result: Path) -> bool:
+    patterns = (f"{place}ledger.db{end}" for place in ("", "nodes/*/") for end in ("", "-wal"))
+    ledgers = (path.stat() for pattern in patterns for path in result.parent.glob(pattern))
+    return any(ledger.st_size and ledger.st_mtime > result.stat().st_mtime for ledger in ledgers)

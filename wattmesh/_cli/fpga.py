@@ -46,18 +46,13 @@ def check(
             checked = checking.check(opened, software, games, seed, on_progress)
         except BoardError as error:
             raise FailureError(f"The board failed: {error}.") from None
-        except KeyboardInterrupt:
-            # Caught here, because `progress` would advise --resume.
-            sys.exit(130)
 
     mismatches, cycles = len(checked.mismatched), checked.largest_game_cycles
     if as_json:
-        print(json.dumps({"games": checked.games, "mismatches": mismatches, "largest_game_cycles": cycles}))
+        print(json.dumps({"games": games, "mismatches": mismatches, "largest_game_cycles": cycles}))
     else:
         where = f"the board at {board}" if board else "a simulated board"
-        print(
-            f"Games played on {where}: {checked.games:,}. Mismatches with {DEFAULT_KERNEL}: {mismatches:,}."
-        )
+        print(f"Games played on {where}: {games:,}. Mismatches with {DEFAULT_KERNEL}: {mismatches:,}.")
         if mismatches:
             print(f"The first that differ: {', '.join(map(str, checked.mismatched[:_MISMATCHES_SHOWN]))}.")
         print(f"The largest game took {cycles:,} cycles, without bus transfers.")

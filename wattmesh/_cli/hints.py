@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from inspect import Parameter, Signature, signature
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypeAlias
@@ -10,11 +11,11 @@ from zoneinfo import ZoneInfo
 from typer import Option
 
 from wattmesh._cli.options import parse_choice, parse_units, parse_zone
+from wattmesh_formats.tables.hints import CHOICES, Hints
 from wattmesh_protocol.errors import InputError
 
 if TYPE_CHECKING:
     from wattmesh._audit.operators_meters import MeterCheck
-    from wattmesh_formats.tables.hints import Hints
 
 HintFlag: TypeAlias = list[str] | None
 EachMeter = Annotated[bool, Option("--each-meter", help="The file holds many meters, and each is a member.")]
@@ -23,21 +24,18 @@ MembersTable = Annotated[
 ]
 
 _HINTS = {
-    "file_timezone": ("TZ", "The file's clock, if it is not --timezone."),
-    "date_order": ("day-first|month-first", "How to read 01/02/2024."),
-    "decimal": ("point|comma", "The decimal mark."),
-    "stamps": ("start|end", "Which end of its interval a stamp marks."),
-    "unit": ("kWh|Wh|MWh|kW|W|MW", "The unit of the readings."),
-    "direction": ("import|export", "For a file with one direction."),
-    "values": ("interval|cumulative", "Energy per interval, or a counter."),
-    "gaps": ("zero|day-before|refuse", "How gaps are filled. [default: zero]"),
-    "duplicates": ("first|last|refuse", "Which of two rows for one time counts."),
-    "checks": ("warn|refuse", "Where the file's own sums disagree. [default: refuse]"),
-    "load_column": (
-        "NAME",
-        "The column, or kind of row, that holds the load; #3 is the third. Repeat to add.",
-    ),
-    "generation_column": ("NAME", "The same for the generation."),
+    "file_timezone": "The file's clock, if it is not --timezone.",
+    "date_order": "How to read 01/02/2024.",
+    "decimal": "The decimal mark.",
+    "stamps": "Which end of its interval a stamp marks.",
+    "unit": "The unit of the readings.",
+    "direction": "For a file with one direction.",
+    "values": "Energy per interval, or a counter.",
+    "gaps": "How gaps are filled. [default: zero]",
+    "duplicates": "Which of two rows for one time counts.",
+    "checks": "Where the file's own sums disagree. [default: refuse]",
+    "load_column": "The column, or kind of row, that holds the load; #3 is the third. Repeat to add.",
+    "generation_column": "The same for the generation.",
 }
 
 
@@ -45,7 +43,8 @@ def with_hint_flags(command: Callable[..., None]) -> Callable[..., None]:
     """Shows Typer a flag for each hint in place of the command's `**hint_flags`."""
 
     own = [part for part in signature(command).parameters.values() if part.kind != Parameter.VAR_KEYWORD]
-    for name, (values, help) in _HINTS.items():
+    for name, help in _HINTS.items():
+        values = "|".join(CHOICES.get(name, ["TZ" if name == "file_timezone" else "NAME"]))
         kind = Annotated[HintFlag, Option(metavar=f"[FILE=]{values}", help=help, show_default=False)]
         own.append(Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=kind))
     command.__annotations__ = {part.name: part.annotation for part in own}
@@ -81,17 +80,14 @@ def plain_prices(
     file: Path,
     timezone: str,
     currency: str,
-    hints: "Hints",
+    hints: Hints,
     area: str | None = None,
     price_unit: str | None = None,
     price_gaps: str | None = None,
     price_factor: str | None = None,
 ) -> str:
     """Prints how a price file is understood, and returns it in the plain format, with no margin."""
-    from dataclasses import replace
-
     from wattmesh_formats.prices.price_file import prices_text, understand_prices
-    from wattmesh_formats.tables.hints import CHOICES
     from wattmesh_protocol.units import MAX_PRICE, PRICE_SCALE
 
     zone = parse_zone("--timezone", timezone)

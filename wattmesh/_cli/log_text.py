@@ -34,13 +34,10 @@ class LineText:
     def __call__(self, line: LogLine) -> str:
         level, node, event = (_shown(line[key]) for key in HEAD[1:])
         colour, advice = _COLOURS.get(level, ""), advice_for(line["event"], level)
+        wall_time = f"({self.local(line['time'], '%H:%M:%S.%f')[:12]})" if "clock" in line else ""
         columns = [
             self._painted(self.local(trading_time(line)), _DIM),
-            *(
-                [self._painted(f"({self.local(line['time'], '%H:%M:%S.%f')[:12]})", _DIM)]
-                if "clock" in line
-                else []
-            ),
+            *([self._painted(wall_time, _DIM)] if wall_time else []),
             self._painted(f"{level:<7}", colour),
             node + " " * (self._name_width - cell_len(node)),
             self._painted(f"{event:<{_EVENT_WIDTH}}", colour if advice else _BOLD),
@@ -78,15 +75,9 @@ class LineText:
                 ends = (self.local(end, "%H:%M") if key == "span" else _shown(end) for end in line[key])
                 details[key] = "..".join(dict.fromkeys(ends))
         if line.get("slots") == 0:
-            kept = {
-                key: text
-                for key, text in details.items()
-                if key not in ("slot", "slots", "energy_wh", "amount")
-            }
-            return {
-                "deal": details.get("deal", ""),
-                "traded" if "amount" in line else "ordered": "nothing",
-            } | kept
+            for key in ("slot", "slots", "energy_wh", "amount"):
+                details.pop(key, None)
+            return {"deal": "", "traded" if "amount" in line else "ordered": "nothing"} | details
         if "span" in details and "amount" not in line:
             details.pop("slot", None)
         return details

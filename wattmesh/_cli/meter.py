@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from wattmesh_formats.meters.members import Member
     from wattmesh_formats.meters.meter_file import Meter
     from wattmesh_orchestrator.accounts.readings import Readings
+    from wattmesh_protocol.units import Ints
 
 
 @with_hint_flags
@@ -52,11 +53,8 @@ def meter(
     if out:
         _write_each(out, found, clock)
     if as_json:
-        print(
-            json.dumps(
-                {"members": {name: _member_figures(one) for name, one in found.items()}, "notes": notes}
-            )
-        )
+        figures = {name: _member_figures(member) for name, member in found.items()}
+        print(json.dumps({"members": figures, "notes": notes}))
     else:
         print(*_member_lines(found, clock), *(f"Note: {note}" for note in notes), sep="\n")
 
@@ -107,18 +105,18 @@ def _member_lines(members: dict[str, "Member"], zone: ZoneInfo) -> Iterator[str]
         readings = member.readings
         first, last = (datetime.fromtimestamp(at, zone).date() for at in (readings.start, readings.end - 1))
         head = f"{names[name]:<{width}}  {first}  {last}"
-        for side in ("load", "generation"):
-            if (energy_wh := getattr(readings, f"{side}_wh")).any() or (
-                side == "load" and not readings.generation_wh.any()
-            ):
-                meters = [
-                    shown(n, 70)
-                    for n, one in member.meters.items()
-                    if getattr(one.readings, f"{side}_wh").any()
-                ]
-                chart = day_line(energy_wh, readings, zone)
-                yield f"{head}  {side:<10}  {energy_wh.sum() / 1000:>12,.3f}  {chart}  {', '.join(meters)}"
-                head = " " * len(head)
+        for side in [side for side in ("load", "generation") if _energy_wh(readings, side).any()] or ["load"]:
+            meters = [
+                shown(n, 70) for n, one in member.meters.items() if _energy_wh(one.readings, side).any()
+            ]
+            energy_wh = _energy_wh(readings, side)
+            chart = day_line(energy_wh, readings, zone)
+            yield f"{head}  {side:<10}  {energy_wh.sum() / 1000:>12,.3f}  {chart}  {', '.join(meters)}"
+            head = " " * len(head)
+
+
+def _energy_wh(readings: "Readings", side: str) -> "Ints":
+    return readings.load_wh if side == "load" else readings.generation_wh
 
 
 def _member_figures(member: "Member") -> dict[str, object]:

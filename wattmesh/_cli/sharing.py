@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -13,8 +14,6 @@ from wattmesh._cli.options import CommunityFolder, Days, Json, Month, RunFolder,
 from wattmesh_protocol.errors import InputError
 
 if TYPE_CHECKING:
-    from collections.abc import Iterable
-
     from wattmesh._results.sharing.comparison import RuleResult
 
 
@@ -32,8 +31,8 @@ def compare(
     as_json: Json = False,
 ) -> None:
     """Bill the same readings under each sharing rule, and under the community's markets."""
-    from wattmesh._cli.compared import print_markets, print_rules
     from wattmesh._cli.display import progress_in_shares
+    from wattmesh._cli.sharing_text import print_markets, print_rules
     from wattmesh._results.sharing.comparison import Comparison
     from wattmesh._results.sharing.fixed_keys import read_keys
     from wattmesh_node.settings.community import load_community
@@ -48,10 +47,11 @@ def compare(
     )
     comparison = Comparison(charter, load_nodes(community), period)
 
-    def under(rules: "Iterable[str]") -> "dict[str, RuleResult]":
+    def under(rules: Iterable[str]) -> "dict[str, RuleResult]":
         results = {}
         for rule in rules:
-            with progress_in_shares(rule) as comparison.on_progress:
+            with progress_in_shares(rule) as show:
+                comparison.on_progress = show
                 results[rule] = comparison.under(rule, shares, fixed_price)
         return results
 
@@ -78,15 +78,15 @@ def keys(
     from tempfile import TemporaryFile
 
     from wattmesh._audit.run import audit
-    from wattmesh._cli.compared import print_keys
     from wattmesh._cli.display import print_verdict, progress_in_shares
+    from wattmesh._cli.sharing_text import print_keys
     from wattmesh._results.sharing.run_keys import KEYS_HEADER, UNMATCHED_HEADER, KeyWriter
     from wattmesh_deploy.processes.forks import cores
     from wattmesh_node.runtime.atomic_files import atomic_file
 
     within, beside = options.parse_month(month) if month else None, out.parent / f"{out.stem}-unmatched.csv"
-    for path in filter(os.path.lexists, (out, beside)):
-        raise InputError(f"{path}: is already there, and nothing is overwritten. Name a new file.")
+    if taken := next(filter(os.path.lexists, (out, beside)), None):
+        raise InputError(f"{taken}: is already there, and nothing is overwritten. Name a new file.")
     if not os.path.lexists(out.parent):
         raise InputError(f"{out}: has no folder to go into. Make it first, or name another place.")
     with atomic_file(out) as file, TemporaryFile(dir=out.parent) as unmatched:

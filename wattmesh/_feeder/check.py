@@ -9,7 +9,7 @@ import numpy as np
 
 from wattmesh._feeder.network import Network
 from wattmesh._feeder.power_flow import Feeder, Flows
-from wattmesh._feeder.suggestion import Edge, edge_of_range
+from wattmesh._feeder.suggestion import Capacity, capacity_of
 from wattmesh._results.net_power import PowerDay
 from wattmesh_formats.network.places import read_places
 from wattmesh_protocol.errors import InputError
@@ -28,7 +28,7 @@ class FeederCheck:
     places: dict[str, int]
     market: Flows
     alone: Flows
-    edges: dict[str, Edge | None]
+    capacities: dict[str, Capacity | None]
     """For import and for export."""
     notes: list[str]
 
@@ -52,12 +52,12 @@ def check_feeder(
     nodes = sorted(set(places.values()))
     feeder, (market_w, alone_w) = Feeder(network, nodes, power_factor), _power_w(days, places, nodes)
     market, differ = feeder.flows(market_w), (alone_w != market_w).any(axis=1)
-    alone, own = Flows(market.values.copy(), market.ids.copy()), feeder.flows(alone_w[differ])
-    alone.values[:, differ], alone.ids[:, differ] = own.values, own.ids
+    alone = Flows(market.values.copy(), market.ids.copy())
+    alone.put(differ, feeder.flows(alone_w[differ]))
     cases = [(market_w, market), (alone_w, alone)][: 1 + int(differ.any())]
-    edges = {side: edge_of_range(feeder, cases, sign, band) for side, sign in (("import", 1), ("export", -1))}
+    limits = {side: capacity_of(feeder, cases, sign, band) for side, sign in (("import", 1), ("export", -1))}
     starts, first = np.concatenate([each.day.slot_starts() for each in days]), days[0].day
-    return FeederCheck(feeder, band, first.zone, first.slot_s, starts, places, market, alone, edges, notes)
+    return FeederCheck(feeder, band, first.zone, first.slot_s, starts, places, market, alone, limits, notes)
 
 
 def _power_w(days: list[PowerDay], places: dict[str, int], nodes: list[int]) -> Floats:

@@ -11,7 +11,7 @@ from power_grid_model.errors import PowerGridError
 from power_grid_model.utils import json_deserialize
 from power_grid_model.validation import validate_input_data
 
-from wattmesh_formats.tables.sheet import shown
+from wattmesh_formats.tables.sheet import first_few, shown
 from wattmesh_formats.tables.text import read_text
 from wattmesh_protocol.errors import InputError
 
@@ -105,7 +105,7 @@ def _named(component: Any, ids: Any) -> str:
         f"{getattr(kind, 'value', kind)} {'with no id' if number == _NO_ID else number}"
         for kind, number in pairs[:_MOST_NAMED]
     ]
-    return ", ".join(names) + f" and {len(pairs) - _MOST_NAMED} more" * (len(pairs) > _MOST_NAMED)
+    return first_few(names, _MOST_NAMED, len(pairs))
 
 
 def _reason(error: Exception) -> str:

@@ -1,7 +1,7 @@
 """Runs many power flows on one network, and keeps each one's extremes."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,39 +14,38 @@ _CELLS_AT_ONCE = 500_000
 _TOLERANCE_PU = 1e-6
 
 
-class Extremes(NamedTuple):
-    """A value for each flow, and NaN where it did not converge or the network has no such part."""
-
-    min_voltage_pu: Floats
-    max_voltage_pu: Floats
-    max_transformer_loading: Floats
-    max_line_loading: Floats
+EXTREMES = ("min_voltage_pu", "max_voltage_pu", "max_transformer_loading", "max_line_loading")
+MIN_VOLTAGE, MAX_VOLTAGE, TRANSFORMER, LINE, LOSSES_W = range(5)
+"""The rows of `Flows`: the EXTREMES, and then the losses."""
 
 
 @dataclass(frozen=True, slots=True)
 class Flows:
+    """A column for each power flow."""
+
     values: Floats
-    """A row for each of the Extremes, and a last for the losses in W."""
+    """NaN where it did not converge, or the network has no such part."""
     ids: Ints
-    """For each of the Extremes, the node or branch that has it."""
+    """For each of the EXTREMES, the node or branch that has it."""
 
-    @property
-    def extremes(self) -> Extremes:
-        return Extremes(*self.values[:-1])
-
-    @property
-    def losses_w(self) -> Floats:
-        losses_w: Floats = self.values[-1]
-        return losses_w
+    @classmethod
+    def unsolved(cls, count: int) -> Self:
+        return cls(np.full((len(EXTREMES) + 1, count), np.nan), np.zeros((len(EXTREMES), count), np.int64))
 
     @property
     def failed(self) -> NDArray[np.bool_]:
-        return np.isnan(self.losses_w)
+        return np.asarray(np.isnan(self.values[LOSSES_W]))
 
     def breaches(self, band: float) -> NDArray[np.bool_]:
-        """For each of the Extremes, where it is out of its range."""
-        low, high, transformer, line = self.extremes
+        """For each of the EXTREMES, where it is out of its range."""
+        low, high, transformer, line, _ = self.values
         return np.array([low < 1 - band, high > 1 + band, transformer > 1, line > 1])
+
+    def failed_or_breached(self, band: float) -> NDArray[np.bool_]:
+        return np.asarray(self.failed | self.breaches(band).any(axis=0))
+
+    def put(self, columns: NDArray[Any], other: Self) -> None:
+        self.values[:, columns], self.ids[:, columns] = other.values, other.ids
 
 
 class Feeder:
@@ -68,17 +67,15 @@ class Feeder:
 
     def flows(self, power_w: Floats) -> Flows:
         """For a row of each node's power. The quicker method gives up sooner, so Newton's tries again."""
-        flows = Flows(
-            np.full((len(Extremes._fields) + 1, len(power_w)), np.nan), np.zeros((4, len(power_w)), np.int64)
-        )
+        flows = Flows.unsolved(len(power_w))
         for method in ("iterative_current", "newton_raphson"):
             left = np.flatnonzero(flows.failed)
             for first in range(0, len(left), self._batch):
                 rows = left[first : first + self._batch]
-                flows.values[:, rows], flows.ids[:, rows] = self._solve(power_w[rows], method)
+                flows.put(rows, self._solve(power_w[rows], method))
         return flows
 
-    def _solve(self, power_w: Floats, method: str) -> tuple[Floats, Ints]:
+    def _solve(self, power_w: Floats, method: str) -> Flows:
         update = {"p_specified": power_w}
         if self._var_per_w:
             # Inductive both ways, as motors are, and inverters that hold the voltage down.
@@ -93,16 +90,17 @@ class Feeder:
             continue_on_batch_error=True,
         )
         voltages, nodes = output["node"]["u_pu"][:, self._is_live], self._ids["node"][self._is_live]
-        values, ids = np.full((5, len(power_w)), np.nan), np.zeros((4, len(power_w)), np.int64)
-        values[0], ids[0] = voltages.min(axis=1), nodes[voltages.argmin(axis=1)]
-        values[1], ids[1] = voltages.max(axis=1), nodes[voltages.argmax(axis=1)]
-        for row, kinds in enumerate((TRANSFORMERS, LINES), start=2):
+        flows = Flows.unsolved(len(power_w))
+        values, ids = flows.values, flows.ids
+        values[MIN_VOLTAGE], ids[MIN_VOLTAGE] = voltages.min(axis=1), nodes[voltages.argmin(axis=1)]
+        values[MAX_VOLTAGE], ids[MAX_VOLTAGE] = voltages.max(axis=1), nodes[voltages.argmax(axis=1)]
+        for row, kinds in ((TRANSFORMER, TRANSFORMERS), (LINE, LINES)):
             for kind in filter(branches.__contains__, kinds):
                 loading = np.where(np.isfinite(loading := output[kind]["loading"]), loading, -1)
                 is_higher = (highest := loading.max(axis=1)) >= np.fmax(values[row], 0)
                 values[row, is_higher] = highest[is_higher]
                 ids[row, is_higher] = self._ids[kind][loading.argmax(axis=1)[is_higher]]
-        values[-1] = output["source"]["p"].sum(axis=1) - power_w.sum(axis=1)
+        values[LOSSES_W] = output["source"]["p"].sum(axis=1) - power_w.sum(axis=1)
         if self._model.batch_error:
             values[:, self._model.batch_error.failed_scenarios] = np.nan
-        return values, ids
+        return flows

@@ -9,7 +9,7 @@ from jinja2 import Environment, StrictUndefined
 
 from wattmesh._feeder import findings
 from wattmesh._feeder.check import FeederCheck
-from wattmesh._feeder.power_flow import Extremes
+from wattmesh._feeder.power_flow import EXTREMES
 from wattmesh_formats.times.wall_clock import offsets_at
 from wattmesh_node.runtime.atomic_files import write_atomically
 from wattmesh_protocol.errors import users_file
@@ -38,7 +38,7 @@ def _charts(check: FeederCheck) -> dict[str, Any]:
             step, edges = name, np.flatnonzero(np.diff(clock // seconds, prepend=0))
     series = {}
     for case, flows in (("market", check.market), ("alone", check.alone)):
-        for name, values in zip((*Extremes._fields, "losses_w"), flows.values, strict=True):
+        for name, values in zip((*EXTREMES, "losses_w"), flows.values, strict=True):
             worst = (np.fmin if name.startswith("min") else np.fmax).reduceat(values, edges).round(4)
             series[f"{case} {name}"] = [None if np.isnan(value) else value for value in worst.tolist()]
     return {"step": step, "clock": clock[edges].tolist(), "band": check.band, "series": series}

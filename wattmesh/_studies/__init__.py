@@ -1,1 +1,1 @@
-"""Reproduces the four papers, and sets each published figure beside the measured one."""
+"""Sets the four papers' published figures beside the measured ones, and measures what lying gains."""

@@ -14,6 +14,9 @@ from wattmesh_orchestrator.accounts.books import UTILITY
 from wattmesh_protocol.charter import AuctionTerms
 from wattmesh_protocol.units import AMOUNT_SCALE
 
+_ALL = "Over all energy bought, from neighbours and from the utility."
+_SCORE = "Auction costs times funds left, summed over members. Reported only: nothing is decided by it."
+
 
 def run(options: StudyOptions) -> Study:
     periods, label = periods_for(options, days=1)
@@ -61,10 +64,6 @@ def _by_rounds(played: dict[int, list[Totals]]) -> Findings:
     series = {"measured": (list(played), shares), "published end points": ([10, 90], [100.0, 54.0])}
     title = "With more rounds, buyers bid more patiently"
     yield Chart("rounds", title, "Rounds R", "Auction price (% of that at R = 10)", series)
-
-
-_ALL = "Over all energy bought, from neighbours and from the utility."
-_SCORE = "Auction costs times funds left, summed over members. Reported only: nothing is decided by it."
 
 
 def _unit_cost_percent(parts: list[Totals], *markets: str) -> float:

@@ -43,7 +43,7 @@ def _scaled(readings: Readings, load: float, generation: float) -> Readings:
 
 
 @dataclass(frozen=True, slots=True)
-class _Boast:
+class _FalseForecast:
     forecaster: Forecaster
     size: float
 
@@ -63,7 +63,7 @@ def with_prices(node: NodeSettings, on_import: float, on_export: float) -> NodeS
 
 
 def _forecast(node: NodeSettings, size: float) -> NodeSettings:
-    return replace(node, site=replace(node.site, forecaster=_Boast(node.site.forecaster, size)))
+    return replace(node, site=replace(node.site, forecaster=_FalseForecast(node.site.forecaster, size)))
 
 
 def _readings(node: NodeSettings, size: float) -> NodeSettings:

@@ -1,4 +1,4 @@
-"""One of many like days for the retail paper's households, in each of its three cases."""
+"""A day that repeats, for the retail paper's households, in each of its three cases."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,5 +1,6 @@
 """What `compare` and `keys` print."""
 
+import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from wattmesh._cli.display import plain_console, printable, table_of
 from wattmesh._results.sharing.comparison import OWN_MARKETS, WITHOUT, RuleResult
 from wattmesh._results.sharing.run_keys import KeyWriter
 from wattmesh._results.summary import MADE_UP_BUYER
+from wattmesh_formats.tables.sheet import first_few
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.units import AMOUNT_SCALE, kwh_text, money_text, price_text
 
@@ -43,7 +45,7 @@ def print_rules(
         print(f"Shapley values are sampled, with a standard error of at most {worst:.2g} {unit}.")
     if any(member.battery or member.flexible for member in charters[0].members):
         print("Under these rules, batteries and appliances run as they would alone.")
-    print(end="", flush=True)
+    sys.stdout.flush()
 
 
 def print_markets(results: Mapping[str, RuleResult], unit: str) -> None:
@@ -97,5 +99,4 @@ def _bills(results: Mapping[str, RuleResult], unit: str) -> Table:
 
 
 def _some(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _NAMES_SHOWN:,} more" * (len(names) > _NAMES_SHOWN)
-    return printable(", ".join(names[:_NAMES_SHOWN])) + more
+    return printable(first_few(names, _NAMES_SHOWN))
