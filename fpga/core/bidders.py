@@ -27,7 +27,7 @@ def rows_for(lanes: int) -> int:
 
 
 class Bidders(Elaboratable):
-    """Bidder n sits in row n // lanes and lane n % lanes, so tie order is by row and then by lane.
+    """Bidder n is in row n // lanes and lane n % lanes, so tie order is by row and then by lane.
 
     Each round's sweep follows the last without waiting for its result, and writes to the next bank. So
     when a result stops the sweeps, that round's pressures and prices are still whole in their own bank.
@@ -39,8 +39,8 @@ class Bidders(Elaboratable):
         first_overwrite = (BANKS - 1) * _MIN_ROUND_CYCLES + 1 + SHIFT
         assert STORE + self._levels + _STOP_CYCLES <= first_overwrite, "the tree is too deep for the banks"
 
-        # `seat` stores a bid and `serve` notes an award. Both end the wait of the bidder at `row` and `lane`.
-        self.seat = Signal()
+        # `enter` stores a bid and `serve` notes an award. Both end the wait of the bidder at `row`, `lane`.
+        self.enter = Signal()
         self.serve = Signal()
         self.row = Signal(range(self.rows))
         self.lane = Signal(range(lanes))
@@ -110,7 +110,7 @@ class Bidders(Elaboratable):
         return sweep
 
     def _add_lanes(self, m: Module, stages: list[View]) -> list[Lane]:
-        restart = self.seat | self.serve
+        restart = self.enter | self.serve
         with m.If(restart):
             m.d.sync += [stages[SHIFT].row.eq(self.row), stages[SHIFT].target.eq(self.bank)]
         # These reach every lane, so they come from registers.
@@ -122,7 +122,7 @@ class Bidders(Elaboratable):
             m.d.comb += [port.eq(stage) for port, stage in zip(lane.stages, stages, strict=True)]
             m.d.comb += [lane.bid.eq(bid), lane.still_lacks.eq(lacks)]
             is_meant = self.lane == number
-            m.d.sync += [lane.restart.eq(restart & is_meant), lane.seat.eq(self.seat & is_meant)]
+            m.d.sync += [lane.restart.eq(restart & is_meant), lane.enter.eq(self.enter & is_meant)]
         return lanes
 
     def _find_highest(self, m: Module, lanes: list[Lane], leaving: View) -> None:

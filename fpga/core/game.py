@@ -10,7 +10,7 @@ from wattmesh_fpga.agent.registers import ENERGY_BITS, MAX_AWARDS, MAX_BIDDERS, 
 class Game(Elaboratable):
     def __init__(self, lanes: int) -> None:
         self._bidders = Bidders(lanes)
-        self._seats = lanes * self._bidders.rows
+        self._capacity = lanes * self._bidders.rows
 
         # The terms, which must hold while `busy`.
         self.energy_wh = Signal(ENERGY)
@@ -23,7 +23,7 @@ class Game(Elaboratable):
         self.start = Signal()
 
         # The game asks for the bid of `bidder`, and gets it within the cycle.
-        self.bidder = Signal(range(self._seats))
+        self.bidder = Signal(range(self._capacity))
         self.bid = Signal(BID)
 
         # While `awarding`, `award` is the one with the number `award_count`.
@@ -45,9 +45,9 @@ class Game(Elaboratable):
         bits_left = Signal(range(ENERGY_BITS + 1))
         ask, price = Signal(PRICE), Signal(PRICE)
 
-        lacking = Table(m, "lacking", ENERGY_BITS, self._seats)
+        lacking = Table(m, "lacking", ENERGY_BITS, self._capacity)
         still_lacking_wh = Signal(ENERGY)
-        lacking.write(self.bidder, still_lacking_wh, bidders.seat | bidders.serve)
+        lacking.write(self.bidder, still_lacking_wh, bidders.enter | bidders.serve)
         was_lacking_wh = lacking.read(self.bidder)
 
         m.d.comb += [
@@ -84,11 +84,11 @@ class Game(Elaboratable):
                     bits_left.eq(bits_left - 1),
                 ]
                 with m.If(bits_left == 1):
-                    m.next = "seat"
+                    m.next = "enter_bids"
 
-            # Whole rows are seated, so that no bidder of an earlier game is left in the last one.
-            with m.State("seat"):
-                m.d.comb += bidders.seat.eq(1)
+            # Whole rows are entered, so that no bidder of an earlier game is left in the last one.
+            with m.State("enter_bids"):
+                m.d.comb += bidders.enter.eq(1)
                 m.d.comb += still_lacking_wh.eq(Mux(self.bidder < self.bidder_count, self.bid.energy_wh, 0))
                 m.d.sync += [self.bidder.eq(self.bidder + 1), lane.eq(lane + 1), last_row.eq(row)]
                 with m.If(lane == bidders.lanes - 1):

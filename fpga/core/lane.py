@@ -30,9 +30,9 @@ class Lane:
         self.stages = [Signal(sweep_layout(rows), name=f"stage{stage}") for stage in STAGES]
 
         # While no sweep runs, `restart` ends the wait of the bidder that the stage SHIFT names, and notes
-        # `still_lacks`. With `seat`, it also stores `bid`.
+        # `still_lacks`. With `enter`, it also stores `bid`.
         self.restart = Signal()
-        self.seat = Signal()
+        self.enter = Signal()
         self.bid = Signal(BID)
         self.still_lacks = Signal()
 
@@ -41,7 +41,7 @@ class Lane:
         self.lacks = Signal()
         self.would_raise = Signal()
 
-        inputs = (*self.stages, self.restart, self.seat, self.bid, self.still_lacks)
+        inputs = (*self.stages, self.restart, self.enter, self.bid, self.still_lacks)
         self._inputs, self._outputs = (
             list(map(Value.cast, inputs)),
             [self.price, self.lacks, self.would_raise],
@@ -64,9 +64,9 @@ class Lane:
         sensitivities, lackers = Table(m, "sensitivities", STEP_BITS, rows), Table(m, "lackers", 1, rows)
         pressures = Table(m, "pressures", STEP_BITS, rows * BANKS)
         prices = Table(m, "prices", PRICE_BITS, rows * BANKS)
-        limits.write(shifting.row, self.bid.limit, self.seat)
-        openings.write(shifting.row, self.bid.opening, self.seat)
-        sensitivities.write(shifting.row, self.bid.sensitivity, self.seat)
+        limits.write(shifting.row, self.bid.limit, self.enter)
+        openings.write(shifting.row, self.bid.opening, self.enter)
+        sensitivities.write(shifting.row, self.bid.sensitivity, self.enter)
         lackers.write(shifting.row, self.still_lacks, self.restart)
 
         # Adding the sensitivity each round, up to the cap, equals capping its product with the wait.

@@ -10,8 +10,8 @@ from structlog.typing import FilteringBoundLogger
 from wattmesh_fpga.agent.driver import BoardError, Game, Result
 from wattmesh_orchestrator.auction.game import Bid, Games, Kernel, Lot, Played
 
-FIRST_REST_S = 30.0
-LONGEST_REST_S = 3600.0
+FIRST_BACKOFF_S = 30.0
+LONGEST_BACKOFF_S = 3600.0
 
 
 class Board(Protocol):
@@ -45,11 +45,11 @@ class BoardKernel:
         self._log = log
         self._now = now
         self._board: Board | None = None
-        self._rest_s = FIRST_REST_S
-        self._rests_until = now()
+        self._backoff_s = FIRST_BACKOFF_S
+        self._retry_at = now()
 
     def __call__(self, games: Games) -> Played:
-        if self._now() < self._rests_until:
+        if self._now() < self._retry_at:
             self._log.debug("board_resting", games=len(games.lots))
         else:
             self._play_on_board(_split(games))
@@ -69,11 +69,11 @@ class BoardKernel:
         try:
             results = self._checked_results(fitting)
         except BoardError as error:
-            self._log.warning("board_failed", reason=str(error), retry_s=self._rest_s)
-            self._rests_until = self._now() + self._rest_s
-            self._rest_s = min(2 * self._rest_s, LONGEST_REST_S)
+            self._log.warning("board_failed", reason=str(error), retry_s=self._backoff_s)
+            self._retry_at = self._now() + self._backoff_s
+            self._backoff_s = min(2 * self._backoff_s, LONGEST_BACKOFF_S)
             return
-        self._rest_s = FIRST_REST_S
+        self._backoff_s = FIRST_BACKOFF_S
         self._log.info(
             "board_played",
             games=len(results),
