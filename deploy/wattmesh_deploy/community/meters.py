@@ -4,13 +4,13 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from datetime import date, datetime, timedelta
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 from zoneinfo import ZoneInfo
 
 from wattmesh_formats.meters.members import understand_members
 from wattmesh_formats.meters.meter_file import in_slots, understand_meter
 from wattmesh_formats.tables.hints import NO_HINTS, Hints
-from wattmesh_formats.tables.sheet import shown
+from wattmesh_formats.tables.sheet import quoted
 from wattmesh_node.settings.community import name_fault
 from wattmesh_orchestrator.accounts.readings import Readings
 from wattmesh_protocol.errors import InputError
@@ -19,6 +19,9 @@ from wattmesh_protocol.slots import HOUR_S, SLOT_MINUTES, Period, midnight
 _EXPORTS = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".xml")
 
 _Source = TypeVar("_Source", Path, str)
+
+OnNotes: TypeAlias = Callable[[Path, Sequence[str]], None]
+"""Is told what was assumed about a file."""
 
 
 class Stay(NamedTuple):
@@ -56,10 +59,9 @@ def read_meters(
     timezone: str,
     slot_minutes: int | None = None,
     hints: Mapping[Path, Hints] | None = None,
-    on_notes: Callable[[Path, Sequence[str]], None] = warn_of,
+    on_notes: OnNotes = warn_of,
 ) -> dict[str, Readings]:
-    """Each file's readings under its stem, in slots as long as the longest interval unless told otherwise."""
-    zone = ZoneInfo(timezone)
+    """A member for each file, named by its stem."""
     sources: dict[str, Path] = {}
     for path in paths:
         if fault := name_fault(path.stem):
@@ -68,16 +70,24 @@ def read_meters(
         if other := sources.get(path.stem.casefold()):
             raise InputError(f"{path} and {other} would both be the member {path.stem}. Rename one.")
         sources[path.stem.casefold()] = path
-    raw = {}
-    for path in paths:
-        understood = understand_meter(path, zone, (hints or {}).get(path, NO_HINTS))
+    files = {path: (hints or {}).get(path, NO_HINTS) for path in paths}
+    return {path.stem: own for path, own in read_files(files, timezone, slot_minutes, on_notes).items()}
+
+
+def read_files(
+    files: Mapping[Path, Hints], timezone: str, slot_minutes: int | None, on_notes: OnNotes
+) -> dict[Path, Readings]:
+    """In slots as long as the longest interval, unless told otherwise."""
+    zone, raw = ZoneInfo(timezone), {}
+    for path, hints in files.items():
+        understood = understand_meter(path, zone, hints)
         on_notes(path, understood.notes)
         raw[path] = understood.readings
     meters = _in_slots(raw, slot_minutes, zone)
     for path, readings in meters.items():
         if not readings.whole_days(zone).days:
             raise InputError(f"{path}: holds no whole day in {timezone}. Export at least one.")
-    return {path.stem: readings for path, readings in meters.items()}
+    return meters
 
 
 def read_each_meter(
@@ -85,7 +95,7 @@ def read_each_meter(
     timezone: str,
     slot_minutes: int | None,
     table: Mapping[str, str],
-    on_notes: Callable[[Path, Sequence[str]], None] = warn_of,
+    on_notes: OnNotes = warn_of,
 ) -> tuple[dict[str, Readings], dict[str, Stay]]:
     """A member whose data begins late joins on that day, and one whose data ends early leaves."""
     zone, names = ZoneInfo(timezone), dict[str, str]()
@@ -93,9 +103,7 @@ def read_each_meter(
     for name in members:
         other = names.setdefault(name.casefold(), name)
         if fault := name_fault(name) or (other != name and f'It differs from "{other}" only in case.'):
-            raise InputError(
-                f'"{shown(name, 70)}" cannot name a member. {fault} Give it another with --members.'
-            )
+            raise InputError(f"{quoted(name)} cannot name a member. {fault} Give it another with --members.")
     meters = _in_slots({name: member.readings for name, member in members.items()}, slot_minutes, zone)
     start, end = min(one.start for one in meters.values()), max(one.end for one in meters.values())
     if not (period := next(iter(meters.values())).padded(start, end).whole_days(zone)).days:
