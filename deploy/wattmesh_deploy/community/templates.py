@@ -79,6 +79,7 @@ def community_text(
     founding: Keys,
     operator: Keys,
 ) -> str:
+    waves = 1 if "retail" in terms.markets else DEFAULT_AUCTION.waves
     head = f"""\
 # What all members share. Once trading has begun, change it with `wattmesh amend`, and not here.
 # Only addresses, [replay] and [live] may be edited at any time.
@@ -94,7 +95,7 @@ seed = 0  # decides ties
 
 [auction]
 rounds = {DEFAULT_AUCTION.rounds}  # in each sub-game; with more, buyers bid more patiently
-waves = {DEFAULT_AUCTION.waves}  # how often what is left is offered again
+waves = {waves}  # how often a producer offers what it has left; with the retail pool, once is enough
 neighbours = {DEFAULT_AUCTION.neighbours}  # how many members each producer calls, up to 100
 horizons = ["day-ahead"]  # any of "week-ahead", "day-ahead" and "intraday"
 firm = false  # true settles contracts in full whatever the meters say, so a member can lose

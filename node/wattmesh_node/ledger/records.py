@@ -229,6 +229,8 @@ _DECODERS: dict[str, msgspec.msgpack.Decoder[Any]] = {
 
 def format_of(kind: str, record: Record) -> int:
     """The first ledger format that knows it."""
+    if isinstance(record, Signed):
+        return 1
     if isinstance(record, Opening):
         return 1 + bool(record.roster)
     if isinstance(record, Certificate):
