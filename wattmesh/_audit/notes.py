@@ -8,6 +8,7 @@ from datetime import date, timedelta
 from wattmesh._audit.day import AuditedDay
 from wattmesh._audit.ledgers import Ledgers
 from wattmesh._audit.limits import LimitCheck
+from wattmesh_formats.tables.sheet import first_few
 from wattmesh_protocol.messages import Step
 from wattmesh_protocol.timetable import METERING
 
@@ -51,7 +52,7 @@ class Notes:
             "Deals that lapsed, as their outcomes never came": self._lapsed,
             "Deals still in doubt": self._doubts,
         }
-        yield from (f"{topic}: {_some(items)}." for topic, items in topics.items() if items)
+        yield from (f"{topic}: {first_few(items, _MOST_NAMED)}." for topic, items in topics.items() if items)
         yield from self._limits.lines()
 
     def _older_ledgers(self) -> Iterator[str]:
@@ -69,8 +70,3 @@ class Notes:
 
 def _counted(days: Counter[str]) -> list[str]:
     return [f"{name} ({count})" for name, count in sorted(days.items())]
-
-
-def _some(items: list[str]) -> str:
-    more = len(items) - _MOST_NAMED
-    return ", ".join(items[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")

@@ -21,7 +21,7 @@ from wattmesh_protocol.messages import MAX_CERTIFICATES, AskStatus, Certificate,
 from wattmesh_protocol.service import Acknowledgement
 from wattmesh_protocol.timetable import first_unbegun_day
 
-_WAIT_S = 10.0
+WAIT_S = 10.0
 _MAX_ASKED = 200
 
 
@@ -143,5 +143,5 @@ def submit(
         likeliest = sorted(nodes, key=lambda name: nodes[name][0] != peer)
         nodes = {name: (peer, nodes[name][1]) for name in likeliest}
     asked = dict(list(nodes.items())[:_MAX_ASKED])
-    answers = ask_nodes(secret, asked, Certificates(tuple(certificates)), _WAIT_S, one_will_do=one_will_do)
+    answers = ask_nodes(secret, asked, Certificates(tuple(certificates)), WAIT_S, one_will_do=one_will_do)
     return {name: answer for name, answer in answers.items() if isinstance(answer, Acknowledgement)}

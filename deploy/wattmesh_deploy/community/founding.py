@@ -13,7 +13,7 @@ from zoneinfo import ZoneInfo
 from wattmesh_deploy.community.buyer import demand_for
 from wattmesh_deploy.community.folders import check_unused, make_folder
 from wattmesh_deploy.community.meters import Stay, common_days
-from wattmesh_deploy.community.templates import PRICE_FILE, Founder, Terms, community_text, node_text
+from wattmesh_deploy.community.templates import PRICE_FILE, NewMember, Terms, community_text, node_text
 from wattmesh_formats.meters.meter_file import meter_text
 from wattmesh_formats.tables.text import read_text
 from wattmesh_node.settings.community import COMMUNITY_FILE, MAX_MEMBERS, NODE_FILE, node_folder
@@ -32,7 +32,7 @@ _LAST_PORT = 65535
 
 @dataclass(frozen=True, slots=True)
 class Founded:
-    members: list[Founder]
+    members: list[NewMember]
     slot_minutes: int
     period: Period
 
@@ -54,7 +54,7 @@ def found(
     slot_minutes = next(iter(meters.values())).slot_s // 60
     stays = {name: (stays or {}).get(name, Stay()) for name in meters}
     founded = Founded(
-        _founders(meters, stays, count), slot_minutes, common_days(meters, terms.timezone, stays)
+        _first_members(meters, stays, count), slot_minutes, common_days(meters, terms.timezone, stays)
     )
     _add_households(founded, households)
     if BUYER_MARKETS.intersection(terms.markets):
@@ -76,9 +76,9 @@ def found(
     return founded
 
 
-def _founders(meters: dict[str, Readings], stays: dict[str, Stay], count: int) -> list[Founder]:
+def _first_members(meters: dict[str, Readings], stays: dict[str, Stay], count: int) -> list[NewMember]:
     founders = [
-        Founder(name, Keys.generate(), bool(r.generation_wh.any()), stay=stays[name])
+        NewMember(name, Keys.generate(), bool(r.generation_wh.any()), stay=stays[name])
         for name, r in meters.items()
     ]
     taken = {name.casefold() for name in meters}
@@ -91,7 +91,7 @@ def _founders(meters: dict[str, Readings], stays: dict[str, Stay], count: int) -
             copy += 1
         taken.add(name.casefold())
         shift_days, scale = draw.choice([-1, 1]) * draw.randint(1, 14), draw.randint(70, 130) / 100
-        resampled = Founder(name, Keys.generate(), original.producer, original.name, shift_days, scale)
+        resampled = NewMember(name, Keys.generate(), original.producer, original.name, shift_days, scale)
         founders.append(replace(resampled, stay=original.stay))
     return founders
 
@@ -115,7 +115,7 @@ def _add_buyer(founded: Founded, meters: dict[str, Readings], zone: ZoneInfo) ->
     start, end = midnight(founded.period.first, zone), midnight(founded.period.last + timedelta(days=1), zone)
     demand = demand_for(meters.values(), len(founded.members) / len(meters), start, end, zone)
     meters[name] = demand.readings
-    founded.members.append(Founder(name, Keys.generate(), producer=False, request_w=demand.request_w))
+    founded.members.append(NewMember(name, Keys.generate(), producer=False, request_w=demand.request_w))
 
 
 def _write(folder: Path, founded: Founded, meters: dict[str, Readings], terms: Terms) -> None:

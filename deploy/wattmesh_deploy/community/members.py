@@ -9,7 +9,7 @@ import msgspec
 from wattmesh_deploy.community.folders import check_unused, make_folder
 from wattmesh_deploy.community.founder import founding_keys, submit
 from wattmesh_deploy.community.meters import OnNotes, read_files
-from wattmesh_deploy.community.templates import Founder, Terms, node_text
+from wattmesh_deploy.community.templates import NewMember, Terms, node_text
 from wattmesh_formats.meters.meter_file import meter_text
 from wattmesh_formats.tables.hints import NO_HINTS, UnsettledError
 from wattmesh_formats.tables.text import read_text
@@ -98,7 +98,7 @@ def join(
         raise InputError(f"{name} sent {error}. Try another member with --peer.") from None
     if not (home / NODE_FILE).exists():
         terms = Terms(charter.timezone, *prices, charter.currency, charter.markets)
-        text = node_text(Founder(invited.name, keys, invited.producer), METER_FILE, terms)
+        text = node_text(NewMember(invited.name, keys, invited.producer), METER_FILE, terms)
         (home / NODE_FILE).write_text(f'listen = "{_listening_for(address)}"\n{text}', "utf-8")
         (home / METER_FILE).write_text(history, "utf-8")
     return home

@@ -52,7 +52,7 @@ class Terms:
 
 
 @dataclass(frozen=True, slots=True)
-class Founder:
+class NewMember:
     name: str
     keys: Keys
     producer: bool
@@ -75,7 +75,7 @@ def community_text(
     terms: Terms,
     slot_minutes: int,
     replay: Period,
-    members: Sequence[Founder],
+    members: Sequence[NewMember],
     founding: Keys,
     operator: Keys,
 ) -> str:
@@ -147,7 +147,7 @@ trial_days = {terms.trial_days}  # the good record that admits a producer
     return "".join(text for market, text in texts.items() if market in terms.markets)
 
 
-def _member_text(member: Founder, port: int, terms: Terms) -> str:
+def _member_text(member: NewMember, port: int, terms: Terms) -> str:
     label = f"  # resampled from {_quoted(member.resampled_from)}" if member.resampled_from else ""
     days = "".join(f"{key} = {day}\n" for key, day in member.stay._asdict().items() if day)
     return f"""
@@ -162,7 +162,7 @@ link_key = "{member.keys.link_key.hex()}"
 """
 
 
-def node_text(member: Founder, meter_file: str, terms: Terms) -> str:
+def node_text(member: NewMember, meter_file: str, terms: Terms) -> str:
     if member.request_w is not None:
         return _buyer_text(member.name, member.request_w, terms)
     resampling = ""

@@ -4,6 +4,7 @@ from functools import lru_cache
 
 from wattmesh_node.runtime.logs import Log
 from wattmesh_orchestrator.accounts.positions import Position, extent
+from wattmesh_orchestrator.arithmetic.wide_sums import joined
 from wattmesh_protocol.messages import DealId
 from wattmesh_protocol.slots import TradingDay, instant_text
 from wattmesh_protocol.tables import Orders
@@ -28,7 +29,7 @@ def log_outcome(log: Log, event: str, day: TradingDay, position: Position, membe
     more, slots, bought_wh, sold_wh, amount = terms.copy(), 0, 0, 0, _NO_AMOUNT
     if len(booked):
         first, _, slots, bought_wh, sold_wh, high, low, prices = extent(booked)
-        slot, amount = day.slot_name(first), amount_text((high << 32) + low)
+        slot, amount = day.slot_name(first), amount_text(joined(high, low))
         more["prices"] = _range_text(min(prices[::2]), max(prices[1::2]))
     # A storage order is a bound on a plan, and nobody expects it to be filled.
     is_wanted = rule.binds and rule.market != "storage"

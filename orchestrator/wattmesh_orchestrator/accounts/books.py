@@ -8,6 +8,7 @@ import numpy as np
 from wattmesh_orchestrator.accounts.metering import MeteredDay
 from wattmesh_orchestrator.accounts.positions import PeerBookings, Position
 from wattmesh_orchestrator.arithmetic.compiled import Column, compiled
+from wattmesh_orchestrator.arithmetic.wide_sums import joined, plus
 from wattmesh_protocol.tables import BOOKING, Bookings
 from wattmesh_protocol.units import Ints
 
@@ -86,20 +87,19 @@ def _by_peer_and_slot(bookings: Bookings, peer: Column, peers: int, slots: int) 
 def turnover(flows: Flows) -> tuple[int, int, int, int]:
     """The energy bought and what was paid for it, and the energy sold and what that earned."""
     bought_wh, paid_high, paid_low, sold_wh, earned_high, earned_low = _sides(flows.energy_wh, flows.amount)
-    return bought_wh, (paid_high << 32) + paid_low, sold_wh, (earned_high << 32) + earned_low
+    return bought_wh, joined(paid_high, paid_low), sold_wh, joined(earned_high, earned_low)
 
 
 @compiled
 def _sides(energy_wh: Ints, amount: Ints) -> tuple[int, int, int, int, int, int]:
-    """Amounts come in two parts, above and within 32 bits."""
     bought_wh = paid_high = paid_low = sold_wh = earned_high = earned_low = 0
     for row in range(len(energy_wh)):
         for slot in range(energy_wh.shape[1]):
             flow_wh, money = energy_wh[row, slot], amount[row, slot]
             if flow_wh < 0:
                 sold_wh -= flow_wh
-                earned_high, earned_low = earned_high - (money >> 32), earned_low - (money & 0xFFFFFFFF)
+                earned_high, earned_low = plus(earned_high, earned_low, -money)
             else:
                 bought_wh += flow_wh
-                paid_high, paid_low = paid_high + (money >> 32), paid_low + (money & 0xFFFFFFFF)
+                paid_high, paid_low = plus(paid_high, paid_low, money)
     return bought_wh, paid_high, paid_low, sold_wh, earned_high, earned_low

@@ -10,6 +10,7 @@ from msgspec import Struct
 
 from wattmesh_orchestrator.arithmetic.compiled import Column, compiled
 from wattmesh_orchestrator.arithmetic.rows import sum_by
+from wattmesh_orchestrator.arithmetic.wide_sums import plus
 from wattmesh_orchestrator.deal.fills import bookings_of
 from wattmesh_orchestrator.deal.rule import Rule
 from wattmesh_protocol.messages import DealId
@@ -76,7 +77,7 @@ def _free_wh(net_wh: Column, bound: Bookings) -> tuple[Column, Column]:
 @compiled
 def extent(rows: Orders | Bookings) -> tuple[int, int, int, int, int, int, int, tuple[int, ...]]:
     """Of orders or bookings: the first and last slot, how many slots they touch, the energy bought and sold,
-    the amount above and within 32 bits, and the lowest and highest price to buy and then to sell. Of a side
+    the amount in two parts, and the lowest and highest price to buy and then to sell. Of a side
     with no rows, the lowest is above the highest.
     """
     first = last = rows[0, BOOKING.slot] if len(rows) else 0
@@ -88,7 +89,7 @@ def extent(rows: Orders | Bookings) -> tuple[int, int, int, int, int, int, int, 
         slots += 1 - touched[slot]
         touched[slot] = 1
         energy_wh, price = rows[row, BOOKING.energy_wh], rows[row, BOOKING.price]
-        high, low = high + (energy_wh * price >> 32), low + (energy_wh * price & 0xFFFFFFFF)
+        high, low = plus(high, low, energy_wh * price)
         if energy_wh > 0:
             bought_wh, buying = bought_wh + energy_wh, (min(buying[0], price), max(buying[1], price))
         elif energy_wh < 0:

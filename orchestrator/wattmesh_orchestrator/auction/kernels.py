@@ -1,4 +1,4 @@
-"""The kernels by name. Each is imported when it is chosen: numba alone takes over 100 MB."""
+"""The kernels by name. Each is imported when it is chosen."""
 
 from functools import cache
 from importlib import import_module

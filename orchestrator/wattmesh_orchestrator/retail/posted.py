@@ -7,6 +7,7 @@ import numpy as np
 
 from wattmesh_orchestrator.accounts.positions import Position
 from wattmesh_orchestrator.arithmetic.compiled import Column, compiled
+from wattmesh_orchestrator.arithmetic.wide_sums import joined, plus
 from wattmesh_orchestrator.deal.rule import require
 from wattmesh_orchestrator.retail.pool import PoolRule
 from wattmesh_protocol.errors import PeerError
@@ -98,19 +99,17 @@ def lately_above_middle(pools: Sequence[Position]) -> int | None:
     for pool in pools:
         if len(pool.bookings) and pool.orders.shape[1] == len(POOL_ORDER):
             high, low, energy_wh = _above_middle(pool.orders, pool.bookings)
-            amount, traded_wh = amount + (high << 32) + low, traded_wh + energy_wh
+            amount, traded_wh = amount + joined(high, low), traded_wh + energy_wh
     return amount // traded_wh if traded_wh else None
 
 
 @compiled
 def _above_middle(orders: Orders, bookings: Bookings) -> tuple[int, int, int]:
-    """The amount above and within 32 bits, and the energy."""
+    """The amount in two parts, and the energy."""
     high = low = traded_wh = 0
     for row in range(len(bookings)):
-        energy_wh, middle = (
-            abs(bookings[row, BOOKING.energy_wh]),
-            orders[bookings[row, BOOKING.slot], POOL_ORDER.middle],
-        )
-        amount = energy_wh * (bookings[row, BOOKING.price] - middle)
-        high, low, traded_wh = high + (amount >> 32), low + (amount & 0xFFFFFFFF), traded_wh + energy_wh
+        energy_wh = abs(bookings[row, BOOKING.energy_wh])
+        above = bookings[row, BOOKING.price] - orders[bookings[row, BOOKING.slot], POOL_ORDER.middle]
+        high, low = plus(high, low, energy_wh * above)
+        traded_wh += energy_wh
     return high, low, traded_wh

@@ -62,7 +62,9 @@ def test_a_sweep_gives_what_each_seed_gives_alone(cli, street):
     assert "were played: 3" in cli("sweep", street, "--seeds", 3, "--days", 1).out
 
 
-def test_a_sweep_names_the_seeds_that_break_a_promise(cli, street, monkeypatch):
+def test_a_sweep_names_the_seeds_that_break_a_promise(cli, tmp_path, monkeypatch):
+    # Without the pool there are later waves, in which a member that forgets its reservations sells twice.
+    street = street_folder(tmp_path / "street", markets=("auction",))
     monkeypatch.setattr(Position, "committed", property(lambda position: position.bookings))
     ended = cli("sweep", street, "--seeds", 12, "--days", 3, "--faults")
     assert ended.code == 1 and "is bound to" in ended.err and "Replay it with: wattmesh simulate" in ended.err
