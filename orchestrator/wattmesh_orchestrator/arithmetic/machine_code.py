@@ -1,12 +1,18 @@
-"""numba's compiler, with a cache that only ever saves time. numba's own stops a program that cannot write."""
+"""numba's compiler, with a cache that differs from numba's own in two ways.
+
+It never stops a program, whether it cannot be written or is damaged. And to read it does not start the
+compiler, which would cost a daemon 50 MB.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from typing import Any, TypeVar, cast
 
+from llvmlite.binding import add_symbol
 from numba import njit
 from numba.core.caching import CompileResultCacheImpl, FunctionCache, InTreeCacheLocator
-from numba.core.runtime.nrt import rtsys
+from numba.core.runtime._nrt_python import c_helpers
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -18,17 +24,30 @@ class _ReadOnlyLocator(InTreeCacheLocator):
         pass
 
 
-class _Locators(CompileResultCacheImpl):
+class _CacheEntries(CompileResultCacheImpl):
     _locator_classes = [*CompileResultCacheImpl._locator_classes, _ReadOnlyLocator]  # noqa: RUF012
+
+    def reduce(self, cres: object) -> tuple[object, ...]:
+        """Leaves out the namespaces of numba's numpy functions, as reading them back would import scipy."""
+        *entry, environments = super().reduce(cres)  # type: ignore[no-untyped-call]
+        # Machine code uses an environment only to reach its constants.
+        needed = (e for e in environments if e.consts or not e.globals["__name__"].startswith("numba.np."))
+        return (*entry, tuple(needed))
+
+
+@cache
+def _link_runtime() -> None:
+    """Names the C half of numba's runtime to LLVM. Cached code holds its own copy of the compiled half."""
+    for name, address in c_helpers.items():
+        add_symbol(name if name.startswith("_") else f"NRT_{name}", address)
 
 
 class _OptionalCache(FunctionCache):
-    _impl_class = _Locators
+    _impl_class = _CacheEntries
 
     def load_overload(self, sig: object, target_context: object) -> object:
+        _link_runtime()
         try:
-            # numba's own first imports all that it can compile, which takes 10 MB.
-            rtsys.initialize(target_context)
             return self._load_overload(sig, target_context)  # type: ignore[no-untyped-call]
         except Exception:  # A power cut can leave any bytes, and unpickling them any error.
             with suppress(OSError):
