@@ -135,8 +135,8 @@ def _move_task(
     step: float,
     offers: Floats,
 ) -> None:
-    count = 0
-    for slot in range(len(most)):
+    count, (first, end) = 0, _window(most)
+    for slot in range(first, end):
         if most[slot] > 0:
             other = load[slot] - drawn[slot]
             flow = min(max(edges[slot, 0] - other, 0.0), most[slot])
@@ -153,3 +153,13 @@ def _move_task(
         drawn[slot] += step * taken
         load[slot] += step * taken
         need -= taken
+
+
+@jit()
+def _window(most: Floats) -> tuple[int, int]:
+    """The range of slots in which a task may draw. A loop this plain runs in vector lanes."""
+    first, end = len(most), 0
+    for slot in range(len(most)):
+        first = min(first, slot if most[slot] > 0 else len(most))
+        end = max(end, slot + 1 if most[slot] > 0 else 0)
+    return first, end
