@@ -1,4 +1,8 @@
-"""The price iteration with private sums, against the same with open ones. Each home has a car and tasks."""
+"""The price iteration with private sums, against the same with open ones. Each home has a car and tasks.
+
+Only the rounds are measured. A home starts from its best response to its import price, since its own plan by
+HiGHS can take longer than all rounds together, and would hide what the masks cost.
+"""
 
 import time
 from collections import Counter
@@ -20,6 +24,10 @@ from wattmesh_deploy.simulation.network import Network
 from wattmesh_deploy.simulation.simulator import simulate
 from wattmesh_node.settings.community import load_community
 from wattmesh_node.settings.node import NodeSettings, load_nodes
+from wattmesh_orchestrator.scheduling import own_day
+from wattmesh_orchestrator.scheduling.choices import Schedule
+from wattmesh_orchestrator.scheduling.layout import Home
+from wattmesh_orchestrator.scheduling.response import best_response
 from wattmesh_protocol.retail_terms import RetailTerms
 from wattmesh_protocol.slots import Period
 
@@ -64,6 +72,14 @@ def _day(nodes: list[NodeSettings], terms: RetailTerms) -> _Day:
         carry(network, sender, receiver, frame)
 
     charter = charter_for(nodes, TERMS.timezone, markets=("retail",), retail=terms)
-    with TemporaryDirectory() as out, patch.object(Network, "carry", counted):
+    with (
+        TemporaryDirectory() as out,
+        patch.object(Network, "carry", counted),
+        patch.object(own_day, "own_schedule", _quick_schedule),
+    ):
         simulate(open_run(Path(out), charter, nodes, Period(START, 1)))
     return _Day(times[-1] - times[0], max(sent.values()))
+
+
+def _quick_schedule(home: Home, _battery: object) -> Schedule:
+    return best_response(home.choices, home.outlook.import_price.astype(float))
