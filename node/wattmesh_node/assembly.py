@@ -91,7 +91,8 @@ def build_node(
     closer = Closer(journal, calendar, books, witnessing, peers, log, partners.on, clock)
     closer.begin_recovery()
     greetings = Greetings(journal, calendar, signer, peers, resettler.hear, closer.on_lost_ledger)
-    watchdog = Watchdog(progress, peers, clock, log)
+    limit = RateLimit(progress)
+    watchdog = Watchdog(progress, peers, clock, log, limit.lift)
     service = ClientService(journal, peers, greetings.known, watchdog, gateway, roster.acknowledge)
     control = Control(journal, calendar, books, peers, gateway, throttled) if gateway else None
     for_one_roster: Routes = {
@@ -111,7 +112,6 @@ def build_node(
         Hello: [greetings.on_hello],
         **{kind: [greetings.check_roster, *handlers] for kind, handlers in for_one_roster.items()},
     }
-    limit = RateLimit(progress)
     dispatcher = Dispatcher(transport, routes, roster.check_sender, service.answer, peers, limit, throttled)
     trading = journal, calendar, books, roles, partners, planner, sums, deals, resettler, closer
     return Node(

@@ -12,6 +12,7 @@ from wattmesh_deploy.remote.status import unwell
 from wattmesh_deploy.simulation.virtual_time import VirtualLoop
 from wattmesh_node.live.watchdog import Watchdog
 from wattmesh_node.net.peers import Peers
+from wattmesh_node.net.rate_limit import BURST, RateLimit
 from wattmesh_node.runtime.clock import GateClock
 from wattmesh_node.runtime.logs import open_log
 from wattmesh_node.runtime.progress import Progress
@@ -49,7 +50,8 @@ async def test_a_node_that_was_held_up_says_so_and_blames_no_peer(tmp_path):
     clock, progress, answered = GateClock(time.time), Progress(2**40), []
     with open_log(tmp_path / "log", "birch", "info", time.time) as log:
         peers = Peers(SimpleNamespace(send=lambda *_: None), b"", 0.2, clock, log, progress, list)
-        watching = asyncio.create_task(Watchdog(progress, peers, clock, log).watch_pace())
+        limit = RateLimit(progress)
+        watching = asyncio.create_task(Watchdog(progress, peers, clock, log, limit.lift).watch_pace())
 
         def ask(peer):
             answered.append(peer)
@@ -59,6 +61,9 @@ async def test_a_node_that_was_held_up_says_so_and_blames_no_peer(tmp_path):
         asyncio.get_running_loop().call_soon(time.sleep, 0.3)
         await peers.wait_for(["ash"], answered.__contains__, ask, peers.time() + 0.25)
         watching.cancel()
+    assert all(limit.allows("ash", b"") for _ in range(2 * BURST))
+    limit.lift(0)
+    assert not all(limit.allows("ash", b"") for _ in range(2 * BURST))
     lines = {line["event"]: line for line in map(json.loads, (tmp_path / "log").read_text().splitlines())}
     assert not peers.absent and lines["held_up"]["seconds"] >= 0.3 > lines["waited"]["seconds"]
 

@@ -19,6 +19,7 @@ class Watchdog:
     peers: Peers
     clock: Clock
     log: Log
+    on_held_up: Callable[[float], None] = lambda deadline_s: None
     _moved_at: float | None = field(default=None, init=False)
     _refusing: set[str] = field(default_factory=set, init=False)
 
@@ -50,6 +51,7 @@ class Watchdog:
             await asyncio.sleep(peers.deadline_s / ASKS_PER_DEADLINE)
             if (away_s := max(peers.time() - began, self.clock.wall() - wall)) > peers.deadline_s:
                 self.log.warning("held_up", seconds=round(away_s, 1))
+                self.on_held_up(peers.deadline_s)
                 seen = None
 
     async def probe_silent_peers(self, is_refused: Callable[[str], Awaitable[bool]]) -> None:
