@@ -2,6 +2,7 @@ import json
 import random
 from contextlib import ExitStack
 from datetime import UTC, date, datetime
+from types import SimpleNamespace
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 from wattmesh._results.logs import Filter, read_logs
 from wattmesh_node.live.meter import POWER, REGISTER, LiveMeter
 from wattmesh_node.live.samples import GrowingFile, read_payload
+from wattmesh_node.live.site_meter import SiteMeter
 from wattmesh_node.runtime import logs
 from wattmesh_node.runtime.logs import ThrottledLog, open_log
 from wattmesh_node.settings.mqtt import Feed
@@ -52,6 +54,15 @@ def test_power_in_any_order_with_repeats_and_a_restart_gives_its_energy(bench):
             meter.add("load", *sample)
     assert meter.read_day(DAY, 0).net_wh.tolist() == [600] * 2 + [-1200] * 23
     assert bench.events() == {"reading_repeated"}
+
+
+def test_a_plan_comes_on_top_of_the_forecast_but_not_of_what_a_live_meter_has_read(bench):
+    def flat(energy_wh):
+        return Readings(DAY.start, 3600, np.full(DAY.slots, energy_wh), np.zeros(DAY.slots, int))
+
+    register(meter := bench.meter(load=REGISTER), [1000, 2100, 3200])
+    site = SiteMeter(SimpleNamespace(forecaster=lambda past, day: flat(200)), meter)
+    assert site.so_far(DAY, DAY.start + 7200, flat(1000)).load_wh.tolist() == [1100] * 2 + [1200] * 23
 
 
 def register(meter, values, channel="load"):

@@ -61,13 +61,14 @@ class SiteMeter:
         return _with_plan(self.site.forecaster(self.past(day, now), day), plan)
 
     def so_far(self, day: TradingDay, now: int, plan: MeteredDay | None) -> Readings:
-        """As read until `now`, and as expected after."""
+        """As read until `now`, and as expected after. A live meter has seen the planned appliances run."""
         past = self.past(day, now)
-        read, expected = past.padded(day.start, day.end), self.site.forecaster(past, day)
+        read = _with_plan(past.padded(day.start, day.end), None if self.live else plan)
+        expected = _with_plan(self.site.forecaster(past, day), plan)
         is_read = (past.start <= day.slot_starts()) & (day.slot_starts() < past.end)
         load_wh = np.where(is_read, read.load_wh, expected.load_wh)
         generation_wh = np.where(is_read, read.generation_wh, expected.generation_wh)
-        return _with_plan(replace(read, load_wh=load_wh, generation_wh=generation_wh), plan)
+        return replace(read, load_wh=load_wh, generation_wh=generation_wh)
 
     def prices(self, day: TradingDay) -> tuple[Ints, Ints]:
         return self.site.import_tariff.prices(day), self.site.export_tariff.prices(day)
