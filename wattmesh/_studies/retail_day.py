@@ -58,7 +58,7 @@ def play_day(members: Sequence[OwnDay], terms: RetailTerms) -> DayCosts:
 
 def iterate(members: Sequence[OwnDay], terms: RetailTerms) -> tuple[list[Plan], list[float]]:
     """The plans, and the community's bill as it stood in each round."""
-    own_wh = np.array([own.stand.net_wh for own in members])
+    own_wh = np.array([own.baseline.net_wh for own in members])
     savings = _bills_alone(own_wh) - _bills_in_pool(own_wh, RetailTerms())
     stakes = (_STAKE_DAYS * AMOUNT_SCALE * savings).astype(np.int64).tolist()
     sides = [Iteration(terms, own, 0, stakes[index], seed=index) for index, own in enumerate(members)]

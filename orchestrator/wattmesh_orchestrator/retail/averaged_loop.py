@@ -4,6 +4,8 @@ A task that cannot be split jumps instead, with the step as its chance, so every
 one. No step is taken that could cost the member more than its stake if no neighbour traded after all.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from wattmesh_orchestrator.retail.congestion import Congestion
@@ -11,7 +13,7 @@ from wattmesh_orchestrator.retail.payment import Curve, costs_around, expected_g
 from wattmesh_orchestrator.retail.prices import retail_price, surplus_price
 from wattmesh_orchestrator.retail.sums import SUMS
 from wattmesh_orchestrator.scheduling.choices import MOST_IN, MOST_OUT, POWER
-from wattmesh_orchestrator.scheduling.own_day import OwnDay, Stand
+from wattmesh_orchestrator.scheduling.own_day import Candidate, OwnDay
 from wattmesh_orchestrator.scheduling.plan import plan_of
 from wattmesh_orchestrator.scheduling.response import flexible_wh, respond
 from wattmesh_orchestrator.scheduling.scenarios import scenarios
@@ -26,6 +28,12 @@ _LAST_ROUNDS = 4
 _LEAST_TRUST = 1e-4
 
 
+class _Kept(NamedTuple):
+    members: float
+    overload: float
+    candidate: Candidate
+
+
 class AveragedLoop:
     def __init__(
         self, terms: RetailTerms, own: OwnDay, fee: int, stake: int, seed: int, limits: NetworkLimits
@@ -38,8 +46,8 @@ class AveragedLoop:
         self._usual_price = max(1.0, float(np.median(np.abs(meter.import_price))))
         self._stake = stake + _ROUNDING_WH * self._usual_price
         self._totals = np.zeros((SUMS.end_user_demand, day.slots))
-        self._kept: tuple[float, float, Stand] | None = None
-        self.stand, self.done = own.stand, False
+        self._kept: _Kept | None = None
+        self.candidate, self.done = own.baseline, False
         if own.home.flexible:
             self._prepare(seed)
         if terms.connection_w:
@@ -73,16 +81,14 @@ class AveragedLoop:
             taper = min(1.0, 3 * (moving - round_) / moving if round_ > 1 else 1.0)
             self._move(others, 2 / (round_ + 1) * taper, self._dice[round_])
         elif self._kept:
-            self.stand = self._kept[2]
+            self.candidate = self._kept.candidate
         elif not self._pays(others):
-            self.stand = self._own.stand
+            self.candidate = self._own.baseline
 
     def _prepare(self, seed: int) -> None:
         terms, own, tariffs, day = self._terms, self._own, self._tariffs, self._own.home.outlook.horizon.today
-        (errors, probabilities), (paid, earned) = (
-            scenarios(terms.scenarios, day.slots, day.slot_s),
-            self._pool_prices(),
-        )
+        errors, probabilities = scenarios(terms.scenarios, day.slots, day.slot_s)
+        paid, earned = self._pool_prices()
         self._curve = Curve(
             tariffs,
             np.array([tariffs[0] - paid, earned - tariffs[1]]),
@@ -95,9 +101,8 @@ class AveragedLoop:
             scale_wh=self._congestion.scale_wh,
         )
         choices = own.choices
-        reach_wh = choices.task_most.sum(axis=0) + choices.store_slots[:, [MOST_IN, MOST_OUT]].sum(
-            axis=(0, 1)
-        )
+        stores_wh = choices.store_slots[:, [MOST_IN, MOST_OUT]].sum(axis=(0, 1))
+        reach_wh = choices.task_most.sum(axis=0) + stores_wh
         reach_wh += 1 + choices.runs[:, POWER].sum() * choices.slot_minutes / 60
         self._home = np.array([own.base_wh, own.load_wh, reach_wh, *own.room_wh])
         self._dice = np.random.default_rng(seed % 2**64).random((terms.rounds, len(choices.runs)))
@@ -114,23 +119,25 @@ class AveragedLoop:
     def _move(self, others: Floats, step: float, dice: Floats) -> None:
         """A step that risks too much is tried again, with less trust in the pool."""
         own = self._own
-        self._home[1] = flexible_wh(own.choices, self.stand.schedule)[: len(own.base_wh)]
+        self._home[1] = flexible_wh(own.choices, self.candidate.schedule)[: len(own.base_wh)]
         for _ in range(_TRIES):
-            schedule = self.stand.schedule.copy()
+            schedule = self.candidate.schedule.copy()
             costs = costs_around(self._curve, others, self._home, self._trust)
             if self._is_bound and self._congestion.has_operators_limit:
                 costs = self._congestion.with_next_morning(costs, own, self._curve.span)
             respond(own.choices, schedule, costs, step, dice)
             if (moved := own.weigh(schedule)).risk <= self._stake:
-                self.stand, self._trust = moved, min(1.0, 1.5 * self._trust)
+                self.candidate, self._trust = moved, min(1.0, 1.5 * self._trust)
                 return
             self._trust = 1.0 if self._is_bound else max(_LEAST_TRUST, self._trust / 4)
 
     def _pays(self, others: Floats) -> bool:
         """To the Wh, by the forecasts. A battery may undo a move, so it must then beat the own plan."""
-        if self.stand is self._own.stand:
+        if self.candidate is self._own.baseline:
             return True
-        moved, own = (plan_of(self._own, stand.schedule).meter for stand in (self.stand, self._own.stand))
+        moved, own = (
+            plan_of(self._own, candidate.schedule).meter for candidate in (self.candidate, self._own.baseline)
+        )
         curve = self._curve._replace(errors=self._curve.errors * 0)
         gain, own_gain = (
             expected_gain(curve, others, meter.alone[0].astype(np.float64)) for meter in (moved, own)
@@ -141,8 +148,8 @@ class AveragedLoop:
         """Raises the price of overloaded slots, and keeps the latest schedule of the least overload."""
         self._congestion.learn(totals)
         overload, members = self._congestion.overload(totals), float(totals[SUMS.members, 0])
-        if self._kept is None or members != self._kept[0] or overload <= self._kept[1]:
-            self._kept = members, overload, self.stand
+        if self._kept is None or members != self._kept.members or overload <= self._kept.overload:
+            self._kept = _Kept(members, overload, self.candidate)
         return overload
 
     def _bind(self) -> None:
@@ -152,4 +159,4 @@ class AveragedLoop:
             self._curve = self._curve._replace(aim_wh=self._congestion.aim_wh)
             if self._congestion.has_operators_limit:
                 self._own = self._own.overnight()
-                self.stand = self._own.stand
+                self.candidate = self._own.baseline

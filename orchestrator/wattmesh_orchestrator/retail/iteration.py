@@ -44,7 +44,7 @@ class Iteration:
             self._loop = AveragedLoop(terms, own, fee, stake, seed, limits)
 
     def contribution(self) -> Ints:
-        table, net_wh = self._constant.copy(), self._loop.stand.net_wh
+        table, net_wh = self._constant.copy(), self._loop.candidate.net_wh
         np.maximum(net_wh, 0, out=table[SUMS.demand])
         np.subtract(table[SUMS.demand], net_wh, out=table[SUMS.surplus])
         if self._end_user:
@@ -73,17 +73,17 @@ class Iteration:
     @property
     def risk(self) -> int:
         """The part of its stake that the member has put up."""
-        return round(max(0.0, self._loop.stand.risk))
+        return round(max(0.0, self._loop.candidate.risk))
 
     @property
     def moves_overnight(self) -> bool:
         """Whether the plan may leave the cars and tasks in another state than the own plan would."""
-        return bool(self._loop.stand.schedule.tasks.shape[1] > len(self.own.base_wh))
+        return bool(self._loop.candidate.schedule.tasks.shape[1] > len(self.own.base_wh))
 
     @property
     def plan(self) -> Plan:
         """Feasible after any round, so a member that runs out of time can stop where it is."""
-        schedule = self._loop.stand.schedule
+        schedule = self._loop.candidate.schedule
         if self.moves_overnight:
             today = self.own.replanned(schedule)
             return plan_of(today, today.schedule)

@@ -30,7 +30,9 @@ _NOISE_WH = 1e-3
 _MORNING_MINUTES = 12 * 60
 
 
-class Stand(NamedTuple):
+class Candidate(NamedTuple):
+    """A schedule for today, with what the meter would then read."""
+
     schedule: Schedule
     net_wh: Ints
     risk: float
@@ -70,9 +72,9 @@ class OwnDay:
     def replanned(self, overnight: Schedule) -> "OwnDay":
         """Today's part of that schedule, as if it were the own plan's."""
         today, whole, slots = copy(self), self._whole.copy(), overnight.tasks.shape[1]
-        whole.tasks[self._task_rows, :slots], whole.starts[self._run_rows], whole.stored[:, :slots] = (
-            overnight
-        )
+        whole.tasks[self._task_rows, :slots] = overnight.tasks
+        whole.starts[self._run_rows] = overnight.starts
+        whole.stored[:, :slots] = overnight.stored
         today._cut(whole, len(self.base_wh))
         return today
 
@@ -81,16 +83,16 @@ class OwnDay:
         meter = self.unplanned.with_plan(load_wh)
         return meter.curtailed() if self.home.household.curtails else meter
 
-    def weigh(self, schedule: Schedule) -> Stand:
+    def weigh(self, schedule: Schedule) -> Candidate:
         load_wh = flexible_wh(self.choices, schedule)
         meter = self.meter(np.rint(load_wh[: len(self.base_wh)]).astype(np.int64))
         net_wh, limit_wh, (least_wh, most_wh) = meter.alone[0], self.home.limit_wh, self.room_wh
         if limit_wh is not None:
             fits = (least_wh - _NOISE_WH <= load_wh) & (load_wh <= most_wh + _NOISE_WH)
-            if not (fits.all() and (abs(net_wh) <= abs(self.stand.net_wh).clip(limit_wh)).all()):
-                return Stand(schedule, net_wh, np.inf)
+            if not (fits.all() and (abs(net_wh) <= abs(self.baseline.net_wh).clip(limit_wh)).all()):
+                return Candidate(schedule, net_wh, np.inf)
         worn = max(0.0, self.choices.wear(schedule) - self._wear)
-        return Stand(schedule, net_wh, meter.bill_alone() - self._metered.bill_beside(meter) + worn)
+        return Candidate(schedule, net_wh, meter.bill_alone() - self._metered.bill_beside(meter) + worn)
 
     def _cut(self, whole: Schedule, slots: int) -> None:
         """Whatever reaches past so many slots stays as it is."""
@@ -116,7 +118,8 @@ class OwnDay:
         self.choices = Choices(
             most, tasks.sum(axis=1), runs, stores, choices.store_specs, choices.slot_minutes
         )
-        self.stand = Stand(self.schedule, self._metered.alone[0], 0.0)
+        self.baseline = Candidate(self.schedule, self._metered.alone[0], 0.0)
+        """The own plan, against which the others are weighed."""
         self._wear, self.room_wh = self.choices.wear(self.schedule), self._room_wh(slots)
 
     def _room_wh(self, slots: int) -> Floats:

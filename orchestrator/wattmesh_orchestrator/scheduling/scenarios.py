@@ -21,8 +21,8 @@ def fast_forward(samples: Floats, count: int) -> tuple[Ints, Floats]:
         left[kept] = np.inf
         kept.append(int(left.argmin()))
         nearest = np.minimum(nearest, distances[kept[-1]])
-    heirs = distances[kept].argmin(axis=0)
-    return np.array(kept, np.int64), np.bincount(heirs, minlength=len(kept)) / len(samples)
+    nearest_kept = distances[kept].argmin(axis=0)
+    return np.array(kept, np.int64), np.bincount(nearest_kept, minlength=len(kept)) / len(samples)
 
 
 def sample_errors(random: np.random.Generator, count: int, slots: int, slot_s: int) -> Floats:

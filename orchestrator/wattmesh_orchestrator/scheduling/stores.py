@@ -180,9 +180,9 @@ def _next_corners(
         at_left[:] = at_right[:] = np.inf
         for line, move in enumerate((least, 0.0, most)):
             if levels[0] <= middle - move <= levels[-1]:
-                fare = move * (up_cost if move > 0 else down_worth)
-                at_left[line] = _cost_at(levels, costs, left - move) + fare
-                at_right[line] = _cost_at(levels, costs, right - move) + fare
+                move_cost = move * (up_cost if move > 0 else down_worth)
+                at_left[line] = _cost_at(levels, costs, left - move) + move_cost
+                at_right[line] = _cost_at(levels, costs, right - move) + move_cost
         for index in range(len(levels)):
             if least <= middle - levels[index] <= most:
                 line, slope = (3, up_cost) if middle > levels[index] else (4, down_worth)

@@ -80,7 +80,7 @@ class ControlLoop:
     _terms: SlotTerms | None = None
     _usual_w: float | None = None
     _need_wh: int = 0
-    _level_alone: int | None = None
+    _level_alone: int = 0
     _planned_wh: int | None = None
     _is_engaged: bool = False
     _direction: int = 0
@@ -90,24 +90,19 @@ class ControlLoop:
     _retry_at: float = 0
 
     def report(self, now: float, terms: SlotTerms, sensed: Sensed) -> Report:
-        self._watch(now, sensed)
+        self._check_obedience(now, sensed)
         usual_w = sensed.home_w if self._usual_w is None else self._usual_w
         self._usual_w = usual_w + min(1, self.round_s / _SMOOTHING_S) * (sensed.home_w - usual_w)
         left_h = (terms.start + terms.slot_s - now) / HOUR_S
-        need_wh, self._planned_wh = (
-            round(np.clip(sensed.home_wh + self._usual_w * left_h, -MAX_WH, MAX_WH)),
-            None,
-        )
+        need_wh = round(np.clip(sensed.home_wh + self._usual_w * left_h, -MAX_WH, MAX_WH))
+        self._planned_wh = None
         store, level, in_wh, out_wh = NO_BATTERY, 0, 0, 0
         flow_wh = round(sensed.battery_wh + sensed.battery_w * left_h)
         if (battery := terms.battery) and sensed.charge is not None and not self.is_disobedient:
             start_level = _level_at_start(battery, sensed.charge, sensed.battery_wh)
             if terms.marks is None:
-                store, level, (in_wh, out_wh) = (
-                    battery.store,
-                    start_level,
-                    _limits_wh(battery, terms, need_wh),
-                )
+                store, level = battery.store, start_level
+                in_wh, out_wh = _limits_wh(battery, terms, need_wh)
                 in_wh = int(np.clip(battery.charge_w * left_h - sensed.battery_wh, 0, in_wh))
                 out_wh = int(np.clip(battery.discharge_w * left_h + sensed.battery_wh, 0, out_wh))
                 flow_wh = store.serve(level, need_wh, in_wh, out_wh)[0]
@@ -117,11 +112,11 @@ class ControlLoop:
         # What a battery draws from the grid, or gives to it, is no mate's to cover.
         left_wh = min(max(need_wh - flow_wh, min(need_wh, 0)), max(need_wh, 0))
         need_wh = (need_wh if store.top else left_wh) - min(max(left_wh, -terms.sold_wh), terms.bought_wh)
-        self._carry_on(terms, level)
+        self._track_level_alone(terms, level)
         self._need_wh, prices = need_wh, (terms.import_price - terms.fee, terms.export_price)
         need, limit, floor, most_in, most_out = np.array([[need_wh, *prices, in_wh, out_wh]]).T
         orders = MateDay(need, limit, floor, store, level, most_in, most_out).orders()
-        return Report(orders, min(self._level_alone or 0, store.top), self._direction if store.top else 0)
+        return Report(orders, min(self._level_alone, store.top), self._direction if store.top else 0)
 
     def decide(
         self, now: float, terms: SlotTerms, sensed: Sensed, reports: list[Report], own: int
@@ -136,7 +131,7 @@ class ControlLoop:
         flow_wh, alone_wh = (
             mate.store.serve(mate.level, need_wh - wh, in_wh, out_wh)[0] for wh in (bought_wh, 0)
         )
-        if (direction := int(np.sign(sum(each.slots[0][0] for each in mates)))) != self._direction:
+        if (direction := int(np.sign(sum(each.slots[0].need_wh for each in mates)))) != self._direction:
             self._direction, self._turned_at = direction, now
         self._is_engaged = bool(mate.store.top and mates[1:] and (self._is_engaged or flow_wh != alone_wh))
         self._asked_w = None
@@ -152,6 +147,10 @@ class ControlLoop:
         elif bought_wh < 0:
             floor = max(floor, worth_of(supply, -bought_wh) // -bought_wh)
         return Decision(self._asked_w, limit, floor)
+
+    def begin_day(self) -> None:
+        """As in the rule, all that a battery holds at midnight is its owner's."""
+        self._terms = None
 
     def rest(self) -> None:
         """For a round with no readings."""
@@ -178,7 +177,7 @@ class ControlLoop:
         most_in, most_out = battery.charge_w * (charge_wh < battery.capacity_wh), battery.discharge_w
         return min(max(power_w, -most_in), most_out * (charge_wh > battery.floor_wh))
 
-    def _watch(self, now: float, sensed: Sensed) -> None:
+    def _check_obedience(self, now: float, sensed: Sensed) -> None:
         """A battery that keeps missing its set-point is left alone for a while, and no mate counts on it."""
         if self._asked_w is not None and abs(self._asked_w) > _TOLERANCE_W:
             is_missed = abs(sensed.battery_w - self._asked_w) > _TOLERANCE_W + abs(self._asked_w) / 2
@@ -187,27 +186,16 @@ class ControlLoop:
             self._missed_rounds, self._retry_at = 0, now + _RETRY_S
         self.is_disobedient = now < self._retry_at
 
-    def _carry_on(self, terms: SlotTerms, level: int) -> None:
+    def _track_level_alone(self, terms: SlotTerms, level: int) -> None:
         """Follows the level that the battery would have with no cluster. With no trade it is the real one."""
         before, self._terms = self._terms, terms
-        if before is None or before.start != terms.start:
-            self._is_engaged = False
-            if (
-                before
-                and before.battery
-                and self._level_alone is not None
-                and before.start + before.slot_s == terms.start
-            ):
-                limits_wh = _limits_wh(before.battery, before, self._need_wh)
-                self._level_alone = before.battery.store.serve(self._level_alone, self._need_wh, *limits_wh)[
-                    1
-                ]
-            else:
-                self._level_alone = level
-
-    def begin_day(self) -> None:
-        """As in the rule, all that a battery holds at midnight is its owner's."""
-        self._terms = None
+        if before and before.start == terms.start:
+            return
+        self._is_engaged = False
+        if before and before.battery and before.start + before.slot_s == terms.start:
+            limits_wh = _limits_wh(before.battery, before, self._need_wh)
+            _, level = before.battery.store.serve(self._level_alone, self._need_wh, *limits_wh)
+        self._level_alone = level
 
 
 def _level_at_start(battery: Battery, charge: float, flow_wh: float) -> int:
@@ -220,8 +208,6 @@ def _level_at_start(battery: Battery, charge: float, flow_wh: float) -> int:
 def _limits_wh(battery: Battery, terms: SlotTerms, need_wh: int) -> tuple[int, int]:
     prices = np.array([[terms.import_price], [terms.export_price]])
     in_wh, out_wh = (int(limit[0]) for limit in battery.limits_wh(terms.slot_s, *prices))
-    if terms.connection_wh is None:
+    if (limit_wh := terms.connection_wh) is None:
         return in_wh, out_wh
-    return min(in_wh, max(0, terms.connection_wh - need_wh)), min(
-        out_wh, max(0, terms.connection_wh + need_wh)
-    )
+    return min(in_wh, max(0, limit_wh - need_wh)), min(out_wh, max(0, limit_wh + need_wh))

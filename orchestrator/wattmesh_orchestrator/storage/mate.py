@@ -14,6 +14,16 @@ class Tranche(NamedTuple):
     price: int
 
 
+class MateSlot(NamedTuple):
+    """One slot of a MateDay."""
+
+    need_wh: int
+    in_wh: int
+    out_wh: int
+    limit: int
+    floor: int
+
+
 @dataclass(slots=True)
 class Mate:
     """Beside the real level it keeps the level that its battery would have with no cluster that day."""
@@ -21,13 +31,13 @@ class Mate:
     store: BatteryTerms
     level: int
     level_alone: int
-    slots: list[list[int]] = field(repr=False)
+    slots: list[MateSlot] = field(repr=False)
 
     @classmethod
     def of(cls, orders: Orders) -> "Mate":
         day = MateDay.of(orders)
         slots = table((day.need_wh, day.in_wh, day.out_wh, day.limit, day.floor))
-        return cls(day.terms, day.level, day.level, slots.tolist())
+        return cls(day.terms, day.level, day.level, list(map(MateSlot._make, slots.tolist())))
 
     def tranches(self, slot: int, fee: int) -> tuple[list[Tranche], list[Tranche]]:
         """What it would sell, cheapest first, and buy, dearest first, at prices at which it cannot lose.

@@ -20,7 +20,7 @@ def posted_trades(
 ) -> Iterator[tuple[int, int, int, int]]:
     """Each as its seller, buyer, energy and price."""
     if isinstance(pool_price, str):
-        pool_price = int(median(sum(mate.slots[slot][-2:]) // 2 for mate in mates))
+        pool_price = int(median((mate.slots[slot].limit + mate.slots[slot].floor) // 2 for mate in mates))
     supplies, demands = zip(*(mate.tranches(slot, fee) for mate in mates), strict=True)
     usual_limit, sellers = median_high(demand[_LACKING].price for demand in demands), set[int]()
     for demand in demands:

@@ -16,7 +16,7 @@ from wattmesh_protocol.tables import FILL, TRADE, Fills, Orders, Trade, Trades, 
 
 
 @dataclass(slots=True)
-class _Open:
+class _PartyTranche:
     party: int
     energy_wh: int
     price: int
@@ -72,10 +72,10 @@ def slot_trades(mates: list[Mate], slot: int, fee: int) -> Iterator[tuple[int, i
     spare, stored, lacking, room = [], [], [], []
     for party, mate in enumerate(mates):
         supply, demand = mate.tranches(slot, fee)
-        spare += _open(party, supply[:1])
-        stored += _open(party, supply[1:])
-        lacking += _open(party, demand[:1])
-        room += _open(party, demand[1:])
+        spare += _of_party(party, supply[:1])
+        stored += _of_party(party, supply[1:])
+        lacking += _of_party(party, demand[:1])
+        room += _of_party(party, demand[1:])
     sellers = set()
     for trade in _match(spare + stored, lacking):
         sellers.add(trade[0])
@@ -84,11 +84,11 @@ def slot_trades(mates: list[Mate], slot: int, fee: int) -> Iterator[tuple[int, i
     yield from _match(spare, [tranche for tranche in room if tranche.party not in sellers])
 
 
-def _open(party: int, tranches: list[Tranche]) -> list[_Open]:
-    return [_Open(party, *tranche) for tranche in tranches if tranche.energy_wh]
+def _of_party(party: int, tranches: list[Tranche]) -> list[_PartyTranche]:
+    return [_PartyTranche(party, *tranche) for tranche in tranches if tranche.energy_wh]
 
 
-def _match(supply: list[_Open], demand: list[_Open]) -> Iterator[tuple[int, int, int, int]]:
+def _match(supply: list[_PartyTranche], demand: list[_PartyTranche]) -> Iterator[tuple[int, int, int, int]]:
     """In merit order, with equals in tie order, and each pair half-way between its two prices."""
     for wanted in sorted(demand, key=lambda tranche: -tranche.price):
         for held in sorted(supply, key=lambda tranche: tranche.price):
