@@ -6,7 +6,7 @@ import signal
 import socket
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from datetime import timedelta
@@ -22,6 +22,7 @@ from wattmesh_node.live.weather_watch import WeatherWatch
 from wattmesh_node.net.context import LinkContext
 from wattmesh_node.net.ports import listen
 from wattmesh_node.net.routing import NetworkTransport
+from wattmesh_node.node import Node
 from wattmesh_node.runtime.atomic_files import write_atomically
 from wattmesh_node.runtime.clock import Clock, ReplayClock
 from wattmesh_node.runtime.logs import LOG_FILE, Log, ThrottledLog, open_log
@@ -128,29 +129,9 @@ class Daemon:
         replayed.progress, watchdog = node.journal.progress, node.service.watchdog
 
         beside = [watchdog.watch_pace(), watchdog.probe_silent_peers(transport.is_refused)]
-        if settings.metrics:
-            from wattmesh_node.live.metrics import serve_metrics
-
-            listener = stack.enter_context(listen(settings.metrics, "Change metrics.port in node.toml."))
-            beside.append(serve_metrics(listener, node.service.status))
-        if settings.page:
-            from wattmesh_node.page.launcher import PageLauncher
-
-            beside.append(PageLauncher(settings, self.folder, node.service, log).run(settings.page))
+        beside += self._servers(settings, node, log, stack)
         if gateway:
-            beside += [gateway.run(node.journal), node.membership.keep_in_touch(), node.closer.keep_asking()]
-        if node.control:
-            node.service.trouble_checks.append(node.control.troubles)
-            beside.append(node.control.run())
-        if isinstance(clock, LiveClock) and (tariffs := settings.sourced_tariffs()):
-            prices = PriceWatch(tariffs, node.journal, node.calendar, clock, log, node.books.update)
-            node.service.trouble_checks.append(prices.troubles)
-            prices.recall()
-            beside.append(prices.run())
-        if isinstance(clock, LiveClock) and isinstance(settings.site.forecaster, SourcedForecaster):
-            weather = WeatherWatch(settings.site.forecaster, assignment.charter, clock, log)
-            weather.recall()
-            beside.append(weather.run())
+            beside += _live_tasks(assignment, node, gateway, log)
         if not self.reload:
             await first_to_end([node.run(self.on_day_traded), *beside])
             return None
@@ -164,6 +145,35 @@ class Daemon:
         beside.append(watch.until_changed(node.journal, begin_day))
         await first_to_end([node.run(self.on_day_traded), *beside])
         return None if watch.settings is settings else watch.settings
+
+    def _servers(self, settings: NodeSettings, node: Node, log: Log, stack: ExitStack) -> Iterator[Work]:
+        if settings.metrics:
+            from wattmesh_node.live.metrics import serve_metrics
+
+            listener = stack.enter_context(listen(settings.metrics, "Change metrics.port in node.toml."))
+            yield serve_metrics(listener, node.service.status)
+        if settings.page:
+            from wattmesh_node.page.launcher import PageLauncher
+
+            yield PageLauncher(settings, self.folder, node.service, log).run(settings.page)
+
+
+def _live_tasks(assignment: Assignment, node: Node, gateway: Gateway, log: Log) -> Iterator[Work]:
+    """What runs beside the trading on the wall clock, and not in a replay."""
+    settings, clock = assignment.settings, gateway.clock
+    yield from (gateway.run(node.journal), node.membership.keep_in_touch(), node.closer.keep_asking())
+    if node.control:
+        node.service.trouble_checks.append(node.control.troubles)
+        yield node.control.run()
+    if tariffs := settings.sourced_tariffs():
+        prices = PriceWatch(tariffs, node.journal, node.calendar, clock, log, node.books.update)
+        node.service.trouble_checks.append(prices.troubles)
+        prices.recall()
+        yield prices.run()
+    if isinstance(settings.site.forecaster, SourcedForecaster):
+        weather = WeatherWatch(settings.site.forecaster, assignment.charter, clock, log)
+        weather.recall()
+        yield weather.run()
 
 
 def run_daemons(daemons: list[Daemon], lifeline: int | None = None) -> bool:

@@ -91,7 +91,7 @@ def _point(deal: SlotDeal, order: str, reason: Callable[[], str] | None = None) 
     if reason and deal.is_short:
         details += _why(reason())
     others = [order for order in deal.others if order.member != deal.id.convener or not _has_lots(deal)]
-    lines = tuple(f"{other.member} {_wish(deal, other)}, and {_got(other)}." for other in others)
+    lines = tuple(f"{other.member} {_ordered(deal, other)}, and {_got(other)}." for other in others)
     return Point(f"{order} It {result}." if result else order, tuple(details), lines, str(deal.id))
 
 
@@ -99,7 +99,7 @@ def _has_lots(deal: SlotDeal) -> bool:
     return deal.id.step.kind in timetable.AUCTION_STAGES
 
 
-def _wish(deal: SlotDeal, order: SlotOrder) -> str:
+def _ordered(deal: SlotDeal, order: SlotOrder) -> str:
     if deal.id.step.kind == timetable.STORAGE:
         return had(order.energy_wh)
     if deal.id.step.kind == timetable.COOPERATIVE and order.energy_wh > 0:
@@ -140,7 +140,9 @@ def _auction(slot: MemberSlot, step: Step) -> Iterator[Point]:
             continue
         wave = f"In wave {deal.id.step.wave} it" if deal.id.step.wave > 1 else "It"
         lot = f", of the {kwh(deal.call.energy_wh)} that {deal.id.convener} offered" * (deal.side > 0)
-        yield _point(deal, f"{wave} {_wish(deal, deal.own)}{lot}.", partial(reasons.in_auction, slot, deal))
+        yield _point(
+            deal, f"{wave} {_ordered(deal, deal.own)}{lot}.", partial(reasons.in_auction, slot, deal)
+        )
     if (left_wh := slot.left_wh(step, with_stage=True)) > 0:
         why = _why(*reasons.for_bidding_less(slot, step))
         yield Point(f"That left {kwh(left_wh)} with no contract.", why)
@@ -155,7 +157,7 @@ def _auction(slot: MemberSlot, step: Step) -> Iterator[Point]:
 def _association(slot: MemberSlot, step: Step) -> Iterator[Point]:
     deals = _placed(slot, step)
     for deal in deals:
-        yield _point(deal, f"It {_wish(deal, deal.own)}.", partial(reasons.in_association, slot, deal))
+        yield _point(deal, f"It {_ordered(deal, deal.own)}.", partial(reasons.in_association, slot, deal))
     if not slot.deals_in(step.stage) and step.stage not in slot.record.forecasts:
         yield Point("It took no part: its node was away or had no prices, or no other node called it.")
 
@@ -169,9 +171,8 @@ def _delivery(slot: MemberSlot, step: Step) -> Iterator[Point]:
         for trade in deal.trades
     ]
     for side in (1, -1):
-        if not (
-            agreed_wh := sum(side * trade.energy_wh for trade in contracts if trade.energy_wh * side > 0)
-        ):
+        agreed_wh = sum(max(0, side * trade.energy_wh) for trade in contracts)
+        if not agreed_wh:
             continue
         deals = [deal for deal in _placed(slot, step) if deal.side == side]
         trades = [trade for deal in deals for trade in deal.trades]
@@ -201,7 +202,7 @@ def _storage(slot: MemberSlot, step: Step) -> Iterator[Point]:
 def _pool(slot: MemberSlot, step: Step) -> Iterator[Point]:
     deals = _placed(slot, step)
     for deal in deals:
-        yield _point(deal, f"It {_wish(deal, deal.own)}.", partial(reasons.in_pool, slot, deal))
+        yield _point(deal, f"It {_ordered(deal, deal.own)}.", partial(reasons.in_pool, slot, deal))
     if not deals and (left_wh := slot.left_wh(step)):
         yield _sat_out(left_wh)
 
@@ -209,10 +210,9 @@ def _pool(slot: MemberSlot, step: Step) -> Iterator[Point]:
 def _cooperative(slot: MemberSlot, step: Step) -> Iterator[Point]:
     deals = _placed(slot, step)
     for deal in deals:
-        estimate = f" The day before it had estimated {kwh(reasons.estimate_wh(slot, deal))}." * (
-            deal.side < 0
-        )
-        order = f"It {_wish(deal, deal.own)}.{estimate}"
+        order = f"It {_ordered(deal, deal.own)}."
+        if deal.side < 0:
+            order += f" The day before it had estimated {kwh(reasons.estimate_wh(slot, deal))}."
         yield _point(deal, order, partial(reasons.in_cooperative, slot, deal))
     if not deals and (left_wh := slot.left_wh(step)) < 0:
         yield _sat_out(left_wh)

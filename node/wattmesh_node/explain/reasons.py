@@ -83,9 +83,8 @@ def in_delivery(slot: MemberSlot, step: Step, side: int, agreed_wh: int) -> Iter
         real = f"lacked {kwh(most_wh)}" if side > 0 else f"had {kwh(most_wh)} spare"
         yield f"contracts deliver only real energy, and after its battery and earlier deals it {real}"
     if slot.charter.auction.in_proportion:
-        expected_wh = slot.record.offered_wh(slot.record.rules[step.kind].market)[
-            int(side < 0), [slot.number]
-        ]
+        market = slot.record.rules[step.kind].market
+        expected_wh = slot.record.offered_wh(market)[int(side < 0), [slot.number]]
         backed_wh = int(backed_by(np.array([Booking(0, agreed_wh, 0)]), np.array([real_wh]), expected_wh)[0])
         if backed_wh < most_wh:
             most_wh, share = backed_wh, f"{kwh(real_wh)} of the {kwh(expected_wh[0])} that it had forecast"

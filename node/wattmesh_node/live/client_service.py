@@ -35,10 +35,8 @@ class ClientService:
         raise PeerError("a visitor may not send that")
 
     def status(self) -> Status:
-        journal = self.journal
-        peers = self.peers
-        gateway = self.gateway
-        charter = self.journal.directory.charter
+        journal, peers, gateway = self.journal, self.peers, self.gateway
+        charter = journal.directory.charter
         metered = [day for day, record in journal.open_days.items() if record.meter]
         metered += [journal.last_closed[0]] if journal.last_closed else []
         last_reading = gateway.meter.last_reading if gateway else metered and charter.day(max(metered)).end

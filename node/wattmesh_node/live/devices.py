@@ -81,12 +81,12 @@ class Devices:
 
     def command(self, name: str, watts: float | None) -> None:
         """What the device is to draw. None hands it back to its own control."""
-        from wattmesh_node.live.mqtt import topic_word
-
         if is_controlled := self.is_controlled(name):
             watts = self._within_limits(name, watts)
         watts = None if watts is None else round(watts)
         if self.link:
+            from wattmesh_node.live.mqtt import topic_word
+
             about = _SENSOR | {"name": f"Set-point {name}"}
             key, attributes = f"set_point_{topic_word(name)}", json.dumps({"control": is_controlled})
             self.link.publish_sensor(key, watts, about, attributes=attributes)

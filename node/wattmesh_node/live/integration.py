@@ -54,9 +54,8 @@ def _with_rests(times: Floats, register_wh: Floats, heard: Floats) -> tuple[Floa
     `heard`, the times of all sources' samples, shows one in which the register could have gained so much.
     """
     span_s, gain_wh = np.diff(times), np.diff(register_wh)
-    is_step = np.append((span_s[:-1] > 8 * span_s[1:]) & (gain_wh[:-1] <= 2 * gain_wh[1:]), False)[
-        : len(span_s)
-    ]
+    is_step = np.zeros(len(span_s), bool)
+    is_step[:-1] = (span_s[:-1] > 8 * span_s[1:]) & (gain_wh[:-1] <= 2 * gain_wh[1:])
     top_wh_per_s = (gain_wh / span_s).max(initial=0)
     for at in np.flatnonzero((gain_wh > 0) & (is_step | (span_s > HOUR_S)))[::-1]:
         start, end = times[at : at + 2]

@@ -46,7 +46,7 @@ class _Connection:
 class ConnectionGuard:
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
-        self._tellers: dict[int, Callable[[str, str, str], None]] = {}
+        self._on_cut: dict[int, Callable[[str, str, str], None]] = {}
         self._connections: dict[int, _Connection] = {}
         self._owners: dict[int, str | None] = {}
         self._heard: set[int] = set()
@@ -54,9 +54,9 @@ class ConnectionGuard:
         self._next_cpu_s = self._next_s = self._crowded_until = 0.0
         self._timer = self._loop.call_later(_CHECK_S, self._check)
 
-    def watch(self, port: int, tell: Callable[[str, str, str], None]) -> None:
-        """`tell` is given the owner, the host and the reason of each connection that is cut."""
-        self._tellers[port] = tell
+    def watch(self, port: int, on_cut: Callable[[str, str, str], None]) -> None:
+        """`on_cut` is given the owner, the host and the reason of each connection that is cut."""
+        self._on_cut[port] = on_cut
 
     def heard(self, frame: zmq.Frame, owner: str | None, *, is_whole: bool) -> None:
         descriptor = int(frame.get(zmq.SRCFD))
@@ -83,10 +83,8 @@ class ConnectionGuard:
             began = time.thread_time()
             self._scan()
             cost_s = time.thread_time() - began
-            self._next_cpu_s, self._next_s = (
-                time.process_time() + 50 * cost_s,
-                self._loop.time() + 500 * cost_s,
-            )
+            self._next_cpu_s = time.process_time() + 50 * cost_s
+            self._next_s = self._loop.time() + 500 * cost_s
 
     def _scan(self) -> None:
         found = {connection.inode: connection for connection in self._links()}
@@ -112,7 +110,7 @@ class ConnectionGuard:
     def _bound_count(self) -> None:
         groups = defaultdict(list)
         for connection in self._connections.values():
-            if connection.port in self._tellers:
+            if connection.port in self._on_cut:
                 groups[connection.port, connection.owner].append(connection)
         for (_, owner), group in groups.items():
             if (excess := len(group) - (MAX_FOR_ONE_KEY if owner else MAX_UNNAMED)) > 0:
@@ -127,9 +125,9 @@ class ConnectionGuard:
         with suppress(OSError), _borrowed(connection.descriptor) as link:
             if os.fstat(connection.descriptor).st_ino == connection.inode:
                 link.shutdown(socket.SHUT_RDWR)
-        for port, tell in self._tellers.items():
-            if port == connection.port or connection.port not in self._tellers:
-                tell(connection.owner or "", connection.host, reason)
+        for port, on_cut in self._on_cut.items():
+            if port == connection.port or connection.port not in self._on_cut:
+                on_cut(connection.owner or "", connection.host, reason)
 
     def _links(self) -> Iterator[_Connection]:
         for descriptor in _open_descriptors() if sys.platform == "linux" else ():

@@ -38,10 +38,8 @@ def main() -> None:
             return Story.of(history, instant, {}).told()
 
     threading.Thread(target=follow_daemon, daemon=True).start()
-    listener, source = (
-        socket.socket(fileno=int(sys.argv[1])),
-        Source({state.name: ledger}, tell, lambda: state),
-    )
+    listener = socket.socket(fileno=int(sys.argv[1]))
+    source = Source({state.name: ledger}, tell, lambda: state)
     asyncio.run(serve(listener, state.password, source, _IDLE_S))
     # An orderly exit would wait for the thread's lock on standard input.
     os._exit(0)

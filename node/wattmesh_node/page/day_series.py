@@ -6,12 +6,11 @@ from datetime import datetime
 from typing import Any, TypeAlias
 
 import numpy as np
-import structlog
 
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.live.meter import METER_STORE, LiveMeter
 from wattmesh_node.page.node_state import NodeState
-from wattmesh_node.runtime.logs import ThrottledLog
+from wattmesh_node.runtime.logs import ThrottledLog, silent_log
 from wattmesh_orchestrator.accounts.books import BATTERY, OWN_ACCOUNTS, Flows
 from wattmesh_orchestrator.accounts.positions import Position
 from wattmesh_orchestrator.accounts.readings import Readings
@@ -64,7 +63,7 @@ def day_series(
 def _live(day: TradingDay, state: NodeState) -> tuple[Columns, Columns]:
     """The readings so far, and each device's set-points."""
     nothing = np.zeros(0, np.int64)
-    history, log = Readings(0, day.slot_s, nothing, nothing), ThrottledLog(structlog.get_logger(), lambda: 0)
+    history, log = Readings(0, day.slot_s, nothing, nothing), ThrottledLog(silent_log(), lambda: 0)
     terms = state.folder / METER_STORE, state.meter_kinds, history, lambda: state.now, log
     with closing(LiveMeter(*terms, feeds=state.meter_feeds, read_only=True)) as meter:
         load_wh, generation_wh, is_read = meter.so_far(day)

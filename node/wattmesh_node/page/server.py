@@ -71,10 +71,9 @@ class _Guarded(RequestHandler):
         return Finish(reason)
 
     def _given_password(self) -> bytes:
+        _, _, credentials = self.request.headers.get("Authorization", "").partition(" ")
         with suppress(ValueError):
-            return b64decode(self.request.headers.get("Authorization", "").partition(" ")[2]).partition(b":")[
-                2
-            ]
+            return b64decode(credentials).partition(b":")[2]
         return b""
 
 

@@ -41,7 +41,7 @@ class Membership:
     log: Log
     addresses: Mapping[str, str]
     partners_on: Callable[[date], list[str]]
-    _still_until: dict[str | None, float] = field(default_factory=dict)
+    _next_move_at: dict[str | None, float] = field(default_factory=dict)
 
     def check_sender(self, peer: str) -> None:
         require(peer != self.journal.owner, "a message under this node's own key")
@@ -127,10 +127,10 @@ class Membership:
         claim, now = claim_in(certificate), self.clock.wall()
         # A member signs its own moves, so it could fill every ledger with them. One put off comes again.
         mover = claim.name if isinstance(claim, Whereabouts) else None
-        if now < self._still_until.get(mover, 0) or not self.journal.add_certificate(certificate):
+        if now < self._next_move_at.get(mover, 0) or not self.journal.add_certificate(certificate):
             return False
         if mover:
-            self._still_until[mover] = now + _MOVES_APART_S
+            self._next_move_at[mover] = now + _MOVES_APART_S
         member, change = _described(claim)
         self.log.info("roster_changed", by=type(claim).__name__.lower(), member=member, change=change)
         if isinstance(claim, Revocation) and member == self.journal.owner:

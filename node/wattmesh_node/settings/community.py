@@ -43,17 +43,8 @@ MAX_SEED = 2**63 - 1
 DEFAULT_AUCTION = AuctionTerms(rounds=90, waves=3, neighbours=16)
 
 _SETTINGS = (
-    *(
-        "id",
-        "timezone",
-        "slot_minutes",
-        "currency",
-        "network_fee",
-        "markets",
-        "seed",
-        "relay",
-        "correction_days",
-    ),
+    *("id", "timezone", "slot_minutes", "currency", "network_fee"),
+    *("markets", "seed", "relay", "correction_days"),
     *("auction", "storage", "retail", "association", "cooperative"),
     *("gates", "replay", "live", "keys", "members"),
 )
@@ -164,7 +155,7 @@ def _charter(top: Section) -> tuple[Charter, dict[str, str]]:
     if slot_minutes not in SLOT_MINUTES:
         raise top.error("slot_minutes", f"is {slot_minutes}. It must be 15, 30 or 60.")
     members, addresses = _roster(top)
-    keys = top.section("keys", _KEYS)
+    keys, storage = top.section("keys", _KEYS), top.section("storage", ("cluster_size", "measured"))
     charter = Charter(
         community=top.text("id"),
         run="",
@@ -175,12 +166,8 @@ def _charter(top: Section) -> tuple[Charter, dict[str, str]]:
         currency=top.text("currency", "EUR"),
         fee=top.units("network_fee", PRICE_SCALE, 0, MAX_PRICE, 0),
         markets=top.choices("markets", MARKETS, DEFAULT_MARKETS),
-        auction=_auction_terms(
-            top.section("auction", ("rounds", "waves", "neighbours", "horizons", "firm", "in_proportion"))
-        ),
-        cluster_size=(storage := top.section("storage", ("cluster_size", "measured"))).whole(
-            "cluster_size", 1, SECTION_SIZE, 5
-        ),
+        auction=_auction_terms(top),
+        cluster_size=storage.whole("cluster_size", 1, SECTION_SIZE, 5),
         measured=storage.flag("measured", False),
         members=members,
         retail=read_retail_terms(top),
@@ -225,7 +212,8 @@ def read_own_address(section: Section, *, relay: bool) -> str:
     return ""
 
 
-def _auction_terms(section: Section) -> AuctionTerms:
+def _auction_terms(top: Section) -> AuctionTerms:
+    section = top.section("auction", ("rounds", "waves", "neighbours", "horizons", "firm", "in_proportion"))
     return AuctionTerms(
         rounds=section.whole("rounds", 1, MAX_ROUNDS, DEFAULT_AUCTION.rounds),
         waves=section.whole("waves", 1, MAX_WAVES, DEFAULT_AUCTION.waves),

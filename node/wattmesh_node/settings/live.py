@@ -43,7 +43,7 @@ def read_live(top: Section, zone: ZoneInfo) -> Live | None:
     days = section.whole("days", 1, MAX_DAYS) if "days" in section else None
     if "time_scale" not in section and "begins" not in section:
         return Live(section.day("start") if "start" in section else None, days)
-    # A rehearsal opens before the first day's first gate but for a week ahead.
+    # A rehearsal opens on the day before its first, 90 minutes before the day-ahead gate.
     start, scale = section.day("start"), section.units("time_scale", 1, 1, DAY_S, 1)
     lead_s = DAY_S - (read_gates(top).day_ahead_minute - 90) * 60
     return Live(start, days, scale, section.instant("begins"), midnight(start, zone) - lead_s)

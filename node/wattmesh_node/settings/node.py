@@ -206,11 +206,8 @@ def _devices(broker: Section, site: Site) -> dict[str, Device]:
     home = site.household or Household()
     names = [task.name for task in home.tasks] + [car.name for car in home.vehicles]
     devices = read_devices(broker, [BATTERY] * bool(site.battery) + names)
-    if (
-        (battery := devices.get(BATTERY))
-        and battery.control
-        and not (battery.charge and BATTERY_FLOW in broker)
-    ):
+    battery = devices.get(BATTERY)
+    if battery and battery.control and not (battery.charge and BATTERY_FLOW in broker):
         needs = f"mqtt.{BATTERY_FLOW}, its flow, and its charge"
         raise broker.error("devices.battery.control", f"needs {needs}. Add both, or leave it out.")
     return devices
@@ -224,17 +221,14 @@ def _site(
     tariffs = top.section("tariff", ("import", "export", "standing_charge", "changes"))
     path = meter.file("file", METER_FILE)
     readings = with_added_generation(top, _resampled(meters(path), meter))
-    prices = (
-        read_dated_tariff(tariffs, "import", zone, charter.currency, horizon),
-        read_dated_tariff(tariffs, "export", zone, charter.currency, horizon),
-    )
+    import_tariff = read_dated_tariff(tariffs, "import", zone, charter.currency, horizon)
+    export_tariff = read_dated_tariff(tariffs, "export", zone, charter.currency, horizon)
     if top.is_section("forecast"):
         forecaster = _own_forecaster(top, meters, readings, zone, member, live=horizon is not None)
     else:
         method = top.choice("forecast", FORECASTS, FORECASTS[0])
         forecaster = named_forecaster(method, str(path), readings, generates=member.producer)
-    (battery, level), corrections = read_battery(top, *prices), top.path.parent / CORRECTIONS_FOLDER
-    import_tariff, export_tariff = prices
+    battery, level = read_battery(top, import_tariff, export_tariff)
     return Site(
         str(path),
         readings,
@@ -244,7 +238,7 @@ def _site(
         battery,
         level,
         read_household(top),
-        Corrections(corrections),
+        Corrections(top.path.parent / CORRECTIONS_FOLDER),
         is_planned(top),
         read_standing_charges(tariffs),
     )
