@@ -9,10 +9,10 @@ from contextlib import suppress
 from functools import cache
 from typing import Any, TypeVar, cast
 
-from llvmlite.binding import add_symbol
+from llvmlite.binding import add_symbol  # type: ignore[import-untyped]
 from numba import njit
 from numba.core.caching import CompileResultCacheImpl, FunctionCache, InTreeCacheLocator
-from numba.core.runtime._nrt_python import c_helpers
+from numba.core.runtime._nrt_python import c_helpers  # type: ignore[import-not-found]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
