@@ -32,17 +32,15 @@ def _cheapest_if_convex(
 ) -> tuple[Floats, Ints, Floats, bool]:
     """With one price a slot, no appliance needs to know of another."""
     count, nothing = len(prices), np.zeros(len(prices))
-    edges, steps, offers = np.full((count, 2), np.inf), prices.copy().reshape(count, 1), np.empty((count, 3))
+    edges, steps = np.full((count, 2), np.inf), prices.copy().reshape(count, 1)
     edges[:, 0] = -np.inf
-    tasks, starts, stored = np.zeros(most.shape), np.empty(len(runs), np.int64), np.empty((len(specs), count))
-    convex, unused = True, np.zeros(count)
-    for task in range(len(most)):
-        _move_task(most[task], need[task], tasks[task], edges, steps, unused, 1.0, offers)
+    starts, stored = np.empty(len(runs), np.int64), np.empty((len(specs), count))
+    convex = True
     for run in range(len(runs)):
-        starts[run] = _best_start(runs[run], runs[run, EARLIEST], slot_minutes, edges, steps, nothing)
+        starts[run] = _best_start(runs[run], runs[run, EARLIEST], slot_minutes, None, steps, nothing)
     for store in range(len(specs)):
         convex &= by_merit_order(slots[store], specs[store], edges, steps, nothing, stored[store])
-    return tasks, starts, stored, convex
+    return _cheapest_tasks(most, need, prices), starts, stored, convex
 
 
 @jit()
@@ -98,9 +96,12 @@ def _add_run(load: Floats, run: Ints, start: int, slot_minutes: int, sign: float
 
 @jit()
 def _best_start(
-    run: Ints, best: int, slot_minutes: int, edges: Floats, prices: Floats, other_wh: Floats
+    run: Ints, best: int, slot_minutes: int, edges: Floats | None, prices: Floats, other_wh: Floats
 ) -> int:
-    """Tries the starts at which the run's start or end meets the edge of a slot or of its window."""
+    """Tries the starts at which the run's start or end meets the edge of a slot or of its window.
+
+    Without `edges` a slot has one price, and numba compiles a loop for just that.
+    """
     power_w, minutes, start, least = run[POWER], run[MINUTES], run[EARLIEST], np.inf
     first, steps = start // slot_minutes, prices.shape[1]
     ends_on_edge = -minutes % slot_minutes
@@ -108,11 +109,15 @@ def _best_start(
         cost, slot, drawn = 0.0, max(0, first), power_w * max(0, -start) // 60
         while slot < len(other_wh) and slot * slot_minutes < start + minutes:
             before, drawn = drawn, power_w * min((slot + 1) * slot_minutes - start, minutes) // 60
-            low, high = other_wh[slot], other_wh[slot] + drawn - before
-            for step in range(steps):
-                size = min(high, edges[slot, step + 1]) - max(low, edges[slot, step])
-                cost += max(0.0, size) * prices[slot, step]
-            cost, slot = np.inf if high > edges[slot, steps] + 1e-6 else cost, slot + 1
+            if edges is None:
+                cost += (drawn - before) * prices[slot, 0]
+            else:
+                low, high = other_wh[slot], other_wh[slot] + drawn - before
+                for step in range(steps):
+                    size = min(high, edges[slot, step + 1]) - max(low, edges[slot, step])
+                    cost += max(0.0, size) * prices[slot, step]
+                cost = np.inf if high > edges[slot, steps] + 1e-6 else cost
+            slot += 1
         if cost < least - 1e-3:
             best, least = start, cost
         if start == run[LATEST]:
@@ -135,8 +140,8 @@ def _move_task(
     step: float,
     offers: Floats,
 ) -> None:
-    count, (first, end) = 0, _window(most)
-    for slot in range(first, end):
+    count = 0
+    for slot in range(len(most)):
         if most[slot] > 0:
             other = load[slot] - drawn[slot]
             flow = min(max(edges[slot, 0] - other, 0.0), most[slot])
@@ -156,10 +161,21 @@ def _move_task(
 
 
 @jit()
-def _window(most: Floats) -> tuple[int, int]:
-    """The range of slots in which a task may draw. A loop this plain runs in vector lanes."""
-    first, end = len(most), 0
-    for slot in range(len(most)):
-        first = min(first, slot if most[slot] > 0 else len(most))
-        end = max(end, slot + 1 if most[slot] > 0 else 0)
-    return first, end
+def _cheapest_tasks(most: Floats, need: Floats, prices: Floats) -> Floats:
+    """A task needs few of its slots, so it is quicker to search for each than to sort them all."""
+    drawn, count = np.zeros(most.shape), len(prices)
+    for task in range(len(most)):
+        first, end, left = count, 0, need[task]
+        for slot in range(count):  # A loop this plain runs in vector lanes.
+            first = min(first, slot if most[task, slot] > 0 else count)
+            end = max(end, slot + 1 if most[task, slot] > 0 else 0)
+        while left > 0:
+            best, least = -1, np.inf
+            for slot in range(first, end):
+                price = prices[slot] if drawn[task, slot] == 0 and most[task, slot] > 0 else np.inf
+                best, least = slot if price < least else best, min(price, least)
+            if best < 0:
+                break
+            drawn[task, best] = min(left, most[task, best])
+            left -= drawn[task, best]
+    return drawn
