@@ -108,7 +108,8 @@ def _best_start(
     while True:
         cost, slot, drawn = 0.0, max(0, first), power_w * max(0, -start) // 60
         while slot < len(other_wh) and slot * slot_minutes < start + minutes:
-            before, drawn = drawn, power_w * min((slot + 1) * slot_minutes - start, minutes) // 60
+            # It is never negative. Saying so spares the division its correction for a sign.
+            before, drawn = drawn, max(0, power_w * min((slot + 1) * slot_minutes - start, minutes)) // 60
             if edges is None:
                 cost += (drawn - before) * prices[slot, 0]
             else:
