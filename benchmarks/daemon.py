@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from datetime import UTC, datetime
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import psutil
 
@@ -20,10 +21,10 @@ _FIRST_PORT = 7400
 
 
 def figures() -> Iterator[Figure]:
-    with founded(quarter_hours(), 1) as folder:
-        _on_free_ports(folder, 1)
-        alone = wattmesh("node", *folder.glob("nodes/*"), "--start", START, "--days", DAYS)
-    yield Figure(f"a lone daemon's peak RSS over {DAYS} days", alone.peak_mb, "MB", most=150)
+    with TemporaryDirectory() as empty:
+        yield Figure("a first start's peak RSS, as numba compiles", _peak_mb(NUMBA_CACHE_DIR=empty), "MB")
+        peak_mb = _peak_mb(NUMBA_CACHE_DIR=empty)
+    yield Figure(f"a lone daemon's peak RSS over {DAYS} days", peak_mb, "MB", most=150)
     with founded(quarter_hours(), MEMBERS) as folder, ExitStack() as running:
         _on_free_ports(folder, MEMBERS)
         begins = datetime.now(UTC).isoformat()
@@ -41,6 +42,13 @@ def figures() -> Iterator[Figure]:
         yield Figure(
             "    without libraries' files, which can be dropped", (memory.rss - memory.shared) / 1e6, "MB"
         )
+
+
+def _peak_mb(**environment: str) -> float:
+    with founded(quarter_hours(), 1) as folder:
+        _on_free_ports(folder, 1)
+        arguments = *folder.glob("nodes/*"), "--start", START, "--days", DAYS
+        return wattmesh("node", *arguments, **environment).peak_mb
 
 
 def _started(node: Path, running: ExitStack) -> psutil.Process:

@@ -11,6 +11,7 @@ from rich.progress import Progress
 from rich.table import Table
 
 from wattmesh._audit.findings import Verdict
+from wattmesh._cli.terminal import printable
 
 _FINDINGS_SHOWN = 20
 
@@ -92,7 +93,3 @@ def print_verdict(verdict: Verdict) -> None:
         print(
             f"Audit FAILED. Findings: {len(verdict.findings)}. `audit --json` gives all, with their evidence."
         )
-
-
-def printable(text: str) -> str:
-    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)

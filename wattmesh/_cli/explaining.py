@@ -32,7 +32,7 @@ def explain(
 ) -> None:
     """Tell what happened in one slot and why, or follow one deal across its nodes."""
     from wattmesh._audit.findings import Verdict
-    from wattmesh._cli.display import printable
+    from wattmesh._cli.terminal import printable
     from wattmesh._results.stories import ledgers_around, stories_at
     from wattmesh._results.timeline import day_of, timeline
 
@@ -104,7 +104,7 @@ def _instant(time: datetime, zone: ZoneInfo) -> int:
 
 
 def _story_lines(story: dict[str, Any]) -> Iterator[str]:
-    from wattmesh._cli.display import printable
+    from wattmesh._cli.terminal import printable
 
     def wrapped(text: str, indent: int) -> list[str]:
         if not sys.stdout.isatty():

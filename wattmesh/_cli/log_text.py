@@ -1,4 +1,4 @@
-"""Log lines and their summary for people: aligned, in local time, and coloured on a terminal."""
+"""Log lines for people: aligned, in local time, and coloured on a terminal."""
 
 import json
 from collections.abc import Iterable
@@ -7,11 +7,7 @@ from datetime import datetime
 from typing import TextIO
 from zoneinfo import ZoneInfo
 
-from rich.cells import cell_len
-from rich.console import Console
-
-from wattmesh._cli.display import plain_console, printable, table_of
-from wattmesh._results.log_summary import Summary
+from wattmesh._cli.terminal import has_colour, printable, width_of
 from wattmesh._results.logs import HEAD, LogLine, parse_line, trading_time
 from wattmesh_node.runtime.events import EVENTS
 
@@ -27,9 +23,8 @@ def advice_for(event: str, level: str) -> str:
 
 class LineText:
     def __init__(self, timezone: str, names: Iterable[str], file: TextIO) -> None:
-        self._zone, self._file, console = ZoneInfo(timezone), file, Console(file=file)
-        self._has_colour = bool(console.color_system) and not console.no_color
-        self._name_width = max((cell_len(_shown(name)) for name in names), default=0)
+        self._zone, self._file, self._has_colour = ZoneInfo(timezone), file, has_colour(file)
+        self._name_width = max((width_of(_shown(name)) for name in names), default=0)
 
     def __call__(self, line: LogLine) -> str:
         level, node, event = (_shown(line[key]) for key in HEAD[1:])
@@ -39,7 +34,7 @@ class LineText:
             self._painted(self.local(trading_time(line)), _DIM),
             *([self._painted(wall_time, _DIM)] if wall_time else []),
             self._painted(f"{level:<7}", colour),
-            node + " " * (self._name_width - cell_len(node)),
+            node + " " * (self._name_width - width_of(node)),
             self._painted(f"{event:<{_EVENT_WIDTH}}", colour if advice else _BOLD),
             *(f"{self._painted(f'{_shown(key)}=', _DIM)}{text}" for key, text in self._details(line).items()),
             self._painted(f"-> {advice}", colour) if advice else "",
@@ -84,32 +79,6 @@ class LineText:
 
     def _painted(self, text: str, style: str) -> str:
         return f"\x1b[{style}m{text}\x1b[0m" if self._has_colour and style else text
-
-
-def print_summary(summary: Summary, text: LineText) -> None:
-    console = plain_console()
-    console.width = 1000
-    print(f"{summary.lines:,} lines, from {text.local(summary.first)} to {text.local(summary.last)}.\n")
-    events = table_of("Event", "Level", "Lines", "Nodes", "Most from")
-    for count in summary.events:
-        cells = count.event, count.level, f"{count.lines:,}", f"{len(count.nodes):,}", next(iter(count.nodes))
-        events.add_row(*map(printable, cells), style={"warning": "yellow", "error": "red"}.get(count.level))
-    peers = table_of("Slowest peers", "Deadlines missed", "Waits", "In all (s)", "Longest (s)")
-    for peer in summary.slowest_peers:
-        figures = (
-            f"{peer.deadlines_missed:,}",
-            f"{peer.waits:,}",
-            f"{peer.total_s:,.2f}",
-            f"{peer.longest_s:.2f}",
-        )
-        peers.add_row(printable(peer.peer), *figures)
-    console.print(
-        events, "", peers if summary.slowest_peers else "These lines tell of no wait for a peer.", sep="\n"
-    )
-    if advised := [count.event for count in summary.events if advice_for(count.event, count.level)]:
-        print(
-            "", *(f"{event}: {EVENTS[event].meaning}. {EVENTS[event].advice}" for event in advised), sep="\n"
-        )
 
 
 def _shown(value: object) -> str:

@@ -136,7 +136,7 @@ def _print_lines(lines: Iterator["LogLine"], text: "LineText", *, as_json: bool,
 def _print_summary(
     lines: Iterator["LogLine"], skipped: Counter[Path], text: "LineText", *, as_json: bool
 ) -> bool:
-    from wattmesh._cli.log_text import print_summary
+    from wattmesh._cli.log_tables import print_summary
     from wattmesh._results.log_summary import summarise
 
     summary = summarise(lines)
@@ -148,6 +148,6 @@ def _print_summary(
 
 
 def _note(text: str) -> None:
-    from wattmesh._cli.display import printable
+    from wattmesh._cli.terminal import printable
 
     print(printable(text), file=sys.stderr)

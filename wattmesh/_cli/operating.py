@@ -22,7 +22,7 @@ def deploy(
     ssh_config: SshConfig = None,
 ) -> None:
     """Run a community on many hosts over SSH, or write its Compose file."""
-    from wattmesh._cli.display import printable
+    from wattmesh._cli.terminal import printable
     from wattmesh_deploy.community.folders import check_unused
     from wattmesh_deploy.remote.containers import write_compose
     from wattmesh_deploy.remote.hosts import hosts_of

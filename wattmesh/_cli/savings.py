@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 from rich.table import Table
 
-from wattmesh._cli.display import plain_console, printable, table_of
+from wattmesh._cli.display import plain_console, table_of
+from wattmesh._cli.terminal import printable
 from wattmesh._results.summary import details, headline, market_notes, saving_in_cents, shortfalls
 from wattmesh._results.totals import Totals
 from wattmesh_protocol.charter import BUYER_MARKETS

@@ -6,7 +6,8 @@ from pathlib import Path
 
 from rich.table import Table
 
-from wattmesh._cli.display import plain_console, printable, table_of
+from wattmesh._cli.display import plain_console, table_of
+from wattmesh._cli.terminal import printable
 from wattmesh._results.sharing.comparison import OWN_MARKETS, WITHOUT, RuleResult
 from wattmesh._results.sharing.run_keys import KeyWriter
 from wattmesh._results.summary import MADE_UP_BUYER

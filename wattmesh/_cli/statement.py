@@ -27,7 +27,7 @@ def statement(
     as_json: Json = False,
 ) -> None:
     """Show what each member owes for a month, and to whom."""
-    from wattmesh._cli.display import printable
+    from wattmesh._cli.terminal import printable
     from wattmesh._results.statements import closed_span, read_month
     from wattmesh_node.settings.section import nearest
 

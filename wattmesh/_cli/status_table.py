@@ -2,7 +2,8 @@
 
 import re
 
-from wattmesh._cli.display import plain_console, printable, table_of
+from wattmesh._cli.display import plain_console, table_of
+from wattmesh._cli.terminal import printable
 from wattmesh_deploy.remote.status import Statuses, unwell
 from wattmesh_protocol.service import Status
 

@@ -24,7 +24,8 @@ def sweep(
     as_json: Json = False,
 ) -> None:
     """Simulate a community once for each seed, on all cores or on a Dask cluster."""
-    from wattmesh._cli.display import printable, progress
+    from wattmesh._cli.display import progress
+    from wattmesh._cli.terminal import printable
     from wattmesh._results.seeds import sweep_seeds
     from wattmesh._results.summary import MADE_UP_BUYER
     from wattmesh_node.settings.community import load_community
