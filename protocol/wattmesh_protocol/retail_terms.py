@@ -35,5 +35,5 @@ class RetailTerms(Struct, frozen=True, omit_defaults=True):
 
     @property
     def is_posted(self) -> bool:
-        """Whether no one member moves the price. The zero-cost rule has its own."""
+        """Whether the price is set apart from the limits. The zero-cost rule has its own."""
         return self.price != "marginal" and not self.zero_cost

@@ -51,7 +51,7 @@ MARKETS = {
     "pool": Market(("retail",), (*_TARIFFS, "readings", "rivals left out")),
     "pool, tariffs differ": Market(("retail",), _TARIFFS, tariffs_differ=True),
     "auction and pool": Market(DEFAULT_MARKETS, (*_TARIFFS, "forecast", "skipped deliveries")),
-    "with batteries": Market(DEFAULT_MARKETS, _TARIFFS, 5000),
+    "auction and pool, with batteries": Market(DEFAULT_MARKETS, _TARIFFS, 5000),
     "association": Market(("association",), ("ask", "forecast")),
     "cooperative": Market(("cooperative",), ("estimate",)),
     "cooperative, exact forecasts": Market(("cooperative",), ("estimate",), forecast="perfect"),
@@ -163,10 +163,11 @@ def _lie_figures(outcomes: dict[Case, Outcome], options: StudyOptions) -> Findin
             hidden = [case for case in cases if outcomes[case].named.isdisjoint(case.liars)]
             best, best_hidden = max(cases, key=gains.__getitem__), max([0, *map(gains.__getitem__, hidden)])
             unnamed[market] = max(unnamed[market], best_hidden)
-            others = honest.savings.keys() - set(best.liars)
-            lost = sum(honest.savings[name] - outcomes[best].savings[name] for name in others) / AMOUNT_SCALE
+            more = {name: outcomes[best].savings[name] - saving for name, saving in honest.savings.items()}
+            won = sum(more[name] for name in best.liars) / AMOUNT_SCALE
+            lost = won - sum(more.values()) / AMOUNT_SCALE
             note = " and ".join(best.liars) + f", by a factor of {best.size:g}" * (best.size != 1)
-            note += f": the others lose {lost:.2f}; "
+            note += f": it gains {won:.2f}, and the others lose {lost:.2f}; "
             note += "not named" if best in hidden else f"named, and unnamed it gains {best_hidden:.1f}%"
             yield Figure(f"Best gain in {market}: {lie}, {who} (%)", None, gains[best], note)
     bars = {"gain": (list(unnamed), [round(gain, 1) for gain in unnamed.values()])}

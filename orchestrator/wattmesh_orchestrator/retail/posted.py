@@ -1,4 +1,4 @@
-"""The pool at a price that no one member moves. A member's limit then only decides whether it takes part."""
+"""The pool at a posted price, or at the median. A member's limit then only decides whether it takes part."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
