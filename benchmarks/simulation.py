@@ -1,13 +1,15 @@
 """100 members in 15-minute slots beside ASSUME's 100 agents. The rules differ: it has one central market."""
 
+import re
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 
 from benchmarks.communities import SLOTS_A_DAY, START, founded, quarter_hours, run_arguments, unsigned_run
 from benchmarks.measures import Figure, best_of, rival, timed, wattmesh
 from wattmesh._results.figures import totals_of
 from wattmesh_deploy.simulation.simulator import simulate
-from wattmesh_node.settings.community import load_community
+from wattmesh_node.settings.community import COMMUNITY_FILE, load_community
 from wattmesh_node.settings.node import load_nodes
 from wattmesh_protocol.slots import Period
 
@@ -21,8 +23,8 @@ def figures() -> Iterator[Figure]:
         with unsigned_run(folder, DAYS) as run:
             return timed(lambda: simulate(run))() / DAYS
 
-    def command(days: int, *flags: str) -> float:
-        with run_arguments(folder, days) as arguments:
+    def command(community: Path, days: int, *flags: str) -> float:
+        with run_arguments(community, days) as arguments:
             return wattmesh("simulate", *arguments, "--processes", 1, *flags).cpu_s
 
     def figures_alone() -> float:
@@ -31,8 +33,11 @@ def figures() -> Iterator[Figure]:
         return timed(lambda: totals_of(community.charter, nodes, Period(START, DAYS)))() / DAYS
 
     rivals = (rival("assume_world", MEMBERS, RIVAL_DAYS, agents) for agents in (MEMBERS, 1))
-    commands = (partial(command, days, *flags) for flags in ((), ("--sign",)) for days in (1, 1 + DAYS))
-    with founded(quarter_hours(), MEMBERS) as folder:
+    with founded(quarter_hours(), MEMBERS) as folder, founded(quarter_hours(), MEMBERS) as sparse:
+        settings = sparse / COMMUNITY_FILE
+        settings.write_text(re.sub(r"(?m)^neighbours = \d+", "neighbours = 4", settings.read_text()))
+        cases = (folder, ()), (folder, ("--sign",)), (sparse, ())
+        commands = (partial(command, own, days, *flags) for own, flags in cases for days in (1, 1 + DAYS))
         theirs, merged, traded, direct, *whole = best_of(*rivals, trading, figures_alone, *commands, turns=3)
     slots = MEMBERS * SLOTS_A_DAY
     yield Figure("ASSUME's agent-slots a CPU second", slots / theirs, "")
@@ -42,6 +47,7 @@ def figures() -> Iterator[Figure]:
         ("trading, unsigned, with ledgers and logs", traded, None),
         ("each further day, unsigned, with audit and report", (whole[1] - whole[0]) / DAYS, 1),
         ("the same, signed", (whole[3] - whole[2]) / DAYS, 0.18),
+        ("unsigned, where producers call 4 neighbours", (whole[5] - whole[4]) / DAYS, None),
     ):
         remark = f"{slots / day_s:,.0f} a second, under other rules"
         yield Figure(name, theirs / day_s, "x", least=target, remark=remark)

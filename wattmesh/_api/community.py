@@ -50,7 +50,7 @@ from wattmesh_orchestrator.accounts.forecasters import (
 from wattmesh_orchestrator.accounts.readings import Readings
 from wattmesh_orchestrator.accounts.tariffs import Flat, Series, Tariff
 from wattmesh_orchestrator.auction.user_strategy import Strategy
-from wattmesh_protocol.charter import BUYER_MARKETS, DEFAULT_MARKETS, MARKETS
+from wattmesh_protocol.charter import BUYER_MARKETS, DEFAULT_MARKETS, MARKETS, MAX_WAVES
 from wattmesh_protocol.errors import FailureError, InputError
 from wattmesh_protocol.retail_terms import PoolPrice, RetailTerms
 from wattmesh_protocol.slots import SLOT_MINUTES, Period, midnight
@@ -70,6 +70,7 @@ class Community:
         currency: str = "EUR",
         pool_price: str | float = "marginal",
         in_proportion: bool = False,
+        waves: int = DEFAULT_AUCTION.waves,
     ) -> None:
         if fault := zone_fault(timezone):
             raise InputError(f'timezone is "{timezone}". {fault}')
@@ -84,7 +85,11 @@ class Community:
             fee=int(integers("network_fee", network_fee, PRICE_SCALE, 0, MAX_PRICE)),
             currency=str(currency),
             retail=RetailTerms(price=_pool_price(pool_price)),
-            auction=msgspec.structs.replace(DEFAULT_AUCTION, in_proportion=bool(in_proportion)),
+            auction=msgspec.structs.replace(
+                DEFAULT_AUCTION,
+                in_proportion=bool(in_proportion),
+                waves=int(integers("waves", waves, 1, 1, MAX_WAVES)),
+            ),
         )
 
     @classmethod

@@ -24,7 +24,7 @@ MembersTable = Annotated[
 ]
 
 _HINTS = {
-    "file_timezone": "The file's clock, if it is not --timezone.",
+    "file_timezone": "The file's clock, if it is not the community's.",
     "date_order": "How to read 01/02/2024.",
     "decimal": "The decimal mark.",
     "stamps": "Which end of its interval a stamp marks.",

@@ -1,7 +1,7 @@
 """numba's compiler, with a cache that differs from numba's own in two ways.
 
 It never stops a program, whether it cannot be written or is damaged. And to read it does not start the
-compiler, which would cost a daemon 50 MB.
+compiler, which would cost a daemon over 40 MB.
 """
 
 from collections.abc import Callable

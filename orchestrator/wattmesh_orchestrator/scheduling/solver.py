@@ -11,7 +11,10 @@ from wattmesh_protocol.units import AMOUNT_SCALE, Floats, Ints
 _COST_SCALE = 1e-3
 _GAP = _COST_SCALE * AMOUNT_SCALE / 500
 _OPTIONS = {
-    "output_flag": False, "threads": 1, "mip_abs_gap": _GAP, "mip_rel_gap": 0,
+    "output_flag": False,
+    "threads": 1,
+    "mip_abs_gap": _GAP,
+    "mip_rel_gap": 0,
     # Bounded by nodes and not by time, so that the same input gives the same plan.
     "mip_max_nodes": 200,
     # These count as no nodes. With so few groups they find nothing better, and can outlast a deadline.

@@ -7,6 +7,7 @@ import pytest
 
 import wattmesh
 from tests.support import ROOT, rows_of, street_folder
+from wattmesh_node.settings.community import load_community
 
 PAGE = ROOT / "docs/python.md"
 TARIFFS = {"import_price": 0.3, "export_price": 0.1}
@@ -44,6 +45,13 @@ def test_a_loaded_community_runs_as_the_command_does(cli, tmp_path):
     assert not folder.exists()
 
 
+def test_the_documented_keywords_give_the_rules_that_init_writes(tmp_path):
+    written = load_community(street_folder(tmp_path / "street")).charter
+    asked = wattmesh.Community("UTC", pool_price="median", in_proportion=True, waves=1)._charter
+    assert (asked.auction, asked.retail.price) == (written.auction, written.retail.price)
+    assert load_community(street_folder(tmp_path / "other", markets=("auction",))).charter.auction.waves == 3
+
+
 async def test_it_runs_where_a_loop_is_running_as_in_a_notebook():
     assert pair().simulate(faults=True, seed=1).bound == pytest.approx(4.8)
 
@@ -75,6 +83,7 @@ def with_strategy(strategy):
     [
         (lambda: wattmesh.Community("Berlin"), "timezone"),
         (lambda: wattmesh.Community("UTC", markets=["pool"]), "retail"),
+        (lambda: wattmesh.Community("UTC", waves=0), "waves is 0. It must lie from 1 to 5"),
         (lambda: wattmesh.Community("UTC").simulate(), "no members"),
         (lambda: wattmesh.Community.from_files([], "UTC", **TARIFFS), "no meter files"),
         (lambda: pair("a", "a"), "name of its own"),
