@@ -40,7 +40,7 @@ def _by_party(trades: Trades, parties: int) -> tuple[Fills, Column]:
         starts[trades[row, TRADE.buyer] + 2] += 1
     for party in range(parties):
         starts[party + 2] += starts[party + 1]
-    fills = np.empty((2 * len(trades), len(FILL)), np.int64)
+    fills: Ints = np.empty((2 * len(trades), len(FILL)), np.int64)
     for row in range(len(trades)):
         for own, order, other in _SIDES:
             place = starts[trades[row, own] + 1]
