@@ -59,7 +59,7 @@ def _from_a_run() -> list[Games]:
         simulate(run)
         ledgers = open_ledgers(run.folder, stack, Verdict()) or sys.exit("A ledger is damaged.")
         rule = AuctionRule(recorded, run.charter.auction.rounds)
-        for name, day in ledgers.records(run.period.first).items():
+        for name, day in ledgers.records(run.period.first, Verdict()).items():
             for deal, record in day.deals.items():
                 if (deal.step.stage, deal.convener) == (DAY_AHEAD, name):
                     decide(record.call, record.offers.values(), rule, run.charter.seed)
