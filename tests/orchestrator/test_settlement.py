@@ -66,6 +66,29 @@ def test_claims_are_within_contracts_as_plain_sums_say(claims, contracts):
     assert within_contracts(*(np.array(rows, int).reshape(-1, 3) for rows in (claims, contracts))) == expected
 
 
+@given(
+    st.lists(st.tuples(st.dictionaries(st.integers(0, 2), st.integers(-1, 1)), ROWS), min_size=1, max_size=4),
+    st.lists(st.integers(0, 20), min_size=3, max_size=3),
+)
+def test_a_buyer_claims_of_each_seller_only_the_contracts_that_its_call_reaches(sellers, lacking_wh):
+    reached = [
+        (seller, slot, wh, price)
+        for seller, (floors, contracts) in enumerate(sellers)
+        for slot, wh, price in contracts
+        if slot in floors and price >= floors[slot]
+    ]
+    _, slots, wanted_wh, _ = np.array(reached, int).reshape(-1, 4).T
+    expected = [[] for _ in sellers]
+    shares = share_out(np.array(lacking_wh), wanted_wh, slots)
+    for (seller, slot, _, price), share in zip(reached, shares, strict=True):
+        expected[seller] += [[slot, share, price]] if share else []
+
+    calls = [[(slot, -1, floor) for slot, floor in floors.items()] for floors, _ in sellers]
+    held = [contracts for _, contracts in sellers]
+    tables = ([np.array(rows, int).reshape(-1, 3) for rows in side] for side in (calls, held))
+    assert [claims.tolist() for claims in claims_on(*tables, np.array(lacking_wh))] == expected
+
+
 def test_a_claim_must_match_a_contract_in_slot_price_and_size():
     contracts = np.array([[3, 100, 15], [3, 50, 15]])
     assert within_contracts(np.array([[3, 150, 15]]), contracts)

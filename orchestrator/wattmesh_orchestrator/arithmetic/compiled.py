@@ -9,15 +9,17 @@ from numba.extending import is_jitted
 
 from wattmesh_orchestrator.arithmetic.machine_code import jit
 from wattmesh_protocol.messages import digest
-from wattmesh_protocol.units import Ints
+from wattmesh_protocol.units import Floats, Ints
 
 Column: TypeAlias = Annotated[Ints, "one axis"]
+FloatColumn: TypeAlias = Annotated[Floats, "one axis"]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _TYPES = {
     bool: types.boolean,
     int: types.int64,
     Column: types.Array(types.int64, 1, "A", readonly=True),
+    FloatColumn: types.Array(types.float64, 1, "A", readonly=True),
 }
 _TABLE = types.Array(types.int64, 2, "A", readonly=True)
 

@@ -35,10 +35,11 @@ def apportion(totals: Column, weights: Column, group: Column) -> Column:
     Odd units go to the largest remainders, and among equal ones to the earlier row.
     """
     shares, remainders = _quotas(totals, weights, group)
-    if remainders.any():
+    (odd,) = np.nonzero(remainders)
+    if len(odd):
         given = sum_by(group, shares, len(totals))
-        for row in np.argsort(-remainders, kind="mergesort"):
-            if remainders[row] and given[group[row]] < totals[group[row]]:
+        for row in odd[np.argsort(-remainders[odd], kind="mergesort")]:
+            if given[group[row]] < totals[group[row]]:
                 given[group[row]] += 1
                 shares[row] += 1
     return shares

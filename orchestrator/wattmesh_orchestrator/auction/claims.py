@@ -1,13 +1,14 @@
 """What a seller offers to deliver, and what a buyer claims, under their contracts."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from wattmesh_orchestrator.arithmetic.compiled import Column, compiled
-from wattmesh_orchestrator.arithmetic.rows import sources_of, sum_by, unstack
+from wattmesh_orchestrator.arithmetic.rows import sum_by
 from wattmesh_orchestrator.arithmetic.sharing import share_out
-from wattmesh_protocol.tables import BOOKING, ORDER, Booking, Bookings, Orders
+from wattmesh_protocol.tables import BOOKING, ORDER, Bookings, Orders
 from wattmesh_protocol.units import MAX_PRICE, Ints
 
 
@@ -31,14 +32,36 @@ def spare_for(contracts: Bookings, spare_wh: Column) -> Orders:
 
 def claims_on(calls: Sequence[Orders], contracts: Sequence[Bookings], lacking_wh: Ints) -> list[Orders]:
     """The buyer's offer to each seller: what it lacked, shared over the contracts that can deliver."""
-    lots = np.concatenate(calls)
-    floor = np.full((len(calls), len(lacking_wh)), MAX_PRICE + 1)
-    floor[sources_of(calls), lots[:, ORDER.slot]] = lots[:, ORDER.limit]
-    claims, seller = np.concatenate(contracts), sources_of(contracts)
-    slot, energy_wh, price = Booking(*claims.T)
-    claims[:, ORDER.energy_wh] = share_out(lacking_wh, energy_wh * (price >= floor[seller, slot]), slot)
-    claimed = claims[:, ORDER.energy_wh] > 0
-    return unstack(claims[claimed], seller[claimed], len(calls))
+    sizes = np.array([(len(call), len(own)) for call, own in zip(calls, contracts, strict=True)], np.int64)
+    claims, ends = _claims(np.concatenate(calls), np.concatenate(contracts), sizes, lacking_wh)
+    return [claims[start:end] for start, end in pairwise([0, *ends.tolist()])]
+
+
+@compiled
+def _claims(lots: Orders, contracts: Bookings, sizes: Ints, lacking_wh: Column) -> tuple[Orders, Column]:
+    """The claims, and where each seller's end. `sizes` has each seller's number of lots and of contracts."""
+    wanted_wh, seller_of = np.zeros(len(contracts), np.int64), np.empty(len(contracts), np.int64)
+    first_lot = first = 0
+    for seller in range(len(sizes)):
+        floor = np.full(len(lacking_wh), MAX_PRICE + 1)
+        for row in range(first_lot, first_lot + sizes[seller, 0]):
+            floor[lots[row, ORDER.slot]] = lots[row, ORDER.limit]
+        for row in range(first, first + sizes[seller, 1]):
+            can_deliver = contracts[row, BOOKING.price] >= floor[contracts[row, BOOKING.slot]]
+            wanted_wh[row], seller_of[row] = contracts[row, BOOKING.energy_wh] * can_deliver, seller
+        first_lot, first = first_lot + sizes[seller, 0], first + sizes[seller, 1]
+    claims: Ints = np.empty((len(contracts), len(ORDER)), np.int64)
+    ends, count = np.zeros(len(sizes), np.int64), 0
+    for row, energy_wh in enumerate(share_out(lacking_wh, wanted_wh, contracts[:, BOOKING.slot])):
+        if energy_wh > 0:
+            claims[count, ORDER.slot] = contracts[row, BOOKING.slot]
+            claims[count, ORDER.energy_wh] = energy_wh
+            claims[count, ORDER.limit] = contracts[row, BOOKING.price]
+            count += 1
+            ends[seller_of[row]] += 1
+    for seller in range(1, len(ends)):
+        ends[seller] += ends[seller - 1]
+    return claims, ends
 
 
 @compiled

@@ -75,10 +75,10 @@ def check_fills(orders: Orders, fills: Fills, party: int, parties: int) -> None:
 @compiled
 def bookings_of(orders: Orders, fills: Fills) -> Bookings:
     rows: Ints = np.empty((len(fills), len(BOOKING)), np.int64)
-    for row, fill in enumerate(fills):
-        order, booking = orders[fill[FILL.order]], rows[row]
-        booking[BOOKING.slot], booking[BOOKING.price] = order[ORDER.slot], fill[FILL.price]
-        booking[BOOKING.energy_wh] = fill[FILL.energy_wh] * (1 if order[ORDER.energy_wh] > 0 else -1)
+    for row, order in enumerate(fills[:, FILL.order]):
+        sign = 1 if orders[order, ORDER.energy_wh] > 0 else -1
+        rows[row, BOOKING.slot], rows[row, BOOKING.price] = orders[order, ORDER.slot], fills[row, FILL.price]
+        rows[row, BOOKING.energy_wh] = fills[row, FILL.energy_wh] * sign
     return rows
 
 
