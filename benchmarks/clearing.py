@@ -10,7 +10,12 @@ from benchmarks.auction_kernels import best_seconds
 from benchmarks.games import cases
 from benchmarks.measures import Figure, best_of, rival
 
-TARGETS = {"games of a real run": 17, "the largest game": 2, "the same, with no round to skip": 1}
+TARGETS = {
+    "games of a real run": 17,
+    "the same, with no pool": 17,
+    "the largest game": 2,
+    "the same, with no round to skip": 1,
+}
 
 
 def figures() -> Iterator[Figure]:

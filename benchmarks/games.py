@@ -2,6 +2,7 @@
 
 import sys
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -9,6 +10,8 @@ import numpy as np
 from benchmarks.communities import founded, quarter_hours, unsigned_run
 from wattmesh._audit.findings import Verdict
 from wattmesh._audit.ledgers import open_ledgers
+from wattmesh._demo.street import TERMS
+from wattmesh_deploy.community.templates import Terms
 from wattmesh_deploy.simulation.simulator import simulate
 from wattmesh_fpga.check import largest_game
 from wattmesh_node.deals.outcomes import decide
@@ -25,7 +28,9 @@ def cases() -> dict[str, list[Games]]:
     lot, bids, rounds = largest_game()
     largest = Lot(*lot), [Bid(*bid) for bid in bids]
     return {
-        "games of a real run": _from_a_run(),
+        "games of a real run": _from_a_run(TERMS),
+        # Beside the pool both sides open at its price, so most games end in their first round.
+        "the same, with no pool": _from_a_run(replace(TERMS, markets=("auction",))),
         "the largest game": [_played_in_full(*largest, rounds)],
         "the same, with no round to skip": [_played_in_full(*_without_leaps(*largest, rounds), rounds)],
     }
@@ -47,7 +52,7 @@ def _played_in_full(lot: Lot, bids: list[Bid], rounds: int) -> Games:
     return games
 
 
-def _from_a_run() -> list[Games]:
+def _from_a_run(terms: Terms) -> list[Games]:
     """Every tenth auction of a simulated day, as its convener played it."""
     calls: list[Games] = []
 
@@ -55,7 +60,8 @@ def _from_a_run() -> list[Games]:
         calls.append(games)
         return load_kernel("numba")(games)
 
-    with founded(quarter_hours(), MEMBERS) as folder, unsigned_run(folder, 1) as run, ExitStack() as stack:
+    with founded(quarter_hours(), MEMBERS, terms) as folder, ExitStack() as stack:
+        run = stack.enter_context(unsigned_run(folder, 1))
         simulate(run)
         ledgers = open_ledgers(run.folder, stack, Verdict()) or sys.exit("A ledger is damaged.")
         rule = AuctionRule(recorded, run.charter.auction.rounds)
