@@ -6,10 +6,10 @@ compiler, which would cost a daemon over 40 MB.
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar, cast
 
-from llvmlite.binding import add_symbol  # type: ignore[import-untyped]
+from llvmlite.binding import add_symbol, parse_bitcode  # type: ignore[import-untyped]
 from numba import njit
 from numba.core.caching import CompileResultCacheImpl, FunctionCache, InTreeCacheLocator
 from numba.core.runtime._nrt_python import c_helpers  # type: ignore[import-not-found]
@@ -33,6 +33,14 @@ class _CacheEntries(CompileResultCacheImpl):
         # Machine code uses an environment only to reach its constants.
         needed = (e for e in environments if e.consts or not e.globals["__name__"].startswith("numba.np."))
         return (*entry, tuple(needed))
+
+    def rebuild(self, target_context: object, payload: Any) -> object:
+        """Keeps the bitcode packed, which saves a daemon 9 MB. Only the compiler of a caller needs it."""
+        result = super().rebuild(target_context, payload)  # type: ignore[no-untyped-call]
+        (_, _, (_, bitcode)), *_ = payload
+        result.library._shared_module = None
+        result.library._get_module_for_linking = partial(parse_bitcode, bitcode)
+        return result
 
 
 @cache
