@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Set
 from datetime import date
+from functools import lru_cache
 
 from nacl.exceptions import BadSignatureError
 from nacl.signing import SigningKey, VerifyKey
@@ -21,6 +22,7 @@ def signature_by(signing_seed: bytes, content: bytes) -> bytes:
     return SigningKey(signing_seed).sign(content).signature
 
 
+@lru_cache(maxsize=1)
 def is_signed(key: bytes, content: bytes, signature: bytes) -> bool:
     try:
         VerifyKey(key).verify(content, signature)

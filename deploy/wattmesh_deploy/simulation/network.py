@@ -4,7 +4,6 @@ import asyncio
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Set
 from itertools import count
-from operator import itemgetter
 from typing import TypeAlias
 
 from wattmesh_deploy.simulation.faults import Faults
@@ -50,8 +49,8 @@ class Network:
 
     def _deliver_all(self) -> None:
         frames, self._incoming = self._incoming, []
-        # One receiver after another, while its state is still in the processor's cache.
-        for sender, receiver, frame in sorted(frames, key=itemgetter(1)):
+        # In the order sent, so that all who get one message get it in a row, and it is decoded once.
+        for sender, receiver, frame in frames:
             if receive := self.receivers.get(receiver):
                 receive(sender, frame)
 
