@@ -65,13 +65,14 @@ class Node:
             self.membership.tell_if_revoked()
             self.greetings.greet(self.membership.contacts())
             for count, (gate, step) in enumerate(self.deals.inbox.follow(calendar, resumed_at)):
-                self.journal.progress.due = gate
+                self.journal.progress.due, timetable = gate, calendar.timetable
                 patience_s = self._patience_s if count else await self._start(step, gate)
                 if step.day not in calendar.timetable.period and not await self._stays_for(step, patience_s):
                     break
                 await self.heartbeats.wait_for_gate(gate)
                 # The charter may have changed during the wait.
-                if step in calendar.timetable and gate == calendar.timetable.gate(step):
+                now = calendar.timetable
+                if now is timetable or (step in now and gate == now.gate(step)):
                     await self._play(step, gate, patience_s)
                     if step.stage == CLOSING and step.day in calendar.timetable.period:
                         on_day_traded((step.day - calendar.timetable.period.first).days + 1)

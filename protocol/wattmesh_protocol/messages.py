@@ -19,9 +19,14 @@ Digest = Annotated[bytes, Meta(min_length=32, max_length=32)]
 Count = Annotated[int, Meta(ge=0, le=255)]
 Want: TypeAlias = Literal["call", "offer", "outcome"]
 
+# To copy it takes half as long as to set one up.
+_EMPTY_HASH = blake2b(digest_size=32)
+
 
 def digest(content: bytes) -> bytes:
-    return blake2b(content, digest_size=32).digest()
+    hashed = _EMPTY_HASH.copy()
+    hashed.update(content)
+    return hashed.digest()
 
 
 class WireStruct(Struct, frozen=True, array_like=True, forbid_unknown_fields=True, gc=False):
@@ -41,16 +46,16 @@ class Step(WireStruct, frozen=True, cache_hash=True, order=True):
     @property
     def kind(self) -> str:
         """`pool+17` is the pool again, in the night that follows the day's own by 17 days."""
-        return _parts(self.stage)[0]
+        return _parts(self.stage)[0] if "+" in self.stage else self.stage
 
     @property
     def later(self) -> int | None:
-        return _parts(self.stage)[1]
+        return _parts(self.stage)[1] if "+" in self.stage else None
 
     @property
     def night(self) -> date:
         """The day after whose end this day is settled."""
-        return self.day + timedelta(self.later or 0)
+        return self.day + timedelta(later) if (later := self.later) else self.day
 
 
 def stage_name(kind: str, later: int | None) -> str:

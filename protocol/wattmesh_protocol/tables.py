@@ -74,7 +74,7 @@ Notice: TypeAlias = np.ndarray[tuple[int, _Notice], np.dtype[np.int64]]
 CONVENER = 0
 MAX_ORDERS = 30_000
 
-_CELL = np.dtype("<i4")
+_CELL, _WIDE = np.dtype("<i4"), np.dtype(np.int64)
 
 
 def table(columns: Sequence[Ints | int]) -> Ints:
@@ -96,7 +96,9 @@ def pack(cells: Ints) -> bytes:
 
 
 def unpack(content: bytes, columns: Columns) -> Ints:
+    if not content:
+        return empty(columns)
     rows, spare_bytes = divmod(len(content), len(columns) * _CELL.itemsize)
     if spare_bytes:
         raise PeerError(f"{len(content)} bytes are no table of {len(columns)} columns")
-    return np.ndarray((rows, len(columns)), _CELL, content).astype(np.int64) if rows else empty(columns)
+    return np.ndarray((rows, len(columns)), _CELL, content).astype(_WIDE)

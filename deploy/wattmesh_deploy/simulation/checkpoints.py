@@ -24,6 +24,9 @@ class _Undo(msgspec.Struct):
 
 
 class _HeldLedger(Ledger):
+    # A day comes at once, so larger pages take fewer writes. A short log is written over, and need not grow.
+    _TUNING = ("page_size = 8192", "wal_autocheckpoint = 8")
+
     def commit(self) -> None:
         """Only the opening is written at once, as it makes the file a ledger."""
         if self.last is None:

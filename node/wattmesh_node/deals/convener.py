@@ -7,7 +7,7 @@ from wattmesh_node.deals.role import Role
 from wattmesh_node.deals.side import Side
 from wattmesh_node.ledger.signed import SignedOrders, SignedOutcome
 from wattmesh_node.runtime.progress import Phase
-from wattmesh_orchestrator.deal.rule import require
+from wattmesh_orchestrator.deal.rule import Rule, require
 from wattmesh_protocol.errors import PeerError
 from wattmesh_protocol.messages import Ask, Call, DealId, Pass, Signed
 from wattmesh_protocol.tables import pack
@@ -29,8 +29,9 @@ class Convener(Side):
         if record is None or record.outcome:
             return
         arrived, rule = self.inbox.steps[deal.step].offers, self._rule(deal)
+        slots = self.calendar.charter.day(deal.step.day).slots
         heard = {member: offer for member in callees if (offer := arrived.get(member))}
-        offers = [offer for offer in heard.values() if self._admits(offer, record.call, role)]
+        offers = [offer for offer in heard.values() if self._admits(offer, record.call, role, rule, slots)]
         outcome, trades, fills = decide(
             record.call, offers, rule, self.journal.charter_on(deal.step.day).seed
         )
@@ -49,14 +50,13 @@ class Convener(Side):
             return record.call.signed
         return Pass(ask.deal) if self.calendar.is_past(ask.deal.step, Phase.CALLED) else None
 
-    def _check_on_arrival(self, theirs: SignedOrders) -> None:
+    def _check_on_arrival(self, theirs: SignedOrders, rule: Rule) -> None:
         require(theirs.message.deal.convener == self.journal.owner, "an offer to itself")
 
-    def _admits(self, offer: SignedOrders, call: SignedOrders, role: Role) -> bool:
+    def _admits(self, offer: SignedOrders, call: SignedOrders, role: Role, rule: Rule, slots: int) -> bool:
         deal, member = call.message.deal, offer.message.author
-        slots = self.calendar.charter.day(deal.step.day).slots
         try:
-            check_offer(offer, call, self._rule(deal), slots)
+            check_offer(offer, call, rule, slots)
             role.check_offer(member, offer.orders)
         except PeerError as error:
             self.throttled.warn("offer_refused", member, deal=str(deal), reason=str(error))

@@ -13,7 +13,7 @@ from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.net.peers import Peers
 from wattmesh_node.runtime.calendar import Calendar
 from wattmesh_node.runtime.progress import Phase
-from wattmesh_orchestrator.deal.rule import require
+from wattmesh_orchestrator.deal.rule import Rule, require
 from wattmesh_protocol.codec import decode_deal_message
 from wattmesh_protocol.errors import PeerError
 from wattmesh_protocol.messages import Ask, Call, DealId, Outcome, Pass, Signed, Step
@@ -47,10 +47,12 @@ class Deals:
 
         convener.call(own, role, callees)
         progress.enter(Phase.CALLED)
-        await party.wait_for_calls(step, [] if offered else conveners, began + patience_s)
-        party.offer(step, role, conveners, offered)
+        if conveners:
+            await party.wait_for_calls(step, [] if offered else conveners, began + patience_s)
+            party.offer(step, role, conveners, offered)
         progress.enter(Phase.OFFERED)
-        await convener.wait_for_offers(own, callees, began + 2 * patience_s)
+        if callees:
+            await convener.wait_for_offers(own, callees, began + 2 * patience_s)
         convener.conclude(own, role, callees)
         await party.wait_for_outcomes(step, offered, began + 3 * patience_s)
 
@@ -60,11 +62,12 @@ class Deals:
         except PeerError as error:
             raise self._unverified(peer, signed, error) from None
         require(message.author == peer, "another member's statement")
-        self._check_deal(peer, message.deal)
+        rule = self._check_deal(peer, message.deal)
         if isinstance(message, Outcome):
             self.party.on_outcome(signed, message)
         else:
-            (self.party if isinstance(message, Call) else self.convener).on_orders(peer, signed, message)
+            side = self.party if isinstance(message, Call) else self.convener
+            side.on_orders(peer, signed, message, rule)
 
     def on_pass(self, peer: str, message: Pass) -> None:
         self._check_deal(peer, message.deal)
@@ -88,7 +91,11 @@ class Deals:
             self.on_pass(peer, Pass(message.deal))
         return PeerError(f"{error}. One of the two may lack an amendment for {message.deal.step.day}")
 
-    def _check_deal(self, peer: str, deal: DealId) -> None:
-        is_step = deal.step in self.inbox.steps or self.calendar.timetable.has_stage(deal.step)
-        require(is_step and deal.step.kind in self.journal.rules_on(deal.step.day), "no such step")
-        require(deal.convener in (peer, self.journal.owner), "about a deal between others")
+    def _check_deal(self, peer: str, deal: DealId) -> Rule:
+        step = deal.step
+        is_step = step in self.inbox.steps or self.calendar.timetable.has_stage(step)
+        if not is_step or (rule := self.journal.rules_on(step.day).get(step.kind)) is None:
+            raise PeerError("no such step")
+        if deal.convener not in (peer, self.journal.owner):
+            raise PeerError("about a deal between others")
+        return rule

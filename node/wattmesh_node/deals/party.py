@@ -7,10 +7,10 @@ from wattmesh_node.deals.role import Role
 from wattmesh_node.deals.side import Side
 from wattmesh_node.ledger.signed import SignedOrders
 from wattmesh_node.runtime.progress import Phase
-from wattmesh_orchestrator.deal.rule import require
+from wattmesh_orchestrator.deal.rule import Rule, require
 from wattmesh_protocol.errors import PeerError
 from wattmesh_protocol.messages import Ask, DealId, Offer, Outcome, Pass, Signed, Step
-from wattmesh_protocol.tables import MAX_ORDERS, pack
+from wattmesh_protocol.tables import MAX_ORDERS, Orders, pack
 
 _DOUBTS_PER_ASK = 4
 
@@ -19,7 +19,9 @@ class Party(Side):
     def offered_in(self, step: Step) -> dict[str, DealId]:
         """By convener, the deals that hold an offer of this member."""
         day = self.journal.day(step.day)
-        deals = (DealId(step, peer) for peer in sorted(day.callers.get(step, ())) if peer != day.owner)
+        if step not in day.callers:
+            return {}
+        deals = (DealId(step, peer) for peer in sorted(day.callers[step]) if peer != day.owner)
         return {deal.convener: deal for deal in deals if deal in day.positions}
 
     async def wait_for_calls(self, step: Step, conveners: Sequence[str], until: float) -> None:
@@ -28,20 +30,20 @@ class Party(Side):
 
     def offer(self, step: Step, role: Role, conveners: Sequence[str], offered: dict[str, DealId]) -> None:
         """Adds to `offered`. A step's offers are made together, so after a restart they are only sent."""
-        day, deals = self.journal.day(step.day), {convener: DealId(step, convener) for convener in conveners}
-        heard = {peer: call for peer, deal in deals.items() if (call := self._heard(deal, role))}
+        day, arrived = self.journal.day(step.day), self.inbox.steps[step].calls
+        heard = {peer: call for peer in conveners if (call := arrived.get(peer)) and self._admits(call, role)}
         day.note_callers(step, heard)
         if heard and not offered:
-            seed = self.journal.charter_on(step.day).seed
-            ranked = sorted(heard, key=lambda peer: deals[peer].tie_key(seed, day.owner))
-            for peer, wanted in zip(ranked, role.offers({p: heard[p].orders for p in ranked}), strict=True):
-                if len(orders := wanted[:MAX_ORDERS]):
-                    deal = offered[peer] = deals[peer]
-                    self.journal.add_orders(heard[peer])
-                    self._place("offered", Offer(deal, day.owner, heard[peer].digest, pack(orders)), orders)
+            ranked, seed = list(heard), self.journal.charter_on(step.day).seed
+            if len(ranked) > 1:
+                ranked.sort(key=lambda peer: heard[peer].message.deal.tie_key(seed, day.owner))
+            for peer, orders in zip(ranked, role.offers({p: heard[p].orders for p in ranked}), strict=True):
+                if len(orders):
+                    offered[peer] = self._make_offer(heard[peer], orders[:MAX_ORDERS])
+        answers = [(peer, offered.get(peer)) for peer in conveners]
         self._publish(
-            ([peer], day.deals[deal].offers[day.owner].signed if deal in day.deals else Pass(deal))
-            for peer, deal in deals.items()
+            ([peer], day.deals[deal].offers[day.owner].signed if deal else Pass(DealId(step, peer)))
+            for peer, deal in answers
         )
 
     async def wait_for_outcomes(self, step: Step, offered: dict[str, DealId], until: float) -> None:
@@ -98,15 +100,20 @@ class Party(Side):
     def _asks_about_doubts(self, convener: str) -> list[Ask]:
         return [Ask(deal, "outcome") for deal in self.journal.awaited_outcomes()[convener][:_DOUBTS_PER_ASK]]
 
-    def _check_on_arrival(self, theirs: SignedOrders) -> None:
-        deal = theirs.message.deal
-        check_call(theirs.orders, self._rule(deal), self.calendar.charter.day(deal.step.day).slots)
+    def _check_on_arrival(self, theirs: SignedOrders, rule: Rule) -> None:
+        check_call(theirs.orders, rule, self.calendar.charter.day(theirs.message.deal.step.day).slots)
 
-    def _heard(self, deal: DealId, role: Role) -> SignedOrders | None:
+    def _admits(self, call: SignedOrders, role: Role) -> bool:
+        deal = call.message.deal
         try:
-            if call := self.inbox.steps[deal.step].calls.get(deal.convener):
-                role.check_call(deal.convener, call.orders)
+            role.check_call(deal.convener, call.orders)
         except PeerError as error:
             self.throttled.warn("call_refused", deal.convener, deal=str(deal), reason=str(error))
-            return None
-        return call
+            return False
+        return True
+
+    def _make_offer(self, call: SignedOrders, orders: Orders) -> DealId:
+        deal = call.message.deal
+        self.journal.add_orders(call)
+        self._place("offered", Offer(deal, self.journal.owner, call.digest, pack(orders)), orders)
+        return deal

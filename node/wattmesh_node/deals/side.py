@@ -30,19 +30,19 @@ class Side(ABC):
     log: Log
     throttled: ThrottledLog
 
-    def on_orders(self, peer: str, signed: Signed, message: Call | Offer) -> None:
+    def on_orders(self, peer: str, signed: Signed, message: Call | Offer, rule: Rule) -> None:
         """The other side's orders wait in the inbox for their step."""
         if (heard := self.inbox.note(message.deal, peer)) is None:
             self.throttled.note("stale_dropped", peer, deal=str(message.deal))
             return
         # From here on a faulty message counts as a pass, so nobody waits for a better one.
         require(not signed.attachment, "orders with an attachment")
-        theirs = SignedOrders.of(signed, message, self._rule(message.deal))
-        self._check_on_arrival(theirs)
+        theirs = SignedOrders.of(signed, message, rule)
+        self._check_on_arrival(theirs, rule)
         heard[peer] = theirs
 
     @abstractmethod
-    def _check_on_arrival(self, theirs: SignedOrders) -> None: ...
+    def _check_on_arrival(self, theirs: SignedOrders, rule: Rule) -> None: ...
 
     def _rule(self, deal: DealId) -> Rule:
         return self.journal.rules_on(deal.step.day)[deal.step.kind]
@@ -58,7 +58,6 @@ class Side(ABC):
             self.peers.send(peers, message)
 
     def _book(self, event: str, outcome: SignedOutcome) -> None:
-        self.journal.add_outcome(outcome)
-        deal = outcome.message.deal
-        position = self.journal.day(deal.step.day).positions[deal]
-        log_outcome(self.log, event, self.calendar.charter.day(deal.step.day), position, self.journal.owner)
+        position = self.journal.add_outcome(outcome)
+        day = self.calendar.charter.day(position.deal.step.day)
+        log_outcome(self.log, event, day, position, self.journal.owner)

@@ -263,15 +263,16 @@ class DayRecord:
             if deal.step.later is not None:
                 self.later = max(deal.step.later, self.later or 0)
 
-    def add_outcome(self, decided: SignedOutcome) -> None:
+    def add_outcome(self, decided: SignedOutcome) -> Position:
         deal = decided.message.deal
         record = self.deals[deal]
         if record.outcome:
             raise PeerError("a second outcome")
-        record.outcome = decided.signed
-        self.positions[deal].fill(decided.parties, decided.fills, decided.notice)
+        record.outcome, position = decided.signed, self.positions[deal]
+        position.fill(decided.parties, decided.fills, decided.notice)
         self.doubts.pop(deal, None)
         self.lapsed.pop(deal, None)
+        return position
 
     def _add_hearsay(self, record: Lapse | Witness) -> None:
         if isinstance(record, Lapse):

@@ -96,9 +96,10 @@ class Journal(History):
     def awaited_outcomes(self) -> dict[str, list[DealId]]:
         """The deals in doubt that others must decide, by convener."""
         awaited: dict[str, list[DealId]] = {}
-        for deal in self.in_doubt():
-            if deal.convener != self.owner:
-                awaited.setdefault(deal.convener, []).append(deal)
+        for day in self.open_days.values():
+            for deal in day.doubts:
+                if deal.convener != self.owner:
+                    awaited.setdefault(deal.convener, []).append(deal)
         return awaited
 
     def add(self, day: date, kind: str, record: Record, deal: DealId | None = None) -> None:
@@ -141,12 +142,12 @@ class Journal(History):
         self.open_days[deal.step.day].add_orders(placed)
         self.latest_of[message.author] = placed.signed
 
-    def add_outcome(self, decided: SignedOutcome) -> None:
+    def add_outcome(self, decided: SignedOutcome) -> Position:
         deal = decided.message.deal
         self.reopen(deal.step.day)
         self._write(_day_text(deal.step.day), records.OUTCOME, decided.signed, deal)
-        self.open_days[deal.step.day].add_outcome(decided)
         self.lapsed.pop(deal, None)
+        return self.open_days[deal.step.day].add_outcome(decided)
 
     def add_witness(self, deal: DealId, witness: Witness) -> None:
         self.reopen(deal.step.day)

@@ -222,6 +222,8 @@ class LedgerReader:
 class Ledger(LedgerReader):
     """The one writer. Without `durable` it survives a crash of the process, but not of the machine."""
 
+    _TUNING: tuple[str, ...] = ()
+
     def __init__(self, path: Path, signer: Signer, *, durable: bool = True) -> None:
         self._signer = signer
         self._durable, self._version = durable, 1
@@ -235,8 +237,9 @@ class Ledger(LedgerReader):
         is_new = self._pragma("schema_version") == 0
         if not is_new:
             self._check_format()
-        self._db.execute(f"PRAGMA synchronous = {'FULL' if self._durable else 'OFF'}")
-        self._db.execute("PRAGMA journal_mode = WAL")
+        synchronous = f"synchronous = {'FULL' if self._durable else 'OFF'}"
+        for pragma in (*self._TUNING, synchronous, "journal_mode = WAL"):
+            self._db.execute(f"PRAGMA {pragma}")
         self.last = None if is_new else self.check_chain(self._recent())
         if not is_new and self.last is None:
             raise LedgerError(f"{self.path}: entry 1 is missing.")

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypeAlias
 
 from wattmesh_node.net.peers import Peers
@@ -37,9 +38,8 @@ class Dispatcher:
         """What fails in a handler is raised here. A node must not live on deaf, or without a ledger."""
         self._task = asyncio.current_task()
         try:
-            self.transport.open(
-                Handlers(self._from_peer, self._from_client, self.limit.allows, self.throttled)
-            )
+            from_peer = partial(self._take, self._route)
+            self.transport.open(Handlers(from_peer, self._from_client, self.limit.allows, self.throttled))
             yield
         except asyncio.CancelledError:
             if self._failure:
@@ -49,14 +49,11 @@ class Dispatcher:
             self.transport.close()
             self.throttled.flush()
 
-    def _from_peer(self, peer: str, frame: bytes) -> None:
-        self._take(peer, frame, self._route)
-
     def _from_client(self, is_operator: bool, frame: bytes) -> bytes | None:
-        return self._take(OPERATOR if is_operator else GUEST, frame, self.answer_client)
+        return self._take(self.answer_client, OPERATOR if is_operator else GUEST, frame)
 
     def _take(
-        self, sender: str, frame: bytes, handle: Callable[[str, Message], bytes | None]
+        self, handle: Callable[[str, Message], bytes | None], sender: str, frame: bytes
     ) -> bytes | None:
         if self._failure:
             return None

@@ -12,7 +12,6 @@ from wattmesh_node.runtime.calendar import Calendar
 from wattmesh_node.runtime.clock import Clock
 from wattmesh_node.runtime.logs import Log
 from wattmesh_node.settings.keys import Keys
-from wattmesh_orchestrator.deal.rule import require
 from wattmesh_protocol.charter import Amendment
 from wattmesh_protocol.directory import (
     Admission,
@@ -44,8 +43,10 @@ class Membership:
     _next_move_at: dict[str | None, float] = field(default_factory=dict)
 
     def check_sender(self, peer: str) -> None:
-        require(peer != self.journal.owner, "a message under this node's own key")
-        require(not self.is_shut_out(peer), "its membership is revoked")
+        if peer == self.journal.owner:
+            raise PeerError("a message under this node's own key")
+        if peer in self.journal.directory.shut_out and self.is_shut_out(peer):
+            raise PeerError("its membership is revoked")
 
     def refresh(self) -> None:
         """Brings the node and its links into line with the directory."""
