@@ -10,6 +10,7 @@ from wattmesh._audit.ledgers import Ledgers
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_orchestrator.accounts.books import BATTERY, OWN_ACCOUNTS, Flows, with_own_accounts
 from wattmesh_orchestrator.accounts.metering import MeteredDay
+from wattmesh_orchestrator.arithmetic.compiled import Column, compiled
 from wattmesh_protocol.messages import DealId
 from wattmesh_protocol.tables import pack
 from wattmesh_protocol.units import Ints
@@ -58,17 +59,25 @@ def reconcile(
 
 def _disagreements(books: dict[str, list[Flows]]) -> list[tuple[str, tuple[str, str]]]:
     """Each market and pair of members once."""
-    booked: dict[tuple[str, str, str], bytes] = {}
-    mirrored: dict[tuple[str, str, str], bytes] = {}
-    for name, flows in _traded(books):
-        rows = np.concatenate([flows.energy_wh, flows.amount], axis=1)
-        for peer, row, mirror in zip(flows.counterparties, rows, -rows, strict=True):
-            booked[name, flows.market, peer] = row.tobytes()
-            mirrored[peer, flows.market, name] = mirror.tobytes()
-    odd = (
-        key for key, flow in booked.items() if mirrored.get(key) != flow and (key in mirrored or any(flow))
-    )
+    if not (traded := _traded(books)):
+        return []
+    sides = [(name, flows.market, peer) for name, flows in traded for peer in flows.counterparties]
+    rows = {side: row for row, side in enumerate(sides)}
+    mirrors = np.array([rows.get((peer, market, name), len(sides)) for name, market, peer in sides], np.int64)
+    energy_wh = np.concatenate([flows.energy_wh for _, flows in traded])
+    amount = np.concatenate([flows.amount for _, flows in traded])
+    odd = (sides[row] for row in np.flatnonzero(_differs(energy_wh, mirrors) | _differs(amount, mirrors)))
     return sorted({(market, (min(name, peer), max(name, peer))) for name, market, peer in odd})
+
+
+@compiled
+def _differs(flows: Ints, mirrors: Column) -> Column:
+    """Whether each row fails to cancel its mirror. One that is past the last row holds nothing."""
+    differs = np.zeros(len(flows), np.int64)
+    for row, mirror in enumerate(mirrors):
+        for slot in range(flows.shape[1]):
+            differs[row] |= flows[row, slot] + (flows[mirror, slot] if mirror < len(flows) else 0)
+    return differs
 
 
 def _in_market(market: str, record: DayRecord, deals: Iterable[DealId]) -> list[DealId]:

@@ -1,6 +1,6 @@
 """Checks one deal across the ledgers of all its parties, and plays it again."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -59,9 +59,7 @@ class DealAudit:
         step, true = self._deal.step, set[tuple[bytes, bytes, bytes]]()
         for holder, record in self._holders.items():
             context = self._ledgers.histories[holder].charter_on(step.day).context
-            held = [(p.message.author, p.signed) for p in (record.call, *record.offers.values())]
-            held += [(self._deal.convener, signed) for signed in _outcomes_in(record)]
-            for author, signed in held:
+            for author, signed in _statements_in(record):
                 if (key := (signed.content, signed.signature, context)) in true:
                     continue
                 self._verdict.signatures += self._charter.signed
@@ -174,8 +172,20 @@ class DealAudit:
                 self._fail(fault, [member], (member, record.outcome))
 
 
-def _outcomes_in(record: DealRecord) -> list[Signed]:
-    return list(filter(None, (record.outcome, record.disputed, *(w.outcome for w in record.witnesses))))
+def _statements_in(record: DealRecord) -> Iterator[tuple[str, Signed]]:
+    """Each after its author."""
+    convener = record.call.message.deal.convener
+    yield convener, record.call.signed
+    for author, offer in record.offers.items():
+        yield author, offer.signed
+    for signed in _outcomes_in(record):
+        yield convener, signed
+
+
+def _outcomes_in(record: DealRecord) -> Iterator[Signed]:
+    yield from filter(None, (record.outcome, record.disputed))
+    for witness in record.witnesses:
+        yield witness.outcome
 
 
 def _fills_in(record: DealRecord) -> bytes:

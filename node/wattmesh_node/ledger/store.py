@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any, Self
 
 import msgspec
-from msgspec.structs import astuple
 
 from wattmesh_protocol.errors import FailureError, InputError, PeerError
 from wattmesh_protocol.messages import digest
@@ -49,9 +48,6 @@ class Entry(msgspec.Struct, frozen=True, gc=False):
     deal: str
     body: bytes
     link: bytes
-
-    def link_after(self, previous: bytes) -> bytes:
-        return _link(previous, astuple(self)[:-1])
 
     def __str__(self) -> str:
         return f"entry {self.number} ({self.kind} {self.deal or self.day}".rstrip()[:200] + ")"
@@ -126,8 +122,11 @@ class LedgerReader:
         return next(self._select("WHERE kind = coalesce(?, kind) ORDER BY 1 DESC LIMIT 1", kind), None)
 
     def _select(self, clauses: str, *values: object) -> Iterator[Entry]:
+        return starmap(Entry, self._stored_rows(clauses, *values))
+
+    def _stored_rows(self, clauses: str, *values: object) -> Iterator[tuple[Any, ...]]:
         with self._failing("is damaged"):
-            yield from starmap(Entry, self._db.execute(f"SELECT {_COLUMNS} FROM entries {clauses}", values))
+            yield from self._db.execute(f"SELECT {_COLUMNS} FROM entries {clauses}", values)
 
     def days(self, first: date = date.min, last: date = date.max) -> list[date]:
         within = (
@@ -162,18 +161,17 @@ class LedgerReader:
         return self.last_of()
 
     def _follow_chain(self, numbers: range | None) -> None:
-        entries, first, link = self.entries(), 1, b""
+        rows, first, link = self._stored_rows("ORDER BY 1"), 1, b""
         if numbers is not None:
             # One more is read, whatever its number, so that entries cut from the end of these are missed.
             first = numbers.start
-            entries = self._select("WHERE number >= ? ORDER BY 1 LIMIT ?", first, len(numbers) + 1)
+            rows = self._stored_rows("WHERE number >= ? ORDER BY 1 LIMIT ?", first, len(numbers) + 1)
             link = next((before.link for before in self.entries(number=first - 1)), b"")
-        for number, entry in enumerate(entries if numbers != range(0) else (), start=first):
-            if entry.number != number:
+        for number, row in enumerate(rows if numbers != range(0) else (), start=first):
+            if row[0] != number:
                 raise LedgerError(f"{self.path}: entry {number} is missing.")
-            if entry.link != entry.link_after(link):
-                raise LedgerError(f"{self.path}: {entry} was changed after it was written.")
-            link = entry.link
+            if row[-1] != (link := _link(link, row[:-1])):
+                raise LedgerError(f"{self.path}: {Entry(*row)} was changed after it was written.")
         with self._failing("is damaged"):
             if numbers is None and (verdict := self._pragma("integrity_check(1)")) != "ok":
                 raise sqlite3.DatabaseError(verdict)
