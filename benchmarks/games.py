@@ -21,6 +21,7 @@ from wattmesh_orchestrator.auction.rule import AuctionRule
 from wattmesh_protocol.timetable import DAY_AHEAD
 
 MEMBERS, EVERY = 100, 10
+BESIDE_THE_POOL = "games of a real run"
 
 
 @cache
@@ -28,7 +29,7 @@ def cases() -> dict[str, list[Games]]:
     lot, bids, rounds = largest_game()
     largest = Lot(*lot), [Bid(*bid) for bid in bids]
     return {
-        "games of a real run": _from_a_run(TERMS),
+        BESIDE_THE_POOL: _from_a_run(TERMS),
         # Beside the pool both sides open at its price, so most games end in their first round.
         "the same, with no pool": _from_a_run(replace(TERMS, markets=("auction",))),
         "the largest game": [_played_in_full(*largest, rounds)],

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -16,6 +17,14 @@ from wattmesh_protocol.slots import Period
 MEMBERS, DAYS = 100, 7
 # ASSUME's days get no faster in a longer run.
 RIVAL_DAYS = 3
+
+
+@contextmanager
+def calling(neighbours: int) -> Iterator[Path]:
+    with founded(quarter_hours(), MEMBERS) as folder:
+        path = folder / COMMUNITY_FILE
+        path.write_text(re.sub(r"(?m)^neighbours = \d+", f"neighbours = {neighbours}", path.read_text()))
+        yield folder
 
 
 def figures() -> Iterator[Figure]:
@@ -33,10 +42,8 @@ def figures() -> Iterator[Figure]:
         return timed(lambda: totals_of(community.charter, nodes, Period(START, DAYS)))() / DAYS
 
     rivals = (rival("assume_world", MEMBERS, RIVAL_DAYS, agents) for agents in (MEMBERS, 1))
-    with founded(quarter_hours(), MEMBERS) as folder, founded(quarter_hours(), MEMBERS) as sparse:
-        settings = sparse / COMMUNITY_FILE
-        settings.write_text(re.sub(r"(?m)^neighbours = \d+", "neighbours = 4", settings.read_text()))
-        cases = (folder, ()), (folder, ("--sign",)), (sparse, ())
+    with founded(quarter_hours(), MEMBERS) as folder, calling(16) as dense, calling(4) as sparse:
+        cases = (folder, ()), (folder, ("--sign",)), (dense, ()), (sparse, ())
         commands = (partial(command, own, days, *flags) for own, flags in cases for days in (1, 1 + DAYS))
         theirs, merged, traded, direct, *whole = best_of(*rivals, trading, figures_alone, *commands, turns=3)
     slots = MEMBERS * SLOTS_A_DAY
@@ -47,7 +54,8 @@ def figures() -> Iterator[Figure]:
         ("trading, unsigned, with ledgers and logs", traded, None),
         ("each further day, unsigned, with audit and report", (whole[1] - whole[0]) / DAYS, 1),
         ("the same, signed", (whole[3] - whole[2]) / DAYS, 0.18),
-        ("unsigned, where producers call 4 neighbours", (whole[5] - whole[4]) / DAYS, None),
+        ("unsigned, where producers call 16 neighbours", (whole[5] - whole[4]) / DAYS, None),
+        ("unsigned, where they call 4", (whole[7] - whole[6]) / DAYS, None),
     ):
         remark = f"{slots / day_s:,.0f} a second, under other rules"
         yield Figure(name, theirs / day_s, "x", least=target, remark=remark)

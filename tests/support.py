@@ -112,11 +112,11 @@ def street_run(
     return run_of(folder, nodes, start, days, **charter)
 
 
-def street_folder(folder, names=FOUR, days=14, **terms):
+def street_folder(folder, names=FOUR, days=14, members=None, **terms):
     """A community's folder, with two weeks of readings around APRIL unless told otherwise."""
     start = int(datetime(2017, 4, 1, 7, tzinfo=UTC).timestamp())
     meters = {name: street()[name].between(start, start + days * 86400) for name in names}
-    found(folder, meters, replace(TERMS, **terms))
+    found(folder, meters, replace(TERMS, **terms), members)
     return folder
 
 

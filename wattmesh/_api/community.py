@@ -50,7 +50,7 @@ from wattmesh_orchestrator.accounts.forecasters import (
 from wattmesh_orchestrator.accounts.readings import Readings
 from wattmesh_orchestrator.accounts.tariffs import Flat, Series, Tariff
 from wattmesh_orchestrator.auction.user_strategy import Strategy
-from wattmesh_protocol.charter import BUYER_MARKETS, DEFAULT_MARKETS, MARKETS, MAX_WAVES
+from wattmesh_protocol.charter import BUYER_MARKETS, DEFAULT_MARKETS, MARKETS, MAX_BIDDERS, MAX_WAVES
 from wattmesh_protocol.errors import FailureError, InputError
 from wattmesh_protocol.retail_terms import PoolPrice, RetailTerms
 from wattmesh_protocol.slots import SLOT_MINUTES, Period, midnight
@@ -71,6 +71,7 @@ class Community:
         pool_price: str | float = "marginal",
         in_proportion: bool = False,
         waves: int = DEFAULT_AUCTION.waves,
+        neighbours: int = DEFAULT_AUCTION.neighbours,
     ) -> None:
         if fault := zone_fault(timezone):
             raise InputError(f'timezone is "{timezone}". {fault}')
@@ -89,6 +90,7 @@ class Community:
                 DEFAULT_AUCTION,
                 in_proportion=bool(in_proportion),
                 waves=int(integers("waves", waves, 1, 1, MAX_WAVES)),
+                neighbours=int(integers("neighbours", neighbours, 1, 1, MAX_BIDDERS)),
             ),
         )
 

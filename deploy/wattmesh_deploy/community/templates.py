@@ -19,6 +19,8 @@ from wattmesh_protocol.slots import Period
 from wattmesh_protocol.units import MILLI, kwh_text, price_text
 
 PRICE_FILE = "prices.csv"
+POOLED_NEIGHBOURS = 8
+"""Beside the pool, more only split the same energy into smaller contracts, and fill the ledgers."""
 _BUYER_FLAG = "buyer = true\n"
 
 
@@ -79,7 +81,10 @@ def community_text(
     founding: Keys,
     operator: Keys,
 ) -> str:
-    waves = 1 if "retail" in terms.markets else DEFAULT_AUCTION.waves
+    waves, neighbours = DEFAULT_AUCTION.waves, DEFAULT_AUCTION.neighbours
+    if "retail" in terms.markets:
+        # In a street that is small enough, every member hears every call.
+        waves, neighbours = 1, neighbours if len(members) <= 1 + neighbours else POOLED_NEIGHBOURS
     head = f"""\
 # What all members share. Once trading has begun, change it with `wattmesh amend`, and not here.
 # Only addresses, [replay] and [live] may be edited at any time.
@@ -96,7 +101,7 @@ seed = 0  # decides ties
 [auction]
 rounds = {DEFAULT_AUCTION.rounds}  # in each sub-game; with more, buyers bid more patiently
 waves = {waves}  # how often a producer offers what it has left; with the retail pool, once is enough
-neighbours = {DEFAULT_AUCTION.neighbours}  # how many members each producer calls, up to 100
+neighbours = {neighbours}  # how many members each producer calls, up to 100
 horizons = ["day-ahead"]  # any of "week-ahead", "day-ahead" and "intraday"
 firm = false  # true settles contracts in full whatever the meters say, so a member can lose
 in_proportion = true  # a contract delivers as far as its member had what it offered

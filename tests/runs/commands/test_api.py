@@ -45,11 +45,13 @@ def test_a_loaded_community_runs_as_the_command_does(cli, tmp_path):
     assert not folder.exists()
 
 
-def test_the_documented_keywords_give_the_rules_that_init_writes(tmp_path):
-    written = load_community(street_folder(tmp_path / "street")).charter
-    asked = wattmesh.Community("UTC", pool_price="median", in_proportion=True, waves=1)._charter
+@pytest.mark.parametrize(("members", "more"), [(17, {}), (18, {"neighbours": 8})])
+def test_the_documented_keywords_give_the_rules_that_init_writes(tmp_path, members, more):
+    written = load_community(street_folder(tmp_path / "street", members=members)).charter
+    asked = wattmesh.Community("UTC", pool_price="median", in_proportion=True, waves=1, **more)._charter
     assert (asked.auction, asked.retail.price) == (written.auction, written.retail.price)
-    assert load_community(street_folder(tmp_path / "other", markets=("auction",))).charter.auction.waves == 3
+    unpooled = load_community(street_folder(tmp_path / "other", members=members, markets=("auction",)))
+    assert (unpooled.charter.auction.waves, unpooled.charter.auction.neighbours) == (3, 16)
 
 
 async def test_it_runs_where_a_loop_is_running_as_in_a_notebook():
@@ -83,6 +85,7 @@ def with_strategy(strategy):
     [
         (lambda: wattmesh.Community("Berlin"), "timezone"),
         (lambda: wattmesh.Community("UTC", markets=["pool"]), "retail"),
+        (lambda: wattmesh.Community("UTC", neighbours=101), "neighbours is 101. It must lie from 1 to 100"),
         (lambda: wattmesh.Community("UTC", waves=0), "waves is 0. It must lie from 1 to 5"),
         (lambda: wattmesh.Community("UTC").simulate(), "no members"),
         (lambda: wattmesh.Community.from_files([], "UTC", **TARIFFS), "no meter files"),
