@@ -141,15 +141,15 @@ class Node:
                 self.membership.refresh()
 
     async def _take_part(self, step: Step, patience_s: float) -> None:
-        if step.kind == REOPENING:
+        if (kind := step.kind) == REOPENING:
             self.resettler.reopen(step)
         elif step.later is not None and not self.resettler.takes_part(step):
             return
-        elif step.kind == METERING:
+        elif kind == METERING:
             self.resettler.meter(step)
-        elif step.kind == PRICES:
+        elif kind == PRICES:
             await self.planner.plan(step, self.sums, patience_s)
-        elif step.kind in ROLES:
+        elif kind in ROLES:
             await self.deals.play(step, self.roles.priced(step, self.journal.day(step.day)), patience_s)
 
     async def _finish(self) -> None:

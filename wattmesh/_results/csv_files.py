@@ -60,17 +60,19 @@ def flows_text(booked: BookedDay) -> bytes:
 def _put_decimal(out: _Bytes, end: int, units: int, places: int, least_places: int) -> int:
     """As `kwh_text` and `amount_text` write it."""
     if units < 0:
-        out[end], units, end = _MINUS, -units, end + 1
-    while places > least_places and units % 10 == 0:
-        units, places = units // 10, places - 1
-    digits, rest = 0, units
+        out[end], end = _MINUS, end + 1
+    # Without a sign, a division by ten is one multiplication.
+    size, ten = np.uint64(abs(units)), np.uint64(10)
+    while places > least_places and size % ten == 0:
+        size, places = size // ten, places - 1
+    digits, rest = 0, size
     while rest or digits <= places:
-        digits, rest = digits + 1, rest // 10
+        digits, rest = digits + 1, rest // ten
     for position in range(digits, -1, -1):
         if position == digits - places:
             out[end + position] = _POINT
         else:
-            out[end + position], units = _ZERO + units % 10, units // 10
+            out[end + position], size = np.uint64(_ZERO) + size % ten, size // ten
     return end + digits + 1
 
 

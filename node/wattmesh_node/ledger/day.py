@@ -208,7 +208,8 @@ class DayRecord:
 
         `own_only` leaves out what a measured battery has drawn from the grid, or given to it.
         """
-        meter, bought_wh = self.metered, self.bought_wh()
+        meter, deliveries = self.metered, self.deliveries()
+        bought_wh = delivered_wh(deliveries, len(meter.load_wh))
         if not self.can_settle:
             return bought_wh * 0, bought_wh * 0
         left_wh = meter.net_wh - bought_wh
@@ -216,7 +217,7 @@ class DayRecord:
             flow_wh = meter.battery_wh(self.level or 0, bought_wh)[0]
             is_cut = own_only and meter.measured is not None
             left_wh -= flow_wh.clip(meter.net_wh.clip(max=0), meter.net_wh.clip(min=0)) if is_cut else flow_wh
-        return free_wh(left_wh, [position for position in self.deliveries() if position.reserved])
+        return free_wh(left_wh, [position for position in deliveries if position.reserved])
 
     def offered_wh(self, market: str) -> Ints:
         """Rows of the most that it expected to lack, and to have spare, as it made a market's contracts."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from datetime import timedelta
+from functools import cached_property
 
 import numpy as np
 
@@ -72,9 +73,12 @@ class AuctionRole(MarketRole):
         """What it expects the pool to pay, and whether that is more than a guess from its own tariffs."""
         if isinstance(posted := self.charter.retail.price, int):
             return np.full(len(usual.limit), posted), True
+        return middle_of(usual.limit, usual.floor, self._above_middle or 0), self._above_middle is not None
+
+    @cached_property
+    def _above_middle(self) -> int | None:
         today = self.charter.date_at(self.journal.progress.gate)
-        above = lately_above_middle(self.journal.history(POOL, [today - ago for ago in _LATELY]))
-        return middle_of(usual.limit, usual.floor, above or 0), above is not None
+        return lately_above_middle(self.journal.history(POOL, [today - ago for ago in _LATELY]))
 
     def _spent(self) -> int:
         """The bills of closed days, and the most that the open days' bids can come to."""

@@ -119,22 +119,23 @@ class Bookkeeper:
 
     def update(self) -> None:
         """Closes what can be closed. A day in doubt or without prices stays open, while later days go on."""
-        for day in self.journal.awaiting_prices():
-            if unpriced := self.journal.day(day).unpriced:
-                self._add_reading(day, unpriced)
-        metered = sorted(day for day, record in self.journal.open_days.items() if record.meter)
-        if any(not self.journal.day(day).can_settle for day in metered):
-            self._carry_charge(metered)
-        for day in metered:
-            record = self.journal.day(day)
+        journal, metered, can_all_settle = self.journal, {}, True
+        for day, record in sorted(journal.open_days.items()):
+            if record.unpriced and not record.meter:
+                self._add_reading(day, record.unpriced)
+            if record.meter:
+                metered[day], can_all_settle = record, can_all_settle and record.can_settle
+        if not can_all_settle:
+            self._carry_charge(list(metered))
+        for day, record in metered.items():
             due = self.calendar.timetable.gate(Step(stage_name(CLOSING, record.later), day, 1))
-            is_certain = record.can_settle and not record.doubts and day not in self.journal.recovering
-            if self.journal.progress.gate >= due and is_certain:
+            is_due = journal.progress.gate >= due
+            if is_due and record.can_settle and not record.doubts and day not in journal.recovering:
                 event = "day_closed_anew" if record.closings else "day_closed"
-                closing = self.journal.close_books(day, record.books(self.journal.charter_on(day).fee))
+                closing = journal.close_books(day, record.books(journal.charter_on(day).fee))
                 paid, alone = amount_text(int(closing.bill)), amount_text(closing.alone)
                 self.log.info(event, day=day, bill=paid, bill_alone=alone)
-        self.journal.commit()
+        journal.commit()
 
     def reading_anew(self, day: date, record: DayRecord, today: date) -> tuple[MeteredDay, int]:
         """A metered day with the corrections known by today, and the level that the day before now leaves."""

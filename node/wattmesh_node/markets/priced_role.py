@@ -13,7 +13,7 @@ from wattmesh_protocol.tables import ORDER, Orders, empty
 _Placed = TypeVar("_Placed")
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class PricedRole(Role):
     role: MarketRole
 

@@ -7,7 +7,7 @@ from datetime import timedelta
 from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.net.peers import Peers
 from wattmesh_node.runtime.calendar import Calendar
-from wattmesh_orchestrator.deal.rule import require
+from wattmesh_protocol.errors import PeerError
 from wattmesh_protocol.messages import MAX_CORRECTION_DAYS, Certificates, Hello, Resettlement, Signed
 from wattmesh_protocol.signing import Verifier
 
@@ -40,7 +40,8 @@ class Greetings:
             self._say_hello(self.known)
 
     def check_roster(self, peer: str, _: object) -> None:
-        require(self.known.get(peer, True), _OTHER_ROSTER)
+        if not self.known.get(peer, True):
+            raise PeerError(_OTHER_ROSTER)
 
     def on_certificates(self, peer: str, message: Certificates) -> None:
         if not message.certificates:

@@ -16,6 +16,7 @@ MAX_LOG_BYTES = 20 * 2**20
 ROTATED_LOGS = 5
 LEVELS = ("debug", "info", "warning", "error")
 
+_BUFFER_BYTES = 32 * 1024
 _encoder = msgspec.json.Encoder()
 
 
@@ -55,7 +56,7 @@ class _Lines:
         self._open()
 
     def _open(self) -> None:
-        self.file = self._path.open("a+b", buffering=-1 if self._buffered else 0)
+        self.file = self._path.open("a+b", buffering=_BUFFER_BYTES if self._buffered else 0)
         self._size = self.file.seek(0, 2)
         # A crash may have cut the last line short.
         with suppress(OSError):

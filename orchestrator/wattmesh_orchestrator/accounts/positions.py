@@ -100,7 +100,9 @@ def extent(rows: Orders | Bookings) -> tuple[int, int, int, int, int, int, int, 
 def delivered_wh(positions: Iterable[Position], slots: int) -> Ints:
     """What the member has bought, less what it has sold, in deals that deliver."""
     delivered = [position.bookings for position in positions if position.rule.delivers]
-    bookings = np.concatenate(delivered) if delivered else _NO_BOOKINGS
+    if not delivered:
+        return np.zeros(slots, np.int64)
+    bookings = np.concatenate(delivered)
     return sum_by(bookings[:, BOOKING.slot], bookings[:, BOOKING.energy_wh], slots)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from wattmesh._audit.booked import BookedDay
-from wattmesh_orchestrator.accounts.books import BATTERY, OWN_ACCOUNTS, UTILITY
+from wattmesh_orchestrator.accounts.books import BATTERY, FEE, UTILITY, Flows
 from wattmesh_protocol.slots import HOUR_S, TradingDay
 from wattmesh_protocol.units import PRICE_SCALE, WH_PER_KWH, Floats
 
@@ -25,29 +25,32 @@ class Curves:
 
     def add(self, booked: BookedDay, buyer: str | None) -> None:
         sums: dict[str, Floats] = defaultdict(lambda: np.zeros(booked.day.slots))
+        by_market: dict[str, list[tuple[str, Flows]]] = defaultdict(list)
         for name, books in booked.books.items():
-            for market, peers, energy_wh, amount in books:
-                taken_wh = np.maximum(energy_wh, 0)
-                if market not in OWN_ACCOUNTS:
-                    sums[f"{market} wh"] += taken_wh.sum(axis=0)
-                    sums[f"{market} amount"] += amount.sum(axis=0, where=energy_wh > 0)
-                    for peer, bought_wh in zip(peers, taken_wh.sum(axis=1).tolist(), strict=True):
-                        self.pairs_wh[peer, name] += bought_wh
-                elif market == UTILITY and name != buyer:
-                    sums["import"] += taken_wh[0]
-                elif market == BATTERY:
-                    sums["discharge"] += taken_wh[0]
-                    sums["charge"] += (taken_wh - energy_wh)[0]
-            if name != buyer:
-                meter, (alone_wh, _) = booked.meters[name], booked.meters[name].alone
-                sums["members"] += 1
-                sums["load"] += meter.load_wh
-                sums["generation"] += meter.generation_wh
-                sums["import price"] += meter.import_price
-                sums["export price"] += meter.export_price
-                sums["net alone"] += alone_wh
-                sums["import alone"] += np.maximum(alone_wh, 0)
-        if "members" in sums:
+            for flows in books:
+                if flows.market != FEE and (flows.market, name) != (UTILITY, buyer):
+                    by_market[flows.market].append((name, flows))
+        for market, owned in by_market.items():
+            energy_wh = np.concatenate([flows.energy_wh for _, flows in owned])
+            taken_wh = np.maximum(energy_wh, 0)
+            if market == UTILITY:
+                sums["import"] += taken_wh.sum(axis=0)
+            elif market == BATTERY:
+                sums["discharge"] += taken_wh.sum(axis=0)
+                sums["charge"] += (taken_wh - energy_wh).sum(axis=0)
+            else:
+                amount = np.concatenate([flows.amount for _, flows in owned])
+                sums[f"{market} wh"] += taken_wh.sum(axis=0)
+                sums[f"{market} amount"] += (amount * (energy_wh > 0)).sum(axis=0, dtype=float)
+                pairs = ((peer, name) for name, flows in owned for peer in flows.counterparties)
+                for pair, bought_wh in zip(pairs, taken_wh.sum(axis=1).tolist(), strict=True):
+                    self.pairs_wh[pair] += bought_wh
+        if meters := [booked.meters[name] for name in booked.books if name != buyer]:
+            rows = np.array([(m.load_wh, m.generation_wh, *m.prices, m.alone[0]) for m in meters], float)
+            names = "load", "generation", "import price", "export price", "net alone"
+            sums |= dict(zip(names, rows.sum(axis=0), strict=True))
+            sums["import alone"] += np.maximum(rows[:, -1], 0).sum(axis=0)
+            sums["members"] += len(meters)
             self._days.append((booked.day, sums))
 
     def __bool__(self) -> bool:
