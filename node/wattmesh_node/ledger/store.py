@@ -126,7 +126,9 @@ class LedgerReader:
 
     def _stored_rows(self, clauses: str, *values: object) -> Iterator[tuple[Any, ...]]:
         with self._failing("is damaged"):
-            yield from self._db.execute(f"SELECT {_COLUMNS} FROM entries {clauses}", values)
+            cursor = self._db.execute(f"SELECT {_COLUMNS} FROM entries {clauses}", values)
+            # Rows that are left unread would close the cursor itself, which fails once the file is closed.
+            yield from iter(cursor.fetchone, None)
 
     def days(self, first: date = date.min, last: date = date.max) -> list[date]:
         within = (

@@ -254,3 +254,14 @@ def test_a_seal_must_be_there_and_be_its_owners(written):
     sql(written, "DROP TABLE seal")
     with refused(f"{written}: is damaged (no such table: seal)."):
         check(written)
+
+
+def test_entries_that_are_left_unread_may_outlive_their_file(tmp_path, monkeypatch):
+    dropped = []
+    monkeypatch.setattr("sys.unraisablehook", dropped.append)
+    append(tmp_path / "ledger.db", ROWS)
+    with LedgerReader(tmp_path / "ledger.db") as reader:
+        entries = reader.entries()
+        assert next(entries).number == 1
+    del entries
+    assert not dropped
