@@ -1,5 +1,6 @@
 """The communities that are measured: the demo's homes, with each hour cut into four equal slots."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -15,7 +16,7 @@ from wattmesh._demo.street import TERMS, WEEK, street_meters
 from wattmesh_deploy.community.founding import found
 from wattmesh_deploy.community.runs import Run, open_run
 from wattmesh_deploy.community.templates import Terms
-from wattmesh_node.settings.community import load_community
+from wattmesh_node.settings.community import COMMUNITY_FILE, load_community
 from wattmesh_node.settings.node import load_nodes
 from wattmesh_orchestrator.accounts.readings import Readings
 from wattmesh_protocol.slots import DAY_S, Period, midnight
@@ -56,6 +57,15 @@ def founded(meters: dict[str, Readings], members: int | None = None, terms: Term
     with TemporaryDirectory() as scratch:
         found(Path(scratch, "community"), meters, terms, members)
         yield Path(scratch, "community")
+
+
+@contextmanager
+def calling(neighbours: int, members: int) -> Iterator[Path]:
+    """The same, but each producer calls so many."""
+    with founded(quarter_hours(), members) as folder:
+        path = folder / COMMUNITY_FILE
+        path.write_text(re.sub(r"(?m)^neighbours = \d+", f"neighbours = {neighbours}", path.read_text()))
+        yield folder
 
 
 @contextmanager

@@ -1,30 +1,28 @@
 """100 members in 15-minute slots beside ASSUME's 100 agents. The rules differ: it has one central market."""
 
-import re
 from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
-from benchmarks.communities import SLOTS_A_DAY, START, founded, quarter_hours, run_arguments, unsigned_run
+from benchmarks.communities import (
+    SLOTS_A_DAY,
+    START,
+    calling,
+    founded,
+    quarter_hours,
+    run_arguments,
+    unsigned_run,
+)
 from benchmarks.measures import Figure, best_of, rival, timed, wattmesh
 from wattmesh._results.figures import totals_of
 from wattmesh_deploy.simulation.simulator import simulate
-from wattmesh_node.settings.community import COMMUNITY_FILE, load_community
+from wattmesh_node.settings.community import load_community
 from wattmesh_node.settings.node import load_nodes
 from wattmesh_protocol.slots import Period
 
 MEMBERS, DAYS = 100, 7
 # ASSUME's days get no faster in a longer run.
 RIVAL_DAYS = 3
-
-
-@contextmanager
-def calling(neighbours: int) -> Iterator[Path]:
-    with founded(quarter_hours(), MEMBERS) as folder:
-        path = folder / COMMUNITY_FILE
-        path.write_text(re.sub(r"(?m)^neighbours = \d+", f"neighbours = {neighbours}", path.read_text()))
-        yield folder
 
 
 def figures() -> Iterator[Figure]:
@@ -42,7 +40,11 @@ def figures() -> Iterator[Figure]:
         return timed(lambda: totals_of(community.charter, nodes, Period(START, DAYS)))() / DAYS
 
     rivals = (rival("assume_world", MEMBERS, RIVAL_DAYS, agents) for agents in (MEMBERS, 1))
-    with founded(quarter_hours(), MEMBERS) as folder, calling(16) as dense, calling(4) as sparse:
+    with (
+        founded(quarter_hours(), MEMBERS) as folder,
+        calling(16, MEMBERS) as dense,
+        calling(4, MEMBERS) as sparse,
+    ):
         cases = (folder, ()), (folder, ("--sign",)), (dense, ()), (sparse, ())
         commands = (partial(command, own, days, *flags) for own, flags in cases for days in (1, 1 + DAYS))
         theirs, merged, traded, direct, *whole = best_of(*rivals, trading, figures_alone, *commands, turns=3)
