@@ -87,8 +87,10 @@ def check_deliveries(record: DayRecord, verdict: Verdict) -> None:
         deal.step.stage for deal in record.positions if deal.step.kind in (DELIVERY, ASSOCIATION_DELIVERY)
     )
     for delivered in map(record.in_stage, dict.fromkeys(stages)):
+        if not (taken := PeerBookings.of(delivered).by_peer(1)):
+            continue
         contracts = PeerBookings.of(record.contracts(delivered[0].rule.market)).by_peer(1)
-        for seller, rows in PeerBookings.of(delivered).by_peer(1).items():
+        for seller, rows in taken.items():
             if not within_contracts(rows, contracts.get(seller, empty(BOOKING))):
                 verdict.fail(
                     f"{record.owner}, {delivered[0].deal.step}: took more from {seller} than it had won."

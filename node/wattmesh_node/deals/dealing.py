@@ -54,7 +54,8 @@ class Deals:
         if callees:
             await convener.wait_for_offers(own, callees, began + 2 * patience_s)
         convener.conclude(own, role, callees)
-        await party.wait_for_outcomes(step, offered, began + 3 * patience_s)
+        if offered:
+            await party.wait_for_outcomes(step, offered, began + 3 * patience_s)
 
     def on_signed(self, peer: str, signed: Signed) -> None:
         try:

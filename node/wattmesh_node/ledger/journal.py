@@ -205,8 +205,8 @@ class Journal(History):
         self.note(self.progress.gate, record)
 
     def _write(self, day: str, kind: str, record: Record, deal: DealId | None = None) -> None:
-        body, version = records.encode_record(record), records.format_of(kind, record)
-        self.ledger.add(self.progress.gate, day, kind, str(deal or ""), body, version)
+        version = records.format_of(kind, record)
+        self.ledger.add(self.progress.gate, day, kind, str(deal or ""), record, version)
 
     def _take_certificates(self, certificates: Sequence[Certificate]) -> None:
         for certificate in certificates:

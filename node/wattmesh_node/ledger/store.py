@@ -228,7 +228,7 @@ class Ledger(LedgerReader):
         self._signer = signer
         self._durable, self._version = durable, 1
         self.last: Entry | None = None
-        self._queued: list[tuple[int, str, str, str, bytes]] = []
+        self._queued: list[tuple[int, str, str, str, bytes | msgspec.Struct]] = []
         super().__init__(path)
 
     def _open(self) -> None:
@@ -265,8 +265,13 @@ class Ledger(LedgerReader):
         except BlockingIOError:
             raise InputError(f"{self.path}: is in use by another daemon. Stop that one first.") from None
 
-    def add(self, gate: int, day: str, kind: str, deal: str, body: bytes, version: int = 1) -> None:
-        """Queues an entry for the next commit. `version` is the first format that knows it."""
+    def add(
+        self, gate: int, day: str, kind: str, deal: str, body: bytes | msgspec.Struct, version: int = 1
+    ) -> None:
+        """Queues an entry for the next commit, which encodes a struct.
+
+        `version` is the first format that knows it.
+        """
         self._version = max(self._version, version)
         self._queued.append((gate, day, kind, deal, body))
 
@@ -289,8 +294,9 @@ class Ledger(LedgerReader):
 
     def _rows(self) -> list[tuple[Any, ...]]:
         rows, (length, link) = [], (self.last.number, self.last.link) if self.last else (0, b"")
-        for number, queued in enumerate(self._queued, start=length + 1):
-            link = _link(link, columns := (number, *queued))
+        for number, (gate, day, kind, deal, body) in enumerate(self._queued, start=length + 1):
+            content = body if isinstance(body, bytes) else _encoder.encode(body)
+            link = _link(link, columns := (number, gate, day, kind, deal, content))
             rows.append((*columns, link))
         return rows
 
