@@ -1,7 +1,7 @@
 """Opens the ledgers that are at hand, and reads them side by side, a day at a time."""
 
 from collections.abc import Callable, Collection, Generator, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from datetime import date
 from functools import partial
 from pathlib import Path
@@ -108,7 +108,7 @@ def open_ledgers(
     for path in paths:
         with _reporting(verdict, _owner_by(path)):
             opened.append(stack.enter_context(LedgerReader(path)))
-    lasts = list(read_apart(partial(_last_entry, within), opened, opened, processes))
+    lasts = list(forked_map(partial(_last_entry, within), opened, _usable(processes, opened)))
     rules, directories = rulebook(load_kernel(DEFAULT_KERNEL)), dict[object, Directory]()
     histories, last_gates, owners = dict[Charter, dict[str, History]](), {}, set[str]()
     # Of two ledgers of one member, the one in another member's folder is at fault.
@@ -133,13 +133,16 @@ def open_ledgers(
 def read_apart(
     work: Callable[[_Case], _T], cases: Sequence[_Case], readers: Collection[LedgerReader], processes: int
 ) -> Generator[_T, None, None]:
-    """In several processes, unless a node is still writing: each would then see another ledger."""
-
     def reopen() -> None:
         for reader in readers:
             reader.reopen()
 
-    return forked_map(work, cases, processes if all(r.is_at_rest for r in readers) else 1, reopen)
+    return forked_map(work, cases, _usable(processes, readers), reopen)
+
+
+def _usable(processes: int, readers: Collection[LedgerReader]) -> int:
+    """Only one while a node is still writing: each would then see another ledger."""
+    return processes if all(reader.is_at_rest for reader in readers) else 1
 
 
 def _history_of(reader: LedgerReader, rules: Rulebook, directories: dict[object, Directory]) -> History:
@@ -177,7 +180,9 @@ def _losses_of(reader: LedgerReader) -> Iterator[tuple[int, date]]:
 
 def _last_entry(within: Period | None, reader: LedgerReader) -> Entry | LedgerError | None:
     try:
-        return reader.check_chain(reader.numbers_of(within.first, within.last) if within else None)
+        # A forked process needs a connection of its own. Closing it at once gives its memory to the next.
+        with LedgerReader(reader.path) if reader.is_at_rest else nullcontext(reader) as own:
+            return own.check_chain(own.numbers_of(within.first, within.last) if within else None)
     except LedgerError as error:
         return error
 

@@ -25,6 +25,7 @@ class _Undo(msgspec.Struct):
 
 class _HeldLedger(Ledger):
     # A day comes at once, so larger pages take fewer writes. A short log is written over, and need not grow.
+    _CACHE_KB = 128
     _TUNING = ("page_size = 8192", "wal_autocheckpoint = 8")
 
     def commit(self) -> None:

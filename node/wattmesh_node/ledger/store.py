@@ -69,6 +69,9 @@ def write_ahead_log(path: Path) -> Path:
 class LedgerReader:
     """Sees the ledger as it was when opened, while its node may go on writing."""
 
+    # An audit holds thousands open, and reads each page once or twice.
+    _CACHE_KB = 32
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self._resources = ExitStack()
@@ -97,7 +100,7 @@ class LedgerReader:
     def _connect(self, uri: str) -> None:
         self._db = sqlite3.connect(uri, uri=True, isolation_level=None)
         self._resources.callback(self._db.close)
-        self._db.execute("PRAGMA cache_size = -256")
+        self._db.execute(f"PRAGMA cache_size = -{self._CACHE_KB}")
 
     def _check_format(self) -> None:
         application, version = (self._pragma(name) for name in ("application_id", "user_version"))
@@ -222,6 +225,7 @@ class LedgerReader:
 class Ledger(LedgerReader):
     """The one writer. Without `durable` it survives a crash of the process, but not of the machine."""
 
+    _CACHE_KB = 256
     _TUNING: tuple[str, ...] = ()
 
     def __init__(self, path: Path, signer: Signer, *, durable: bool = True) -> None:
