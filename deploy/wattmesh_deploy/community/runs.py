@@ -23,6 +23,7 @@ from wattmesh_node.settings.price_sources import SourcedTariff
 from wattmesh_node.settings.weather_source import SourcedForecaster
 from wattmesh_orchestrator.accounts.tariffs import Dated
 from wattmesh_orchestrator.accounts.weather import WeatherSeries
+from wattmesh_orchestrator.deal.neighbours import Neighbourhood
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.directory import Claim, Revocation
 from wattmesh_protocol.errors import InputError, users_file
@@ -70,9 +71,12 @@ class Run:
         return sum(member.days_in(self.period).days for member in self.charter.members)
 
     def shares(self, count: int) -> list[list[NodeSettings]]:
-        """The nodes, dealt out so that the producers, who have most to do, are spread evenly."""
-        ranked = sorted(self.nodes, key=lambda node: self.charter.roster[node.name].producer)
-        return [ranked[first::count] for first in range(count)] if count > 1 else [self.nodes]
+        """Stretches of the ring, so that most deals stay within one. Each has its part of the producers."""
+        if count == 1:
+            return [self.nodes]
+        place = {name: index for index, name in enumerate(Neighbourhood(self.charter.members, 0).ring)}
+        ranked = sorted(self.nodes, key=lambda node: place.get(node.name, -1))
+        return [ranked[len(ranked) * n // count : len(ranked) * (n + 1) // count] for n in range(count)]
 
     def node_folder(self, name: str) -> Path:
         return node_folder(self.folder, name)
