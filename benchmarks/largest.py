@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
+from statistics import mean
 from typing import NamedTuple
 
 import psutil
@@ -22,9 +23,11 @@ class _Day(NamedTuple):
 
 def figures() -> Iterator[Figure]:
     _day_of(12)  # So that neither pays for compiling.
-    small, large = _day_of(1000), _day_of(10_000)
-    remark = f"from {small.cpu_s:.0f} to {large.cpu_s:.0f} s"
-    yield Figure("CPU time", large.cpu_s / small.cpu_s, "x", most=13, remark=remark)
+    # The long run meets both busy and quiet spells on the machine, so it is held against a mean.
+    first, second, large, third, small = map(_day_of, (1000, 1000, 10_000, 1000, 1000))
+    small_s = mean(day.cpu_s for day in (first, second, third, small))
+    remark = f"from {small_s:.1f} to {large.cpu_s:.0f} s"
+    yield Figure("CPU time", large.cpu_s / small_s, "x", most=13, remark=remark)
     yield Figure("the peak PSS of all its processes", large.peak_gb, "GB", most=12)
     remark = f"{small.ledger_kb:.0f} kB with 1,000"
     yield Figure("a ledger after the day", large.ledger_kb, "kB", remark=remark)

@@ -33,8 +33,6 @@ from wattmesh_protocol.timetable import CLOSING, GATE_SPACING_S, Timetable
 
 _FILES_A_NODE = 5
 _FEWEST_NODES = 500
-# SQLite goes through all of a process's open ledgers each time that it opens one more.
-_MOST_NODES = 1500
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,7 +76,7 @@ def simulate(
 
 def fewest_processes(members: int) -> int:
     """Among which the members' files fit. With a very low limit, raising it is the better advice."""
-    return -(-members // min(max(_FEWEST_NODES, room_for_files() // _FILES_A_NODE), _MOST_NODES))
+    return -(-members // max(_FEWEST_NODES, room_for_files() // _FILES_A_NODE))
 
 
 def _is_loop_running() -> bool:
