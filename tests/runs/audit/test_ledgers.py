@@ -125,7 +125,7 @@ def teams(monkeypatch):
     """The sizes of the teams that the audit asks for. Their work is done here, with no process started."""
     sizes = []
 
-    def map_here(work, cases, processes, in_child):
+    def map_here(work, cases, processes, in_child=lambda: None):
         sizes.append(processes)
         if processes > 1:
             in_child()
@@ -146,9 +146,11 @@ def test_days_come_in_order_however_many_processes_check_chains_and_days(run, te
 
 def test_each_process_opens_the_ledgers_for_itself(run, teams, monkeypatch):
     trade_on(run, MON)
-    reopened = []
-    monkeypatch.setattr(LedgerReader, "reopen", lambda reader: reopened.append(reader.path))
-    assert run.audit(processes=2).passed and reopened == [run.path("ann"), run.path("bob")] * len(teams)
+    run.write()
+    opened, usual = [], LedgerReader._open
+    monkeypatch.setattr(LedgerReader, "_open", lambda reader: (opened.append(reader.path), usual(reader)))
+    assert audit(run.folder, processes=2).passed
+    assert opened == [run.path("ann"), run.path("bob")] * (1 + len(teams))
 
 
 def test_a_ledger_that_is_being_written_is_audited_as_it_was_at_the_start(run, teams):
