@@ -24,12 +24,14 @@ class _Day(NamedTuple):
 def figures() -> Iterator[Figure]:
     _day_of(12)  # So that neither pays for compiling.
     # The long run meets both busy and quiet spells on the machine, so it is held against a mean.
-    first, second, large, third, small = map(_day_of, (1000, 1000, 10_000, 1000, 1000))
-    small_s = mean(day.cpu_s for day in (first, second, third, small))
+    small = [_day_of(1000) for _ in range(2)]
+    large = _day_of(10_000)
+    small += [_day_of(1000) for _ in range(2)]
+    small_s = mean(day.cpu_s for day in small)
     remark = f"from {small_s:.1f} to {large.cpu_s:.0f} s"
     yield Figure("CPU time", large.cpu_s / small_s, "x", most=13, remark=remark)
     yield Figure("the peak PSS of all its processes", large.peak_gb, "GB", most=12)
-    remark = f"{small.ledger_kb:.0f} kB with 1,000"
+    remark = f"{small[-1].ledger_kb:.0f} kB with 1,000"
     yield Figure("a ledger after the day", large.ledger_kb, "kB", remark=remark)
 
 

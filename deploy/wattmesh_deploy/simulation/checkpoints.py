@@ -24,8 +24,9 @@ class _Undo(msgspec.Struct):
 
 
 class _HeldLedger(Ledger):
-    # A day comes at once, so larger pages take fewer writes. A short log is written over, and need not grow.
+    # A process holds thousands open.
     _CACHE_KB = 128
+    # A day comes at once, so larger pages take fewer writes. A short log is written over, and need not grow.
     _TUNING = ("page_size = 8192", "wal_autocheckpoint = 8")
 
     def commit(self) -> None:
