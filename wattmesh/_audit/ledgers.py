@@ -19,12 +19,18 @@ from wattmesh_node.ledger.records import (
     GAP,
     Gap,
     decode_record,
-    encode_record,
     read_directory,
     read_opening,
 )
 from wattmesh_node.ledger.signed import SignedOrders
-from wattmesh_node.ledger.store import LEDGER_FILE, Entry, LedgerError, LedgerReader, write_ahead_log
+from wattmesh_node.ledger.store import (
+    LEDGER_FILE,
+    Entry,
+    LedgerError,
+    LedgerReader,
+    encode_record,
+    write_ahead_log,
+)
 from wattmesh_orchestrator.auction.kernels import DEFAULT_KERNEL, load_kernel
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.directory import Directory

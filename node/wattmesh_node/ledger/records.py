@@ -207,7 +207,6 @@ Record: TypeAlias = (
     | Resettlement
 )
 
-_encoder = msgspec.msgpack.Encoder()
 _signed = msgspec.msgpack.Decoder(Signed)
 _profile = msgspec.msgpack.Decoder(Profile)
 _DECODERS: dict[str, msgspec.msgpack.Decoder[Any]] = {
@@ -243,10 +242,6 @@ def format_of(kind: str, record: Record) -> int:
             or (record.charged and record.connection_wh)
         )
     return 1 + (kind in (UNPRICED, REOPENING, LAPSE, WITNESS, MISSED, RESETTLEMENT, GAP))
-
-
-def encode_record(record: Record) -> bytes:
-    return _encoder.encode(record)
 
 
 def decode_record(entry: Entry) -> Record:

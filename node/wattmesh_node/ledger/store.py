@@ -57,6 +57,10 @@ _DAYS = "day BETWEEN ? AND ?"
 _COLUMNS = ", ".join(Entry.__struct_fields__)
 
 
+def encode_record(record: msgspec.Struct) -> bytes:
+    return _encoder.encode(record)
+
+
 def _link(previous: bytes, columns: tuple[object, ...]) -> bytes:
     return digest(previous + _encoder.encode(columns))
 
@@ -299,7 +303,7 @@ class Ledger(LedgerReader):
     def _rows(self) -> list[tuple[Any, ...]]:
         rows, (length, link) = [], (self.last.number, self.last.link) if self.last else (0, b"")
         for number, (gate, day, kind, deal, body) in enumerate(self._queued, start=length + 1):
-            content = body if isinstance(body, bytes) else _encoder.encode(body)
+            content = body if isinstance(body, bytes) else encode_record(body)
             link = _link(link, columns := (number, gate, day, kind, deal, content))
             rows.append((*columns, link))
         return rows

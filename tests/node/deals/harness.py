@@ -14,9 +14,9 @@ from wattmesh_deploy.simulation.virtual_time import VirtualLoop
 from wattmesh_node.assembly import build_node
 from wattmesh_node.deals import outcomes
 from wattmesh_node.ledger.backup import restore
-from wattmesh_node.ledger.records import Gap, encode_record
+from wattmesh_node.ledger.records import Gap
 from wattmesh_node.ledger.signed import SignedOrders
-from wattmesh_node.ledger.store import LEDGER_FILE, Ledger
+from wattmesh_node.ledger.store import LEDGER_FILE, Ledger, encode_record
 from wattmesh_node.runtime.clock import GateClock
 from wattmesh_node.runtime.logs import open_log
 from wattmesh_node.settings.assignment import Assignment

@@ -27,11 +27,10 @@ from wattmesh_node.ledger.records import (
     Opening,
     Profile,
     decode_record,
-    encode_record,
     read_directory,
     read_opening,
 )
-from wattmesh_node.ledger.store import Entry, LedgerReader
+from wattmesh_node.ledger.store import Entry, LedgerReader, encode_record
 from wattmesh_protocol.directory import Directory
 from wattmesh_protocol.errors import PeerError
 

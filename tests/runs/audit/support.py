@@ -7,8 +7,8 @@ import msgspec
 from tests.node.ledger.support import CHARTER, MON, WH, Line, forecast, reading, write_ledger
 from tests.support import keys_of
 from wattmesh._audit.run import audit
-from wattmesh_node.ledger.records import Charge, Gap, decode_record, encode_record, read_opening
-from wattmesh_node.ledger.store import Ledger, LedgerReader
+from wattmesh_node.ledger.records import Charge, Gap, decode_record, read_opening
+from wattmesh_node.ledger.store import Ledger, LedgerReader, encode_record
 from wattmesh_protocol.signing import Signer
 
 LONG_AFTER = 2**32
