@@ -5,7 +5,7 @@ import math
 import multiprocessing
 import signal
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from multiprocessing.connection import Connection, wait
@@ -18,9 +18,9 @@ from wattmesh_deploy.processes.open_files import MORE_FILES, allow_many_open_fil
 from wattmesh_deploy.simulation.checkpoints import undo_torn_checkpoint
 from wattmesh_node.daemon import PID_FILE, Daemon, run_daemons
 from wattmesh_node.kernels.precompile import precompile
+from wattmesh_node.live.clock import LiveClock
 from wattmesh_node.net.ports import listen
 from wattmesh_node.settings.keys import ClientKeys, Keys
-from wattmesh_node.settings.live import Live
 from wattmesh_node.settings.node import NodeSettings
 from wattmesh_protocol.errors import FailureError, InputError
 
@@ -57,7 +57,7 @@ def emulate(
     run: Run,
     processes: int | None = None,
     on_progress: Callable[[int], None] = lambda done: None,
-    live: Live | None = None,
+    live_clocks: Mapping[str, LiveClock] | None = None,
 ) -> int:
     """Returns the number of restarts. `on_progress` is told how many member-days are traded."""
     undo_torn_checkpoint(run)
@@ -71,7 +71,7 @@ def emulate(
     with ExitStack() as stack:
         # The ports stay ours throughout, so no other program can take one while its daemon restarts.
         listeners = {node.name: stack.enter_context(listen("127.0.0.1:0")) for node in run.nodes}
-        supervisor = _Supervisor(run, listeners, on_progress, live)
+        supervisor = _Supervisor(run, listeners, on_progress, live_clocks or {})
         stack.callback(gc.unfreeze)
         for node in run.nodes:
             stack.callback(remove_contact, run.node_folder(node.name))
@@ -91,10 +91,10 @@ class _Supervisor:
         run: Run,
         listeners: dict[str, socket.socket],
         on_progress: Callable[[int], None],
-        live: Live | None,
+        live_clocks: Mapping[str, LiveClock],
     ) -> None:
         self._run = run
-        self._live = live
+        self._live_clocks = live_clocks
         self._listeners = listeners
         self._addresses = {name: f"127.0.0.1:{s.getsockname()[1]}" for name, s in listeners.items()}
         self._on_progress = on_progress
@@ -108,8 +108,7 @@ class _Supervisor:
 
     def start(self, nodes: list[NodeSettings], deaths: int = 0, death: str | None = None) -> None:
         ours, theirs = multiprocessing.Pipe()
-        away_s = _OUTAGE_S / self._live.time_scale if self._live and deaths else 0
-        arguments = nodes, theirs, ours, away_s, death
+        arguments = nodes, theirs, ours, death
         process = multiprocessing.get_context("fork").Process(target=self._serve, args=arguments)
         # Ctrl-C must not fall between starting a process and noting it down.
         blocked = signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
@@ -188,12 +187,7 @@ class _Supervisor:
                     path.unlink()
 
     def _serve(
-        self,
-        nodes: list[NodeSettings],
-        pipe: Connection,
-        parents_end: Connection,
-        away_s: float,
-        death: str | None,
+        self, nodes: list[NodeSettings], pipe: Connection, parents_end: Connection, death: str | None
     ) -> None:
         """Runs in the child. When the parent's end of the pipe closes, for whatever reason, it stops."""
         signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -209,7 +203,11 @@ class _Supervisor:
             pipe.recv()
         except (EOFError, OSError):
             return
-        if pipe.poll(away_s):
+        if death and (clock := self._live_clocks.get(nodes[0].name)):
+            back_at = clock.now() + _OUTAGE_S
+            while (left_s := back_at - clock.now()) > 0 and not pipe.poll(clock.wall_s(left_s)):
+                pass
+        if pipe.poll():
             return
 
         def daemon(node: NodeSettings) -> Daemon:
@@ -221,7 +219,7 @@ class _Supervisor:
                 listener,
                 lambda days: tell(pipe, _Traded(node.name, days)),
                 client_keys=ClientKeys(self._operator.link_key, guest_key=b""),
-                live=self._live,
+                live_clock=self._live_clocks.get(node.name),
                 death=death,
             )
 

@@ -31,7 +31,6 @@ from wattmesh_node.runtime.tasks import Work, first_to_end, together
 from wattmesh_node.runtime.version import running_version
 from wattmesh_node.settings.assignment import Assignment
 from wattmesh_node.settings.keys import ClientKeys
-from wattmesh_node.settings.live import Live
 from wattmesh_node.settings.node import NodeSettings
 from wattmesh_node.settings.weather_source import SourcedForecaster
 from wattmesh_protocol.errors import FailureError, InputError
@@ -60,7 +59,8 @@ class Daemon:
     on_day_traded: Callable[[int], None] = lambda days: None
     echo: Callable[[bytes], None] | None = None
     client_keys: ClientKeys | None = None
-    live: Live | None = None
+    live_clock: LiveClock | None = None
+    """Without it, the daemon replays recorded days."""
     reload: Callable[[], NodeSettings] | None = None
     """Reads the member's settings again. With it, a node takes up an edit while it runs."""
     death: str | None = None
@@ -69,8 +69,8 @@ class Daemon:
     async def serve(self, context: LinkContext) -> None:
         settings, replayed = self.assignment.settings, _ReplayTime(self.assignment)
         trading_time: Callable[[], float] | None = replayed.now
-        if self.live:
-            trading_time = LiveClock(self.live).now if self.live.opening else None
+        if self.live_clock:
+            trading_time = self.live_clock.now if self.live_clock.live.opening else None
         running_version()  # Before an upgrade can change the files.
         with ExitStack() as stack:
             try:
@@ -115,12 +115,12 @@ class Daemon:
         with suppress(FailureError, InputError):  # On a full disk the ledger has the last word.
             write_atomically(self.folder / PID_FILE, f"{os.getpid()}\n".encode())
         clock: Clock = ReplayClock()
-        if self.live:
-            clock, throttled = LiveClock(self.live), ThrottledLog(log, time.time, about="source")
+        if self.live_clock:
+            clock, throttled = self.live_clock, ThrottledLog(log, time.time, about="source")
             gateway = Gateway(settings, assignment.charter, self.folder, clock, throttled, stack)
             begun = ledger.first_day() if ledger.last else None
             tomorrow = clock.today(assignment.charter) + timedelta(1)
-            period = Period(self.live.start or begun or tomorrow, self.live.days or MAX_DAYS)
+            period = Period(clock.live.start or begun or tomorrow, clock.live.days or MAX_DAYS)
             assignment = replace(assignment, period=period)
         transport = NetworkTransport(
             context, self.listener, settings.name, settings.keys, settings.deadline_s, self.client_keys

@@ -47,7 +47,8 @@ def rehearse(
     run, conditions = live_copy(opened, speed), [f"The homes are emulated, at {speed:,} times real speed."]
     if any(node.site.household for node in opened.nodes):
         conditions.append("Their [household] appliances are left out.")
-    print(f"A day takes {86400 / speed:,.0f} seconds. Ctrl-C ends the rehearsal.", flush=True)
+    print(f"A day takes {86400 / speed:,.0f} seconds, or more on a busy machine.")
+    print("Ctrl-C ends the rehearsal.", flush=True)
     with progress("Rehearsing", run.member_days) as on_progress:
         restarts = street.rehearse(run, speed, disobedient or (), missing_battery or (), on_progress)
     if restarts:

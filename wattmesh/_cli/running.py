@@ -136,6 +136,7 @@ def node(
     from wattmesh_deploy.community.runs import check_covers
     from wattmesh_deploy.processes.open_files import allow_many_open_files
     from wattmesh_node.daemon import Daemon, run_daemons
+    from wattmesh_node.live.clock import LiveClock
     from wattmesh_node.net.ports import listen
     from wattmesh_node.settings.assignment import Assignment
     from wattmesh_node.settings.community import COMMUNITY_FILE
@@ -159,8 +160,8 @@ def node(
         roster = community.addresses, community.certificates
         assignment = Assignment(settings, community.charter, period, *roster, gather_s=None if live else wait)
         echo = LineText(community.charter.timezone, [settings.name], sys.stderr).echo
-        daemon = Daemon(assignment, folder, listener, echo=echo, client_keys=community.client_keys, live=live)
-        run_daemons([replace(daemon, reload=read_settings)])
+        daemon = Daemon(assignment, folder, listener, echo=echo, client_keys=community.client_keys)
+        run_daemons([replace(daemon, live_clock=LiveClock(live) if live else None, reload=read_settings)])
 
 
 def processes_for(members: int) -> int:

@@ -1,10 +1,10 @@
 """An emulated home as a process that knows only MQTT. It reads its setup from stdin, and ends with that."""
 
 import json
+import math
 import select
 import socket
 import sys
-import time
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
@@ -15,6 +15,7 @@ from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
 
 from wattmesh_deploy.rehearsal.home import Home, HomeSpec, Minute
+from wattmesh_deploy.rehearsal.pace import Seat, SharedTime
 
 # A meter that is in use does not stand at zero.
 _FIRST_READING_WH = 1_000_000
@@ -31,14 +32,14 @@ class Setup:
     set_point_topic: str
     report_s: int
     """It divides a slot, so that each slot's edge has a reading."""
-    speed: int
+    seat: Seat
     record_file: str
 
 
 class _Device:
     def __init__(self, setup: Setup) -> None:
         self._setup, self._home = setup, Home(setup.spec)
-        self._due, self._starts_at = setup.spec.start, 0.0
+        self._due, self._time = setup.spec.start, SharedTime(setup.seat)
         self._registers_wh = {name: _FIRST_READING_WH for pair in _REGISTERS for name in pair}
         self._reported_wh, self._written = (0, 0), 0
         self._client = Client(CallbackAPIVersion.VERSION2)
@@ -48,23 +49,21 @@ class _Device:
         self._client.connect("127.0.0.1", setup.port)
         self._client.subscribe(setup.set_point_topic)
 
-    def run(self, starts_at: float, record: TextIO) -> None:
-        """`starts_at` is the wall time at which its first slot begins."""
-        self._starts_at, spec = starts_at, self._setup.spec
+    def run(self, record: TextIO) -> None:
+        spec = self._setup.spec
         print("slot_start,minute", *Minute._fields[1:], sep=",", file=record)
         while not select.select([sys.stdin], [], [], 0)[0]:
             self._catch_up()
             self._write(record)
-            wait_s = (self._due - self._now()) / self._setup.speed if self._due <= spec.end else 0.1
-            if self._client.loop(min(max(wait_s, 0), 0.1)) != MQTTErrorCode.MQTT_ERR_SUCCESS:
+            due = self._due if self._due <= spec.end else math.inf
+            self._time.hold_for(due)
+            wait_s = (due - self._time.now()) / self._setup.seat.speed
+            if self._client.loop(min(max(wait_s, 0.001), 0.1)) != MQTTErrorCode.MQTT_ERR_SUCCESS:
                 sys.exit(f"The home of {spec.name} has lost its broker.")
-
-    def _now(self) -> float:
-        return self._setup.spec.start + (time.time() - self._starts_at) * self._setup.speed
 
     def _catch_up(self) -> None:
         """A process that was held up still sends every reading, each with its true time."""
-        now = min(self._now(), self._setup.spec.end)
+        now = min(self._time.now(), self._setup.spec.end)
         while self._due <= now:
             self._home.run_until(self._due)
             self._report()
@@ -84,7 +83,7 @@ class _Device:
         # A retained set-point may be of any age.
         if self._home.battery and not message.retain:
             self._catch_up()
-            self._home.battery.hear(bytes(message.payload), self._now())
+            self._home.battery.hear(bytes(message.payload), self._time.now())
 
     def _write(self, record: TextIO) -> None:
         spec = self._setup.spec
@@ -108,9 +107,9 @@ def main() -> None:
     setup = msgspec.json.decode(line, type=Setup)
     device = _Device(setup)
     print("ready", flush=True)
-    if starts_at := sys.stdin.readline():
+    if sys.stdin.readline():
         with Path(setup.record_file).open("w") as record:
-            device.run(float(starts_at), record)
+            device.run(record)
 
 
 if __name__ == "__main__":

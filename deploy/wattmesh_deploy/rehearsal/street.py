@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-import time
 from collections.abc import Callable, Collection
 from contextlib import ExitStack
 from dataclasses import replace
@@ -15,6 +14,8 @@ from wattmesh_deploy.rehearsal import home_process
 from wattmesh_deploy.rehearsal.battery import EmulatedBattery
 from wattmesh_deploy.rehearsal.broker import running_broker
 from wattmesh_deploy.rehearsal.home import HomeSpec
+from wattmesh_deploy.rehearsal.pace import Keeper, Seat, seats, ticking
+from wattmesh_deploy.rehearsal.paced_clock import PacedClock
 from wattmesh_node.kernels.precompile import precompile
 from wattmesh_node.live.mqtt import topic_word
 from wattmesh_node.settings.community import NODE_FILE
@@ -31,7 +32,8 @@ from wattmesh_protocol.units import MILLI
 RECORD_FILE = "home.csv"
 
 _ROUNDS_TO_LAPSE = 6
-_START_WALL_S = 2.0
+_LEAD_ROUNDS = 1.4
+"""How late a process may be before the time waits. Its news is then still fresh for its mates."""
 
 
 def home_of(run: Run, node: NodeSettings, speed: int) -> HomeSpec:
@@ -64,13 +66,14 @@ def rehearse(
     start = run.charter.day(run.period.first).start
     with ExitStack() as stack:
         port, homes = stack.enter_context(running_broker(run.folder)), {}
-        for node in run.nodes:
+        taken = stack.enter_context(seats(2 * len(run.nodes), speed))
+        for node, seat in zip(run.nodes, taken[::2], strict=True):
             spec = home_of(run, node, speed)
             if spec.battery:
                 battery = replace(spec.battery, obeys=node.name not in disobedient)
                 spec = replace(spec, battery=None if node.name in missing else battery)
-            homes[node.name] = stack.enter_context(_start_home())
-            _tell(homes[node.name], msgspec.json.encode(_setup(run, spec, port, speed)))
+            homes[node.name] = stack.enter_context(_start_home(seat))
+            _tell(homes[node.name], msgspec.json.encode(_setup(run, spec, port, seat)))
         # The clock must not run while anything is still loading.
         for node in run.nodes:
             precompile(run.charter, node)
@@ -78,12 +81,14 @@ def rehearse(
             if not (home.stdout and home.stdout.readline()):
                 raise FailureError(f"The emulated home of {name} did not start.")
         opening = Timetable(run.charter, run.period).gate(Step(PRICES, run.period.first, 1))
-        live = Live(run.period.first, run.period.days, speed, time.time() + _START_WALL_S, opening)
+        stack.enter_context(ticking(Keeper(taken[0], opening, _LEAD_ROUNDS * _round_s(speed))))
         for home in homes.values():
-            _tell(home, str(live.begins + (start - opening) / speed).encode())
+            _tell(home, b"start")
+        live = Live(run.period.first, run.period.days, speed, opening=opening)
+        clocks = {name: PacedClock(live, seat) for name, seat in zip(homes, taken[1::2], strict=True)}
         nodes = [_metered_by_home(run, node, port, start) for node in run.nodes]
         charter = msgspec.structs.replace(run.charter, measured=True)
-        restarts = emulate(replace(run, charter=charter, nodes=nodes), on_progress=on_progress, live=live)
+        restarts = emulate(replace(run, charter=charter, nodes=nodes), None, on_progress, clocks)
         if ended := [name for name, home in homes.items() if home.poll() is not None]:
             raise FailureError(f"The emulated homes of {', '.join(ended)} ended early. Rehearse again.")
     return restarts
@@ -93,10 +98,12 @@ def _round_s(speed: int) -> float:
     return max(5, 0.03 * speed)
 
 
-def _start_home() -> "subprocess.Popen[bytes]":
+def _start_home(seat: Seat) -> "subprocess.Popen[bytes]":
     # In a group of its own, so that Ctrl-C reaches only us, and we end all in order.
     command = [sys.executable, "-m", home_process.__name__]
-    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, process_group=0)
+    return subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, pass_fds=[seat.descriptor], process_group=0
+    )
 
 
 def _tell(home: "subprocess.Popen[bytes]", line: bytes) -> None:
@@ -109,11 +116,11 @@ def _meter_topic(name: str) -> str:
     return f"homes/{topic_word(name)}/meter"
 
 
-def _setup(run: Run, spec: HomeSpec, port: int, speed: int) -> home_process.Setup:
-    report_s = max(step for step in range(1, int(_round_s(speed)) + 1) if spec.slot_s % step == 0)
+def _setup(run: Run, spec: HomeSpec, port: int, seat: Seat) -> home_process.Setup:
+    report_s = max(step for step in range(1, int(_round_s(seat.speed)) + 1) if spec.slot_s % step == 0)
     topics = _meter_topic(spec.name), f"wattmesh/{topic_word(spec.name)}/set_point_battery"
     record = run.node_folder(spec.name) / RECORD_FILE
-    return home_process.Setup(spec, port, *topics, report_s, speed, str(record))
+    return home_process.Setup(spec, port, *topics, report_s, seat, str(record))
 
 
 def _metered_by_home(run: Run, node: NodeSettings, port: int, start: int) -> NodeSettings:

@@ -14,16 +14,20 @@ _LOOK_AGAIN_S = 30.0
 class LiveClock(GateClock):
     def __init__(self, live: Live | None) -> None:
         super().__init__(time.time)
-        self._live = live or Live()
+        self.live = live or Live()
 
     def now(self) -> float:
-        return self._live.instant_at(self.wall())
+        return self.live.instant_at(self.wall())
 
     def today(self, charter: Charter) -> date:
         return charter.date_at(self.now())
 
     def wall_s(self, seconds: float) -> float:
-        return seconds / self._live.time_scale
+        return seconds / self.live.time_scale
+
+    async def next_round(self, round_s: float) -> None:
+        """Takes no longer than a round, however the wall clock is set meanwhile."""
+        await asyncio.sleep(self.wall_s(round_s - self.now() % round_s))
 
     async def reach(self, instant: float) -> None:
         # The wall clock may be set, or the host may sleep.

@@ -1,6 +1,5 @@
 """A live member's part in its cluster's control loop: it hears its mates, and commands its own battery."""
 
-import asyncio
 from dataclasses import dataclass, field
 
 from wattmesh_node.ledger.journal import Journal
@@ -58,9 +57,8 @@ class Control:
         self._loop = ControlLoop(max(ROUND_S, _LEAST_WALL_S / self.gateway.clock.wall_s(1)))
 
     async def run(self) -> None:
-        round_s = self._loop.round_s
         while True:
-            await asyncio.sleep(self.gateway.clock.wall_s(round_s - self.gateway.clock.now() % round_s))
+            await self.gateway.clock.next_round(self._loop.round_s)
             self.play_round(self.gateway.clock.now())
 
     def troubles(self) -> list[str]:
