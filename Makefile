@@ -40,7 +40,7 @@ test-home-assistant: .venv/.dev $(HOME_ASSISTANT_VENV)/.installed
 
 # Needs the Debian package mosquitto. The rehearsals mostly wait for their clocks, so they run side by side.
 test-homes: .venv/.dev
-	$(BIN)/pytest --quiet --numprocesses 2 --dist loadfile -m homes tests/heavy
+	$(BIN)/pytest --quiet --numprocesses 3 --dist loadfile -m homes tests/heavy
 
 # Needs the Debian packages spin and gcc.
 test-model: .venv/.dev

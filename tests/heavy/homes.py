@@ -1,12 +1,16 @@
 """Runs `wattmesh rehearse`, and reads what its emulated homes have recorded."""
 
+import re
 from collections import Counter
 from decimal import Decimal
 from typing import NamedTuple
 
-from tests.support import APRIL, rows_of, started
+from tests.support import APRIL, FOUR, rows_of, started
 
 SPEED = 3600
+FIVE = (*FOUR, "home-05")
+LONGEST_S = 900
+"""Only a guard against a hang: a rehearsal takes longer on a busy machine."""
 
 
 class Minute(NamedTuple):
@@ -28,6 +32,10 @@ def rehearsal(street, run, days, *flags):
     return started(
         "rehearse", street, "--start", APRIL, "--days", days, "--speed", SPEED, "--out", run, *flags
     )
+
+
+def percent_gained(out):
+    return float(re.search(r"gained (.*)% of what `simulate` says", out)[1])
 
 
 def record_of(run, name):

@@ -8,6 +8,7 @@ import psutil
 import pytest
 
 from tests.heavy.homes import (
+    LONGEST_S,
     SPEED,
     check_flows_match_meters,
     check_pays_no_more_than_utility,
@@ -33,7 +34,7 @@ def wait_for_minute(run, name, condition):
         time.sleep(0.03)
         return record and condition(len(record), record[-1]) and len(record)
 
-    return wait_until(reached, 240)
+    return wait_until(reached, LONGEST_S)
 
 
 def signal_node(run, name, number):
@@ -57,7 +58,7 @@ def test_faulty_batteries_a_killed_node_and_a_cut_link_cost_the_others_nothing(t
             wait_for_minute(run, CUT_OFF, lambda count, _: count > 53 * 60)
         finally:
             signal_node(run, CUT_OFF, signal.SIGCONT)
-        out, err = process.communicate(timeout=300)
+        out, err = process.communicate(timeout=LONGEST_S)
     assert process.returncode == 0 and "Audit passed" in out and "started again: 1." in out, out + err
 
     for name in (*SOUND, DISOBEDIENT, MISSING):

@@ -1,21 +1,20 @@
 """A rehearsed week of five of the demo's homes, three of them with its 3 kWh battery."""
 
-import re
-
 import pytest
 
 from tests.heavy.homes import (
+    FIVE,
+    LONGEST_S,
     by_slot,
     check_flows_match_meters,
     check_pays_no_more_than_utility,
+    percent_gained,
     record_of,
     rehearsal,
 )
-from tests.support import FOUR, street_folder
+from tests.support import street_folder
 
 pytestmark = pytest.mark.homes
-
-FIVE = (*FOUR, "home-05")
 
 
 @pytest.fixture(scope="module")
@@ -23,14 +22,14 @@ def week(tmp_path_factory):
     folder = tmp_path_factory.mktemp("week")
     street = street_folder(folder / "street", FIVE, battery_wh=3000)
     with rehearsal(street, folder / "run", 7) as process:
-        out, err = process.communicate(timeout=600)
+        out, err = process.communicate(timeout=LONGEST_S)
     assert process.returncode == 0 and "Audit passed" in out, out + err
     return folder / "run", out
 
 
 def test_clusters_gain_most_of_what_the_simulation_says(week):
     _, out = week
-    assert float(re.search(r"gained (.*)% of what `simulate` says", out)[1]) >= 80, out
+    assert percent_gained(out) >= 80, out
 
 
 @pytest.mark.parametrize("name", FIVE)
