@@ -18,6 +18,7 @@ from wattmesh_deploy.rehearsal.pace import Keeper, Seat, seats, ticking
 from wattmesh_deploy.rehearsal.paced_clock import PacedClock
 from wattmesh_node.kernels.precompile import precompile
 from wattmesh_node.live.mqtt import topic_word
+from wattmesh_node.markets.control import round_s_at
 from wattmesh_node.settings.community import NODE_FILE
 from wattmesh_node.settings.devices import BATTERY, Device
 from wattmesh_node.settings.live import Live
@@ -49,7 +50,7 @@ def home_of(run: Run, node: NodeSettings, speed: int) -> HomeSpec:
             charge_efficiency=declared.charge_efficiency / MILLI,
             discharge_efficiency=declared.discharge_efficiency / MILLI,
             charge_wh=declared.charge_wh(node.site.first_level),
-            lapse_s=_ROUNDS_TO_LAPSE * _round_s(speed),
+            lapse_s=_ROUNDS_TO_LAPSE * round_s_at(speed),
         )
     sides = readings.load_wh.tolist(), readings.generation_wh.tolist()
     return HomeSpec(node.name, run.charter.seed, start, readings.slot_s, *sides, battery)
@@ -81,7 +82,7 @@ def rehearse(
             if not (home.stdout and home.stdout.readline()):
                 raise FailureError(f"The emulated home of {name} did not start.")
         opening = Timetable(run.charter, run.period).gate(Step(PRICES, run.period.first, 1))
-        stack.enter_context(ticking(Keeper(taken[0], opening, _LEAD_ROUNDS * _round_s(speed))))
+        stack.enter_context(ticking(Keeper(taken[0], opening, _LEAD_ROUNDS * round_s_at(speed))))
         for home in homes.values():
             _tell(home, b"start")
         live = Live(run.period.first, run.period.days, speed, opening=opening)
@@ -92,10 +93,6 @@ def rehearse(
         if ended := [name for name, home in homes.items() if home.poll() is not None]:
             raise FailureError(f"The emulated homes of {', '.join(ended)} ended early. Rehearse again.")
     return restarts
-
-
-def _round_s(speed: int) -> float:
-    return max(5, 0.03 * speed)
 
 
 def _start_home(seat: Seat) -> "subprocess.Popen[bytes]":
@@ -117,7 +114,7 @@ def _meter_topic(name: str) -> str:
 
 
 def _setup(run: Run, spec: HomeSpec, port: int, seat: Seat) -> home_process.Setup:
-    report_s = max(step for step in range(1, int(_round_s(seat.speed)) + 1) if spec.slot_s % step == 0)
+    report_s = max(step for step in range(1, int(round_s_at(seat.speed)) + 1) if spec.slot_s % step == 0)
     topics = _meter_topic(spec.name), f"wattmesh/{topic_word(spec.name)}/set_point_battery"
     record = run.node_folder(spec.name) / RECORD_FILE
     return home_process.Setup(spec, port, *topics, report_s, seat, str(record))

@@ -24,6 +24,11 @@ _METER_STALE_S = 65
 """A meter may send only once a minute."""
 
 
+def round_s_at(speed: int) -> float:
+    """A rehearsal's rounds cannot be as many as its clock would ask for."""
+    return max(ROUND_S, _LEAST_WALL_S * speed)
+
+
 def power_of(now: float, report: Report) -> Power:
     return Power(int(now), pack(report.orders), report.level_alone, report.direction)
 
@@ -53,8 +58,7 @@ class Control:
     _decided: Decision | None = None
 
     def __post_init__(self) -> None:
-        # A rehearsal's rounds cannot be as many as its clock would ask for.
-        self._loop = ControlLoop(max(ROUND_S, _LEAST_WALL_S / self.gateway.clock.wall_s(1)))
+        self._loop = ControlLoop(round_s_at(self.gateway.clock.live.time_scale))
 
     async def run(self) -> None:
         while True:
