@@ -107,9 +107,8 @@ def main() -> None:
     setup = msgspec.json.decode(line, type=Setup)
     device = _Device(setup)
     print("ready", flush=True)
-    if sys.stdin.readline():
-        with Path(setup.record_file).open("w") as record:
-            device.run(record)
+    with Path(setup.record_file).open("w") as record:
+        device.run(record)
 
 
 if __name__ == "__main__":

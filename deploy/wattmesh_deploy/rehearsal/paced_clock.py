@@ -14,7 +14,7 @@ class PacedClock(LiveClock):
         return self._time.now()
 
     async def next_round(self, round_s: float) -> None:
-        # Not the nearest edge: a time that stands just before it would give two rounds with one reading.
+        # From the nearest edge, or a time that stands just before one would give two rounds with one reading.
         due = (round(self.now() / round_s) + 1) * round_s
         self._time.hold_for(due)
         await self.reach(due)

@@ -65,9 +65,11 @@ def rehearse(
 ) -> int:
     """Plays a `live_copy`, in which the named members' batteries are faulty. Returns the restarts."""
     start = run.charter.day(run.period.first).start
+    opening = Timetable(run.charter, run.period).gate(Step(PRICES, run.period.first, 1))
     with ExitStack() as stack:
         port, homes = stack.enter_context(running_broker(run.folder)), {}
         taken = stack.enter_context(seats(2 * len(run.nodes), speed))
+        keeper = Keeper(taken[0], opening, _LEAD_ROUNDS * round_s_at(speed))
         for node, seat in zip(run.nodes, taken[::2], strict=True):
             spec = home_of(run, node, speed)
             if spec.battery:
@@ -81,10 +83,7 @@ def rehearse(
         for name, home in homes.items():
             if not (home.stdout and home.stdout.readline()):
                 raise FailureError(f"The emulated home of {name} did not start.")
-        opening = Timetable(run.charter, run.period).gate(Step(PRICES, run.period.first, 1))
-        stack.enter_context(ticking(Keeper(taken[0], opening, _LEAD_ROUNDS * round_s_at(speed))))
-        for home in homes.values():
-            _tell(home, b"start")
+        stack.enter_context(ticking(keeper))
         live = Live(run.period.first, run.period.days, speed, opening=opening)
         clocks = {name: PacedClock(live, seat) for name, seat in zip(homes, taken[1::2], strict=True)}
         nodes = [_metered_by_home(run, node, port, start) for node in run.nodes]
