@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from benchmarks.measures import Figure, best_of, timed
-from wattmesh_node.markets.control import ROUND_S, power_of, report_in
+from wattmesh_node.home.control import ROUND_S, power_of, report_in
 from wattmesh_orchestrator.accounts.battery import battery_of
 from wattmesh_orchestrator.accounts.tariffs import Flat
 from wattmesh_orchestrator.storage.control import ControlLoop, Sensed, SlotTerms

@@ -2,27 +2,27 @@
 
 from contextlib import ExitStack
 
+from wattmesh_node.books.bookkeeper import Bookkeeper
+from wattmesh_node.books.closer import Closer
+from wattmesh_node.books.resettler import Resettler
+from wattmesh_node.books.site_meter import SiteMeter
 from wattmesh_node.deals.convener import Convener
 from wattmesh_node.deals.dealing import Deals
 from wattmesh_node.deals.inbox import Inbox
 from wattmesh_node.deals.party import Party
 from wattmesh_node.deals.ring_sum import RingSum
 from wattmesh_node.deals.witness import Witnessing
+from wattmesh_node.home.control import Control, refuse_power
+from wattmesh_node.home.planner import Planner
 from wattmesh_node.kernels.boards import open_kernel
 from wattmesh_node.kernels.precompile import precompile
 from wattmesh_node.ledger.history import rulebook
 from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.ledger.store import Ledger
-from wattmesh_node.live.client_service import ClientService
 from wattmesh_node.live.gateway import Gateway
-from wattmesh_node.live.site_meter import SiteMeter
-from wattmesh_node.live.watchdog import Watchdog
-from wattmesh_node.markets.bookkeeper import Bookkeeper
-from wattmesh_node.markets.closer import Closer
-from wattmesh_node.markets.control import Control, refuse_power
+from wattmesh_node.live.health.client_service import ClientService
+from wattmesh_node.live.health.watchdog import Watchdog
 from wattmesh_node.markets.partners import Partners
-from wattmesh_node.markets.planner import Planner
-from wattmesh_node.markets.resettler import Resettler
 from wattmesh_node.markets.roles import Roles
 from wattmesh_node.net.dispatcher import Dispatcher, Routes
 from wattmesh_node.net.peers import Peers

@@ -15,10 +15,10 @@ from pathlib import Path
 from wattmesh_node.assembly import build_node
 from wattmesh_node.ledger.store import LEDGER_FILE, Ledger
 from wattmesh_node.live.clock import LiveClock
+from wattmesh_node.live.feeds.price_watch import PriceWatch
+from wattmesh_node.live.feeds.settings_watch import SettingsWatch
+from wattmesh_node.live.feeds.weather_watch import WeatherWatch
 from wattmesh_node.live.gateway import Gateway
-from wattmesh_node.live.price_watch import PriceWatch
-from wattmesh_node.live.settings_watch import SettingsWatch
-from wattmesh_node.live.weather_watch import WeatherWatch
 from wattmesh_node.net.context import LinkContext
 from wattmesh_node.net.ports import listen
 from wattmesh_node.net.routing import NetworkTransport
@@ -148,7 +148,7 @@ class Daemon:
 
     def _servers(self, settings: NodeSettings, node: Node, log: Log, stack: ExitStack) -> Iterator[Work]:
         if settings.metrics:
-            from wattmesh_node.live.metrics import serve_metrics
+            from wattmesh_node.live.health.metrics import serve_metrics
 
             listener = stack.enter_context(listen(settings.metrics, "Change metrics.port in node.toml."))
             yield serve_metrics(listener, node.service.status)

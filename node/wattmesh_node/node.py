@@ -6,16 +6,16 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import takewhile
 
+from wattmesh_node.books.bookkeeper import Bookkeeper
+from wattmesh_node.books.closer import Closer
+from wattmesh_node.books.resettler import Resettler
 from wattmesh_node.deals.dealing import Deals
 from wattmesh_node.deals.ring_sum import RingSum
+from wattmesh_node.home.control import Control
+from wattmesh_node.home.planner import Planner
 from wattmesh_node.ledger.journal import Journal
-from wattmesh_node.live.client_service import ClientService
-from wattmesh_node.markets.bookkeeper import Bookkeeper
-from wattmesh_node.markets.closer import Closer
-from wattmesh_node.markets.control import Control
+from wattmesh_node.live.health.client_service import ClientService
 from wattmesh_node.markets.partners import Partners
-from wattmesh_node.markets.planner import Planner
-from wattmesh_node.markets.resettler import Resettler
 from wattmesh_node.markets.roles import ROLES, Roles
 from wattmesh_node.net.dispatcher import Dispatcher
 from wattmesh_node.roster.greetings import Greetings

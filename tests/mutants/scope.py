@@ -16,7 +16,7 @@ PARTS = {
     "ledger": Part(("node/wattmesh_node/ledger",), ("tests/node/ledger",)),
     "books": Part(
         (
-            "node/wattmesh_node/markets/bookkeeper.py",
+            "node/wattmesh_node/books/bookkeeper.py",
             "orchestrator/wattmesh_orchestrator/accounts/books.py",
             "orchestrator/wattmesh_orchestrator/deal/fills.py",
             "orchestrator/wattmesh_orchestrator/accounts/metering.py",

@@ -12,8 +12,8 @@ from tests.support import APRIL, edit, street_folder
 from wattmesh_node.assembly import build_node
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.ledger.store import Ledger
-from wattmesh_node.live import mqtt
 from wattmesh_node.live.clock import LiveClock
+from wattmesh_node.live.devices import mqtt
 from wattmesh_node.live.gateway import Gateway
 from wattmesh_node.runtime.logs import ThrottledLog, open_log
 from wattmesh_node.settings.assignment import Assignment

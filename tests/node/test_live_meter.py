@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from wattmesh._results.logs import Filter, read_logs
-from wattmesh_node.live.meter import POWER, REGISTER, LiveMeter
-from wattmesh_node.live.samples import GrowingFile, read_payload
-from wattmesh_node.live.site_meter import SiteMeter
+from wattmesh_node.books.site_meter import SiteMeter
+from wattmesh_node.live.meters.meter import POWER, REGISTER, LiveMeter
+from wattmesh_node.live.meters.samples import GrowingFile, read_payload
 from wattmesh_node.runtime import logs
 from wattmesh_node.runtime.logs import ThrottledLog, open_log
 from wattmesh_node.settings.mqtt import Feed

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 from tests.support import ROOT
-from wattmesh_node.live.meter import POWER, REGISTER, LiveMeter
-from wattmesh_node.live.source import Source
+from wattmesh_node.live.meters.meter import POWER, REGISTER, LiveMeter
+from wattmesh_node.live.meters.source import Source
 from wattmesh_node.runtime.logs import ThrottledLog, open_log
 from wattmesh_node.settings.mqtt import POWER_UNITS, read_broker
 from wattmesh_node.settings.section import Section

@@ -13,10 +13,10 @@ from tests.price_server import AWATTAR, ENERGY_CHARTS, per_mwh, price_rows
 from tests.support import APRIL, edit, rehearse, street_folder
 from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.ledger.store import Ledger
-from wattmesh_node.live import following
 from wattmesh_node.live.clock import LiveClock
+from wattmesh_node.live.feeds import following
+from wattmesh_node.live.feeds.price_watch import PriceWatch
 from wattmesh_node.live.gateway import Gateway
-from wattmesh_node.live.price_watch import PriceWatch
 from wattmesh_node.runtime.calendar import Calendar
 from wattmesh_node.runtime.logs import ThrottledLog, open_log
 from wattmesh_node.settings.community import load_community

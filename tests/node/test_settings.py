@@ -4,7 +4,7 @@ from datetime import date
 import pytest
 
 from tests.support import street_folder
-from wattmesh_node.live.site_meter import SiteMeter
+from wattmesh_node.books.site_meter import SiteMeter
 from wattmesh_node.settings.community import load_community, node_folder
 from wattmesh_node.settings.node import load_nodes
 from wattmesh_protocol.errors import InputError

@@ -10,7 +10,7 @@ import pytest
 from wattmesh._cli.status_table import print_statuses
 from wattmesh_deploy.remote.status import unwell
 from wattmesh_deploy.simulation.virtual_time import VirtualLoop
-from wattmesh_node.live.watchdog import Watchdog
+from wattmesh_node.live.health.watchdog import Watchdog
 from wattmesh_node.net.peers import Peers
 from wattmesh_node.net.rate_limit import BURST, RateLimit
 from wattmesh_node.runtime.clock import GateClock

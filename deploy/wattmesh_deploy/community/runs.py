@@ -12,10 +12,10 @@ import msgspec
 
 from wattmesh_deploy.community.folders import check_unused, make_folder
 from wattmesh_formats.tables.text import read_bytes
+from wattmesh_node.books.site_meter import SiteMeter
 from wattmesh_node.ledger.records import read_opening
 from wattmesh_node.ledger.roster_file import keep_beside
 from wattmesh_node.ledger.store import LEDGER_FILE, LedgerError, LedgerReader
-from wattmesh_node.live.site_meter import SiteMeter
 from wattmesh_node.settings.assignment import Assignment
 from wattmesh_node.settings.community import node_folder
 from wattmesh_node.settings.node import NodeSettings

@@ -16,9 +16,9 @@ from wattmesh_deploy.rehearsal.broker import running_broker
 from wattmesh_deploy.rehearsal.home import HomeSpec
 from wattmesh_deploy.rehearsal.pace import Keeper, Seat, seats, ticking
 from wattmesh_deploy.rehearsal.paced_clock import PacedClock
+from wattmesh_node.home.control import round_s_at
 from wattmesh_node.kernels.precompile import precompile
-from wattmesh_node.live.mqtt import topic_word
-from wattmesh_node.markets.control import round_s_at
+from wattmesh_node.live.devices.mqtt import topic_word
 from wattmesh_node.settings.community import NODE_FILE
 from wattmesh_node.settings.devices import BATTERY, Device
 from wattmesh_node.settings.live import Live

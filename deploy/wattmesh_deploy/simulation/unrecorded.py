@@ -3,15 +3,15 @@
 from datetime import date, timedelta
 from typing import NamedTuple, cast
 
+from wattmesh_node.books.bookkeeper import Bookkeeper
+from wattmesh_node.books.site_meter import SiteMeter
+from wattmesh_node.home.planner import Planner
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.ledger.history import Rulebook
 from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.ledger.records import Closing, Record
 from wattmesh_node.ledger.signed import SignedOrders
 from wattmesh_node.ledger.store import Ledger
-from wattmesh_node.live.site_meter import SiteMeter
-from wattmesh_node.markets.bookkeeper import Bookkeeper
-from wattmesh_node.markets.planner import Planner
 from wattmesh_node.markets.roles import Roles
 from wattmesh_node.runtime.calendar import Calendar
 from wattmesh_node.runtime.clock import ReplayClock

@@ -11,12 +11,12 @@ import numpy as np
 
 from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.live.clock import LiveClock
-from wattmesh_node.live.devices import Devices
-from wattmesh_node.live.evcc import rates
-from wattmesh_node.live.meter import METER_STORE, POWER, REGISTER, ROWS, LiveMeter
-from wattmesh_node.live.recent import Recent
-from wattmesh_node.live.samples import GrowingFile
-from wattmesh_node.live.source import Source
+from wattmesh_node.live.devices.devices import Devices
+from wattmesh_node.live.devices.evcc import rates
+from wattmesh_node.live.meters.meter import METER_STORE, POWER, REGISTER, ROWS, LiveMeter
+from wattmesh_node.live.meters.recent import Recent
+from wattmesh_node.live.meters.samples import GrowingFile
+from wattmesh_node.live.meters.source import Source
 from wattmesh_node.runtime.logs import ThrottledLog
 from wattmesh_node.settings.devices import BATTERY
 from wattmesh_node.settings.mqtt import (
@@ -42,7 +42,7 @@ from wattmesh_protocol.tables import Booking
 from wattmesh_protocol.units import AMOUNT_SCALE, PRICE_SCALE, Ints
 
 if TYPE_CHECKING:
-    from wattmesh_node.live.mqtt import MqttLink
+    from wattmesh_node.live.devices.mqtt import MqttLink
 
 _TICK_S = 5.0
 _STALE_S = 3 * HOUR_S
@@ -80,7 +80,7 @@ class Gateway:
         self.devices = Devices(settings.devices, settings.site, clock.now, throttled)
         self._link: MqttLink | None = None
         if broker := settings.broker:
-            from wattmesh_node.live import mqtt
+            from wattmesh_node.live.devices import mqtt
 
             home = settings.site.household or Household()
             devices = [device.name for group in (home.fixed, home.tasks, home.vehicles) for device in group]

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
+from wattmesh_node.books.bookkeeper import Bookkeeper
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.markets.auction import AuctionRole
-from wattmesh_node.markets.bookkeeper import Bookkeeper
 from wattmesh_node.markets.delivery import DeliveryRole
 from wattmesh_node.markets.market_role import MarketRole
 from wattmesh_node.markets.priced_role import PricedRole

@@ -12,7 +12,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from wattmesh_node.live.client_service import ClientService
+from wattmesh_node.live.health.client_service import ClientService
 from wattmesh_node.net.ports import listen
 from wattmesh_node.page.node_state import NodeState
 from wattmesh_node.runtime.logs import Log

@@ -25,8 +25,8 @@ from tests.support import (
 )
 from wattmesh_deploy.community.founding import found
 from wattmesh_deploy.remote.staging import MEMBER_FOLDER, stage
-from wattmesh_node.live.site_meter import SiteMeter
-from wattmesh_node.live.weather_watch import WeatherWatch
+from wattmesh_node.books.site_meter import SiteMeter
+from wattmesh_node.live.feeds.weather_watch import WeatherWatch
 from wattmesh_node.runtime.logs import open_log
 from wattmesh_node.settings.community import load_community
 from wattmesh_node.settings.node import load_node

@@ -14,7 +14,7 @@ import pytest
 
 from wattmesh._results.writing import write_results
 from wattmesh_deploy.community import members
-from wattmesh_node.live.meter import POWER, LiveMeter
+from wattmesh_node.live.meters.meter import POWER, LiveMeter
 from wattmesh_node.settings.board import board_at
 from wattmesh_node.settings.community import load_community
 from wattmesh_node.settings.section import Section

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from wattmesh_node.live.site_meter import SiteMeter
+from wattmesh_node.books.site_meter import SiteMeter
 from wattmesh_node.settings.node import NodeSettings
 from wattmesh_orchestrator.accounts.metering import BatteryDay, MeteredDay
 from wattmesh_orchestrator.sharing.day import SharedDay

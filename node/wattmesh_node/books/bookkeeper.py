@@ -6,11 +6,11 @@ from datetime import date, timedelta
 
 import numpy as np
 
+from wattmesh_node.books.outlook import outlook_of
+from wattmesh_node.books.site_meter import SiteMeter
 from wattmesh_node.ledger import records
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.ledger.journal import Journal
-from wattmesh_node.live.site_meter import SiteMeter
-from wattmesh_node.markets.outlook import outlook_of
 from wattmesh_node.runtime.calendar import Calendar
 from wattmesh_node.runtime.logs import Log
 from wattmesh_node.settings.devices import BATTERY

@@ -5,7 +5,7 @@ from datetime import timedelta
 
 import numpy as np
 
-from wattmesh_node.live.site_meter import SiteMeter
+from wattmesh_node.books.site_meter import SiteMeter
 from wattmesh_orchestrator.accounts.forecasters import FromFile, FromPast
 from wattmesh_orchestrator.accounts.readings import Readings
 from wattmesh_orchestrator.accounts.tariffs import NoPricesError, Tariff

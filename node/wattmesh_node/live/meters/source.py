@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 from zoneinfo import ZoneInfo
 
-from wattmesh_node.live.integration import POWER_HOLDS_S
-from wattmesh_node.live.meter import LiveMeter
-from wattmesh_node.live.samples import MissingFieldError, read_payload
-from wattmesh_node.live.timing import Bursts, SourceClock
+from wattmesh_node.live.meters.integration import POWER_HOLDS_S
+from wattmesh_node.live.meters.meter import LiveMeter
+from wattmesh_node.live.meters.samples import MissingFieldError, read_payload
+from wattmesh_node.live.meters.timing import Bursts, SourceClock
 from wattmesh_node.runtime.logs import ThrottledLog
 from wattmesh_node.settings.mqtt import POWER_UNITS, Feed
 

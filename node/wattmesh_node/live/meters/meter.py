@@ -11,7 +11,7 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from wattmesh_node.live import integration
+from wattmesh_node.live.meters import integration
 from wattmesh_node.runtime.logs import ThrottledLog
 from wattmesh_node.settings.mqtt import BATTERY_FLOW, GENERATION, GRID, Feed, channel_of
 from wattmesh_orchestrator.accounts.forecasting import HISTORY_DAYS

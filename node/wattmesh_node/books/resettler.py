@@ -6,9 +6,9 @@ from datetime import date, timedelta
 
 import numpy as np
 
+from wattmesh_node.books.bookkeeper import Bookkeeper
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.ledger.journal import Journal
-from wattmesh_node.markets.bookkeeper import Bookkeeper
 from wattmesh_node.net.peers import Peers
 from wattmesh_node.runtime.calendar import Calendar
 from wattmesh_node.runtime.logs import Log

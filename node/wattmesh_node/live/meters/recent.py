@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from wattmesh_node.live.integration import MAX_WATTS, POWER_HOLDS_S
+from wattmesh_node.live.meters.integration import MAX_WATTS, POWER_HOLDS_S
 from wattmesh_protocol.slots import HOUR_S
 
 

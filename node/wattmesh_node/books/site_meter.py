@@ -6,8 +6,8 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from wattmesh_node.live.devices import Devices
-from wattmesh_node.live.meter import LiveMeter
+from wattmesh_node.live.devices.devices import Devices
+from wattmesh_node.live.meters.meter import LiveMeter
 from wattmesh_node.settings.corrections import corrected
 from wattmesh_node.settings.site import Site
 from wattmesh_orchestrator.accounts.forecasting import HISTORY_DAYS

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from typing import TYPE_CHECKING
 
+from wattmesh_node.books.bookkeeper import Bookkeeper
+from wattmesh_node.books.outlook import outlook_of
+from wattmesh_node.books.site_meter import SiteMeter
 from wattmesh_node.deals.ring_sum import RingSum
 from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.ledger.records import PLAN, PlanNotes, Profile
-from wattmesh_node.live.site_meter import SiteMeter
-from wattmesh_node.markets.bookkeeper import Bookkeeper
-from wattmesh_node.markets.outlook import outlook_of
 from wattmesh_node.runtime.calendar import Calendar
 from wattmesh_node.runtime.logs import Log
 from wattmesh_orchestrator.accounts.metering import MeteredDay

@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from datetime import date, timedelta
 
+from wattmesh_node.books.bookkeeper import Bookkeeper
 from wattmesh_node.deals.witness import Witnessing
 from wattmesh_node.ledger.journal import Journal
-from wattmesh_node.markets.bookkeeper import Bookkeeper
 from wattmesh_node.net.peers import Peers
 from wattmesh_node.runtime.calendar import Calendar
 from wattmesh_node.runtime.clock import Clock

@@ -6,7 +6,7 @@ from functools import partial
 
 from wattmesh_formats.weather.dated import read_dated_weather, weather_text
 from wattmesh_node.live.clock import LiveClock
-from wattmesh_node.live.following import Follower, pause
+from wattmesh_node.live.feeds.following import Follower, pause
 from wattmesh_node.runtime.atomic_files import write_atomically
 from wattmesh_node.runtime.logs import Log
 from wattmesh_node.runtime.tasks import together

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, field
 
+from wattmesh_node.books.bookkeeper import Bookkeeper
 from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.live.gateway import Gateway
-from wattmesh_node.markets.bookkeeper import Bookkeeper
 from wattmesh_node.net.peers import Peers
 from wattmesh_node.runtime.calendar import Calendar
 from wattmesh_node.runtime.logs import ThrottledLog

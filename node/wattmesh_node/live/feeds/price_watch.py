@@ -7,7 +7,7 @@ from functools import partial
 
 from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.live.clock import LiveClock
-from wattmesh_node.live.following import Follower, pause
+from wattmesh_node.live.feeds.following import Follower, pause
 from wattmesh_node.runtime.calendar import Calendar
 from wattmesh_node.runtime.logs import Log
 from wattmesh_node.runtime.tasks import together

@@ -4,8 +4,8 @@ import json
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from wattmesh_node.live.evcc import Evcc, Message
-from wattmesh_node.live.samples import read_payload
+from wattmesh_node.live.devices.evcc import Evcc, Message
+from wattmesh_node.live.meters.samples import read_payload
 from wattmesh_node.runtime.logs import ThrottledLog
 from wattmesh_node.settings.devices import BATTERY, Device
 from wattmesh_node.settings.mqtt import Feed
@@ -14,7 +14,7 @@ from wattmesh_orchestrator.scheduling.household import Household
 from wattmesh_protocol.slots import HOUR_S, TradingDay
 
 if TYPE_CHECKING:
-    from wattmesh_node.live.mqtt import MqttLink
+    from wattmesh_node.live.devices.mqtt import MqttLink
 
 # A charge is often sent only when it changes.
 _CHARGE_HOLDS_S = 12 * HOUR_S
@@ -85,7 +85,7 @@ class Devices:
             watts = self._within_limits(name, watts)
         watts = None if watts is None else round(watts)
         if self.link:
-            from wattmesh_node.live.mqtt import topic_word
+            from wattmesh_node.live.devices.mqtt import topic_word
 
             about = _SENSOR | {"name": f"Set-point {name}"}
             key, attributes = f"set_point_{topic_word(name)}", json.dumps({"control": is_controlled})

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 from zoneinfo import ZoneInfo
 
-from wattmesh_node.live.samples import instants_of
+from wattmesh_node.live.meters.samples import instants_of
 from wattmesh_protocol.slots import DAY_S
 
 _AGREES_S = 5 * 60

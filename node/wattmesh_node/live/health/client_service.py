@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.live.gateway import Gateway
-from wattmesh_node.live.watchdog import Watchdog
+from wattmesh_node.live.health.watchdog import Watchdog
 from wattmesh_node.net.dispatcher import OPERATOR
 from wattmesh_node.net.peers import Peers
 from wattmesh_node.runtime.version import running_version

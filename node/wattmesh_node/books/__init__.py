@@ -1,0 +1,1 @@
+"""A member's books: it meters each day, closes it, and settles it again when better readings come."""

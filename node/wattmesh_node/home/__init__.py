@@ -1,0 +1,1 @@
+"""What a member does with its own devices: it plans their day, and controls its battery."""

@@ -1,0 +1,1 @@
+"""Talks to a home's devices over MQTT."""

@@ -1,0 +1,1 @@
+"""Follows what changes while a node runs: prices, weather and its own settings."""

@@ -1,0 +1,1 @@
+"""Tells the operator how a node is."""

@@ -1,0 +1,1 @@
+"""Turns a live meter's samples into energy in slots."""
