@@ -205,8 +205,7 @@ class Journal(History):
         self.note(self.progress.gate, record)
 
     def _write(self, day: str, kind: str, record: Record, deal: DealId | None = None) -> None:
-        version = records.format_of(kind, record)
-        self.ledger.add(self.progress.gate, day, kind, str(deal or ""), record, version)
+        self.ledger.add(self.progress.gate, day, kind, str(deal or ""), record)
 
     def _take_certificates(self, certificates: Sequence[Certificate]) -> None:
         for certificate in certificates:

@@ -14,7 +14,7 @@ from wattmesh_orchestrator.accounts.battery import Marks
 from wattmesh_orchestrator.accounts.metering import BatteryDay, Measured, MeteredDay
 from wattmesh_orchestrator.scheduling.household import Carried, Shortfall
 from wattmesh_protocol.charter import Amendment, Charter
-from wattmesh_protocol.directory import Directory, Handover, NewKeys, claim_in
+from wattmesh_protocol.directory import Directory
 from wattmesh_protocol.errors import PeerError
 from wattmesh_protocol.messages import Certificate, DealId, Resettlement, Signed
 from wattmesh_protocol.tables import Cell, pack, table, unpack
@@ -224,24 +224,6 @@ _DECODERS: dict[str, msgspec.msgpack.Decoder[Any]] = {
     **dict.fromkeys((FORECAST, PLAN, READING, UNPRICED), _profile),
     **dict.fromkeys((CALL, OFFER, OUTCOME, DISPUTE), _signed),
 }
-
-
-def format_of(kind: str, record: Record) -> int:
-    """The first ledger format that knows it."""
-    if isinstance(record, Signed):
-        return 1
-    if isinstance(record, Opening):
-        return 1 + bool(record.roster)
-    if isinstance(record, Certificate):
-        return 1 + isinstance(claim_in(record), Amendment | NewKeys | Handover)
-    if isinstance(record, Profile) and kind != UNPRICED:
-        return 1 + bool(
-            record.steering
-            or record.measured
-            or record.standing_charge
-            or (record.charged and record.connection_wh)
-        )
-    return 1 + (kind in (UNPRICED, REOPENING, LAPSE, WITNESS, MISSED, RESETTLEMENT, GAP))
 
 
 def decode_record(entry: Entry) -> Record:

@@ -18,7 +18,7 @@ from wattmesh_protocol.signing import SEAL, Signer, Verifier
 
 LEDGER_FILE = "ledger.db"
 FORMAT = 2
-"""A ledger stays at format 1, which older versions read, until it gets an entry that they would not know."""
+"""Format 1 has the same tables, and fewer kinds of entry."""
 CHECKED_AT_START = 5000
 
 _encoder = msgspec.msgpack.Encoder()
@@ -31,7 +31,6 @@ _SCHEMA = (
     "CREATE TABLE seal (entries INTEGER NOT NULL, link BLOB NOT NULL, signature BLOB NOT NULL)",
     "INSERT INTO seal VALUES (0, x'', x'')",
     f"PRAGMA application_id = {_APPLICATION_ID}",
-    "PRAGMA user_version = 1",
 )
 
 
@@ -234,9 +233,9 @@ class Ledger(LedgerReader):
 
     def __init__(self, path: Path, signer: Signer, *, durable: bool = True) -> None:
         self._signer = signer
-        self._durable, self._version = durable, 1
+        self._durable = durable
         self.last: Entry | None = None
-        self._queued: list[tuple[int, str, str, str, bytes | msgspec.Struct]] = []
+        self._queued: list[tuple[int, str, str, str, msgspec.Struct]] = []
         super().__init__(path)
 
     def _open(self) -> None:
@@ -273,15 +272,9 @@ class Ledger(LedgerReader):
         except BlockingIOError:
             raise InputError(f"{self.path}: is in use by another daemon. Stop that one first.") from None
 
-    def add(
-        self, gate: int, day: str, kind: str, deal: str, body: bytes | msgspec.Struct, version: int = 1
-    ) -> None:
-        """Queues an entry for the next commit, which encodes a struct.
-
-        `version` is the first format that knows it.
-        """
-        self._version = max(self._version, version)
-        self._queued.append((gate, day, kind, deal, body))
+    def add(self, gate: int, day: str, kind: str, deal: str, record: msgspec.Struct) -> None:
+        """Queues an entry for the next commit."""
+        self._queued.append((gate, day, kind, deal, record))
 
     def commit(self) -> None:
         """Writes all queued entries, or none."""
@@ -292,7 +285,7 @@ class Ledger(LedgerReader):
             for statement in () if self.last else _SCHEMA:
                 self._db.execute(statement)
             self._db.executemany("INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
-            if self._version > 1 and self._pragma("user_version") != FORMAT:
+            if self._pragma("user_version") != FORMAT:
                 self._db.execute(f"PRAGMA user_version = {FORMAT}")
         self.last = last
         self._queued.clear()
@@ -302,9 +295,8 @@ class Ledger(LedgerReader):
 
     def _rows(self) -> list[tuple[Any, ...]]:
         rows, (length, link) = [], (self.last.number, self.last.link) if self.last else (0, b"")
-        for number, (gate, day, kind, deal, body) in enumerate(self._queued, start=length + 1):
-            content = body if isinstance(body, bytes) else encode_record(body)
-            link = _link(link, columns := (number, gate, day, kind, deal, content))
+        for number, (gate, day, kind, deal, record) in enumerate(self._queued, start=length + 1):
+            link = _link(link, columns := (number, gate, day, kind, deal, encode_record(record)))
             rows.append((*columns, link))
         return rows
 

@@ -16,7 +16,7 @@ from wattmesh_node.deals import outcomes
 from wattmesh_node.ledger.backup import restore
 from wattmesh_node.ledger.records import Gap
 from wattmesh_node.ledger.signed import SignedOrders
-from wattmesh_node.ledger.store import LEDGER_FILE, Ledger, encode_record
+from wattmesh_node.ledger.store import LEDGER_FILE, Ledger
 from wattmesh_node.runtime.clock import GateClock
 from wattmesh_node.runtime.logs import open_log
 from wattmesh_node.settings.assignment import Assignment
@@ -130,7 +130,7 @@ class NodeUnderTest:
         self._loop.run_until_complete(asyncio.sleep(down_s))
         if void_before:
             with Ledger(self._folder / LEDGER_FILE, self._assignment.signer(), durable=False) as ledger:
-                ledger.add(ledger.last.gate, "", "gap", "", encode_record(Gap(void_before)))
+                ledger.add(ledger.last.gate, "", "gap", "", Gap(void_before))
                 ledger.commit()
         self._start()
 

@@ -5,6 +5,7 @@ from contextlib import closing, contextmanager
 from datetime import date, timedelta
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
 import pytest
 
@@ -13,7 +14,7 @@ from wattmesh_deploy.community.runs import Run
 from wattmesh_deploy.simulation.simulator import simulate
 from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.ledger.records import Closing, Opening, Profile
-from wattmesh_node.ledger.store import Ledger, LedgerError, LedgerReader, encode_record
+from wattmesh_node.ledger.store import Ledger, LedgerError, LedgerReader
 from wattmesh_node.settings.node import NodeSettings
 from wattmesh_node.settings.site import Site
 from wattmesh_orchestrator.accounts.battery import Battery
@@ -210,7 +211,7 @@ def write_ledger(path, owner, lines=(), charter=CHARTER, gate=0, key=None, openi
     path.parent.mkdir(parents=True, exist_ok=True)
     with Ledger(path, signer(key or owner, charter), durable=False) as ledger:
         for line in [Line("", "opening", Opening(charter, owner))] * opening + [*lines]:
-            body = line.record if type(line.record) is bytes else encode_record(line.record)
+            body = msgspec.Raw(line.record) if type(line.record) is bytes else line.record
             ledger.add(getattr(line, "gate", gate), str(line.day), line.kind, line.deal, body)
         ledger.commit()
     return path

@@ -23,7 +23,6 @@ from tests.node.ledger.support import (
     reading,
     refused,
     sale,
-    sql,
     write_ledger,
 )
 from wattmesh_node.ledger.records import Gap, Opening, decode_record
@@ -121,17 +120,6 @@ def test_a_day_that_closes_anew_counts_once_also_after_closings_that_carry_no_to
         journal.commit()
     with journal_of(path) as journal:
         assert (journal.billed, journal.last_closed[0], journal.open_days) == (320, TUE, {})
-
-
-def test_a_ledger_keeps_the_first_format_until_an_entry_needs_the_second(path):
-    with journal_of(path, certificates=[admission("dan")]) as journal:
-        add(journal, reading({}), *sale().lines("bob"))
-        journal.close(MON, closed(0, 0).record)
-        journal.commit()
-        assert sql(path, "PRAGMA user_version") == [(1,)]
-        journal.reopen(MON, 1)
-        journal.commit()
-        assert sql(path, "PRAGMA user_version") == [(2,)]
 
 
 def test_a_deal_is_found_on_an_open_day_and_on_a_closed_one(path):

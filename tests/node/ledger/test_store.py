@@ -15,10 +15,10 @@ from wattmesh_node.ledger.store import Entry, Ledger, LedgerReader
 from wattmesh_protocol.errors import InputError
 
 ROWS = [
-    (0, "", "opening", "", b"a"),
-    (10, str(TUE), "call", "pool/x", b"b"),
-    (20, str(MON), "reading", "", b"c"),
-    (30, str(TUE), "reading", "", b"d"),
+    (0, "", "opening", "", "a"),
+    (10, str(TUE), "call", "pool/x", "b"),
+    (20, str(MON), "reading", "", "c"),
+    (30, str(TUE), "reading", "", "d"),
 ]
 LAST = "entry 4 (reading 2017-04-04)"
 
@@ -33,7 +33,8 @@ def append(path, rows):
 def chained(rows):
     """The links as docs/ledger.md defines them."""
     link, entries = b"", []
-    for number, row in enumerate(rows, start=1):
+    for number, (*columns, record) in enumerate(rows, start=1):
+        row = (*columns, msgpack.packb(record))
         link = blake2b(link + msgpack.packb([number, *row]), digest_size=32).digest()
         entries.append((number, *row, link))
     return entries
@@ -60,8 +61,16 @@ def test_the_file_is_as_documented_however_it_was_committed(path, first):
     ((entries, link, signature),) = sql(path, "SELECT entries, link, signature FROM seal")
     assert (entries, link) == (4, chained(ROWS)[-1][-1])
     VerifyKey(keys_of("ann").signing_key).verify(b"wattmesh seal 1\n" + CHARTER.context + link, signature)
-    assert sql(path, "PRAGMA user_version") == [(1,)]
+    assert sql(path, "PRAGMA user_version") == [(2,)]
     assert check(path) == Entry(*chained(ROWS)[-1])
+
+
+def test_a_ledger_of_the_first_format_opens_and_gets_the_second_when_it_is_written_to(written):
+    sql(written, "PRAGMA user_version = 1")
+    append(written, [])
+    assert check(written).number == 4 and sql(written, "PRAGMA user_version") == [(1,)]
+    append(written, ROWS[1:2])
+    assert check(written).number == 5 and sql(written, "PRAGMA user_version") == [(2,)]
 
 
 def test_entries_are_picked_by_every_column_named_and_days_come_in_order(written):

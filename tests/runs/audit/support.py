@@ -8,7 +8,7 @@ from tests.node.ledger.support import CHARTER, MON, WH, Line, forecast, reading,
 from tests.support import keys_of
 from wattmesh._audit.run import audit
 from wattmesh_node.ledger.records import Charge, Gap, decode_record, read_opening
-from wattmesh_node.ledger.store import Ledger, LedgerReader, encode_record
+from wattmesh_node.ledger.store import Ledger, LedgerReader
 from wattmesh_protocol.signing import Signer
 
 LONG_AFTER = 2**32
@@ -88,5 +88,5 @@ def rewrite(folder, name, edit, key=None):
     with Ledger(path, Signer(charter, keys_of(key or name).signing_seed), durable=False) as ledger:
         for entry in entries:
             if (record := edit(entry, decode_record(entry))) is not None:
-                ledger.add(entry.gate, entry.day, entry.kind, entry.deal, encode_record(record))
+                ledger.add(entry.gate, entry.day, entry.kind, entry.deal, record)
         ledger.commit()

@@ -109,7 +109,7 @@ def test_a_node_reads_its_own_entries_before_the_checkpoint(tmp_path):
     with checkpoints.Checkpoints(run, ProcessGroup()) as held:
         ledger = held.open_ledger(run.assignment(run.nodes[0]))
         for day in "abab":
-            ledger.add(0, day, "kind", "", b"")
+            ledger.add(0, day, "kind", "", None)
             ledger.commit()
         assert [entry.number for entry in ledger.entries(day="a")] == [1, 3]
 
