@@ -1,6 +1,5 @@
 """msgpack in and out. Whatever bytes come in, the result is a typed object or a PeerError."""
 
-from functools import lru_cache
 from typing import TypeVar
 
 import msgspec
@@ -22,8 +21,6 @@ def encode_frame(message: Message) -> bytes:
     return _VERSION_BYTE + _encoder.encode(message)
 
 
-# The nodes of a simulation get a call or an outcome one after another, so the last one read is kept.
-@lru_cache(maxsize=1)
 def decode_frame(frame: bytes) -> Message:
     if len(frame) > MAX_FRAME_BYTES:
         raise PeerError(f"a frame of {len(frame)} bytes is over the limit of {MAX_FRAME_BYTES}")
@@ -38,7 +35,6 @@ def encode_deal_message(message: DealMessage) -> bytes:
     return _encoder.encode(message)
 
 
-@lru_cache(maxsize=1)
 def decode_deal_message(content: bytes) -> DealMessage:
     return decode(_deal_messages, content)
 

@@ -29,7 +29,7 @@ def digest(content: bytes) -> bytes:
     return hashed.digest()
 
 
-class WireStruct(Struct, frozen=True, array_like=True, forbid_unknown_fields=True, gc=False):
+class WireStruct(Struct, frozen=True, array_like=True, forbid_unknown_fields=True):
     """Travels as an array of exactly its fields."""
 
 

@@ -22,6 +22,7 @@ def signature_by(signing_seed: bytes, content: bytes) -> bytes:
     return SigningKey(signing_seed).sign(content).signature
 
 
+# A simulation's nodes check one call or outcome in turn. This saves an eighth of a signed day.
 @lru_cache(maxsize=1)
 def is_signed(key: bytes, content: bytes, signature: bytes) -> bool:
     try:

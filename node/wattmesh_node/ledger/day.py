@@ -34,7 +34,7 @@ from wattmesh_protocol.timetable import CLUSTERING, UNDO
 from wattmesh_protocol.units import Ints, bounded_wh
 
 
-class DealRecord(Struct, gc=False):
+class DealRecord(Struct):
     """The convener holds every offer and all trades. A member holds its own offer and its own fills."""
 
     call: SignedOrders

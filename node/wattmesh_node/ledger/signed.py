@@ -1,16 +1,14 @@
 """Signed messages, with their tables unpacked once for all who need them."""
 
-from functools import lru_cache
-
 from msgspec import Struct
 
 from wattmesh_orchestrator.deal.fills import fills_of
 from wattmesh_orchestrator.deal.rule import Rule
 from wattmesh_protocol.messages import Call, Offer, Outcome, Signed, digest
-from wattmesh_protocol.tables import CONVENER, FILL, TRADE, Columns, Fills, Notice, Orders, unpack
+from wattmesh_protocol.tables import CONVENER, FILL, TRADE, Fills, Notice, Orders, unpack
 
 
-class SignedOrders(Struct, gc=False):
+class SignedOrders(Struct):
     """A call or an offer, with its orders unpacked."""
 
     signed: Signed
@@ -25,18 +23,11 @@ class SignedOrders(Struct, gc=False):
 
     @classmethod
     def of(cls, signed: Signed, message: Call | Offer, rule: Rule) -> "SignedOrders":
-        if isinstance(message, Call):
-            return _call(signed, message, rule.call_columns)
-        return cls(signed, message, unpack(message.orders, rule.offer_columns))
+        columns = rule.call_columns if isinstance(message, Call) else rule.offer_columns
+        return cls(signed, message, unpack(message.orders, columns))
 
 
-@lru_cache(maxsize=1)
-def _call(signed: Signed, message: Call, columns: Columns) -> SignedOrders:
-    """The nodes of a simulation that hear one call share it."""
-    return SignedOrders(signed, message, unpack(message.orders, columns))
-
-
-class SignedOutcome(Struct, frozen=True, gc=False):
+class SignedOutcome(Struct, frozen=True):
     """An outcome, with its holder's own fills unpacked."""
 
     signed: Signed

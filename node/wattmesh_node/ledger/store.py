@@ -38,7 +38,7 @@ class LedgerError(FailureError):
     """The ledger is damaged or cannot be written. The node must stop."""
 
 
-class Entry(msgspec.Struct, frozen=True, gc=False):
+class Entry(msgspec.Struct, frozen=True):
     number: int
     gate: int
     """The step that its owner had reached."""

@@ -20,7 +20,7 @@ from wattmesh_protocol.units import MAX_PRICE, Ints
 _NO_BOOKINGS, _NO_FILLS, _NO_NOTICE = empty(BOOKING), empty(FILL), empty(Rule.notice_columns)
 
 
-class Position(Struct, gc=False, eq=False):
+class Position(Struct, eq=False):
     """A member's part in one deal: its orders, and once it knows them, their fills."""
 
     deal: DealId
