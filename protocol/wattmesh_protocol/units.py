@@ -1,6 +1,6 @@
 """Integer units: energy in Wh, prices in millionths of the currency per kWh, amounts as their product."""
 
-from decimal import ROUND_HALF_EVEN, Decimal
+from decimal import ROUND_HALF_EVEN, Context, Decimal
 from typing import TypeAlias
 
 import numpy as np
@@ -22,6 +22,11 @@ MAX_WH = 10**8
 MAX_STANDING_CHARGE = 10**6 * AMOUNT_SCALE
 
 _FEW = 200
+
+
+def parse_decimal(text: str) -> Decimal:
+    """A user's number, for a check of its range. Too large a one is infinite, and other text is NaN."""
+    return Context(Emax=99, traps=[]).create_decimal(text.strip().replace("_", ""))
 
 
 def scaled(value: Decimal, scale: int) -> int:

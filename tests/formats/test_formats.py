@@ -88,7 +88,7 @@ def test_a_doubtful_number_in_a_table_is_refused(write, cell, message):
 
 
 def test_a_stray_byte_in_a_name_is_refused(write):
-    with pytest.raises(InputError, match=r"line 3: member .* Save the file as UTF-8"):
+    with pytest.raises(InputError, match=r"line 2: member .* Save the file as UTF-8"):
         read_table(write("member,n\nJosé Müller,1\nZo".encode() + b"\xeb,2\n"), ("member",))
 
 

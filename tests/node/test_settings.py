@@ -2,8 +2,11 @@ import stat
 from datetime import date
 
 import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
 
 from tests.support import street_folder
+from wattmesh_formats.tables.text import decode
 from wattmesh_node.books.site_meter import SiteMeter
 from wattmesh_node.settings.community import load_community, node_folder
 from wattmesh_node.settings.node import load_nodes
@@ -42,11 +45,18 @@ def load_after(folder, file, old, new):
         (COMMUNITY, 'signing_key = "', 'signing_key = "x', "64 hexadecimal digits"),
         (NODE, "import = 0.30", 'import = "0,30"', 'tariff.import is "0,30". It must be a number'),
         (NODE, "import = 0.30", "import = nan", "tariff.import is NaN"),
+        (NODE, "import = 0.30", "import = 1e9999999999999999999999", "import is Infinity. It must lie from"),
+        (NODE, "import = 0.30", "import = " + "9" * 5000, "a number with thousands of digits"),
+        (NODE, "import = 0.30", "import = 0x" + "f" * 5000, "a number with thousands of digits"),
+        (NODE, "import = 0.30", "import = " + "[" * 5000 + "]" * 5000, "too deeply"),
+        (NODE, "import = 0.30", "a." * 40_000 + "b = 1", r"a key of more than 64 parts, in line \d+"),
+        (NODE, "[tariff]", "[" + '\'a\' . "\\"".' * 20_000 + "b]", "a key of more than 64 parts"),
         (NODE, "export = 0.08", "", "tariff.export is missing"),
         (NODE, "import = 0.30", 'import = { price = 1, bands = [{ from = "25:00" }] }', "Write a time"),
         (NODE, '"past"', '"prefect"', 'Did you mean "perfect"'),
         (NODE, 'name = "home-01"', 'name = "home-1"', "is not in community.toml"),
     ],
+    ids=lambda value: value[:30],
 )
 def test_a_bad_setting_is_named_with_its_file(folder, file, old, new, message):
     with pytest.raises(InputError, match=f"{file}.*{message}"):
@@ -107,6 +117,17 @@ def test_a_comment_in_a_code_page_and_a_pasted_space_do_no_harm(folder):
     text = path.read_text().replace("import = 0.30\n", "import\xa0=\xa00.25  # f\xfcr M\xfcller\n")
     path.write_bytes(text.encode("cp1252"))
     assert load_nodes(load_community(folder))[0].site.import_tariff.price == 250_000
-    path.write_bytes(text.replace("meter.csv", "z\xe4hler.csv").encode("cp1252"))
-    with pytest.raises(InputError, match="Save the file as UTF-8"):
-        load_nodes(load_community(folder))
+
+
+@given(st.text(st.characters(codec="utf-8", exclude_characters="\0\r\x1a\ufeff"), max_size=20))
+@example('name = "M\xfcller"')
+@example("p\xe4$$!")
+@example("# coding: cp1252 \xe9")
+def test_valid_utf8_is_never_taken_for_another_encoding(text):
+    assert decode("node.toml", text.encode()) == text
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8-sig", "utf-16", "utf-32"])
+def test_a_short_text_keeps_its_letters(encoding):
+    for text in ("Z\xe4hler", "M\xe5ler \xf8st", "\u20ac/MWh;d\xe9j\xe0"):
+        assert decode("m.csv", text.encode(encoding)) == text

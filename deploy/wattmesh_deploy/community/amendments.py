@@ -1,16 +1,14 @@
 """Turns `--set` into an amendment, which is checked as community.toml itself would be."""
 
-import tomllib
 from collections.abc import Iterator, Sequence
 from datetime import date, timedelta
-from decimal import Decimal
 from typing import Any, cast, get_args
 
 import msgspec
 
 from wattmesh_deploy.community.founder import earliest_change
 from wattmesh_node.settings.community import COMMUNITY_FILE, CommunitySettings, period_of, with_settings
-from wattmesh_node.settings.section import nearest
+from wattmesh_node.settings.section import nearest, parse_toml
 from wattmesh_protocol.charter import BUYER_MARKETS, FIXED_FIELDS, Amendment, Charter, Flag
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.messages import MAX_CLAIM_BYTES
@@ -64,8 +62,8 @@ def _setting(text: str) -> tuple[str, str]:
 
 def _is_toml(value: str) -> bool:
     try:
-        return len(tomllib.loads(f"value = {value}")) == 1
-    except (ValueError, RecursionError):
+        return len(parse_toml(f"value = {value}", "--set")) == 1
+    except InputError:
         return False
 
 
@@ -87,7 +85,7 @@ def _flags(charter: Charter, member: str | None, settings: dict[str, str]) -> tu
 def _read(community: CommunitySettings, wording: Sequence[str]) -> Charter:
     settings: dict[str, Any] = {}
     for key, _, value in (line.partition(" = ") for line in wording):
-        settings[key] = tomllib.loads(f"value = {value}", parse_float=Decimal)["value"]
+        settings[key] = parse_toml(f"value = {value}", "--set")["value"]
     try:
         return with_settings(community.folder, settings)
     except InputError as error:

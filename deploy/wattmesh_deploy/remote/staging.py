@@ -4,7 +4,6 @@ import json
 import os
 import re
 import shutil
-import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
@@ -17,6 +16,7 @@ from wattmesh_node.settings.community import COMMUNITY_FILE, DEFAULT_PORT, NODE_
 from wattmesh_node.settings.corrections import CORRECTIONS_FOLDER
 from wattmesh_node.settings.keys import KEY_FILE
 from wattmesh_node.settings.node import METER_FILE
+from wattmesh_node.settings.section import parse_toml
 from wattmesh_protocol.errors import InputError
 
 MEMBER_FOLDER = "nodes/member"
@@ -33,7 +33,7 @@ def stage(community: CommunitySettings, name: str, addresses: Mapping[str, str],
         shutil.copy(community.folder / CERTIFICATES_FILE, folder / "settings")
 
     text = read_text(home / NODE_FILE)
-    settings = tomllib.loads(text)
+    settings = parse_toml(text, home / NODE_FILE)
     meter = settings.get("meter", {}).get("file", METER_FILE)
     for file in {KEY_FILE, meter, *_files_named(settings)}:
         # A whole path is the host's own business.
@@ -91,7 +91,7 @@ def _with_addresses(community: CommunitySettings, addresses: Mapping[str, str]) 
     if len(entries) != len(community.addresses):
         raise InputError(f"{community.folder / COMMUNITY_FILE}: write each member as a [[members]] table.")
     for index, entry in enumerate(entries):
-        if (address := addresses.get(tomllib.loads(entry)["members"][0]["name"])) is not None:
+        if (address := addresses.get(parse_toml(entry, COMMUNITY_FILE)["members"][0]["name"])) is not None:
             line = f'address = "{address}"'
             entries[index], count = re.subn(r"""(?m)^\s*address\s*=\s*["'].*?["']""", line, entry, count=1)
             if address and not count:

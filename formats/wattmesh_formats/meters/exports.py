@@ -56,7 +56,7 @@ def _read(path: Path, content: bytes, zone: ZoneInfo | None, hints: Hints) -> Co
     if is_markup(content) and not is_markup_table(content):
         from wattmesh_formats.meters.green_button import read_green_button
 
-        channels = read_green_button(path, decode(path, content, legacy=True), zone or UTC)
+        channels = read_green_button(path, decode(path, content), zone or UTC)
         return _nonempty(path, "Green Button XML", channels, hints)
     largest, refusal = None, None
     sheets = read_sheets(path, content)

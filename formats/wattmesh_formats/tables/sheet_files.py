@@ -29,9 +29,9 @@ def read_sheets(path: Path, content: bytes) -> Iterator[Sheet]:
     elif is_markup_table(content):
         from wattmesh_formats.tables.markup import read_markup
 
-        yield from read_markup(path, decode(path, content, legacy=True))
+        yield from read_markup(path, decode(path, content))
     else:
-        yield _split(path, decode(path, content, legacy=True))
+        yield _split(path, decode(path, content))
 
 
 def is_markup(content: bytes) -> bool:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from decimal import Decimal, DecimalException
+from decimal import Decimal
 from difflib import get_close_matches
 from itertools import chain
 from operator import itemgetter
@@ -25,13 +25,15 @@ from wattmesh_formats.tables.sheet_files import no_collection, read_sheets
 from wattmesh_formats.tables.text import read_bytes
 from wattmesh_formats.tables.vocabulary import unit_of, words
 from wattmesh_protocol.errors import InputError
-from wattmesh_protocol.units import Floats, Ints, scaled
+from wattmesh_protocol.units import Floats, Ints, parse_decimal, scaled
 
 _LARGEST = 1e15
 _CELLS_AT_ONCE = 100_000
 _BARE = re.compile(r"(?:[-\d.\n]++|nan)*+", re.ASCII)
 # A member may be named #1.
 _COMMENT = re.compile(r"#(?!\d)")
+# A lost letter, a control code, or a letter in UTF-8 that was read as two.
+_GARBLED = re.compile("[\ufffd\x80-\x9f]|\xc3[\xa0-\xbf]")
 _SUM_ROW = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|totaal|totale|somme|suma):?", re.IGNORECASE)
 
 
@@ -66,10 +68,8 @@ class Table:
             named = column.rpartition("_")[2]
             if unit and unit != named and (unit != "%" or "w" in named or "price" in column):
                 raise self.error(cells.index(cell), column, "Write the number alone, in the column's unit.")
-            try:
-                distinct[cell] = scaled(Decimal(number) / (100 if unit == "%" else 1), scale)
-            except DecimalException:
-                distinct[cell] = highest + 1
+            value = parse_decimal(number) / (100 if unit == "%" else 1)
+            distinct[cell] = scaled(value, scale) if value.is_finite() else highest + 1
             if not lowest <= distinct[cell] <= highest:
                 bounds = f"{Decimal(lowest) / scale:f} to {Decimal(highest) / scale:f}"
                 raise self.error(cells.index(cell), column, f"It must lie from {bounds}.")
@@ -141,11 +141,11 @@ def read_table(
 
 
 def _legible(table: Table) -> Table:
-    """A byte that is no letter would change a member's name without a word."""
+    """A file that mixes encodings would change a member's name without a word."""
     for column, cells in table.columns.items():
-        if "\ufffd" in "".join(cells):
-            row = next(row for row, cell in enumerate(cells) if "\ufffd" in cell)
-            raise table.error(row, column, "It holds a byte that is no letter. Save the file as UTF-8.")
+        if _GARBLED.search(" ".join(cells)):
+            row = next(row for row, cell in enumerate(cells) if _GARBLED.search(cell))
+            raise table.error(row, column, "Its letters are garbled. Save the file as UTF-8.")
     return table
 
 

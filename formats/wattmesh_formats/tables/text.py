@@ -1,19 +1,14 @@
 """Turns a user's file into text, however it was saved."""
 
-import codecs
 from pathlib import Path
+
+import charset_normalizer
 
 from wattmesh_protocol.errors import InputError
 
 MAX_FILE_BYTES = 200 * 2**20
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
 
 
 def read_bytes(path: Path, limit_bytes: int = MAX_FILE_BYTES) -> bytes:
@@ -32,35 +27,16 @@ def read_bytes(path: Path, limit_bytes: int = MAX_FILE_BYTES) -> bytes:
     return content
 
 
-def read_text(path: Path, limit_bytes: int = MAX_FILE_BYTES, *, legacy: bool = False) -> str:
-    """With `legacy`, a file that is not Unicode is read as Windows-1252, which is safe for numbers alone."""
-    return decode(path, read_bytes(path, limit_bytes), legacy=legacy)
+def read_text(path: Path, limit_bytes: int = MAX_FILE_BYTES) -> str:
+    return decode(path, read_bytes(path, limit_bytes))
 
 
-def decode(path: Path, content: bytes, *, legacy: bool) -> str:
-    encoding = _encoding(content)
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError as error:
-        if not legacy:
-            line = content.count(b"\n", 0, error.start) + 1
-            raise InputError(f"{path}, line {line}: is not UTF-8 text. Save the file as UTF-8.") from None
-        text = content.decode(encoding, errors="replace")
-        # One stray byte does not make UTF-8 a code page. Most of those beyond ASCII must be stray.
-        beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
-        if encoding == "utf-8" and 2 * text.count("\ufffd") > beyond_ascii:
-            text = content.decode("cp1252", errors="replace")
+def decode(path: Path, content: bytes) -> str:
+    # Numbers and passwords are no prose, so no sample is scored as prose: the first encoding that fits wins.
+    matches = charset_normalizer.from_bytes(
+        content, steps=1, chunk_size=0, cp_isolation=_ENCODINGS, preemptive_behaviour=False
+    )
+    text = str(matches.best())
     if "\0" in text:
-        raise InputError(f"{path}: is not a text file. Save it as plain text, such as CSV.")
+        raise InputError(f"{path}: is not a text file. Save it as plain text in UTF-8, such as CSV.")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a").lstrip("\ufeff")
-
-
-def _encoding(content: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return encoding
-    # UTF-16 without a mark: every other byte of Latin text is zero.
-    for offset, encoding in enumerate(("utf-16-be", "utf-16-le")):
-        if len(content) >= 8 and content[offset:8:2] == bytes(4) and 0 not in content[1 - offset : 8 : 2]:
-            return encoding
-    return "utf-8"

@@ -70,7 +70,7 @@ def read_answer(source: object, content: bytes | str) -> WeatherSeries:
 def read_dated_weather(path: Path, zone: ZoneInfo) -> WeatherSeries:
     content = read_bytes(path)
     if content[:100].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").startswith(b"{"):
-        return read_answer(path, decode(path, content, legacy=True))
+        return read_answer(path, decode(path, content))
     try:
         with no_collection():
             return _from_table(read_layout(path), zone)

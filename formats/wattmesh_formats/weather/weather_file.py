@@ -64,7 +64,7 @@ def is_typical_year(path: Path) -> bool:
 def read_weather(path: Path) -> Weather:
     if find_spec("pvlib") is None:
         raise missing_extra(f"{path}: a weather file", "weather")
-    text = read_text(path, _MAX_BYTES, legacy=True).lstrip()
+    text = read_text(path, _MAX_BYTES).lstrip()
     try:
         with warnings.catch_warnings(action="ignore"):
             rows, place, offset_s, sun_s = _epw(text) if text.startswith("LOCATION") else _pvgis(text)

@@ -12,11 +12,13 @@ from typing import Any
 from wattmesh_formats.tables.text import read_text
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.messages import digest
-from wattmesh_protocol.units import MAX_PRICE, PRICE_SCALE, scaled
+from wattmesh_protocol.units import MAX_PRICE, PRICE_SCALE, parse_decimal, scaled
 
 FORMAT = 1
 _WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _MAX_BYTES = 16 * 2**20
+_QUOTED = r"""(?:"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?)"""
+_DEEP_KEY = re.compile(rf"(?:\.[ \t]*+(?:[\w-]++|{_QUOTED})[ \t]*+){{64}}")
 
 
 class Section:
@@ -32,10 +34,7 @@ class Section:
 
     @classmethod
     def read(cls, path: Path, known: Sequence[str], *, versioned: bool = True) -> "Section":
-        try:
-            values = _parse(path)
-        except (ValueError, RecursionError) as error:
-            raise InputError(f"{path}: is not valid TOML: {error}. Mend that line.") from None
+        values = parse_toml(read_text(path, _MAX_BYTES), path)
         if str(values.get("format", FORMAT)) != str(FORMAT):
             raise InputError(f"{path}: has format {values['format']}, not {FORMAT}. Upgrade wattmesh.")
         return cls(path, "", values, ("format", *known) if versioned else known)
@@ -167,16 +166,23 @@ class Section:
         return value
 
 
-def _parse(path: Path) -> dict[str, Any]:
-    """A comment may be in any code page, and a pasted line may hold spaces that do not break."""
-    text = read_text(path, _MAX_BYTES, legacy=True)
+def parse_toml(text: str, origin: object) -> dict[str, Any]:
+    # A line that was pasted from a web page may hold spaces that do not break.
+    text = re.sub(f"({_QUOTED})|\N{NO-BREAK SPACE}", lambda found: found[1] or " ", text)
+    # tomllib's time and memory grow with the square of a key's parts.
+    if key := _DEEP_KEY.search(text):
+        line = text.count("\n", 0, key.start()) + 1
+        raise InputError(f"{origin}: has a key of more than 64 parts, in line {line}. Mend that line.")
     try:
-        values = tomllib.loads(text, parse_float=Decimal)
-    except tomllib.TOMLDecodeError:
-        values = tomllib.loads(text.replace("\N{NO-BREAK SPACE}", " "), parse_float=Decimal)
-    if not repr(values).isascii():
-        # A name or a path must not rest on a guess, so this refuses all but Unicode.
-        read_text(path, _MAX_BYTES)
+        values = tomllib.loads(text, parse_float=parse_decimal)
+        # What Python refuses to print could not be named in a later message.
+        repr(values)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{origin}: is not valid TOML: {error}. Mend that line.") from None
+    except RecursionError:
+        raise InputError(f"{origin}: nests its lists or tables too deeply. Remove those brackets.") from None
+    except ValueError:
+        raise InputError(f"{origin}: has a number with thousands of digits. Mend that number.") from None
     return values
 
 
