@@ -26,6 +26,7 @@ from wattmesh_node.node import Node
 from wattmesh_node.runtime.atomic_files import write_atomically
 from wattmesh_node.runtime.clock import Clock, ReplayClock
 from wattmesh_node.runtime.logs import LOG_FILE, Log, ThrottledLog, open_log
+from wattmesh_node.runtime.private_files import make_private
 from wattmesh_node.runtime.progress import Progress
 from wattmesh_node.runtime.tasks import Work, first_to_end, together
 from wattmesh_node.runtime.version import running_version
@@ -72,6 +73,7 @@ class Daemon:
         if self.live_clock:
             trading_time = self.live_clock.now if self.live_clock.live.opening else None
         running_version()  # Before an upgrade can change the files.
+        make_private(self.folder.resolve())
         with ExitStack() as stack:
             try:
                 where = self.folder / LOG_FILE, settings.name, settings.log_level
@@ -113,7 +115,7 @@ class Daemon:
         settings, gateway = assignment.settings, None
         stack.callback((self.folder / PID_FILE).unlink, missing_ok=True)
         with suppress(FailureError, InputError):  # On a full disk the ledger has the last word.
-            write_atomically(self.folder / PID_FILE, f"{os.getpid()}\n".encode())
+            write_atomically(self.folder / PID_FILE, f"{os.getpid()}\n".encode(), durable=False)
         clock: Clock = ReplayClock()
         if self.live_clock:
             clock, throttled = self.live_clock, ThrottledLog(log, time.time, about="source")

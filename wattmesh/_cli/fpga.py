@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option, Typer
 
 from wattmesh._cli.options import Json
-from wattmesh_protocol.errors import FailureError, InputError, users_file
+from wattmesh_protocol.errors import FailureError, InputError
 
 if TYPE_CHECKING:
     from wattmesh_node.settings.board import BoardSettings
@@ -65,10 +65,11 @@ def bundle(folder: Annotated[Path, Argument(metavar="DIR", help="A new folder fo
     """Write the Verilog, Vivado script, agent, keys and unit file for one board."""
     from wattmesh_deploy.community.folders import check_unused
     from wattmesh_fpga.bundle import NODE_KEY_FILE, NODE_SETTINGS, write_bundle
+    from wattmesh_node.runtime.atomic_files import atomic_folder
 
     check_unused(folder)
-    with users_file(folder, "written"):
-        write_bundle(folder)
+    with atomic_folder(folder) as draft:
+        write_bundle(draft)
     print(f"Wrote {folder}. {folder / 'README.md'} tells how to build the bitstream and start the agent.")
     print("The Vivado script and the bitstream are untried on hardware.")
     print(f"Copy {folder / 'node' / NODE_KEY_FILE} to the member's folder, and put this in its node.toml:\n")

@@ -11,7 +11,6 @@ from typer import Argument, Option
 
 from wattmesh._cli.hints import EachMeter, HintFlag, MembersTable, members_of, with_hint_flags
 from wattmesh._cli.options import Json, parse_zone
-from wattmesh_protocol.errors import users_file
 
 if TYPE_CHECKING:
     from wattmesh_formats.meters.members import Member
@@ -37,7 +36,8 @@ def meter(
     """Show how a meter file is understood."""
     from wattmesh_deploy.community.hints import hints_by_file
     from wattmesh_formats.meters.members import understand_members
-    from wattmesh_formats.meters.meter_file import understand_meter
+    from wattmesh_formats.meters.meter_file import meter_text, understand_meter
+    from wattmesh_node.runtime.atomic_files import write_atomically
 
     hints, table = hints_by_file([file], hint_flags, each_meter=each_meter), members_of(members, each_meter)
     zone = parse_zone("--timezone", timezone) if timezone is not None else None
@@ -45,7 +45,7 @@ def meter(
     if not each_meter:
         understood = understand_meter(file, zone, hints[file])
         if out:
-            _write(out, understood.readings, clock)
+            write_atomically(out, meter_text(understood.readings, clock).encode(), new=True)
         print(json.dumps(_figures(understood)) if as_json else "\n".join(_lines(understood, clock)))
         return
     notes: list[str] = []
@@ -59,20 +59,17 @@ def meter(
         print(*_member_lines(found, clock), *(f"Note: {note}" for note in notes), sep="\n")
 
 
-def _write(out: Path, readings: "Readings", zone: ZoneInfo) -> None:
-    from wattmesh_formats.meters.meter_file import meter_text
-
-    with users_file(out, "made", "Name a new file."), out.open("x", encoding="utf-8") as new:
-        new.write(meter_text(readings, zone))
-
-
 def _write_each(folder: Path, members: dict[str, "Member"], zone: ZoneInfo) -> None:
+    from wattmesh_deploy.community.folders import check_unused
+    from wattmesh_formats.meters.meter_file import meter_text
+    from wattmesh_node.runtime.atomic_files import atomic_folder
     from wattmesh_node.settings.community import node_folder
 
-    with users_file(folder, "made", "Name a new folder."):
-        folder.mkdir(parents=True)
-    for name, member in members.items():
-        _write(folder / f"{node_folder(folder, name).name}.csv", member.readings, zone)
+    check_unused(folder)
+    with atomic_folder(folder) as draft:
+        for name, member in members.items():
+            file = draft / f"{node_folder(folder, name).name}.csv"
+            file.write_text(meter_text(member.readings, zone), "utf-8")
 
 
 def _lines(understood: "Meter", zone: ZoneInfo) -> Iterator[str]:

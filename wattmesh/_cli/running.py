@@ -33,6 +33,7 @@ def demo(
     from wattmesh_deploy.community.folders import check_unused
     from wattmesh_deploy.community.founding import found
     from wattmesh_deploy.community.runs import open_run
+    from wattmesh_node.runtime.atomic_files import atomic_folder
     from wattmesh_node.settings.community import load_community
     from wattmesh_node.settings.node import load_nodes
 
@@ -45,9 +46,10 @@ def demo(
         found(Path(scratch), street_meters(), DEMO_TERMS)
         community = load_community(Path(scratch))
         run = open_run(out, community.charter, load_nodes(community), WEEK)
-        shutil.copytree(scratch, out / "community")
-    (out / "meters").mkdir()
-    unpack_street(out / "meters")
+        with atomic_folder(out / "community") as draft:
+            shutil.copytree(scratch, draft, dirs_exist_ok=True)
+    with atomic_folder(out / "meters") as draft:
+        unpack_street(draft)
     _emulate(run, processes=None, hint="")
     finish(out, conditions=CONDITIONS)
 

@@ -1,7 +1,6 @@
 """`compare` and `keys`."""
 
 import json
-import os
 import sys
 from collections.abc import Iterable
 from pathlib import Path
@@ -11,7 +10,6 @@ from typer import Option
 
 from wattmesh._cli import options
 from wattmesh._cli.options import CommunityFolder, Days, Json, Month, RunFolder, Start
-from wattmesh_protocol.errors import InputError
 
 if TYPE_CHECKING:
     from wattmesh._results.sharing.comparison import RuleResult
@@ -74,6 +72,7 @@ def keys(
     month: Month = None,
 ) -> None:
     """Write each slot's trades as sharing keys, for a network operator."""
+    from contextlib import ExitStack
     from shutil import copyfileobj
     from tempfile import TemporaryFile
 
@@ -82,14 +81,11 @@ def keys(
     from wattmesh._cli.sharing_text import print_keys
     from wattmesh._results.sharing.run_keys import KEYS_HEADER, UNMATCHED_HEADER, KeyWriter
     from wattmesh_deploy.processes.forks import cores
-    from wattmesh_node.runtime.atomic_files import atomic_file
+    from wattmesh_node.runtime.atomic_files import atomic_file, check_free
 
     within, beside = options.parse_month(month) if month else None, out.parent / f"{out.stem}-unmatched.csv"
-    if taken := next(filter(os.path.lexists, (out, beside)), None):
-        raise InputError(f"{taken}: is already there, and nothing is overwritten. Name a new file.")
-    if not os.path.lexists(out.parent):
-        raise InputError(f"{out}: has no folder to go into. Make it first, or name another place.")
-    with atomic_file(out) as file, TemporaryFile(dir=out.parent) as unmatched:
+    check_free(beside)
+    with ExitStack() as undo, atomic_file(out, new=True) as file, TemporaryFile(dir=out.parent) as unmatched:
         file.write(KEYS_HEADER)
         writer = KeyWriter(file, unmatched)
         with progress_in_shares("Auditing") as show:
@@ -99,10 +95,12 @@ def keys(
             print("No keys were written.")
             sys.exit(1)
         if writer.unmatched_wh:
-            with atomic_file(beside) as listed:
+            with atomic_file(beside, new=True) as listed:
                 listed.write(UNMATCHED_HEADER)
                 unmatched.seek(0)
                 copyfileobj(unmatched, listed)
+            # Without the keys, the list would only be in the way of the next try.
+            undo.push(lambda failure, *_: beside.unlink() if failure else None)
     print_keys(writer, out, beside)
     print_verdict(verdict)
 
@@ -121,10 +119,9 @@ def _print_json(results: "dict[str, RuleResult]") -> None:
 
 def _write_files(results: "dict[str, RuleResult]", title: str, currency: str) -> None:
     from wattmesh._results.sharing.files import BILLS_FILE, CHART_FILE, bills_text, chart
-    from wattmesh_deploy.community.folders import make_folder
-    from wattmesh_node.runtime.atomic_files import write_atomically
+    from wattmesh_node.runtime.atomic_files import atomic_folder
 
-    make_folder(out := options.new_folder("compare"))
-    write_atomically(out / BILLS_FILE, bills_text(results))
-    write_atomically(out / CHART_FILE, chart(results, title, currency))
+    with atomic_folder(out := options.new_folder("compare")) as draft:
+        (draft / BILLS_FILE).write_bytes(bills_text(results))
+        (draft / CHART_FILE).write_bytes(chart(results, title, currency))
     print(f"\nWrote {out / BILLS_FILE}. Open {out / CHART_FILE} for the charts.")

@@ -33,7 +33,8 @@ def study(
     from wattmesh._cli.display import progress_in_shares
     from wattmesh._studies.charts import draw
     from wattmesh._studies.study import Chart, Figure, StudyOptions
-    from wattmesh_deploy.community.folders import check_unused, make_folder
+    from wattmesh_deploy.community.folders import check_unused
+    from wattmesh_node.runtime.atomic_files import atomic_folder
 
     module = import_module(f"wattmesh._studies.{parse_choice('The study', name, _STUDIES)}")
     if wind and name != "cooperative":
@@ -47,8 +48,8 @@ def study(
         print(json.dumps({"figures": list(map(asdict, figures)), "assumptions": result.assumptions}))
     else:
         _print_study(result, figures)
-    make_folder(out)
-    drawn = [draw(chart, out).name for chart in result.findings if isinstance(chart, Chart)]
+    with atomic_folder(out) as draft:
+        drawn = [draw(chart, draft).name for chart in result.findings if isinstance(chart, Chart)]
     print(f"Drew {', '.join(drawn)} in {out}.", file=sys.stderr if as_json else sys.stdout)
 
 

@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo
 
 from wattmesh_deploy.community.templates import Terms
 from wattmesh_formats.meters.meter_file import read_meter
+from wattmesh_node.runtime.atomic_files import writing
 from wattmesh_orchestrator.accounts.readings import Readings
 from wattmesh_protocol.charter import MARKETS
 from wattmesh_protocol.slots import Period
@@ -34,7 +35,7 @@ def unpack_street(folder: Path) -> list[Path]:
 
 
 def street_meters() -> dict[str, Readings]:
-    with TemporaryDirectory() as scratch:
+    with TemporaryDirectory() as scratch, writing(Path(scratch)):
         return {
             path.stem: read_meter(path, ZoneInfo(TERMS.timezone)) for path in unpack_street(Path(scratch))
         }

@@ -13,7 +13,7 @@ from wattmesh._results.report.curves import Curves
 from wattmesh._results.report.page import page
 from wattmesh._results.totals import Totals
 from wattmesh_node.ledger.store import LEDGER_FILE
-from wattmesh_node.runtime.atomic_files import atomic_file, write_atomically
+from wattmesh_node.runtime.atomic_files import atomic_file
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import Period
 
@@ -54,11 +54,12 @@ def write_results(
         atomic_file(folder / FLOWS_FILE) as flows,
         atomic_file(folder / BILLS_FILE) as bills,
         atomic_file(folder / NET_POWER_FILE) as power,
+        atomic_file(folder / REPORT_FILE) as report,
     ):
         flows.write(FLOWS_HEADER)
         verdict = audit(folder, on_day, processes, on_progress, within)
         totals.marked = verdict.marked
         bills.write(bills_text(totals))
         power.write(verdict_bytes(verdict.passed))
-    write_atomically(folder / REPORT_FILE, page(verdict, totals, curves, conditions).encode())
+        report.write(page(verdict, totals, curves, conditions).encode())
     return Results(verdict, totals)

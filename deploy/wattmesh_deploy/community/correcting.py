@@ -14,12 +14,13 @@ from wattmesh_formats.tables.hints import Hints
 from wattmesh_node.ledger.records import READING, Profile, accepting, decode_record
 from wattmesh_node.ledger.store import LEDGER_FILE, LedgerReader
 from wattmesh_node.live.clock import LiveClock
+from wattmesh_node.runtime.atomic_files import sync, writing
 from wattmesh_node.settings.community import CommunitySettings, period_of
 from wattmesh_node.settings.corrections import CORRECTIONS_FOLDER, FORMAT, Correction, Corrections
 from wattmesh_node.settings.node import name_in
 from wattmesh_node.settings.section import nearest
 from wattmesh_orchestrator.accounts.readings import Readings
-from wattmesh_protocol.errors import InputError, users_file
+from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import FIRST_DATE, LAST_DATE
 from wattmesh_protocol.units import kwh_text
 
@@ -73,14 +74,15 @@ def correct(folder: Path, file: Path, hints: Hints, known: date | None, on_notes
 
 
 def _store(member_folder: Path, correction: Correction) -> None:
-    folder = member_folder / CORRECTIONS_FOLDER
-    with users_file(folder, "made", "Run this as the user who runs the node."):
-        folder.mkdir(exist_ok=True)
-    Corrections(folder).add(correction)
-    if os.geteuid() == 0:  # The daemon may have a user of its own, who must be able to read it.
-        owner = member_folder.stat()
-        for path in (folder, *folder.iterdir()):
-            os.chown(path, owner.st_uid, owner.st_gid, follow_symlinks=False)
+    corrections = Corrections(folder := member_folder / CORRECTIONS_FOLDER)
+    corrections.since(date.min)  # Refuses what the node could not read.
+    with writing(folder):
+        folder.mkdir(mode=0o700, exist_ok=True)
+        if os.geteuid() == 0:  # The daemon may have a user of its own, who must be able to read it.
+            owner = member_folder.stat()
+            os.chown(folder, owner.st_uid, owner.st_gid, follow_symlinks=False)
+        sync(member_folder)
+    corrections.add(correction)
 
 
 def _as_metered(community: CommunitySettings, folder: Path, better: Readings) -> list[str]:

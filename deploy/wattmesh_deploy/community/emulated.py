@@ -5,7 +5,7 @@ from pathlib import Path
 
 import msgspec
 
-from wattmesh_node.settings.keys import write_private
+from wattmesh_node.runtime.atomic_files import write_atomically
 from wattmesh_protocol.errors import InputError, users_file
 
 STATUS_FILE = "status.key"
@@ -20,9 +20,7 @@ class Contact(msgspec.Struct, frozen=True):
 
 
 def write_contact(member_folder: Path, contact: Contact) -> None:
-    with users_file(path := member_folder / STATUS_FILE, "written"):
-        path.unlink(missing_ok=True)
-        write_private(path, msgspec.json.encode(contact).decode())
+    write_atomically(member_folder / STATUS_FILE, msgspec.json.encode(contact), durable=False)
 
 
 def remove_contact(member_folder: Path) -> None:
@@ -36,8 +34,7 @@ def read_contacts(folder: Path) -> list[Contact]:
     for path in (folder / STATUS_FILE, *folder.glob(f"nodes/*/{STATUS_FILE}")):
         with users_file(path, "read"), suppress(FileNotFoundError, NotADirectoryError):
             try:
-                # It is empty for a moment, as it is made.
-                contacts += [msgspec.json.decode(text, type=Contact)] if (text := path.read_bytes()) else []
+                contacts.append(msgspec.json.decode(path.read_bytes(), type=Contact))
             except ValueError as error:
                 raise InputError(f"{path}: is damaged ({error}). Resume the run.") from None
     return contacts

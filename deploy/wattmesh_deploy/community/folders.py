@@ -3,16 +3,14 @@
 import os
 from pathlib import Path
 
+from wattmesh_node.runtime.atomic_files import DRAFT_PREFIX
 from wattmesh_protocol.errors import InputError, users_file
 
 
 def check_unused(folder: Path, mend: str = "Name a new folder, or remove this one.") -> None:
     with users_file(folder, "read"):
-        used = os.path.lexists(folder) and (not folder.is_dir() or any(folder.iterdir()))
+        used = os.path.lexists(folder) and not (
+            folder.is_dir() and all(path.name.startswith(DRAFT_PREFIX) for path in folder.iterdir())
+        )
     if used:
         raise InputError(f"{folder}: is already in use, and nothing is overwritten. {mend}")
-
-
-def make_folder(folder: Path) -> None:
-    with users_file(folder, "made"):
-        folder.mkdir(parents=True, exist_ok=True)

@@ -2,7 +2,6 @@
 
 import random
 import secrets
-import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
@@ -11,19 +10,20 @@ from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from wattmesh_deploy.community.buyer import demand_for
-from wattmesh_deploy.community.folders import check_unused, make_folder
+from wattmesh_deploy.community.folders import check_unused
 from wattmesh_deploy.community.meters import Stay, common_days
 from wattmesh_deploy.community.templates import PRICE_FILE, NewMember, Terms, community_text, node_text
 from wattmesh_formats.meters.meter_file import meter_text
 from wattmesh_formats.tables.text import read_text
+from wattmesh_node.runtime.atomic_files import atomic_folder
 from wattmesh_node.settings.community import COMMUNITY_FILE, MAX_MEMBERS, NODE_FILE, node_folder
 from wattmesh_node.settings.household import read_household
-from wattmesh_node.settings.keys import FOUNDING_KEY_FILE, KEY_FILE, OPERATOR_KEY_FILE, Keys, write_keys
+from wattmesh_node.settings.keys import FOUNDING_KEY_FILE, KEY_FILE, OPERATOR_KEY_FILE, Keys, key_file_content
 from wattmesh_node.settings.node import METER_FILE
 from wattmesh_node.settings.section import Section
 from wattmesh_orchestrator.accounts.readings import Readings
 from wattmesh_protocol.charter import BUYER_MARKETS
-from wattmesh_protocol.errors import InputError, users_file
+from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.messages import MAX_NAME_LENGTH
 from wattmesh_protocol.slots import Period, midnight
 
@@ -63,16 +63,8 @@ def found(
         raise InputError(
             f"{len(founded.members)} ports from {terms.port} run past {_LAST_PORT}. Lower --port."
         )
-    existed = folder.exists()
-    make_folder(folder)
-    try:
-        with users_file(folder, "written"):
-            _write(folder, founded, meters, terms)
-    except BaseException:
-        shutil.rmtree(folder / "nodes" if existed else folder, ignore_errors=True)
-        for name in (COMMUNITY_FILE, PRICE_FILE, FOUNDING_KEY_FILE, OPERATOR_KEY_FILE):
-            (folder / name).unlink(missing_ok=True)
-        raise
+    with atomic_folder(folder) as draft:
+        _write(draft, founded, meters, terms)
     return founded
 
 
@@ -122,7 +114,7 @@ def _write(folder: Path, founded: Founded, meters: dict[str, Readings], terms: T
     for founder in founded.members:
         home = node_folder(folder, founder.name)
         home.mkdir(parents=True)
-        write_keys(home / KEY_FILE, founder.keys)
+        (home / KEY_FILE).write_bytes(key_file_content(founder.keys))
         meter = METER_FILE
         if founder.resampled_from:
             meter = f"../{node_folder(folder, founder.resampled_from).name}/{METER_FILE}"
@@ -132,8 +124,8 @@ def _write(folder: Path, founded: Founded, meters: dict[str, Readings], terms: T
     if terms.prices:
         (folder / PRICE_FILE).write_text(terms.prices, "utf-8")
     keys = Keys.generate(), Keys.generate()
-    write_keys(folder / FOUNDING_KEY_FILE, keys[0], "invite and revoke members. No daemon needs it")
-    write_keys(folder / OPERATOR_KEY_FILE, keys[1], "see every member's status and balance")
+    (folder / FOUNDING_KEY_FILE).write_bytes(key_file_content(keys[0], "change the community"))
+    (folder / OPERATOR_KEY_FILE).write_bytes(key_file_content(keys[1], "see all statuses and balances"))
     text = community_text(
         secrets.token_hex(16), terms, founded.slot_minutes, founded.period, founded.members, *keys
     )

@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 
 import msgspec
 
-from wattmesh_deploy.community.folders import check_unused, make_folder
+from wattmesh_deploy.community.folders import check_unused
 from wattmesh_deploy.community.founder import founding_keys, submit
 from wattmesh_deploy.community.meters import OnNotes, read_files
 from wattmesh_deploy.community.templates import NewMember, Terms, node_text
@@ -14,6 +14,7 @@ from wattmesh_formats.meters.meter_file import meter_text
 from wattmesh_formats.tables.hints import NO_HINTS, UnsettledError
 from wattmesh_formats.tables.text import read_text
 from wattmesh_node.net.ports import every_interface, listen
+from wattmesh_node.runtime.atomic_files import atomic_folder, write_atomically
 from wattmesh_node.settings.certificates import certificates_in, certificates_text, write_certificates
 from wattmesh_node.settings.community import (
     COMMUNITY_FILE,
@@ -23,12 +24,12 @@ from wattmesh_node.settings.community import (
     name_fault,
     node_folder,
 )
-from wattmesh_node.settings.keys import KEY_FILE, Keys, write_keys, write_private
+from wattmesh_node.settings.keys import KEY_FILE, Keys, key_file_content, keys_in
 from wattmesh_node.settings.node import METER_FILE
 from wattmesh_node.settings.section import FORMAT, Section, nearest
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.directory import Admission, Directory, Invitation, Revocation, claim_in
-from wattmesh_protocol.errors import InputError, PeerError, users_file
+from wattmesh_protocol.errors import InputError, PeerError
 from wattmesh_protocol.messages import Certificate
 
 
@@ -48,8 +49,7 @@ def invite(community: CommunitySettings, invitation: Invitation, out: Path) -> N
         + certificates_text([directory.certify(claim, founding.signing_seed)], "invitation")
         + certificates_text(directory.certificates)
     )
-    with users_file(out, "written", "Name a new file."):
-        write_private(out, text)
+    write_atomically(out, text.encode(), new=True)
 
 
 def join(
@@ -72,11 +72,11 @@ def join(
     history = _history(meter, charter, on_notes) if meter else "timestamp,load_kwh,generation_kwh\n"
     if not (home / KEY_FILE).exists():
         check_unused(folder)
-        make_folder(home)
-        (folder / COMMUNITY_FILE).write_bytes(bytes.fromhex(file.text("community")))
-        write_keys(home / KEY_FILE, Keys.generate())
-    stored = Section.read(home / KEY_FILE, ("signing_seed", "link_secret"))
-    keys, directory = Keys(stored.key("signing_seed"), stored.key("link_secret")), community.directory()
+        with atomic_folder(folder) as draft:
+            (draft / COMMUNITY_FILE).write_bytes(bytes.fromhex(file.text("community")))
+            node_folder(draft, invited.name).mkdir(parents=True)
+            (node_folder(draft, invited.name) / KEY_FILE).write_bytes(key_file_content(Keys.generate()))
+    keys, directory = keys_in(home / KEY_FILE), community.directory()
     admission = directory.certify(
         Admission(signed, keys.signing_key, keys.link_key, address), file.key("ticket")
     )
@@ -99,8 +99,8 @@ def join(
     if not (home / NODE_FILE).exists():
         terms = Terms(charter.timezone, *prices, charter.currency, charter.markets)
         text = node_text(NewMember(invited.name, keys, invited.producer), METER_FILE, terms)
-        (home / NODE_FILE).write_text(f'listen = "{_listening_for(address)}"\n{text}', "utf-8")
-        (home / METER_FILE).write_text(history, "utf-8")
+        write_atomically(home / METER_FILE, history.encode())
+        write_atomically(home / NODE_FILE, f'listen = "{_listening_for(address)}"\n{text}'.encode())
     return home
 
 
@@ -135,12 +135,12 @@ def revoke(community: CommunitySettings, revocation: Revocation) -> list[str]:
     ):
         raise InputError(f"{member.name} leaves on {member.leaves}, which cannot be put off. Invite it anew.")
     certificate = directory.certify(revocation, founding.signing_seed)
-    answers = submit(founding.link_secret, community, directory, [certificate], None, one_will_do=False)
-    told = [name for name, answer in answers.items() if not answer.refusal]
-    if revocation.name in directory.roster:
+    if member:
         directory.add(certificate)
         write_certificates(community.folder, directory.certificates)
-    elif not told:
+    answers = submit(founding.link_secret, community, directory, [certificate], None, one_will_do=False)
+    told = [name for name, answer in answers.items() if not answer.refusal]
+    if not (member or told):
         hint = nearest(revocation.name, directory.roster)
         raise InputError(f'No member that answered knows "{revocation.name}". {hint}')
     return sorted(told)
@@ -149,7 +149,7 @@ def revoke(community: CommunitySettings, revocation: Revocation) -> list[str]:
 def _unpack(file: Section) -> tuple[CommunitySettings, Certificate, Invitation]:
     try:
         with TemporaryDirectory() as scratch:
-            Path(scratch, COMMUNITY_FILE).write_bytes(bytes.fromhex(file.text("community")))
+            write_atomically(Path(scratch, COMMUNITY_FILE), bytes.fromhex(file.text("community")))
             write_certificates(Path(scratch), certificates_in(file))
             community = load_community(Path(scratch))
         (signed,) = certificates_in(file, "invitation")

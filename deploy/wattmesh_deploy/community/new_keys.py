@@ -7,8 +7,9 @@ from itertools import count
 from pathlib import Path
 
 from wattmesh_deploy.community.founder import Founder, earliest_change, own_community
+from wattmesh_node.runtime.atomic_files import write_atomically
 from wattmesh_node.settings.community import NODE_FILE
-from wattmesh_node.settings.keys import FOUNDING_KEY_FILE, KEY_FILE, Keys, write_keys
+from wattmesh_node.settings.keys import FOUNDING_KEY_FILE, KEY_FILE, Keys, key_file_content
 from wattmesh_node.settings.node import name_in
 from wattmesh_node.settings.section import nearest
 from wattmesh_protocol.directory import Handover, NewKeys
@@ -45,8 +46,7 @@ def replace_keys(founder: Founder, name: str, public: str | None) -> str:
 def hand_over(founder: Founder, out: Path | None) -> str:
     keys, grants = replace(founder.keys, signing_seed=secrets.token_bytes(32)), "change the community"
     if out:
-        with users_file(out, "written", "Name a new file."):
-            write_keys(out, keys, grants)
+        write_atomically(out, key_file_content(keys, grants), new=True)
     else:
         _write_over(out := founder.community.folder / FOUNDING_KEY_FILE, keys, grants)
     directory = founder.community.directory()
@@ -58,4 +58,4 @@ def _write_over(path: Path, keys: Keys, *grants: str) -> None:
     with users_file(path, "written", "Run this as a user who may."):
         if path.exists():
             path.rename(next(old for n in count(1) if not (old := path.with_suffix(f".old{n}")).exists()))
-        write_keys(path, keys, *grants)
+        write_atomically(path, key_file_content(keys, *grants))

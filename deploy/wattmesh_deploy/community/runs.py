@@ -1,6 +1,7 @@
 """What a run trades, and the folder that it writes to."""
 
 import secrets
+import stat
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -10,12 +11,14 @@ from pathlib import Path
 
 import msgspec
 
-from wattmesh_deploy.community.folders import check_unused, make_folder
+from wattmesh_deploy.community.folders import check_unused
 from wattmesh_formats.tables.text import read_bytes
 from wattmesh_node.books.site_meter import SiteMeter
 from wattmesh_node.ledger.records import read_opening
 from wattmesh_node.ledger.roster_file import keep_beside
 from wattmesh_node.ledger.store import LEDGER_FILE, LedgerError, LedgerReader
+from wattmesh_node.runtime.atomic_files import write_atomically
+from wattmesh_node.runtime.private_files import make_folder, make_private
 from wattmesh_node.settings.assignment import Assignment
 from wattmesh_node.settings.community import node_folder
 from wattmesh_node.settings.node import NodeSettings
@@ -26,7 +29,7 @@ from wattmesh_orchestrator.accounts.weather import WeatherSeries
 from wattmesh_orchestrator.deal.neighbours import Neighbourhood
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.directory import Claim, Revocation
-from wattmesh_protocol.errors import InputError, users_file
+from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.messages import Certificate
 from wattmesh_protocol.slots import LAST_DATE, Period
 
@@ -125,6 +128,7 @@ def open_run(
         manifest = _earlier(folder, manifest)
     else:
         _claim(folder, manifest)
+    _make_private(folder)
     edited = tuple(name for name, now in settings.items() if manifest.settings.get(name, now) != now)
     run = Run(folder, msgspec.structs.replace(charter, run=manifest.id), period, nodes, edited=edited)
     for node in nodes:
@@ -158,8 +162,16 @@ def _claim(folder: Path, manifest: _Manifest) -> None:
     check_unused(folder)
     make_folder(folder)
     # Of two runs that find the folder empty, only one can make this file.
-    with users_file(folder, "written"), (folder / RUN_FILE).open("xb") as file:
-        file.write(msgspec.json.format(msgspec.json.encode(manifest)) + b"\n")
+    write_atomically(folder / RUN_FILE, msgspec.json.format(msgspec.json.encode(manifest)) + b"\n", new=True)
+
+
+def _make_private(folder: Path) -> None:
+    """The folder that the user works in, or one that all share as they do /tmp, is not the run's alone."""
+    is_shared = False
+    with suppress(OSError):
+        is_shared = bool(folder.stat().st_mode & stat.S_ISVTX) or folder.samefile(".")
+    for path in [folder / "nodes", folder / RUN_FILE] if is_shared else [folder.resolve()]:
+        make_private(path)
 
 
 def _earlier(folder: Path, asked: _Manifest) -> _Manifest:

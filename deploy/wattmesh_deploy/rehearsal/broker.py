@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from wattmesh_node.runtime.atomic_files import write_atomically
 from wattmesh_protocol.errors import FailureError, InputError
 
 _START_S = 20
@@ -40,7 +41,8 @@ def running_broker(folder: Path) -> Iterator[int]:
         port = free.getsockname()[1]
     settings, log = folder / "mosquitto.conf", folder / "mosquitto.log"
     # Started by root, it would change to a user that may not exist.
-    settings.write_text(_SETTINGS.format(port=port) + "user root\n" * (os.geteuid() == 0))
+    write_atomically(settings, (_SETTINGS.format(port=port) + "user root\n" * (os.geteuid() == 0)).encode())
+    write_atomically(log, b"")
     command = ["/bin/sh", "-c", _UNTIL_STDIN_CLOSES, "sh", find_mosquitto(), "-c", str(settings)]
     with (
         log.open("w") as lines,

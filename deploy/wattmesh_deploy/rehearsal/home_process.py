@@ -107,6 +107,7 @@ def main() -> None:
     setup = msgspec.json.decode(line, type=Setup)
     device = _Device(setup)
     print("ready", flush=True)
+    Path(setup.record_file).touch(0o600)
     with Path(setup.record_file).open("w") as record:
         device.run(record)
 

@@ -6,9 +6,10 @@ import shutil
 from importlib.resources import files
 from pathlib import Path
 
-from wattmesh_deploy.community.folders import check_unused, make_folder
+from wattmesh_deploy.community.folders import check_unused
 from wattmesh_deploy.remote.staging import MEMBER_FOLDER, stage
 from wattmesh_deploy.remote.wheel import pack_wheel
+from wattmesh_node.runtime.atomic_files import atomic_folder
 from wattmesh_node.settings.community import DEFAULT_PORT, CommunitySettings
 
 _NOTICE = "# UNBUILT: this file has never been run by a Docker engine.\n"
@@ -16,7 +17,12 @@ _NOTICE = "# UNBUILT: this file has never been run by a Docker engine.\n"
 
 def write_compose(community: CommunitySettings, out: Path) -> None:
     check_unused(out)
-    make_folder(out / "image")
+    with atomic_folder(out) as draft:
+        _write(community, draft)
+
+
+def _write(community: CommunitySettings, out: Path) -> None:
+    (out / "image").mkdir()
     pack_wheel(out / "image")
     (out / "image/Dockerfile").write_text((files(__package__) / "Dockerfile").read_text())
     services = {name: f"member-{number}" for number, name in enumerate(community.addresses, start=1)}

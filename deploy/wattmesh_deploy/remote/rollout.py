@@ -17,6 +17,8 @@ from tempfile import TemporaryDirectory
 from wattmesh_deploy.remote.hosts import Host, unit_name
 from wattmesh_deploy.remote.staging import address_on, stage, write_addresses
 from wattmesh_deploy.remote.wheel import pack_wheel, write_zip
+from wattmesh_node.runtime.atomic_files import atomic_folder
+from wattmesh_node.settings.certificates import write_certificates
 from wattmesh_node.settings.community import CommunitySettings, node_folder
 from wattmesh_protocol.errors import FailureError, InputError, missing_extra
 from wattmesh_protocol.messages import digest
@@ -47,6 +49,25 @@ def roll_out(
         raise missing_extra("Deploying", "deploy")
     if shutil.which("ssh") is None:
         raise InputError("Deploying needs the ssh command. Install an OpenSSH client.")
+    if out is None:
+        return _run(community, hosts, action, None, ssh_config, on_task)
+    with atomic_folder(out) as draft:
+        results = _run(community, hosts, action, draft, ssh_config, on_task)
+        for failed in (result.host.member for result in results if result.trouble):
+            shutil.rmtree(node_folder(draft, failed), ignore_errors=True)  # Its copy may be cut off.
+        if community.certificates:  # They tell the audit of replaced keys.
+            write_certificates(draft, community.certificates)
+    return results
+
+
+def _run(
+    community: CommunitySettings,
+    hosts: Sequence[Host],
+    action: str,
+    out: Path | None,
+    ssh_config: Path | None,
+    on_task: Callable[[str], None],
+) -> list[HostResult]:
     with TemporaryDirectory() as scratch:
         work = Path(scratch)
         inventory = {f"host{number}": _variables(community, host, out) for number, host in enumerate(hosts)}

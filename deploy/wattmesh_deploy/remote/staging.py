@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 from collections.abc import Iterator, Mapping
+from datetime import date
 from pathlib import Path
 
 from wattmesh_deploy.remote.hosts import Host
@@ -13,7 +14,7 @@ from wattmesh_node.net.ports import every_interface
 from wattmesh_node.runtime.atomic_files import write_atomically
 from wattmesh_node.settings.certificates import CERTIFICATES_FILE
 from wattmesh_node.settings.community import COMMUNITY_FILE, DEFAULT_PORT, NODE_FILE, CommunitySettings
-from wattmesh_node.settings.corrections import CORRECTIONS_FOLDER
+from wattmesh_node.settings.corrections import CORRECTIONS_FOLDER, Corrections
 from wattmesh_node.settings.keys import KEY_FILE
 from wattmesh_node.settings.node import METER_FILE
 from wattmesh_node.settings.section import parse_toml
@@ -26,7 +27,7 @@ MEMBER_FOLDER = "nodes/member"
 def stage(community: CommunitySettings, name: str, addresses: Mapping[str, str], folder: Path) -> None:
     """`folder/settings` is replaced at each deploy. `folder/first` holds what the host may add to later."""
     home, own = community.node_folder(name), Path(MEMBER_FOLDER)
-    (folder / "settings" / own).mkdir(parents=True, mode=0o700)
+    (folder / "settings" / own).mkdir(parents=True)
     (folder / "first" / own).mkdir(parents=True)
     (folder / "settings" / COMMUNITY_FILE).write_text(_with_addresses(community, addresses), "utf-8")
     if (community.folder / CERTIFICATES_FILE).exists():
@@ -47,7 +48,7 @@ def stage(community: CommunitySettings, name: str, addresses: Mapping[str, str],
         target = folder / ("first" if file == meter else "settings") / place
         target.parent.mkdir(parents=True, exist_ok=True)
         shutil.copy(home / file, target)
-    if (home / CORRECTIONS_FOLDER).is_dir():
+    if Corrections(home / CORRECTIONS_FOLDER).since(date.min):
         shutil.copytree(home / CORRECTIONS_FOLDER, folder / "settings" / own / CORRECTIONS_FOLDER)
     host, _, port = addresses[name].rpartition(":")
     added = {"listen": f"{every_interface(host)}:{port}", "address": addresses[name]}
@@ -83,7 +84,8 @@ def address_on(host: Host, community: CommunitySettings) -> str:
 def write_addresses(community: CommunitySettings, addresses: Mapping[str, str]) -> None:
     """Notes where members now are, so that `status` and `invite` find them."""
     if any(community.addresses.get(name, address) != address for name, address in addresses.items()):
-        write_atomically(community.folder / COMMUNITY_FILE, _with_addresses(community, addresses).encode())
+        text = _with_addresses(community, addresses)
+        write_atomically(community.folder / COMMUNITY_FILE, text.encode(), public=True)
 
 
 def _with_addresses(community: CommunitySettings, addresses: Mapping[str, str]) -> str:

@@ -67,7 +67,7 @@ class Checkpoints(ExitStack):
         )
         if group.number == 0:
             undo = _Undo(FORMAT, {name: entries for part in lengths for name, entries in part.items()})
-            write_atomically(path, msgspec.json.encode(undo))
+            write_atomically(path, msgspec.json.encode(undo), durable=False)
         group.share("the undo file is written")
         for ledger in self._ledgers.values():
             ledger.write()

@@ -7,13 +7,13 @@ from contextlib import closing, contextmanager, suppress
 from datetime import date
 from itertools import count
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from wattmesh_node.ledger.history import rulebook
 from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.ledger.records import read_directory, read_opening
 from wattmesh_node.ledger.roster_file import carry_in, keep_beside
 from wattmesh_node.ledger.store import LEDGER_FILE, Ledger, LedgerError, LedgerReader, write_ahead_log
+from wattmesh_node.runtime.atomic_files import atomic_path, check_free
 from wattmesh_orchestrator.auction.kernels import load_kernel
 from wattmesh_protocol.directory import Directory
 from wattmesh_protocol.errors import InputError, users_file
@@ -22,11 +22,10 @@ from wattmesh_protocol.signing import Signer, Verifier
 
 def back_up(ledger: Path, copy: Path) -> int:
     """Returns the number of entries. The copy appears only once it has been checked."""
-    if in_the_way := _files_of(copy):
-        raise InputError(f"{in_the_way[0]}: exists, and nothing is overwritten. Name a new file.")
+    check_free(write_ahead_log(copy))
     if ledger not in _files_of(ledger):
         raise InputError(f"{ledger}: there is no such ledger. Name the folder of a member that has run.")
-    with _draft(ledger, copy, "Name another place.") as draft:
+    with _draft(ledger, copy, new=True) as draft:
         return _check(draft)
 
 
@@ -47,12 +46,10 @@ def restore(
             raise InputError(f"{path}: is in the way, and is sound. There is nothing to restore.")
         with suppress(LedgerError):
             Ledger(path, signer).close()  # This refuses while the daemon runs.
-    with _draft(copy, path, "Allow writing there.") as draft:
+    with _draft(copy, path) as draft:
         with Ledger(draft, signer) as ledger:
             first_safe = Journal(ledger, directory, name, rulebook(load_kernel("numpy"))).add_gap(today)
         keep_beside([folder / LEDGER_FILE], directory.founding)
-        if os.geteuid() == 0:  # The daemon may have a user of its own, who must go on writing.
-            os.chown(draft, folder.stat().st_uid, folder.stat().st_gid)
         kept = next(old for n in count(1) if not _files_of(old := path.with_name(f"damaged-{n}-{path.name}")))
         for file in _files_of(path):
             file.rename(f"{kept}{file.name.removeprefix(path.name)}")
@@ -66,23 +63,20 @@ def _files_of(ledger: Path) -> list[Path]:
 
 
 @contextmanager
-def _draft(source: Path | None, target: Path, mend: str) -> Iterator[Path]:
+def _draft(source: Path | None, target: Path, *, new: bool = False) -> Iterator[Path]:
     """A copy of `source` with its write-ahead log, which becomes `target` unless there is an error."""
     if source:
         # Damage must be reported under the source's name: the draft is gone when anyone reads it.
         _check(source)
-    real = Path(os.path.realpath(target))
-    with users_file(target, "written", mend), TemporaryDirectory(dir=real.parent) as scratch:
-        draft = Path(scratch, LEDGER_FILE)
+    with atomic_path(target, new=new) as draft:
         try:
             if source:
                 with LedgerReader(source) as reader, closing(sqlite3.connect(draft)) as connection:
                     reader.copy_to(connection)
                     carry_in(connection, read_opening(reader).charter)
         except sqlite3.Error as error:
-            raise InputError(f"{target}: cannot be written ({error}). {mend}") from None
+            raise LedgerError(f"{target}: cannot be written ({error}). Check the disk.") from None
         yield draft
-        draft.replace(real)
 
 
 def _check(path: Path) -> int:

@@ -12,6 +12,7 @@ from typing import Any, Self
 
 import msgspec
 
+from wattmesh_node.runtime.private_files import ensure_private_file
 from wattmesh_protocol.errors import FailureError, InputError, PeerError
 from wattmesh_protocol.messages import digest
 from wattmesh_protocol.signing import SEAL, Signer, Verifier
@@ -240,6 +241,7 @@ class Ledger(LedgerReader):
 
     def _open(self) -> None:
         self._lock()
+        ensure_private_file(self.path)
         self._connect(self.path.resolve().as_uri())
         is_new = self._pragma("schema_version") == 0
         if not is_new:

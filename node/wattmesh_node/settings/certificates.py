@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from wattmesh_node.runtime.atomic_files import write_atomically
+from wattmesh_node.runtime.optional_files import is_absent
 from wattmesh_node.settings.section import FORMAT, Section
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.directory import Directory
@@ -30,14 +31,16 @@ def certificates_in(section: Section, key: str = "certificates") -> tuple[Certif
         raise section.error(key, "is damaged. Get the file again.") from None
 
 
+def certificates_file_content(certificates: Iterable[Certificate]) -> bytes:
+    return f"format = {FORMAT}\n{certificates_text(certificates)}".encode()
+
+
 def write_certificates(folder: Path, certificates: Iterable[Certificate]) -> None:
-    write_atomically(
-        folder / CERTIFICATES_FILE, f"format = {FORMAT}\n{certificates_text(certificates)}".encode()
-    )
+    write_atomically(folder / CERTIFICATES_FILE, certificates_file_content(certificates), public=True)
 
 
 def read_certificates(folder: Path, charter: Charter) -> tuple[Certificate, ...]:
-    if not (path := folder / CERTIFICATES_FILE).exists():
+    if is_absent(path := folder / CERTIFICATES_FILE):
         return ()
     certificates = certificates_in(Section.read(path, ("certificates",)))
     try:

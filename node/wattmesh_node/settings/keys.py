@@ -1,6 +1,5 @@
 """A member's secret keys, in a file that only its owner can read."""
 
-import os
 import secrets
 import stat
 from dataclasses import dataclass, field
@@ -43,17 +42,16 @@ class ClientKeys:
     guest_key: bytes
 
 
-def write_private(path: Path, text: str) -> None:
-    with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w", encoding="utf-8") as file:
-        file.write(text)
-
-
-def write_keys(path: Path, keys: Keys, power: str = "trade in this member's name") -> None:
-    write_private(
-        path,
+def key_file_content(keys: Keys, power: str = "trade in this member's name") -> bytes:
+    return (
         f"# Whoever reads this file can {power}.\nformat = {FORMAT}\n"
-        f'signing_seed = "{keys.signing_seed.hex()}"\nlink_secret = "{keys.link_secret.hex()}"\n',
-    )
+        f'signing_seed = "{keys.signing_seed.hex()}"\nlink_secret = "{keys.link_secret.hex()}"\n'
+    ).encode()
+
+
+def keys_in(path: Path) -> Keys:
+    section = Section.read(path, ("signing_seed", "link_secret"))
+    return Keys(section.key("signing_seed"), section.key("link_secret"))
 
 
 def check_private(path: Path) -> None:
@@ -62,9 +60,8 @@ def check_private(path: Path) -> None:
 
 
 def read_keys(path: Path, link_key: bytes, whose: str) -> Keys:
-    section = Section.read(path, ("signing_seed", "link_secret"))
+    keys = keys_in(path)
     check_private(path)
-    keys = Keys(section.key("signing_seed"), section.key("link_secret"))
     if keys.link_key != link_key:
         raise InputError(
             f"{path}: these are not the keys that the roster has for {whose}. "

@@ -200,7 +200,7 @@ def test_keys_give_back_the_flows_to_the_wh(cli, tmp_path):
     applied, traded, said = keys_of(cli, street_run(tmp_path, days=1))
     assert applied == traded and "every trade to the Wh." in said and not list(tmp_path.glob("*unmatched*"))
     assert "nothing is overwritten" in cli("keys", tmp_path, "--out", tmp_path / "keys.csv").err
-    assert "Make it first" in cli("keys", tmp_path, "--out", tmp_path / "no/keys.csv").err
+    assert "Make its folder first" in cli("keys", tmp_path, "--out", tmp_path / "no/keys.csv").err
     shutil.rmtree(tmp_path / "nodes/home-02")
     ended = cli("keys", tmp_path, "--out", tmp_path / "part.csv")
     assert "a ledger has no reading" in ended.out and "Days with no reading: home-02 (1)" in ended.out

@@ -12,7 +12,9 @@ import msgspec
 import numpy as np
 
 from wattmesh_node.live.meters import integration
+from wattmesh_node.runtime.atomic_files import writing
 from wattmesh_node.runtime.logs import ThrottledLog
+from wattmesh_node.runtime.private_files import ensure_private_file
 from wattmesh_node.settings.mqtt import BATTERY_FLOW, GENERATION, GRID, Feed, channel_of
 from wattmesh_orchestrator.accounts.forecasting import HISTORY_DAYS
 from wattmesh_orchestrator.accounts.metering import Measured
@@ -74,6 +76,9 @@ class LiveMeter:
         self._poll = poll
         self.on_sample: Callable[[str, float, float], None] = lambda *_: None
         with self._failing():
+            if not read_only:
+                with writing(path):
+                    ensure_private_file(path)
             self._db = sqlite3.connect(f"{path.resolve().as_uri()}{'?mode=ro' * read_only}", uri=True)
             if (version := self._one("PRAGMA user_version")) not in (0, FORMAT):
                 raise InputError(f"{path}: has format {version}, not {FORMAT}. Upgrade wattmesh.")
