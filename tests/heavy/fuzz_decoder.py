@@ -1,13 +1,10 @@
 """Coverage-guided fuzzing of all that reads a peer's bytes. `make fuzz` runs it under a memory cap."""
 
-import os
 import sys
 from pathlib import Path
 
 import atheris
 
-# numba cannot compile instrumented code. As plain Python, the loops that check tables guide the fuzzer too.
-os.environ["NUMBA_DISABLE_JIT"] = "1"
 with atheris.instrument_imports(include=["wattmesh_protocol", "wattmesh_orchestrator", "wattmesh_node"]):
     from tests.protocol.decoding import take_in
     from tests.protocol.samples import messages

@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 import libcst as cst
 import libcst.matchers as m
-import numpy as np
 from mutmut.configuration import config
 from mutmut.mutation.file_mutation import mutate_file_contents
 from mutmut.mutation.mutators import mutation_operators
@@ -44,17 +43,6 @@ def delete_statement(statement):
         yield cst.Pass()
 
 
-def interpreted(function):
-    """In place of `compiled`, which cannot take mutmut's switch. Like numba, it returns plain numbers."""
-
-    def plain(value):
-        if isinstance(value, tuple):
-            return tuple(map(plain, value))
-        return value.item() if isinstance(value, np.generic) else value
-
-    return lambda *arguments, **named: plain(function(*arguments, **named))
-
-
 class _Undecorate(cst.CSTTransformer):
     """mutmut skips decorated functions, so `@wrap def f` becomes `def f` and `f = wrap(f)`."""
 
@@ -66,8 +54,6 @@ class _Undecorate(cst.CSTTransformer):
             return function
         name, code_of = function.name.value, cst.Module([]).code_for_node
         lines = [f"{name} = {code_of(wrapper)}({name})" for wrapper in wrappers]
-        if any(m.matches(wrapper, m.Name("compiled")) for wrapper in wrappers):
-            lines.insert(0, f"from {__name__} import interpreted as compiled")
         return cst.FlattenSentinel([function.with_changes(decorators=()), *map(cst.parse_statement, lines)])
 
 

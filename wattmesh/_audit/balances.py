@@ -6,12 +6,11 @@ from wattmesh._audit.findings import Verdict
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_orchestrator.accounts.books import UTILITY, Flows
 from wattmesh_orchestrator.accounts.positions import PeerBookings, committed, delivered_wh
-from wattmesh_orchestrator.arithmetic.compiled import Column, compiled
+from wattmesh_orchestrator.arithmetic.rows import sum_by
 from wattmesh_orchestrator.auction.claims import within_contracts
 from wattmesh_protocol.slots import TradingDay
-from wattmesh_protocol.tables import BOOKING, Bookings, empty
+from wattmesh_protocol.tables import BOOKING, empty
 from wattmesh_protocol.timetable import ASSOCIATION_DELIVERY, DELIVERY
-from wattmesh_protocol.units import Ints
 
 
 def check_profiles(day: TradingDay, record: DayRecord, verdict: Verdict) -> bool:
@@ -47,27 +46,14 @@ def check_within_forecasts(day: TradingDay, record: DayRecord, verdict: Verdict)
     bound = committed(held for held in contracts if not held.rule.delivers)
     expected_wh = np.array([forecast.alone[0] for forecast in record.forecasts.values()], np.int64)
     for sign, verb in ((1, "buy"), (-1, "sell")):
-        slot, bound_wh, has_wh = _first_excess(bound, firm_wh, expected_wh.reshape(-1, day.slots), sign)
-        if bound_wh > has_wh:
+        ordered_wh = np.maximum(sign * bound[:, BOOKING.energy_wh], 0)
+        bound_wh = sign * firm_wh + sum_by(bound[:, BOOKING.slot], ordered_wh, day.slots)
+        has_wh = (sign * expected_wh).reshape(-1, day.slots).max(axis=0, initial=0)
+        for slot in np.flatnonzero(bound_wh > has_wh)[:1].tolist():
             verdict.fail(
-                f"{record.owner}, {day.slot_name(slot)}: is bound to {verb} {bound_wh} Wh, "
-                f"but its forecast allows {has_wh} Wh."
+                f"{record.owner}, {day.slot_name(slot)}: is bound to {verb} {bound_wh[slot]} Wh, "
+                f"but its forecast allows {has_wh[slot]} Wh."
             )
-
-
-@compiled
-def _first_excess(bound: Bookings, firm_wh: Column, expected_wh: Ints, sign: int) -> tuple[int, int, int]:
-    """The first slot with more bought (sign 1) or sold (-1) than in any forecast, and the two. Or zeros."""
-    bound_wh = sign * firm_wh
-    for row in range(len(bound)):
-        bound_wh[bound[row, BOOKING.slot]] += max(sign * bound[row, BOOKING.energy_wh], 0)
-    for slot in range(len(bound_wh)):
-        has_wh = 0
-        for forecast in range(len(expected_wh)):
-            has_wh = max(has_wh, sign * expected_wh[forecast, slot])
-        if bound_wh[slot] > has_wh:
-            return slot, bound_wh[slot], has_wh
-    return 0, 0, 0
 
 
 def check_within_meter(day: TradingDay, record: DayRecord, own_books: list[Flows], verdict: Verdict) -> None:

@@ -10,7 +10,6 @@ from wattmesh._audit.ledgers import Ledgers
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_orchestrator.accounts.books import BATTERY, OWN_ACCOUNTS, Flows, with_own_accounts
 from wattmesh_orchestrator.accounts.metering import MeteredDay
-from wattmesh_orchestrator.arithmetic.compiled import Column, compiled
 from wattmesh_protocol.messages import DealId
 from wattmesh_protocol.tables import pack
 from wattmesh_protocol.units import Ints
@@ -64,20 +63,13 @@ def _disagreements(books: dict[str, list[Flows]]) -> list[tuple[str, tuple[str, 
     sides = [(name, flows.market, peer) for name, flows in traded for peer in flows.counterparties]
     rows = {side: row for row, side in enumerate(sides)}
     mirrors = np.array([rows.get((peer, market, name), len(sides)) for name, market, peer in sides], np.int64)
-    energy_wh = np.concatenate([flows.energy_wh for _, flows in traded])
-    amount = np.concatenate([flows.amount for _, flows in traded])
-    odd = (sides[row] for row in np.flatnonzero(_differs(energy_wh, mirrors) | _differs(amount, mirrors)))
+    # A side that has no mirror is held against a last row of zeros.
+    nothing = np.zeros_like(traded[0][1].amount[:1])
+    energy_wh = np.concatenate([*(flows.energy_wh for _, flows in traded), nothing])
+    amount = np.concatenate([*(flows.amount for _, flows in traded), nothing])
+    differs = (energy_wh[:-1] != -energy_wh[mirrors]) | (amount[:-1] != -amount[mirrors])
+    odd = (sides[row] for row in np.flatnonzero(differs.any(axis=1)))
     return sorted({(market, (min(name, peer), max(name, peer))) for name, market, peer in odd})
-
-
-@compiled
-def _differs(flows: Ints, mirrors: Column) -> Column:
-    """Whether each row fails to cancel its mirror. One that is past the last row holds nothing."""
-    differs = np.zeros(len(flows), np.int64)
-    for row, mirror in enumerate(mirrors):
-        for slot in range(flows.shape[1]):
-            differs[row] |= flows[row, slot] + (flows[mirror, slot] if mirror < len(flows) else 0)
-    return differs
 
 
 def _in_market(market: str, record: DayRecord, deals: Iterable[DealId]) -> list[DealId]:

@@ -1,6 +1,5 @@
 """Run while installing: puts into numba's cache whatever a daemon would compile, whatever its settings."""
 
-import wattmesh_node.daemon  # noqa: F401  (Most functions compile on import.)
 from wattmesh_node.kernels.precompile import plan_once
 from wattmesh_orchestrator.auction.kernels import DEFAULT_KERNEL, load_kernel
 from wattmesh_orchestrator.scheduling.household import Household, Vehicle

@@ -1,39 +1,62 @@
-"""What the log says of a member's orders, and of what came of them. It runs for every deal, so it is lean."""
+"""What the log says of a member's orders, and of what came of them."""
 
 from functools import lru_cache
+from typing import NamedTuple
 
 from wattmesh_node.runtime.logs import Log
-from wattmesh_orchestrator.accounts.positions import Position, extent
-from wattmesh_orchestrator.arithmetic.wide_sums import joined
+from wattmesh_orchestrator.accounts.positions import Position
 from wattmesh_protocol.messages import DealId
-from wattmesh_protocol.slots import TradingDay, instant_text
-from wattmesh_protocol.tables import Orders
-from wattmesh_protocol.units import amount_text, price_text
+from wattmesh_protocol.slots import TradingDay
+from wattmesh_protocol.tables import BOOKING, Bookings, Orders
+from wattmesh_protocol.units import amount_text, price_text, total
 
 _NO_AMOUNT = amount_text(0)
 
 
+class _Extent(NamedTuple):
+    """Of orders or bookings. Each list is sorted."""
+
+    slots: list[int]
+    bought_wh: int
+    sold_wh: int
+    buy_prices: list[int]
+    sell_prices: list[int]
+
+    @classmethod
+    def of(cls, rows: Orders | Bookings) -> "_Extent":
+        energy_wh, price = rows[:, BOOKING.energy_wh], rows[:, BOOKING.price]
+        buys, sells = energy_wh > 0, energy_wh < 0
+        return cls(
+            sorted(set(rows[:, BOOKING.slot].tolist())),
+            sum(energy_wh[buys].tolist()),
+            -sum(energy_wh[sells].tolist()),
+            sorted(price[buys].tolist()),
+            sorted(price[sells].tolist()),
+        )
+
+
 def log_orders(log: Log, event: str, day: TradingDay, deal: DealId, orders: Orders) -> None:
     if "info" in log.shows:
-        first, last, slots, bought_wh, sold_wh, _, _, limits = extent(orders)
-        slot, terms = _terms(day.start, day.slot_s, first, last, limits) if slots else (None, {})
-        log.info(event, deal=str(deal), slot=slot, slots=slots, energy_wh=bought_wh - sold_wh, **terms)
+        ordered = _Extent.of(orders)
+        (slot, terms), energy_wh = _terms(day, ordered), ordered.bought_wh - ordered.sold_wh
+        log.info(event, deal=str(deal), slot=slot, slots=len(ordered.slots), energy_wh=energy_wh, **terms)
 
 
 def log_outcome(log: Log, event: str, day: TradingDay, position: Position, member: str) -> None:
     if "info" not in log.shows:
         return
     deal, booked, rule = str(position.deal), position.bookings, position.rule
-    first, last, ordered, wanted_wh, spare_wh, _, _, limits = extent(position.orders)
-    slot, terms = _terms(day.start, day.slot_s, first, last, limits) if ordered else (None, {})
-    more, slots, bought_wh, sold_wh, amount = terms.copy(), 0, 0, 0, _NO_AMOUNT
+    ordered = _Extent.of(position.orders)
+    (slot, more), slots, bought_wh, sold_wh, amount = _terms(day, ordered), 0, 0, 0, _NO_AMOUNT
     if len(booked):
-        first, _, slots, bought_wh, sold_wh, high, low, prices = extent(booked)
-        slot, amount = day.slot_name(first), amount_text(joined(high, low))
-        more["prices"] = _range_text(min(prices[::2]), max(prices[1::2]))
+        touched, bought_wh, sold_wh, *_ = _Extent.of(booked)
+        slot, slots = day.slot_name(touched[0]), len(touched)
+        amount = amount_text(total(booked[:, BOOKING.energy_wh] * booked[:, BOOKING.price]))
+        prices = booked[:, BOOKING.price].tolist()
+        more["prices"] = _range_text(min(prices), max(prices))
     # A storage order is a bound on a plan, and nobody expects it to be filled.
     is_wanted = rule.binds and rule.market != "storage"
-    if unfilled_wh := is_wanted * (max(wanted_wh - bought_wh, 0) + max(spare_wh - sold_wh, 0)):
+    if unfilled_wh := is_wanted * (max(ordered.bought_wh - bought_wh, 0) + max(ordered.sold_wh - sold_wh, 0)):
         more["unfilled_wh"] = unfilled_wh
     if unfilled_wh or not slots:
         more["reason"] = _why_no_more(position, member, unfilled_wh)
@@ -44,16 +67,13 @@ def log_outcome(log: Log, event: str, day: TradingDay, position: Position, membe
             log.debug("trade", deal=deal, slot=day.slot_name(index), **trade)
 
 
-@lru_cache(maxsize=1024)
-def _terms(
-    start: int, slot_s: int, first: int, last: int, limits: tuple[int, ...]
-) -> tuple[str, dict[str, object]]:
+def _terms(day: TradingDay, ordered: _Extent) -> tuple[str | None, dict[str, object]]:
     """The first slot's name, and what was ordered."""
-    span = instant_text(start + first * slot_s), instant_text(start + last * slot_s)
-    sides = {"buy_limit": limits[:2], "sell_limit": limits[2:]}
-    return span[0], {"span": span} | {
-        key: _range_text(*ends) for key, ends in sides.items() if ends[0] <= ends[1]
-    }
+    if not ordered.slots:
+        return None, {}
+    span = day.slot_name(ordered.slots[0]), day.slot_name(ordered.slots[-1])
+    sides = {"buy_limit": ordered.buy_prices, "sell_limit": ordered.sell_prices}
+    return span[0], {"span": span} | {key: _range_text(own[0], own[-1]) for key, own in sides.items() if own}
 
 
 @lru_cache(maxsize=256)

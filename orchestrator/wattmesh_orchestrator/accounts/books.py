@@ -1,16 +1,15 @@
 """A member's books for one day: its meter, its trades, and the rest with the utility."""
 
 from collections.abc import Iterable
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
 from wattmesh_orchestrator.accounts.metering import MeteredDay
 from wattmesh_orchestrator.accounts.positions import PeerBookings, Position
-from wattmesh_orchestrator.arithmetic.compiled import Column, compiled
-from wattmesh_orchestrator.arithmetic.wide_sums import joined, plus
-from wattmesh_protocol.tables import BOOKING, Bookings
-from wattmesh_protocol.units import Ints
+from wattmesh_orchestrator.arithmetic.rows import sum_by
+from wattmesh_protocol.units import Ints, total
 
 UTILITY = "utility"
 FEE = "fee"
@@ -65,41 +64,19 @@ def with_own_accounts(meter: MeteredDay, traded: list[Flows], battery_wh: Ints, 
 
 
 def bill(books: Iterable[Flows]) -> int:
-    return sum(paid - earned for _, paid, _, earned in map(turnover, books))
+    return sum(total(flows.amount) for flows in books)
 
 
 def _flows(market: str, traded: PeerBookings, slots: int) -> Flows:
-    return Flows(
-        market, traded.peers, *_by_peer_and_slot(traded.bookings, traded.peer, len(traded.peers), slots)
-    )
-
-
-@compiled
-def _by_peer_and_slot(bookings: Bookings, peer: Column, peers: int, slots: int) -> tuple[Ints, Ints]:
-    energy_wh, amount = np.zeros((peers, slots), np.int64), np.zeros((peers, slots), np.int64)
-    for row in range(len(bookings)):
-        slot, bought_wh = bookings[row, BOOKING.slot], bookings[row, BOOKING.energy_wh]
-        energy_wh[peer[row], slot] += bought_wh
-        amount[peer[row], slot] += bought_wh * bookings[row, BOOKING.price]
-    return energy_wh, amount
+    slot, bought_wh, price = traded.bookings.T
+    shape = len(traded.peers), slots
+    cell = np.ravel_multi_index((traded.peer, slot), shape)
+    energy_wh, amount = (sum_by(cell, part, prod(shape)) for part in (bought_wh, bought_wh * price))
+    return Flows(market, traded.peers, energy_wh.reshape(shape), amount.reshape(shape))
 
 
 def turnover(flows: Flows) -> tuple[int, int, int, int]:
     """The energy bought and what was paid for it, and the energy sold and what that earned."""
-    bought_wh, paid_high, paid_low, sold_wh, earned_high, earned_low = _sides(flows.energy_wh, flows.amount)
-    return bought_wh, joined(paid_high, paid_low), sold_wh, joined(earned_high, earned_low)
-
-
-@compiled
-def _sides(energy_wh: Ints, amount: Ints) -> tuple[int, int, int, int, int, int]:
-    bought_wh = paid_high = paid_low = sold_wh = earned_high = earned_low = 0
-    for row in range(len(energy_wh)):
-        for slot in range(energy_wh.shape[1]):
-            flow_wh, money = energy_wh[row, slot], amount[row, slot]
-            if flow_wh < 0:
-                sold_wh -= flow_wh
-                earned_high, earned_low = plus(earned_high, earned_low, -money)
-            else:
-                bought_wh += flow_wh
-                paid_high, paid_low = plus(paid_high, paid_low, money)
-    return bought_wh, paid_high, paid_low, sold_wh, earned_high, earned_low
+    is_sold = flows.energy_wh < 0
+    sold_wh, earned = -total(flows.energy_wh[is_sold]), -total(flows.amount[is_sold])
+    return int(flows.energy_wh.sum()) + sold_wh, total(flows.amount) + earned, sold_wh, earned

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from wattmesh_orchestrator.accounts.readings import Readings
-from wattmesh_orchestrator.arithmetic.compiled import Column, FloatColumn, compiled
 from wattmesh_protocol.slots import DAY_S, HOUR_S, TradingDay
 from wattmesh_protocol.units import MAX_WH, Floats, Ints
 
@@ -38,12 +37,8 @@ def forecast(past: Readings, day: TradingDay, *, generates: bool) -> Readings:
     return Readings(day.start, day.slot_s, _whole_wh(load_wh[known:]), _whole_wh(generation_wh[known:]))
 
 
-@compiled
-def _whole_wh(energy_wh: FloatColumn) -> Column:
-    whole_wh = np.empty(len(energy_wh), np.int64)
-    for slot, exact_wh in enumerate(energy_wh):
-        whole_wh[slot] = min(max(np.rint(exact_wh), 0), MAX_WH)
-    return whole_wh
+def _whole_wh(energy_wh: Floats) -> Ints:
+    return np.rint(energy_wh).clip(0, MAX_WH).astype(np.int64)
 
 
 def continued(values: Floats, past: Readings, day: TradingDay, *, by_sun: bool) -> Floats:
@@ -60,28 +55,18 @@ def continued(values: Floats, past: Readings, day: TradingDay, *, by_sun: bool) 
 class _Lookback:
     """The past slots that each slot is compared with: a row for each day back."""
 
-    def __init__(self, slots: Ints) -> None:
-        self._slots = slots
-        self._weights: Floats = DAILY_DECAY ** np.arange(len(slots), dtype=np.float64)
+    def __init__(self, slots: Ints, past_slots: int) -> None:
+        is_known = (slots >= 0) & (slots < past_slots)
+        self._slots = np.where(is_known, slots, past_slots)
+        self._weights = is_known * DAILY_DECAY ** np.arange(len(slots), dtype=np.float64)[:, None]
+        self._weight = self._weights.sum(axis=0)
 
     def mean(self, values: Ints | Floats, otherwise: Floats | float) -> Floats:
-        means, weight = _weighted_means(values.astype(np.float64), self._slots, self._weights)
-        return np.where(weight, means, otherwise)
-
-
-@compiled
-def _weighted_means(values: FloatColumn, slots: Ints, weights: FloatColumn) -> tuple[Floats, Floats]:
-    """Of each column's slots that the values reach, with the weight that it rests on."""
-    means, known = np.zeros(slots.shape[1]), np.zeros(slots.shape[1])
-    for row, weight in enumerate(weights):
-        for column in range(len(means)):
-            if 0 <= slots[row, column] < len(values):
-                means[column] += values[slots[row, column]] * weight
-                known[column] += weight
-    for column, weight in enumerate(known):
-        if weight:
-            means[column] /= weight
-    return means, known
+        # Slots outside the past point to the appended zero.
+        sums = (np.append(values, 0.0)[self._slots] * self._weights).sum(axis=0)
+        means: Floats = np.full_like(sums, otherwise)
+        np.divide(sums, self._weight, out=means, where=self._weight > 0)
+        return means
 
 
 class _Outlook(NamedTuple):
@@ -114,8 +99,8 @@ def _outlook(day: TradingDay, past_start: int, past_end: int) -> _Outlook:
     sunny_w = _TYPICAL_PEAK_W * np.maximum(0, np.cos((hours - 12.5) * np.pi / 12))
     return _Outlook(
         len(recent),
-        _Lookback((social - past_start) // day.slot_s),
-        _Lookback((solar - past_start) // day.slot_s),
+        _Lookback((social - past_start) // day.slot_s, len(past)),
+        _Lookback((solar - past_start) // day.slot_s, len(past)),
         sunny_w * day.slot_s / HOUR_S,
         0.8 * 0.5 ** (np.maximum(instants - past_end, 0) / _NEWS_HALF_LIFE_S),
     )

@@ -1,46 +1,52 @@
-"""Loops over tables as machine code. A deal's tables are small, so numpy would spend its time in calls."""
+"""numba for the few loops that need it, with a cache that can cost time, but never stops a program."""
 
+import re
+import sys
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, wraps
 from inspect import getsource
-from typing import Annotated, Any, TypeAlias, TypeVar, cast
+from typing import Any, TypeVar, cast
 
-from numba import types
-from numba.extending import is_jitted
+from numba import njit
+from numba.extending import overload
 
-from wattmesh_orchestrator.arithmetic.machine_code import jit
 from wattmesh_protocol.messages import digest
-from wattmesh_protocol.units import Floats, Ints
-
-Column: TypeAlias = Annotated[Ints, "one axis"]
-FloatColumn: TypeAlias = Annotated[Floats, "one axis"]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_TYPES = {
-    bool: types.boolean,
-    int: types.int64,
-    Column: types.Array(types.int64, 1, "A", readonly=True),
-    FloatColumn: types.Array(types.float64, 1, "A", readonly=True),
-}
-_TABLE = types.Array(types.int64, 2, "A", readonly=True)
 
 
 def compiled(function: _Function) -> _Function:
-    """Compiles on import, for the annotated types alone, so that no deal ever waits for the compiler.
+    """Compiles at the first call from Python, together with the compiled functions that it calls."""
+    # numba watches only the function's own file. It names the cache after this, which covers imports too.
+    function.__qualname__ += f"_{_source_digest(function.__module__)[:12]}"
+    dispatcher: Any = None
 
-    Any other type is a table. Arguments are read-only, and each index is checked: a peer may have chosen it.
-    """
-    kinds = [kind for name, kind in function.__annotations__.items() if name != "return"]
-    arguments = tuple(_TYPES.get(kind, _TABLE) for kind in kinds)
-    # numba's cache watches only the function's own file. The name makes it notice a change in those it calls.
-    function.__qualname__ += f"_{digest(_source_of_callees(function).encode()).hex()[:8]}"
-    dispatcher: Any = jit(boundscheck=True)(function)
-    if is_jitted(dispatcher):  # It is not under NUMBA_DISABLE_JIT.
-        dispatcher.compile(arguments)
-        dispatcher.disable_compile()
-    return cast(_Function, dispatcher)
+    @wraps(function)
+    def call(*arguments: object) -> object:
+        nonlocal dispatcher
+        try:
+            dispatcher = dispatcher or njit(cache=True)(function)
+            return dispatcher(*arguments)
+        except ZeroDivisionError:  # The only error that the loops themselves raise.
+            raise
+        except Exception:  # The cache is read-only, full or damaged, and garbage unpickles to any error.
+            with suppress(OSError, RuntimeError):
+                njit(cache=True)(function).recompile()  # Empties it, for the next process to fill.
+            dispatcher = njit(function)
+            return dispatcher(*arguments)
+
+    overload(call, strict=False)(lambda *_: function)
+    return cast(_Function, call)
 
 
-def _source_of_callees(function: Callable[..., Any]) -> str:
-    named = map(function.__globals__.get, function.__code__.co_names)
-    callees = [thing.py_func for thing in named if thing is not None and is_jitted(thing)]
-    return "".join(getsource(callee) + _source_of_callees(callee) for callee in callees)
+def inlined(function: _Function) -> _Function:
+    """For a compiled function's helper, whose body is copied into each place that calls it."""
+    return cast(_Function, njit(inline="always")(function))
+
+
+@cache
+def _source_digest(module: str) -> str:
+    source = getsource(sys.modules[module])
+    imported = re.findall(r"(?m)^from (wattmesh\S*) import", source)
+    return digest("".join([source, *map(_source_digest, imported)]).encode()).hex()

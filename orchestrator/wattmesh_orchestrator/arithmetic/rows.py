@@ -5,27 +5,24 @@ from itertools import pairwise
 
 import numpy as np
 
-from wattmesh_orchestrator.arithmetic.compiled import Column, compiled
+from wattmesh_protocol.tables import BOOKING
 from wattmesh_protocol.units import Ints
 
 
 def stack(tables: Sequence[Ints]) -> tuple[Ints, Ints, Ints]:
     """All rows together, with the table that each came from and its number there."""
-    return np.concatenate(tables), *_numbered(np.array(list(map(len, tables)), np.int64))
+    source = sources_of(tables)
+    return np.concatenate(tables), source, places_in(source)
 
 
 def sources_of(tables: Sequence[Ints]) -> Ints:
     """For each row of all tables together, the table that it came from."""
-    return _numbered(np.array(list(map(len, tables)), np.int64))[0]
+    return np.arange(len(tables)).repeat(list(map(len, tables)))
 
 
-@compiled
-def _numbered(lengths: Column) -> tuple[Column, Column]:
-    source, number, row = np.empty(lengths.sum(), np.int64), np.empty(lengths.sum(), np.int64), 0
-    for table, length in enumerate(lengths):
-        for place in range(length):
-            source[row], number[row], row = table, place, row + 1
-    return source, number
+def places_in(groups: Ints) -> Ints:
+    """For rows that are sorted by group, how many of its own group come before each."""
+    return np.arange(len(groups)) - groups.searchsorted(groups)
 
 
 def unstack(rows: Ints, source: Ints, tables: int) -> list[Ints]:
@@ -33,9 +30,18 @@ def unstack(rows: Ints, source: Ints, tables: int) -> list[Ints]:
     return [rows[start:end] for start, end in pairwise(source.searchsorted(np.arange(tables + 1)).tolist())]
 
 
-@compiled
-def sum_by(keys: Column, values: Column, size: int) -> Column:
+def split_by(keys: Ints, rows: Ints, size: int) -> list[Ints]:
+    """A table for each key, in which the rows keep their order."""
+    by_key = keys.argsort(kind="stable")
+    return unstack(rows.take(by_key, axis=0), keys[by_key], size)
+
+
+def sum_by(keys: Ints, values: Ints, size: int) -> Ints:
     sums = np.zeros(size, np.int64)
-    for row, key in enumerate(keys):
-        sums[key] += values[row]
+    np.add.at(sums, keys, values)
     return sums
+
+
+def slot_and_price(rows: Ints) -> Ints:
+    """One number for each order or booking, which sorts them by slot and then by price."""
+    return rows[:, BOOKING.slot] * 2**32 + rows[:, BOOKING.price]

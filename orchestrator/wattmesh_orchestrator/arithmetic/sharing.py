@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from wattmesh_orchestrator.arithmetic.compiled import Column, compiled
-from wattmesh_orchestrator.arithmetic.rows import sum_by
+from wattmesh_orchestrator.arithmetic.rows import places_in, sum_by
 from wattmesh_protocol.units import Floats, Ints
 
 MAX_TOTAL = 2**62
@@ -11,47 +10,33 @@ _WEIGHT_BITS = 50
 _SUM_BITS = 61
 
 
-@compiled
-def _quotas(totals: Column, weights: Column, group: Column) -> tuple[Column, Column]:
+def _quotas(totals: Ints, weights: Ints, group: Ints) -> tuple[Ints, Ints]:
     """divmod(total x weight, the group's weight), exactly, though the product may need 112 bits.
 
-    Floats come so near the quotient that what they miss fits in 64 bits, where unsigned wrap-arounds cancel.
+    Floats come so near the quotient that what they miss fits in 64 bits, where wrap-arounds cancel.
     """
-    sums = sum_by(group, weights, len(totals))
-    shares, remainders = np.zeros(len(weights), np.int64), np.zeros(len(weights), np.int64)
-    for row, owner in enumerate(group):
-        if weights[row]:
-            guess = np.int64(totals[owner] * (weights[row] / sums[owner]))
-            product = np.uint64(totals[owner]) * np.uint64(weights[row])
-            missed = np.int64(product - np.uint64(guess) * np.uint64(sums[owner]))
-            shares[row], remainders[row] = guess + missed // sums[owner], missed % sums[owner]
-    return shares, remainders
+    total, whole = totals[group], np.maximum(sum_by(group, weights, len(totals)), 1)[group]
+    guess = (total * (weights / whole)).astype(np.int64)
+    missed, remainders = np.divmod(total * weights - guess * whole, whole)
+    return guess + missed, remainders
 
 
-@compiled
-def apportion(totals: Column, weights: Column, group: Column) -> Column:
+def apportion(totals: Ints, weights: Ints, group: Ints) -> Ints:
     """Row i gets its share of `totals[group[i]]`, by weight. A weight of 0 gets nothing.
 
     Odd units go to the largest remainders, and among equal ones to the earlier row.
     """
     shares, remainders = _quotas(totals, weights, group)
-    (odd,) = np.nonzero(remainders)
-    if len(odd):
-        given = sum_by(group, shares, len(totals))
-        for row in odd[np.argsort(-remainders[odd], kind="mergesort")]:
-            if given[group[row]] < totals[group[row]]:
-                given[group[row]] += 1
-                shares[row] += 1
+    (short,) = remainders.nonzero()
+    queue = short[np.lexsort((-remainders[short], group[short]))]
+    odd_units = totals - sum_by(group, shares, len(totals))
+    shares[queue] += places_in(group[queue]) < odd_units[group[queue]]
     return shares
 
 
-@compiled
-def share_out(available: Column, claims: Column, group: Column) -> Column:
+def share_out(available: Ints, claims: Ints, group: Ints) -> Ints:
     """Shares what each group has among its claims, in proportion, and gives none more than it claims."""
-    given = sum_by(group, claims, len(available))
-    for owner, most in enumerate(available):
-        given[owner] = min(given[owner], most)
-    return apportion(given, claims, group)
+    return apportion(np.minimum(sum_by(group, claims, len(available)), available), claims, group)
 
 
 def whole_weights(weights: Floats) -> Ints:

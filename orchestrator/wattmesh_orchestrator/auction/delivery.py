@@ -2,11 +2,9 @@
 
 from collections.abc import Sequence
 
-from wattmesh_orchestrator.arithmetic.compiled import compiled
 from wattmesh_orchestrator.arithmetic.rows import stack
 from wattmesh_orchestrator.arithmetic.sharing import share_out
-from wattmesh_orchestrator.deal.rule import Rule, lot_of, require_lots, require_sold_by_convener
-from wattmesh_protocol.errors import PeerError
+from wattmesh_orchestrator.deal.rule import Rule, lot_of, refuse_any, require_lots, require_sold_by_convener
 from wattmesh_protocol.tables import CONVENER, FILL, ORDER, TRADE, Fills, Orders, Trade, Trades, empty, table
 
 
@@ -22,7 +20,9 @@ class DeliveryRule(Rule):
         require_lots(call)
 
     def check_offer(self, call: Orders, offer: Orders) -> None:
-        _check_claims(call, offer)
+        floor = call[:, ORDER.limit][lot_of(call, offer)]
+        refuse_any(offer[:, ORDER.energy_wh] <= 0, "a claim must buy")
+        refuse_any(offer[:, ORDER.limit] < floor, "a claim below the floor")
 
     def decide(self, call: Orders, offers: Sequence[Orders]) -> Trades:
         if not offers:
@@ -34,21 +34,6 @@ class DeliveryRule(Rule):
         return table(trades)[delivered_wh > 0]
 
     def check_fills(self, call: Orders, offer: Orders, fills: Fills) -> None:
-        _check_delivered(offer, fills)
-
-
-@compiled
-def _check_claims(call: Orders, offer: Orders) -> None:
-    for row, lot in enumerate(lot_of(call, offer)):
-        if offer[row, ORDER.energy_wh] <= 0:
-            raise PeerError("a claim must buy")
-        if offer[row, ORDER.limit] < call[lot, ORDER.limit]:
-            raise PeerError("a claim below the floor")
-
-
-@compiled
-def _check_delivered(offer: Orders, fills: Fills) -> None:
-    require_sold_by_convener(fills)
-    for fill in fills:
-        if fill[FILL.price] != offer[fill[FILL.order], ORDER.limit]:
-            raise PeerError("not the agreed price")
+        require_sold_by_convener(fills)
+        agreed = offer[:, ORDER.limit][fills[:, FILL.order]]
+        refuse_any(fills[:, FILL.price] != agreed, "not the agreed price")

@@ -8,7 +8,7 @@ from numba.extending import intrinsic
 from numpy import int32
 from numpy.typing import NDArray
 
-from wattmesh_orchestrator.arithmetic.machine_code import jit
+from wattmesh_orchestrator.arithmetic.compiled import compiled, inlined
 from wattmesh_orchestrator.auction.game import (
     AWARD,
     HALVING_ROUNDS,
@@ -40,7 +40,7 @@ def play(games: Games) -> Played:
 
 
 # Plain loops throughout: each numpy function that numba has to compile adds a second to the first start.
-@jit()
+@compiled
 def _play_games(
     lots: Ints, bids: Ints, starts: Ints, shifts: Ints, lanes: _Lanes, awards: Ints
 ) -> tuple[int, int]:
@@ -80,7 +80,7 @@ def _play_games(
     return won, rounds_played
 
 
-@jit()
+@compiled
 def _load_lanes(bids: Ints, first: int, end: int, lanes: _Lanes) -> tuple[int, int]:
     """Returns how many lanes are in use, in whole vectors, and how many of them lack energy."""
     width, waiting = (end - first + _VECTOR - 1) // _VECTOR * _VECTOR, 0
@@ -101,7 +101,7 @@ def _shift_in_32_bits(_: Any, value: Any, shift: Any) -> Any:
 _shifted: Any = intrinsic(_shift_in_32_bits)
 
 
-@jit(inline="always")
+@inlined
 def _raise_bids(lanes: _Lanes, width: int, shift: int, rounds: int) -> int32:
     """Plays rounds that have one shift, and returns the highest bid."""
     # numba widens sums to 64 bits. Each cast back doubles the number of lanes in a vector.
@@ -116,7 +116,7 @@ def _raise_bids(lanes: _Lanes, width: int, shift: int, rounds: int) -> int32:
     return highest
 
 
-@jit(inline="always")
+@inlined
 def _leap(lanes: _Lanes, width: int, shift: int, later_ask: int) -> bool:
     """Plays all rounds of one shift at once, unless a bid would be accepted in one of them.
 
@@ -131,7 +131,7 @@ def _leap(lanes: _Lanes, width: int, shift: int, later_ask: int) -> bool:
     return False
 
 
-@jit()
+@compiled
 def _serve(lanes: _Lanes, winner: int, won_wh: int) -> bool:
     """Tells whether the winner now has all that it lacked."""
     lanes[_LACKING, winner] -= won_wh
@@ -142,7 +142,7 @@ def _serve(lanes: _Lanes, winner: int, won_wh: int) -> bool:
     return True
 
 
-@jit()
+@compiled
 def _highest_lane(lanes: _Lanes, width: int) -> int:
     best, highest = 0, lanes[_PRICE, 0]
     for lane in range(width):
@@ -151,7 +151,7 @@ def _highest_lane(lanes: _Lanes, width: int) -> int:
     return best
 
 
-@jit()
+@compiled
 def _any_would_raise(lanes: _Lanes, width: int) -> bool:
     for lane in range(width):
         if lanes[_SENSITIVITY, lane] > 0 and lanes[_PRICE, lane] < lanes[_LIMIT, lane]:

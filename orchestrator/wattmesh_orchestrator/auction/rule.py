@@ -5,17 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wattmesh_orchestrator.arithmetic.compiled import compiled
 from wattmesh_orchestrator.arithmetic.rows import stack
 from wattmesh_orchestrator.auction.game import LOT, MAX_SUB_GAMES, Games, Kernel
 from wattmesh_orchestrator.deal.rule import (
     Rule,
     lot_of,
+    refuse_any,
     require_lots,
     require_one_order_a_slot,
     require_sold_by_convener,
 )
-from wattmesh_protocol.errors import PeerError
 from wattmesh_protocol.tables import CONVENER, FILL, TRADE, Cell, Fills, Orders, Trade, Trades, empty, table
 
 
@@ -54,10 +53,18 @@ class AuctionRule(Rule):
         self._rounds = rounds
 
     def check_call(self, call: Orders) -> None:
-        _check_lots(call)
+        require_lots(call)
+        refuse_any(call[:, LOT_ORDER.ask] < call[:, LOT_ORDER.floor], "an ask below its floor")
+        refuse_any(call[:, LOT_ORDER.concession] < 0, "an ask that rises")
+        sub_games = call[:, LOT_ORDER.sub_games]
+        refuse_any((sub_games < 1) | (sub_games > MAX_SUB_GAMES), "too many sub-games, or none")
 
     def check_offer(self, call: Orders, offer: Orders) -> None:
-        _check_bids(call, offer)
+        require_one_order_a_slot(offer)
+        lot_of(call, offer)
+        refuse_any(offer[:, BID_ORDER.energy_wh] <= 0, "a bidder must buy")
+        refuse_any(offer[:, BID_ORDER.opening] > offer[:, BID_ORDER.limit], "an opening bid above its limit")
+        refuse_any(offer[:, BID_ORDER.sensitivity] < 0, "a bid that falls")
 
     def decide(self, call: Orders, offers: Sequence[Orders]) -> Trades:
         if not offers:
@@ -74,39 +81,6 @@ class AuctionRule(Rule):
         return table(Trade(CONVENER, lot[won], offer[won] + 1, order[won], energy_wh, price))
 
     def check_fills(self, call: Orders, offer: Orders, fills: Fills) -> None:
-        _check_awards(call, offer, fills)
-
-
-@compiled
-def _check_lots(call: Orders) -> None:
-    require_lots(call)
-    for lot in call:
-        if lot[LOT_ORDER.ask] < lot[LOT_ORDER.floor]:
-            raise PeerError("an ask below its floor")
-        if lot[LOT_ORDER.concession] < 0:
-            raise PeerError("an ask that rises")
-        if not 1 <= lot[LOT_ORDER.sub_games] <= MAX_SUB_GAMES:
-            raise PeerError("too many sub-games, or none")
-
-
-@compiled
-def _check_bids(call: Orders, offer: Orders) -> None:
-    require_one_order_a_slot(offer)
-    lot_of(call, offer)
-    for bid in offer:
-        if bid[BID_ORDER.energy_wh] <= 0:
-            raise PeerError("a bidder must buy")
-        if bid[BID_ORDER.opening] > bid[BID_ORDER.limit]:
-            raise PeerError("an opening bid above its limit")
-        if bid[BID_ORDER.sensitivity] < 0:
-            raise PeerError("a bid that falls")
-
-
-@compiled
-def _check_awards(call: Orders, offer: Orders, fills: Fills) -> None:
-    require_sold_by_convener(fills)
-    lots = lot_of(call, offer)
-    for fill in fills:
-        bid = fill[FILL.order]
-        if fill[FILL.price] < max(offer[bid, BID_ORDER.opening], call[lots[bid], LOT_ORDER.floor]):
-            raise PeerError("a price that was never bid or asked")
+        require_sold_by_convener(fills)
+        least = np.maximum(offer[:, BID_ORDER.opening], call[:, LOT_ORDER.floor][lot_of(call, offer)])
+        refuse_any(fills[:, FILL.price] < least[fills[:, FILL.order]], "a price that was never bid or asked")

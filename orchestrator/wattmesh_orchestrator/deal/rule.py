@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
-from wattmesh_orchestrator.arithmetic.compiled import Column, compiled
 from wattmesh_protocol.errors import PeerError
 from wattmesh_protocol.tables import (
     CONVENER,
@@ -20,9 +20,7 @@ from wattmesh_protocol.tables import (
     Trades,
     empty,
 )
-from wattmesh_protocol.units import MAX_PRICE, MAX_WH
-
-_TOO_MANY = f"the orders are over the limit of {MAX_ORDERS}"
+from wattmesh_protocol.units import MAX_PRICE, MAX_WH, Ints
 
 
 class Rule(ABC):
@@ -66,51 +64,38 @@ def require(condition: object, fault: str) -> None:
         raise PeerError(fault)
 
 
-@compiled
+def refuse_any(is_faulty: NDArray[np.bool_], fault: str) -> None:
+    if np.count_nonzero(is_faulty):
+        raise PeerError(fault)
+
+
 def check_orders(orders: Orders, slots: int) -> None:
     """What holds in every market."""
     if len(orders) > MAX_ORDERS:
-        raise PeerError(_TOO_MANY)
-    for row in range(len(orders)):
-        if not 0 <= orders[row, ORDER.slot] < slots:
-            raise PeerError("an order is for a slot outside the day")
-        for column in range(ORDER.energy_wh, orders.shape[1]):
-            if abs(orders[row, column]) > (MAX_WH if column == ORDER.energy_wh else MAX_PRICE):
-                raise PeerError("an order's energy or price is out of range")
+        raise PeerError(f"the orders are over the limit of {MAX_ORDERS}")
+    slot, sizes = orders[:, ORDER.slot], np.abs(orders)
+    refuse_any((slot < 0) | (slot >= slots), "an order is for a slot outside the day")
+    refuse_any(sizes[:, ORDER.energy_wh] > MAX_WH, "an order's energy or price is out of range")
+    refuse_any(sizes > MAX_PRICE, "an order's energy or price is out of range")
 
 
-@compiled
 def require_one_order_a_slot(orders: Orders) -> None:
-    for row in range(1, len(orders)):
-        if orders[row, ORDER.slot] <= orders[row - 1, ORDER.slot]:
-            raise PeerError("orders must be in rising slots, one for each")
+    slot = orders[:, ORDER.slot]
+    refuse_any(slot[1:] <= slot[:-1], "orders must be in rising slots, one for each")
 
 
-@compiled
 def require_lots(call: Orders) -> None:
-    for row in range(len(call)):
-        if call[row, ORDER.energy_wh] >= 0:
-            raise PeerError("the convener must sell")
+    refuse_any(call[:, ORDER.energy_wh] >= 0, "the convener must sell")
     require_one_order_a_slot(call)
 
 
-@compiled
 def require_sold_by_convener(fills: Fills) -> None:
-    for row in range(len(fills)):
-        if fills[row, FILL.party] != CONVENER:
-            raise PeerError("a seller other than the convener")
+    refuse_any(fills[:, FILL.party] != CONVENER, "a seller other than the convener")
 
 
-@compiled
-def lot_of(call: Orders, orders: Orders) -> Column:
+def lot_of(call: Orders, orders: Orders) -> Ints:
     """For each order, the row of the call that is for the same slot. The call's slots must rise."""
-    rows, lot = np.empty(len(orders), np.int64), 0
-    for row in range(len(orders)):
-        if row and orders[row, ORDER.slot] < orders[row - 1, ORDER.slot]:
-            lot = 0
-        while lot < len(call) and call[lot, ORDER.slot] < orders[row, ORDER.slot]:
-            lot += 1
-        if lot == len(call) or call[lot, ORDER.slot] != orders[row, ORDER.slot]:
-            raise PeerError("an order in a slot with no lot")
-        rows[row] = lot
-    return rows
+    called, slot = call[:, ORDER.slot], orders[:, ORDER.slot]
+    lot = called.searchsorted(slot)
+    refuse_any(lot == called.searchsorted(slot, "right"), "an order in a slot with no lot")
+    return lot

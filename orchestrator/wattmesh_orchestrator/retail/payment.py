@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wattmesh_orchestrator.arithmetic.machine_code import jit
+from wattmesh_orchestrator.arithmetic.compiled import compiled, inlined
 from wattmesh_orchestrator.retail.sums import SUMS
 from wattmesh_orchestrator.scheduling.choices import Costs
 from wattmesh_protocol.units import Floats
@@ -35,7 +35,7 @@ class Curve(NamedTuple):
     """What an excess over the aim is measured against."""
 
 
-@jit(inline="always")
+@inlined
 def _gain(curve: Curve, others: Floats, slot: int, net_wh: float) -> float:
     """The side that is too large shares the other pro rata, so a member's own load thins its share."""
     gain = 0.0
@@ -47,7 +47,7 @@ def _gain(curve: Curve, others: Floats, slot: int, net_wh: float) -> float:
     return float(gain * abs(net_wh) * curve.gains[0 if net_wh > 0 else 1, slot])
 
 
-@jit()
+@compiled
 def expected_gain(curve: Curve, others: Floats, net_wh: Floats) -> float:
     gain = 0.0
     for slot in range(len(net_wh)):
@@ -55,7 +55,7 @@ def expected_gain(curve: Curve, others: Floats, net_wh: Floats) -> float:
     return gain
 
 
-@jit()
+@compiled
 def costs_around(curve: Curve, others: Floats, home: Floats, trust: float) -> Costs:
     """`home` has rows of its base, its flexible load, the most it can move, and its least and most load.
 
@@ -92,7 +92,7 @@ def costs_around(curve: Curve, others: Floats, home: Floats, trust: float) -> Co
     return costs
 
 
-@jit(inline="always")
+@inlined
 def _congestion(curve: Curve, slot: int, net_wh: float) -> float:
     price = 0.0
     for side, sign in enumerate((1.0, -1.0)):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wattmesh_orchestrator.arithmetic.machine_code import jit
+from wattmesh_orchestrator.arithmetic.compiled import compiled
 from wattmesh_orchestrator.scheduling.choices import (
     EARLIEST,
     GAIN,
@@ -26,7 +26,7 @@ def best_response(choices: Choices, prices: Floats) -> Schedule:
     return Schedule(tasks, starts, stored)
 
 
-@jit()
+@compiled
 def _cheapest_if_convex(
     most: Floats, need: Floats, runs: Ints, slots: Floats, specs: Floats, slot_minutes: int, prices: Floats
 ) -> tuple[Floats, Ints, Floats, bool]:
@@ -43,7 +43,7 @@ def _cheapest_if_convex(
     return _cheapest_tasks(most, need, prices), starts, stored, convex
 
 
-@jit()
+@compiled
 def respond(choices: Choices, schedule: Schedule, costs: Costs, step: float, dice: Floats) -> None:
     """Moves each appliance in turn this part of the way. A run jumps if its die is below the step."""
     most, need, runs, slots, specs, slot_minutes = choices
@@ -64,7 +64,7 @@ def respond(choices: Choices, schedule: Schedule, costs: Costs, step: float, dic
         _add_store(load, stored[store], specs[store], 1.0)
 
 
-@jit()
+@compiled
 def flexible_wh(choices: Choices, schedule: Schedule) -> Floats:
     tasks, starts, stored = schedule
     load = np.zeros(tasks.shape[1])
@@ -78,13 +78,13 @@ def flexible_wh(choices: Choices, schedule: Schedule) -> Floats:
     return load
 
 
-@jit()
+@compiled
 def _add_store(load: Floats, stored: Floats, specs: Floats, sign: float) -> None:
     for slot in range(len(load)):
         load[slot] += sign * stored[slot] * (1 / specs[GAIN] if stored[slot] > 0 else specs[YIELD])
 
 
-@jit()
+@compiled
 def _add_run(load: Floats, run: Ints, start: int, slot_minutes: int, sign: float) -> None:
     """A run that is SKIPPED lies before all slots."""
     slot, drawn = max(0, start // slot_minutes), run[POWER] * max(0, -start) // 60
@@ -94,7 +94,7 @@ def _add_run(load: Floats, run: Ints, start: int, slot_minutes: int, sign: float
         slot += 1
 
 
-@jit()
+@compiled
 def _best_start(
     run: Ints, best: int, slot_minutes: int, edges: Floats | None, prices: Floats, other_wh: Floats
 ) -> int:
@@ -130,7 +130,7 @@ def _best_start(
             first += start == (first + 1) * slot_minutes
 
 
-@jit()
+@compiled
 def _move_task(
     most: Floats,
     need: float,
@@ -161,7 +161,7 @@ def _move_task(
         need -= taken
 
 
-@jit()
+@compiled
 def _cheapest_tasks(most: Floats, need: Floats, prices: Floats) -> Floats:
     """A task needs few of its slots, so it is quicker to search for each than to sort them all."""
     drawn, count = np.zeros(most.shape), len(prices)

@@ -5,7 +5,7 @@ Both methods carry forward the least cost of reaching each level, which is piece
 
 import numpy as np
 
-from wattmesh_orchestrator.arithmetic.machine_code import jit
+from wattmesh_orchestrator.arithmetic.compiled import compiled
 from wattmesh_orchestrator.scheduling.choices import (
     DRAIN,
     GAIN,
@@ -27,7 +27,7 @@ COST, SIZE, SLOT = range(3)
 _SAME_WH = 1e-7
 
 
-@jit()
+@compiled
 def rank(offers: Floats, first: int, end: int, cost: float, size: float, slot: float) -> int:
     """Adds to a list that is sorted by COST, after its equals, and returns the list's new end."""
     place = end
@@ -39,7 +39,7 @@ def rank(offers: Floats, first: int, end: int, cost: float, size: float, slot: f
     return end + 1
 
 
-@jit()
+@compiled
 def by_merit_order(
     slots: Floats, specs: Floats, edges: Floats, prices: Floats, other_wh: Floats, stored: Floats
 ) -> bool:
@@ -89,7 +89,7 @@ def by_merit_order(
     return convex
 
 
-@jit()
+@compiled
 def _reward(offers: Floats, first: int, end: int, wanted_wh: float, worth: float) -> int:
     """Makes the cheapest so many Wh cheaper still. Returns the list's new end."""
     for place in range(first, end):
@@ -132,7 +132,7 @@ def by_envelopes(slots: Floats, specs: Floats, prices: Floats) -> Floats:
     return stored
 
 
-@jit()
+@compiled
 def _cost_at(levels: Floats, costs: Floats, level: float) -> float:
     above = int(np.searchsorted(levels, level))
     if above == 0 or above == len(levels):
@@ -141,7 +141,7 @@ def _cost_at(levels: Floats, costs: Floats, level: float) -> float:
     return float(costs[above - 1] + share * (costs[above] - costs[above - 1]))
 
 
-@jit()
+@compiled
 def _best_move(
     levels: Floats, costs: Floats, moves: tuple[float, float, float, float], level: float
 ) -> tuple[float, float]:
@@ -157,7 +157,7 @@ def _best_move(
     return best, best_cost
 
 
-@jit()
+@compiled
 def _next_corners(
     levels: Floats,
     costs: Floats,
@@ -206,7 +206,7 @@ def _next_corners(
     return np.array(corners), np.array(paid)
 
 
-@jit()
+@compiled
 def _add_corner(levels: list[float], costs: list[float], level: float, cost: float) -> None:
     if level - levels[-1] < _SAME_WH:
         return

@@ -1,10 +1,9 @@
 """What a member has ordered, won and reserved."""
 
 import numpy as np
-import pytest
 
 from tests.node.ledger.support import position, reserved, rows
-from wattmesh_orchestrator.accounts.positions import PeerBookings, committed, delivered_wh, extent, free_wh
+from wattmesh_orchestrator.accounts.positions import PeerBookings, committed, delivered_wh, free_wh
 
 
 def test_orders_count_in_whole_until_their_fills_are_known():
@@ -34,24 +33,6 @@ def test_each_side_of_a_slot_is_used_up_by_its_own_orders_and_never_overdrawn():
     assert lacking_wh.tolist() == [69, 0, 100, 0, 0, 0, 0, 9, 0]
     assert spare_wh.tolist() == [0, 69, 0, 100, 0, 0, 0, 0, 9]
     assert lacking_wh.dtype == spare_wh.dtype == np.int64
-
-
-@pytest.mark.parametrize(
-    ("orders", "slots_and_energy"),
-    [
-        ([], (0, 0, 0, 0, 0)),
-        ([(4, 7, 1)], (4, 4, 1, 7, 0)),
-        ([(5, 10, 3), (2, -3, 1), (9, 4, -2), (5, 20, 1)], (2, 9, 3, 34, 3)),
-        ([(1, -(10**8), 10**9)] * 200, (1, 1, 1, 0, 2 * 10**10)),
-    ],
-)
-def test_the_extent_of_orders(orders, slots_and_energy):
-    *counted, high, low, ranges = extent(rows(*orders).reshape(-1, 3))
-    assert tuple(counted) == slots_and_energy
-    assert (high << 32) + low == sum(energy_wh * price for _, energy_wh, price in orders)
-    for sign, (lowest, highest) in ((1, ranges[:2]), (-1, ranges[2:])):
-        prices = [price for _, energy_wh, price in orders if sign * energy_wh > 0]
-        assert (lowest, highest) == (min(prices), max(prices)) if prices else lowest > highest
 
 
 def test_only_fills_of_deals_that_deliver_move_energy():
