@@ -5,6 +5,8 @@ import threading
 from contextlib import closing, contextmanager
 from dataclasses import replace
 
+from structlog.processors import add_log_level
+from structlog.testing import LogCapture
 from typer.testing import CliRunner
 
 from tests.support import home
@@ -13,7 +15,7 @@ from wattmesh_fpga.agent import registers
 from wattmesh_fpga.agent.__main__ import read_keys
 from wattmesh_fpga.agent.driver import Driver
 from wattmesh_fpga.agent.server import Server
-from wattmesh_node.runtime.logs import Log
+from wattmesh_node.runtime.logs import bound_log
 from wattmesh_orchestrator.auction.game import Bid, Games, Lot
 from wattmesh_orchestrator.auction.kernels import load_kernel
 
@@ -63,9 +65,8 @@ class ModelCore:
 
 
 def captured_log():
-    lines = []
-    log = Log(lambda level, event, details: lines.append({"level": level, "event": event} | details), "debug")
-    return log, lines
+    capture = LogCapture()
+    return bound_log(None, "debug", [add_log_level, capture]), capture.entries
 
 
 def events(lines):

@@ -2,17 +2,19 @@ import json
 import random
 from contextlib import ExitStack
 from datetime import UTC, date, datetime
+from pathlib import Path
 from types import SimpleNamespace
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
+from structlog.testing import capture_logs
 
-from wattmesh._results.logs import Filter, read_logs
 from wattmesh_node.books.site_meter import SiteMeter
 from wattmesh_node.live.meters.meter import POWER, REGISTER, LiveMeter
 from wattmesh_node.live.meters.samples import GrowingFile, read_payload
 from wattmesh_node.runtime import logs
+from wattmesh_node.runtime.log_reader import Filter, read_logs
 from wattmesh_node.runtime.logs import ThrottledLog, open_log
 from wattmesh_node.settings.mqtt import Feed
 from wattmesh_orchestrator.accounts.readings import Readings
@@ -184,3 +186,15 @@ def test_logs_rotate_and_are_read_and_followed_across_rotations(tmp_path, monkey
     kept = [line["number"] for line in read_logs(tmp_path, Filter())]
     assert kept == list(range(kept[0], 100)) and 0 < kept[0] < 60
     assert len(list(folder.iterdir())) == 6 and all(path.stat().st_size <= 1000 for path in folder.iterdir())
+    assert {path.stat().st_mode & 0o777 for path in folder.iterdir()} == {0o600}
+    newest = [line["number"] for line in read_logs(tmp_path, Filter(), last_bytes=1500)]
+    assert newest == kept[-(1500 // len((folder / "log.jsonl").read_bytes().splitlines(True)[0])) :]
+
+
+def test_a_log_ignores_how_the_users_program_sets_up_structlog_and_outlasts_a_full_disk():
+    echoed = []
+    with capture_logs() as users, open_log(Path("/dev/full"), "a", "info", lambda: 0, echoed.append) as log:
+        log.debug("trade")
+        log.bind(kernel="fpga").warning("100%", peer="b")
+    head = b'{"time":"1970-01-01T00:00:00.000000Z","level":"warning","node":"a","event":"100%",'
+    assert (users, echoed) == ([], [head + b'"kernel":"fpga","peer":"b"}'])

@@ -7,10 +7,10 @@ from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from wattmesh._cli.options import parse_choice, parse_date
-from wattmesh._results.logs import Filter, Moment, log_paths
 from wattmesh_node.ledger.records import read_directory, read_opening
 from wattmesh_node.ledger.store import LEDGER_FILE, LedgerError, LedgerReader
 from wattmesh_node.runtime.events import EVENTS
+from wattmesh_node.runtime.log_reader import Filter, Moment, log_paths
 from wattmesh_node.runtime.logs import LEVELS
 from wattmesh_node.settings.community import COMMUNITY_FILE, load_community
 from wattmesh_protocol.charter import Charter

@@ -8,8 +8,8 @@ from typing import TextIO
 from zoneinfo import ZoneInfo
 
 from wattmesh._cli.terminal import has_colour, printable, width_of
-from wattmesh._results.logs import HEAD, LogLine, parse_line, trading_time
 from wattmesh_node.runtime.events import EVENTS
+from wattmesh_node.runtime.log_reader import HEAD, LogLine, parse_line, trading_time
 
 _DIM, _BOLD = "2", "1"
 _COLOURS = {"debug": _DIM, "info": "32", "warning": "33", "error": "31"}

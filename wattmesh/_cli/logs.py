@@ -17,8 +17,8 @@ from wattmesh_protocol.errors import InputError
 
 if TYPE_CHECKING:
     from wattmesh._cli.log_text import LineText
-    from wattmesh._results.logs import LogLine
     from wattmesh_deploy.remote.log_copies import LogCopies
+    from wattmesh_node.runtime.log_reader import LogLine
 
 
 def logs(
@@ -52,7 +52,7 @@ def logs(
     """Print the logs of a run, a member or deployed hosts, merged in time order."""
     from wattmesh._cli.log_filters import charter_near, parse_filter
     from wattmesh._cli.log_text import LineText
-    from wattmesh._results.logs import log_paths, read_logs
+    from wattmesh_node.runtime.log_reader import log_paths, read_logs
 
     if summary and follow:
         raise InputError("--summary counts what is there, so it cannot --follow. Leave one out.")
@@ -86,7 +86,7 @@ def logs(
 
 def _own_log(folder: Path, node: str | None, *, follow: bool) -> Path | None:
     """The log of --node, if that is given."""
-    from wattmesh._results.logs import log_paths
+    from wattmesh_node.runtime.log_reader import log_paths
     from wattmesh_node.runtime.logs import LOG_FILE
     from wattmesh_node.settings.community import NODE_FILE, node_folder
     from wattmesh_node.settings.section import nearest

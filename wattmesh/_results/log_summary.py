@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from wattmesh._results.logs import LogLine, trading_time
+from wattmesh_node.runtime.log_reader import LogLine, trading_time
 from wattmesh_node.runtime.logs import LEVELS
 
 _PEERS_SHOWN = 5

@@ -1,8 +1,9 @@
 """One deal across its nodes: what each signed and booked by its ledger, and when by its log."""
 
-import json
 import re
+from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from datetime import date, datetime
 from difflib import get_close_matches
 from pathlib import Path
@@ -11,9 +12,9 @@ from zoneinfo import ZoneInfo
 
 from wattmesh._audit.findings import Verdict
 from wattmesh._audit.ledgers import Ledgers
-from wattmesh_node.explain.log_lines import Logged, lines_with
 from wattmesh_node.explain.wording import kwh, listed, local_time, paying
 from wattmesh_node.ledger.day import DayRecord
+from wattmesh_node.runtime.log_reader import Filter, LogLine, read_logs, written_at
 from wattmesh_orchestrator.deal.neighbours import neighbours_in
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.messages import DealId
@@ -74,41 +75,45 @@ def timeline(folder: Path, ledgers: Ledgers, text: str, verdict: Verdict) -> dic
     }
 
 
-def _logged(ledgers: Ledgers, deal: DealId, holders: dict[str, DayRecord]) -> tuple[list[Logged], int]:
-    words = [json.dumps(str(deal), ensure_ascii=False).encode(), b'"peer_absent"']
-    lines = [line for reader in ledgers.readers.values() for line in lines_with(reader.path.parent, words)]
-    own = [line for line in lines if line and line.details.get("deal") == str(deal)]
-    own = [line for line in own if line.event in (*_COURSE, *_TROUBLES)]
+def _logged(ledgers: Ledgers, deal: DealId, holders: dict[str, DayRecord]) -> tuple[list[LogLine], int]:
+    own, absences, skipped, name = [], [], Counter[Path](), str(deal)
+    for reader in ledgers.readers.values():
+        with suppress(InputError):  # A note names those whose times are not known.
+            for line in read_logs(reader.path.parent, Filter(), skipped=skipped):
+                if line.get("deal") == name and line["event"] in (*_COURSE, *_TROUBLES):
+                    own.append(line)
+                elif line["event"] == "peer_absent" and deal.convener in (line["node"], line.get("peer")):
+                    absences.append(line)
     # A silent peer is logged with no deal. It bears on this one while the node that gave up is waiting in it.
-    spans = {name: [line.time for line in own if line.node == name] for name in holders}
+    spans = {node: [written_at(line) for line in own if line["node"] == node] for node in holders}
     own += [
         line
-        for line in lines
-        if line and line.event == "peer_absent" and deal.convener in (line.node, line.details.get("peer"))
-        if (times := spans.get(line.node)) and min(times) <= line.time <= max(times)
+        for line in absences
+        if (times := spans.get(line["node"])) and min(times) <= written_at(line) <= max(times)
     ]
     order = {"called": 0, "offered": 1, "decided": 3, "booked": 4, "in_doubt": 4}
-    return sorted(own, key=lambda line: (line.time, order.get(line.event, 2))), lines.count(None)
+    return sorted(own, key=lambda line: (written_at(line), order.get(line["event"], 2))), skipped.total()
 
 
 def _events(
-    deal: DealId, holders: dict[str, DayRecord], logged: list[Logged], zone: ZoneInfo
+    deal: DealId, holders: dict[str, DayRecord], logged: list[LogLine], zone: ZoneInfo
 ) -> Iterator[dict[str, Any]]:
     """A wait is by one node's clock: from its call or offer until it decided, booked or gave up."""
     since: dict[str, float] = {}
-    for time, _, node, event, details in logged:
+    for line in logged:
+        time, node, event = written_at(line), line["node"], line["event"]
         waited_s = round(time - since[node], 6) if node in since and event not in _COURSE[:2] else None
         if event in _COURSE[:2]:
             since.setdefault(node, time)
         if event in _TROUBLES:
-            text = _TROUBLES[event].format(peer=details.get("peer"), reason=details.get("reason"))
+            text = _TROUBLES[event].format(peer=line.get("peer"), reason=line.get("reason"))
         elif node not in holders:
             text = f"{event}, which its ledger no longer holds"
         else:
             text = f"{event}: {(_ordered if event in _COURSE[:2] else _booked)(holders[node], deal)}"
         yield {
             "time": datetime.fromtimestamp(time, zone).isoformat(timespec="milliseconds"),
-            "after_s": round(time - logged[0].time, 6),
+            "after_s": round(time - written_at(logged[0]), 6),
             "waited_s": waited_s,
             "node": node,
             "event": event,
@@ -155,12 +160,12 @@ def _standing(record: DayRecord, deal: DealId) -> str:
 
 
 def _notes(
-    ledgers: Ledgers, deal: DealId, holders: dict[str, DayRecord], logged: list[Logged]
+    ledgers: Ledgers, deal: DealId, holders: dict[str, DayRecord], logged: list[LogLine]
 ) -> Iterator[str]:
     named = {deal.convener, *(name for record in holders.values() for name in record.positions[deal].parties)}
     if absent := sorted(named - ledgers.histories.keys()):
         yield f"The ledgers of {listed(absent)} are not here."
-    if unlogged := sorted(holders.keys() - {line.node for line in logged}):
+    if unlogged := sorted(holders.keys() - {line["node"] for line in logged}):
         yield f"No times are known for {listed(unlogged)}: no log here goes back to it at level info."
     if deal.step.kind in AUCTION_STAGES and deal.convener in holders:
         called = neighbours_in(ledgers.charter.on(deal.step.day)).on(deal.step.day).bidders(deal.convener)

@@ -1,6 +1,7 @@
 """What the log says of a member's orders, and of what came of them."""
 
 from functools import lru_cache
+from logging import DEBUG, INFO
 from typing import NamedTuple
 
 from wattmesh_node.runtime.logs import Log
@@ -36,14 +37,14 @@ class _Extent(NamedTuple):
 
 
 def log_orders(log: Log, event: str, day: TradingDay, deal: DealId, orders: Orders) -> None:
-    if "info" in log.shows:
+    if log.is_enabled_for(INFO):
         ordered = _Extent.of(orders)
         (slot, terms), energy_wh = _terms(day, ordered), ordered.bought_wh - ordered.sold_wh
         log.info(event, deal=str(deal), slot=slot, slots=len(ordered.slots), energy_wh=energy_wh, **terms)
 
 
 def log_outcome(log: Log, event: str, day: TradingDay, position: Position, member: str) -> None:
-    if "info" not in log.shows:
+    if not log.is_enabled_for(INFO):
         return
     deal, booked, rule = str(position.deal), position.bookings, position.rule
     ordered = _Extent.of(position.orders)
@@ -61,7 +62,7 @@ def log_outcome(log: Log, event: str, day: TradingDay, position: Position, membe
     if unfilled_wh or not slots:
         more["reason"] = _why_no_more(position, member, unfilled_wh)
     log.info(event, deal=deal, slot=slot, slots=slots, energy_wh=bought_wh - sold_wh, amount=amount, **more)
-    if "debug" in log.shows:
+    if log.is_enabled_for(DEBUG):
         for (index, energy_wh, price), party in zip(booked.tolist(), position.counterparties, strict=True):
             trade = {"peer": position.parties[party], "energy_wh": energy_wh, "price": price_text(price)}
             log.debug("trade", deal=deal, slot=day.slot_name(index), **trade)

@@ -59,5 +59,5 @@ def open_kernel(settings: NodeSettings, log: Log) -> Iterator[Kernel]:
         return
     from wattmesh_fpga.kernel import BoardKernel
 
-    with closing(BoardKernel(board_opener(name, settings.board), software, log.about(kernel=name))) as kernel:
+    with closing(BoardKernel(board_opener(name, settings.board), software, log.bind(kernel=name))) as kernel:
         yield kernel

@@ -3,12 +3,12 @@
 import time
 from calendar import monthrange
 from collections import Counter
+from contextlib import suppress
 from datetime import date
 from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from wattmesh_node.explain.log_lines import lines_with
 from wattmesh_node.explain.own_ledger import open_history
 from wattmesh_node.explain.statement import statement_of
 from wattmesh_node.explain.story import books_of
@@ -18,7 +18,9 @@ from wattmesh_node.ledger.history import History
 from wattmesh_node.ledger.records import READING
 from wattmesh_node.page.day_series import day_series
 from wattmesh_node.page.node_state import NodeState
+from wattmesh_node.runtime.log_reader import HEAD, Filter, read_logs, written_at
 from wattmesh_orchestrator.accounts.books import OWN_ACCOUNTS, Flows
+from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import Period
 from wattmesh_protocol.units import cents, kwh_text, total
 
@@ -94,16 +96,17 @@ def _troubles(state: NodeState | None) -> list[str]:
 
 
 def _warnings(folder: Path, zone: ZoneInfo) -> dict[str, Any]:
-    lines = list(lines_with(folder, (b'"warning"', b'"error"'), _LOG_BYTES))
-    last = [line for line in lines if line and line.level in ("warning", "error")][-_WARNINGS_SHOWN:]
+    lines, skipped = [], Counter[Path]()
+    with suppress(InputError):  # The bills are shown without the log.
+        lines = list(read_logs(folder, Filter("warning"), skipped=skipped, last_bytes=_LOG_BYTES))
     return {
         "warnings": [
             (
-                local_time(line.time, zone),
-                line.event.replace("_", " ").capitalize(),
-                ", ".join(f"{key}: {value}" for key, value in line.details.items())[:500],
+                local_time(written_at(line), zone),
+                line["event"].replace("_", " ").capitalize(),
+                ", ".join(f"{key}: {value}" for key, value in line.items() if key not in HEAD)[:500],
             )
-            for line in reversed(last)
+            for line in reversed(lines[-_WARNINGS_SHOWN:])
         ],
-        "skipped": lines.count(None),
+        "skipped": skipped.total(),
     }

@@ -1,13 +1,17 @@
 """A node's log: one JSON object to a line."""
 
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import lru_cache
 from itertools import pairwise
 from pathlib import Path
+from typing import TypeAlias
 
 import msgspec
+import structlog
+from structlog.processors import JSONRenderer, add_log_level
+from structlog.typing import EventDict, FilteringBoundLogger, Processor
 
 from wattmesh_protocol.slots import instant_text
 
@@ -16,38 +20,13 @@ MAX_LOG_BYTES = 20 * 2**20
 ROTATED_LOGS = 5
 LEVELS = ("debug", "info", "warning", "error")
 
+Log: TypeAlias = FilteringBoundLogger
+
 _BUFFER_BYTES = 32 * 1024
-_encoder = msgspec.json.Encoder()
 
 
-class Log:
-    """Hands on each event of this level and above, with its level and its details."""
-
-    def __init__(self, write: Callable[[str, str, dict[str, object]], None], level: str) -> None:
-        self._write, self._level = write, level
-        self.shows = frozenset(LEVELS[LEVELS.index(level) :])
-
-    def about(self, **subject: object) -> "Log":
-        return Log(lambda level, event, details: self._write(level, event, subject | details), self._level)
-
-    def debug(self, event: str, **details: object) -> None:
-        if "debug" in self.shows:
-            self._write("debug", event, details)
-
-    def info(self, event: str, **details: object) -> None:
-        if "info" in self.shows:
-            self._write("info", event, details)
-
-    def warning(self, event: str, **details: object) -> None:
-        if "warning" in self.shows:
-            self._write("warning", event, details)
-
-    def error(self, event: str, **details: object) -> None:
-        self._write("error", event, details)
-
-
-class _Lines:
-    """When the file is full it becomes log.jsonl.1, that one .2, and so on."""
+class _RotatingFile:
+    """Where structlog puts its lines. A full file becomes log.jsonl.1, that one .2, and so on."""
 
     def __init__(self, path: Path, echo: Callable[[bytes], None] | None, *, buffered: bool) -> None:
         self._buffered = buffered
@@ -56,7 +35,8 @@ class _Lines:
         self._open()
 
     def _open(self) -> None:
-        self.file = self._path.open("a+b", buffering=_BUFFER_BYTES if self._buffered else 0)
+        descriptor = os.open(self._path, os.O_RDWR | os.O_APPEND | os.O_CREAT, 0o600)
+        self.file = os.fdopen(descriptor, "a+b", buffering=_BUFFER_BYTES if self._buffered else 0)
         self._size = self.file.seek(0, 2)
         # A crash may have cut the last line short.
         with suppress(OSError):
@@ -82,6 +62,8 @@ class _Lines:
         if self._echo:
             self._echo(line)
 
+    debug = info = warning = error = write
+
 
 @contextmanager
 def open_log(
@@ -99,28 +81,33 @@ def open_log(
     `trading_time` is for a node that does not trade by `now`, as in a replay.
     """
 
-    def write(level: str, event: str, details: dict[str, object]) -> None:
-        line = {"time": _time_text(now()), "level": level, "node": node, "event": event, **details}
+    def add_times(_logger: object, _level: str, line: EventDict) -> EventDict:
+        seconds, microseconds = divmod(round(now() * 10**6), 10**6)
+        line["time"] = f"{instant_text(seconds)[:-1]}.{microseconds:06}Z"
         if trading_time:
             line["clock"] = instant_text(int(trading_time()))
-        lines.write(_encoder.encode(line))
+        return line
 
-    lines = _Lines(path, echo, buffered=buffered)
+    render = JSONRenderer(lambda line, default: msgspec.json.encode(line, enc_hook=default))
+    lines = _RotatingFile(path, echo, buffered=buffered)
+    log = bound_log(lines, level, [add_log_level, add_times, render])
     try:
-        yield Log(write, level)
+        # Bound in this order, these keys begin every line.
+        yield log.bind(time=None, level=None, node=node, event=None)
     finally:
         with suppress(OSError):
             lines.file.close()
 
 
+def bound_log(output: object, level: str, processors: list[Processor]) -> Log:
+    """It takes nothing from structlog's global configuration, which belongs to the user's own program."""
+    wrapper = structlog.make_filtering_bound_logger(level)
+    log: Log = structlog.wrap_logger(output, processors, wrapper, context_class=dict).bind()
+    return log
+
+
 def silent_log() -> Log:
-    return Log(lambda *_: None, "error")
-
-
-@lru_cache(maxsize=1)
-def _time_text(instant: float) -> str:
-    seconds, microseconds = divmod(round(instant * 10**6), 10**6)
-    return f"{instant_text(seconds)[:-1]}.{microseconds:06}Z"
+    return bound_log(structlog.ReturnLogger(), "critical", [])
 
 
 def log_files(folder: Path, name: str = LOG_FILE) -> list[Path]:

@@ -12,9 +12,9 @@ import pytest
 
 from tests.runs.commands.test_commands import assert_refused
 from tests.support import FOUR, log_of, street_run
-from wattmesh._results.logs import Filter, read_logs
 from wattmesh_deploy.simulation.simulator import simulate
 from wattmesh_node.runtime.events import EVENTS
+from wattmesh_node.runtime.log_reader import Filter, read_logs
 
 
 @pytest.fixture(scope="module")

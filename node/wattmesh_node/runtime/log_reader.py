@@ -1,10 +1,13 @@
 """Reads the logs of all nodes as one, in time order, in bounded memory."""
 
 import heapq
+import math
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
+from datetime import datetime
 from io import BytesIO
 from operator import itemgetter
 from pathlib import Path
@@ -79,6 +82,13 @@ def trading_time(line: LogLine) -> str:
     return str(line.get("clock") or line["time"])
 
 
+def written_at(line: LogLine) -> float:
+    """0 for a time that cannot be read."""
+    with suppress(ValueError):
+        return max(0, datetime.fromisoformat(line["time"]).timestamp())
+    return 0
+
+
 def log_paths(folder: Path) -> list[Path]:
     """Of a run's or a community's folder, or of one member's."""
     own = folder / LOG_FILE
@@ -92,10 +102,14 @@ def read_logs(
     *,
     follow: bool = False,
     skipped: Counter[Path] | None = None,
+    last_bytes: float = math.inf,
     keep_following: Callable[[], bool] = lambda: True,
 ) -> Iterator[LogLine]:
-    """`skipped` counts the lines of each log that are torn, or no log lines at all."""
-    reader = _Reader(list(wanted.tests()), follow, Counter() if skipped is None else skipped)
+    """`skipped` counts the lines of each log that are torn, or no log lines at all.
+
+    Of each log, only the `last_bytes` are read.
+    """
+    reader = _Reader(list(wanted.tests()), follow, Counter() if skipped is None else skipped, last_bytes)
     while True:
         is_last = not (follow and keep_following())
         paths = [path for path in log_paths(folder) if only in (None, path)]
@@ -111,12 +125,13 @@ class _Reader:
     tests: list[Callable[[LogLine], bool]]
     follows: bool
     skipped: Counter[Path]
+    last_bytes: float
     offsets: dict[int, int] = field(default_factory=dict)
 
     def new_lines(self, log: Path, chunk_bytes: int) -> Iterator[LogLine]:
         """Holds no file open between chunks, as there may be thousands, and any may be rotated meanwhile."""
-        parts = log_files(log.parent)
-        while chunk := next(filter(None, (self._next_chunk(log, p, chunk_bytes) for p in parts)), None):
+        parts = self._starts(log_files(log.parent)).items()
+        while chunk := next(filter(None, (self._next_chunk(log, *p, chunk_bytes) for p in parts)), None):
             lines = list(filter(None, map(parse_line, chunk)))
             if len(lines) < len(chunk):
                 self.skipped[log] += len(chunk) - len(lines) - chunk.count(b"\n")
@@ -125,7 +140,16 @@ class _Reader:
             del chunk
             yield from lines
 
-    def _next_chunk(self, log: Path, part: Path, chunk_bytes: int) -> list[bytes]:
+    def _starts(self, parts: list[Path]) -> dict[Path, int]:
+        """Where in each file the log's last bytes begin."""
+        starts, size = dict.fromkeys(parts, 0), 0
+        for part in reversed(parts):
+            with suppress(OSError):
+                size += part.stat().st_size
+                starts[part] = int(max(0, size - self.last_bytes))
+        return starts
+
+    def _next_chunk(self, log: Path, part: Path, start: int, chunk_bytes: int) -> list[bytes]:
         """A file is known by its first line, which rotation does not change."""
         with users_file(part, "read", "Allow reading it."):
             try:
@@ -134,6 +158,8 @@ class _Reader:
                 return []
             with file:
                 identity = hash((log, file.readline(_LONGEST_LINE)))
+                if start and identity not in self.offsets:
+                    self.offsets[identity] = file.seek(start) + _rest_of_line(file)
                 file.seek(self.offsets.get(identity, 0))
                 chunk = BytesIO(file.read(chunk_bytes) + file.readline(_LONGEST_LINE)).readlines()
                 size = sum(map(len, chunk))
