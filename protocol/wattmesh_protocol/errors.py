@@ -1,11 +1,34 @@
 """Whose mistake it was decides what happens next, so each party has its own exception."""
 
+import errno
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+_ADDRESS = re.compile(
+    r"(?P<example>`https://\S+`)"
+    r"|\b(?P<scheme>(?:http|mqtt|ftp|ws)s?:/+)(?:[^\s?]*@)?(?P<host>(?:[\w.-]+|\[[\da-f:]+\])(?::\d+)?)?\S*"
+    r"|[?&][\w.-]+=\S*",
+    re.IGNORECASE,
+)
+_PATH_MENDS = {
+    **dict.fromkeys((errno.EACCES, errno.EPERM), "Run this as a user who may, or name another place."),
+    **dict.fromkeys((errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.EEXIST), "Check the path."),
+    errno.ENAMETOOLONG: "Use a shorter name.",
+    errno.ELOOP: "Mend the link that leads back to itself.",
+    errno.EROFS: "Name another place.",
+}
+_LONG_WORD = re.compile(r"(\S{200})\S{40,}(\S{60})")
+
 
 class InputError(Exception):
-    """The user's mistake. The message names the file, the place, the cause and the mend."""
+    """The user's mistake. The message names the file, the place, the cause and the mend.
+
+    It may quote what the user wrote, so no web address in it goes beyond its host, and no word is endless.
+    """
+
+    def __init__(self, message: str) -> None:
+        super().__init__(_LONG_WORD.sub(r"\1...\2", hosts_only(message)))
 
 
 class PeerError(Exception):
@@ -14,6 +37,16 @@ class PeerError(Exception):
 
 class FailureError(Exception):
     """Nobody's mistake, such as a full disk, but work cannot go on. The message says why."""
+
+
+def hosts_only(text: str) -> str:
+    """Cuts web addresses down to their host, as the rest may hold a key, or a home's coordinates."""
+
+    def cut(found: re.Match[str]) -> str:
+        punctuation = found[0][len(found[0].rstrip("\"':,.)]")) :]
+        return found["example"] or f"{found['scheme'] or ''}{found['host'] or ''}{punctuation}"
+
+    return _ADDRESS.sub(cut, text)
 
 
 def missing_extra(work: str, extra: str) -> InputError:
@@ -29,3 +62,24 @@ def users_file(path: object, verb: str, mend: str = "Name another folder.") -> I
         if isinstance(error, FileNotFoundError) and verb != "read":
             mend = "Make its folder first, or name another place."
         raise InputError(f"{path}: cannot be {verb} ({error.strerror}). {mend}") from None
+
+
+@contextmanager
+def users_paths() -> Iterator[None]:
+    """Stands around each command and each call of the API, as any path there is one that the user chose."""
+    try:
+        yield
+    except OSError as error:
+        if error.filename is None or error.errno not in _PATH_MENDS:
+            raise
+        mend = _PATH_MENDS[error.errno]
+        raise InputError(f"{error.filename}: cannot be used ({error.strerror}). {mend}") from None
+    except RuntimeError as error:
+        # Before Python 3.13, this is how `Path.resolve` tells of a loop.
+        if not str(error).startswith("Symlink loop"):
+            raise
+        raise InputError(f"{error}. {_PATH_MENDS[errno.ELOOP]}") from None
+    except ValueError as error:
+        if "embedded null" not in str(error):
+            raise
+        raise InputError("A file's name holds a null character. Remove it.") from None

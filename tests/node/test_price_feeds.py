@@ -115,7 +115,12 @@ def test_a_bad_answer_is_named(feed, tariff, monkeypatch, mishap, message):
         ("127.0.0.1/price", "", "EUR", "import.url must be a web address"),
         ("file:///prices.json", "", "EUR", "must be a web address"),
         ("http://127.0.0.1/price?bzn=DE LU", "", "EUR", "must be a web address"),
-        ("http://127.0.0.1/price", "", "DKK", "import.url needs factor = RATE .* in EUR, not DKK"),
+        (
+            "http://127.0.0.1/?key=k",
+            "",
+            "DKK",
+            "url needs factor = RATE .*0.1: its prices are in EUR, not DKK",
+        ),
         ("http://127.0.0.1/price", ', area = "AT"', "EUR", "import.area is not a setting"),
         ("http://127.0.0.1/price", ', file = "p.csv"', "EUR", "import.url is not a setting"),
     ],

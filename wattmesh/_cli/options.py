@@ -21,14 +21,19 @@ if TYPE_CHECKING:
 
 
 def existing_folder(folder: Path) -> Path:
-    if not os.path.exists(folder):  # noqa: PTH110 - Path.exists raises where it may not look.
+    try:
+        # Searches pass over a folder that may not be entered, as if it were empty.
+        os.stat(f"{folder}/.")  # noqa: PTH116 - A Path drops the dot.
+    except NotADirectoryError:
+        raise InputError(f"{folder}: is no folder. Name the folder that holds it.") from None
+    except FileNotFoundError:
         from wattmesh_node.settings.section import nearest
 
         beside = [path.name for path in folder.parent.glob("*/")]
         hint = nearest(folder.name, beside) if beside else ""
         raise InputError(
             f"{folder}: there is no such folder. {hint if hint.endswith('?') else 'Check its name.'}"
-        )
+        ) from None
     return folder
 
 

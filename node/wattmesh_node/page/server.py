@@ -20,7 +20,7 @@ from tornado.web import Application, Finish, RequestHandler, StaticFileHandler
 from wattmesh_node.page.node_state import NodeState
 from wattmesh_node.page.overview import overview
 from wattmesh_node.page.static_files import CHART_SCRIPTS, STATIC
-from wattmesh_node.settings.page import is_loopback
+from wattmesh_node.settings.passwords import is_loopback
 from wattmesh_node.settings.section import nearest
 from wattmesh_protocol.errors import FailureError, InputError
 from wattmesh_protocol.slots import DAY_S, FIRST_DATE, LAST_DATE

@@ -1,10 +1,11 @@
 """A member's [mqtt]: its broker, and the sources that add up to its load and its generation."""
 
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from wattmesh_formats.tables.text import read_text
-from wattmesh_node.settings.keys import check_private
+from wattmesh_node.settings.passwords import is_loopback, read_password
 from wattmesh_node.settings.section import Section
 
 LOAD, GENERATION = CHANNELS = ("load", "generation")
@@ -53,23 +54,31 @@ def broker_section(top: Section) -> Section:
     return top.section("mqtt", (*keys, *CHANNELS, GRID, BATTERY_FLOW, "devices"))
 
 
-def read_broker(top: Section) -> Broker | None:
+def read_broker(top: Section, *, live: bool = True) -> Broker | None:
+    """Only a live node connects to it."""
     if "mqtt" not in top:
         return None
     section = broker_section(top)
-    tls, password = section.flag("tls", "ca_file" in section), None
+    host, tls, password = section.text("host"), section.flag("tls", "ca_file" in section), None
+    if live and not re.fullmatch(r"[\w.:%\[\]-]+", host):
+        raise section.error("host", "must be a name or an IP address alone, with no port or user.")
     if "ca_file" in section:
         read_text(section.file("ca_file"))
     if "password_file" in section:
-        password = read_text(section.file("password_file")).strip("\n")
-        check_private(section.file("password_file"))
+        password = read_password(section.file("password_file"), f"{top.path}: mqtt.password_file")
+    if live and password and not (tls or "tls" in section or is_loopback(host)):
+        raise section.error(
+            "tls",
+            f'is missing, so the password would go to "{host}" in clear. Write tls = true, or name the '
+            "broker's authority in ca_file. If you trust that network, write tls = false.",
+        )
     if LOAD in section and GRID in section:
         raise section.error(GRID, "is given beside load. The bill needs one meter, so keep one of them.")
     for part in (GENERATION, BATTERY_FLOW):
         if part in section and LOAD not in section and GRID not in section:
             raise section.error(LOAD, f"is missing. A meter needs it, or grid, beside {part}.")
     return Broker(
-        host=section.text("host"),
+        host=host,
         port=section.whole("port", 1, 65535, 8883 if tls else 1883),
         tls=tls,
         ca_file=section.file("ca_file") if "ca_file" in section else None,

@@ -1,11 +1,9 @@
 """Where the member's page listens, and its password."""
 
 from dataclasses import dataclass, field
-from ipaddress import ip_address
 from pathlib import Path
 
-from wattmesh_formats.tables.text import read_text
-from wattmesh_node.settings.keys import check_private
+from wattmesh_node.settings.passwords import is_loopback, read_password
 from wattmesh_node.settings.section import Section
 from wattmesh_protocol.errors import InputError
 
@@ -18,13 +16,6 @@ class PageSettings:
     password: str | None = field(repr=False)
 
 
-def is_loopback(host: str) -> bool:
-    try:
-        return host == "localhost" or ip_address(host.strip("[]")).is_loopback
-    except ValueError:
-        return False
-
-
 def page_at(host: str, port: int, password_file: Path | None, setting: str) -> PageSettings:
     """`setting` is how the user would name the password's file."""
     address = f"[{host.strip('[]')}]:{port}" if ":" in host else f"{host}:{port}"
@@ -34,8 +25,7 @@ def page_at(host: str, port: int, password_file: Path | None, setting: str) -> P
                 f'{setting} is missing. Other hosts can reach "{host}", so the page needs a password.'
             )
         return PageSettings(address, None)
-    password = read_text(password_file).strip()
-    check_private(password_file)
+    password = read_password(password_file, setting).strip()
     if len(password) < _LEAST_CHARACTERS:
         raise InputError(
             f"{password_file}: the password is too short. Use {_LEAST_CHARACTERS} characters or more."

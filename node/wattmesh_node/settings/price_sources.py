@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import date
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -32,7 +33,7 @@ class PriceFile:
 
 @dataclass(frozen=True)
 class PriceFeed:
-    url: str
+    url: str = field(repr=False)
     cache: Path = field(compare=False)
     fills_gaps: bool = False
 
@@ -40,7 +41,7 @@ class PriceFeed:
         # Only a node with a feed pays for loading HTTP and TLS.
         from wattmesh_node.runtime.downloads import download
 
-        series = read_answer(self.url, download(url_for_period(self.url, start, end)), start, end)
+        series = download(url_for_period(self.url, start, end), partial(read_answer, start=start, end=end))
         if self.fills_gaps and len(known := np.flatnonzero(series.values != UNKNOWN)):
             series.values[known[0] : known[-1]] = series.values[known[:-1]].repeat(np.diff(known))
         return series

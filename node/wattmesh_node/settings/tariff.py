@@ -6,6 +6,7 @@ from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 from zoneinfo import ZoneInfo
 
 from wattmesh_formats.prices.price_file import check_currency, read_prices
@@ -30,7 +31,7 @@ _OTHERS = {"area": 'area = "NAME"', "file_timezone": 'timezone = "TZ"', "price_f
 _CHANGES = ("import", "export", "standing_charge")
 _FILE_SETTINGS = ("file", "margin", "bands", "factor", "area", "timezone", *_CHOSEN.values())
 _FEED_SETTINGS = ("url", "margin", "bands", "factor", "gaps")
-WEB_ADDRESS = re.compile(
+_WEB_ADDRESS = re.compile(
     r"https?://([\w.-]+|\[[\da-f:]+\])(:\d{1,5})?([/?][!-~]*)?", re.ASCII | re.IGNORECASE
 )
 
@@ -118,14 +119,21 @@ def _from_file(series: Section, zone: ZoneInfo, currency: str | None, horizon: f
 
 def _from_feed(feed: Section, currency: str | None) -> Tariff:
     url, factor = feed.text("url"), _factor(feed)
-    if not WEB_ADDRESS.fullmatch(url):
-        raise feed.error("url", 'must be a web address, such as "https://api.awattar.de/v1/marketdata".')
+    if not is_web_address(url):
+        raise feed.error("url", "must be a web address, such as `https://api.awattar.de/v1/marketdata`.")
     if factor is None:
         check_currency(url, "EUR", currency)
     gaps = feed.choice("gaps", CHOICES["price_gaps"], "refuse")
     source = PriceFeed(url, _cache(feed, url, gaps), gaps == "previous")
     margin = feed.price("margin", 0)
     return SourcedTariff(source, NO_PRICES, margin, 1 if factor is None else factor, bands=_bands(feed))
+
+
+def is_web_address(text: str) -> bool:
+    try:
+        return bool(_WEB_ADDRESS.fullmatch(text)) and urlsplit(text).port != 0
+    except ValueError:
+        return False
 
 
 def _bands(tariff: Section) -> tuple[Band, ...]:

@@ -10,7 +10,7 @@ import numpy as np
 from wattmesh_formats.weather.dated import read_answer, read_dated_weather, url_for_period
 from wattmesh_formats.weather.weather_file import is_typical_year, read_weather
 from wattmesh_node.settings.section import Section
-from wattmesh_node.settings.tariff import WEB_ADDRESS
+from wattmesh_node.settings.tariff import is_web_address
 from wattmesh_orchestrator.accounts.forecasting import HISTORY_DAYS
 from wattmesh_orchestrator.accounts.readings import Readings
 from wattmesh_orchestrator.accounts.weather import NO_WEATHER, STEP_S, WeatherSeries
@@ -37,7 +37,7 @@ class SourcedForecaster(FromWeather):
         # Only a node with a feed pays for loading HTTP and TLS.
         from wattmesh_node.runtime.downloads import download
 
-        return read_answer(self.source, download(url_for_period(str(self.source), start, end)))
+        return download(url_for_period(str(self.source), start, end), read_answer)
 
     def prepare_replay(self, start: int, end: int, fetched: dict[str, WeatherSeries]) -> None:
         """Members share what is `fetched`, by URL. A source with nothing for the whole time is a mistake."""
@@ -58,12 +58,12 @@ def read_weather_forecaster(
     forecast: Section, readings: Readings, zone: ZoneInfo, *, generates: bool, live: bool
 ) -> SourcedForecaster:
     text = forecast.text("weather")
-    source = text if "://" in text else forecast.file("weather")
+    source = text if "://" in text or "latitude=" in text else forecast.file("weather")
     cache = forecast.path.with_name(f"weather-{digest(text.encode()).hex()[:12]}.csv")
     forecaster = SourcedForecaster(source, cache, zone, generates=generates)
     if isinstance(source, str):
-        if not WEB_ADDRESS.fullmatch(text) or {"latitude", "longitude"} - {*parse_qs(urlsplit(text).query)}:
-            raise forecast.error("weather", f'must be a file, or an address such as "{_EXAMPLE}".')
+        if not is_web_address(text) or {"latitude", "longitude"} - {*parse_qs(urlsplit(text).query)}:
+            raise forecast.error("weather", f"must be a file, or an address such as `{_EXAMPLE}`.")
         return forecaster
     try:
         if not is_typical_year(source):

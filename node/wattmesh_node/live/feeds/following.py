@@ -13,7 +13,7 @@ from urllib.parse import urlsplit
 from wattmesh_formats.tables.text import read_bytes
 from wattmesh_node.live.clock import LiveClock
 from wattmesh_node.runtime.tasks import in_thread
-from wattmesh_protocol.errors import InputError
+from wattmesh_protocol.errors import InputError, hosts_only
 from wattmesh_protocol.slots import DAY_S
 
 _LOOK_S = 2.0
@@ -55,7 +55,7 @@ class Follower(Generic[_Content]):
             self.on_content(await asyncio.wait_for(in_thread(fetch), _GIVE_UP_S))
             wait_s = max(wait_s, fresh_s)
         except (InputError, TimeoutError) as error:
-            self.on_fault(str(error) or f"{url}: cannot be fetched (timed out).")
+            self.on_fault(str(error) or f"{hosts_only(url)}: cannot be fetched (timed out).")
             wait_s = max(wait_s, min(getattr(error, "retry_after_s", 0), DAY_S / 4))
         await asyncio.sleep(max(least_s, self.clock.wall_s(wait_s)))
 
