@@ -17,7 +17,7 @@ from wattmesh_formats.series.channels import Channel
 from wattmesh_formats.series.row_kinds import kinds_of_row
 from wattmesh_formats.tables.hints import Hints, UnsettledError
 from wattmesh_formats.tables.sheet import Sheet, shown
-from wattmesh_formats.tables.sheet_files import is_markup, is_markup_table, no_collection, read_sheets
+from wattmesh_formats.tables.sheet_files import is_markup, is_markup_table, read_sheets
 from wattmesh_formats.tables.table import check_header, plain_name
 from wattmesh_formats.tables.text import decode
 from wattmesh_formats.tables.vocabulary import GENERATION, LOAD, role_of, unit_of
@@ -40,8 +40,7 @@ class Contents:
 
 def read_export(path: Path, content: bytes, zone: ZoneInfo | None, hints: Hints) -> Contents:
     """Each channel has a name of its own, one series of values, and no totals among them."""
-    with no_collection():
-        found = _read(path, content, zone, hints)
+    found = _read(path, content, zone, hints)
     channels = kept_apart([without_totals(one, found.review) for one in found.channels], found.review)
     by_name: dict[str, Channel] = {}
     for channel in channels:

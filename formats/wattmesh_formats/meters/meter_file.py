@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from datetime import datetime
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -155,14 +155,8 @@ def in_slots(readings: Readings, slot_s: int, zone: ZoneInfo, source: Path) -> R
 
 
 def meter_text(readings: Readings, zone: ZoneInfo) -> str:
-    columns = [_stamps(readings.start, readings.end, readings.slot_s, zone)]
+    columns = [[datetime.fromtimestamp(start, zone).isoformat() for start in readings.slot_starts().tolist()]]
     for energy_wh in (readings.load_wh.tolist(), readings.generation_wh.tolist()):
         texts = {wh: kwh_text(wh) for wh in set(energy_wh)}
         columns.append(list(map(texts.__getitem__, energy_wh)))
     return "\n".join(["timestamp,load_kwh,generation_kwh", *map(",".join, zip(*columns, strict=True)), ""])
-
-
-@lru_cache(maxsize=1)
-def _stamps(start: int, end: int, slot_s: int, zone: ZoneInfo) -> list[str]:
-    """The members of one community mostly share them."""
-    return [datetime.fromtimestamp(instant, zone).isoformat() for instant in range(start, end, slot_s)]

@@ -16,7 +16,6 @@ from wattmesh_formats.series.spans import interval_spans
 from wattmesh_formats.tables import vocabulary
 from wattmesh_formats.tables.hints import NO_HINTS, Hints, UnsettledError
 from wattmesh_formats.tables.sheet import quoted
-from wattmesh_formats.tables.sheet_files import no_collection
 from wattmesh_formats.tables.table import plain_name
 from wattmesh_formats.tables.vocabulary import says, unit_of, words
 from wattmesh_formats.times.layout import Layout, is_numeric, read_layout, sample
@@ -87,13 +86,12 @@ def understand_prices(
     keep_gaps: bool = False,
 ) -> Prices:
     """The file's price for a kWh, times `factor`, plus `margin`. Another currency needs a factor."""
-    with no_collection():
-        layout = read_layout(path)
-        if _is_entsoe(layout.table.columns):
-            # The dates of a single day cannot show their order.
-            hints = replace(hints, date_order=hints.date_order or "day-first")
-        timing = read_timing(layout, zone, hints)
-        channel, said = _choose(_channels(layout, timing, hints), hints, currency)
+    layout = read_layout(path)
+    if _is_entsoe(layout.table.columns):
+        # The dates of a single day cannot show their order.
+        hints = replace(hints, date_order=hints.date_order or "day-first")
+    timing = read_timing(layout, zone, hints)
+    channel, said = _choose(_channels(layout, timing, hints), hints, currency)
     if factor is None:
         check_currency(path, said, currency)
     unit = hints.price_unit or _unit(channel, said, " ".join(layout.titles), currency)

@@ -1,10 +1,8 @@
 """Splits a CSV file or a workbook into rows of text."""
 
 import csv
-import gc
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from pathlib import Path
 
 from wattmesh_formats.tables.sheet import MAX_CELLS, MAX_ROWS, TITLE_ROWS, Sheet
@@ -41,18 +39,6 @@ def is_markup(content: bytes) -> bool:
 def is_markup_table(content: bytes) -> bool:
     cell = rb"<(?:(?i:t[dh])|(?:ss:)?Cell)[\s>]"
     return is_markup(content) and re.search(cell, content[: 2**20].replace(b"\0", b"")) is not None
-
-
-@contextmanager
-def no_collection() -> Iterator[None]:
-    """Rows hold no cycles, and searching a million of them for some would triple the time."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
 
 
 def _split(path: Path, text: str) -> Sheet:

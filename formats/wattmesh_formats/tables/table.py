@@ -21,7 +21,7 @@ from wattmesh_formats.tables.numbers import (
     unit_in,
 )
 from wattmesh_formats.tables.sheet import TITLE_ROWS, Sheet, shown
-from wattmesh_formats.tables.sheet_files import no_collection, read_sheets
+from wattmesh_formats.tables.sheet_files import read_sheets
 from wattmesh_formats.tables.text import read_bytes
 from wattmesh_formats.tables.vocabulary import unit_of, words
 from wattmesh_protocol.errors import InputError
@@ -124,16 +124,15 @@ def read_table(
 ) -> Table:
     """The named columns of a CSV or xlsx file. Case, spaces and brackets in a name do not matter."""
     beginning = None
-    with no_collection():
-        for sheet in read_sheets(path, read_bytes(path)):
-            beginning = beginning or sheet.beginning()
-            for at, cells in enumerate(sheet.rows[:TITLE_ROWS]):
-                header = list(map(name_of or plain_name, cells))
-                if set(required) <= set(header):
-                    known = [*required, *optional]
-                    check_header(path, sheet.lines[at], header, known)
-                    names = {header.index(name): name for name in known if name in header}
-                    return _legible(table_of(sheet, _data_rows(sheet, at, header), names, len(header)))
+    for sheet in read_sheets(path, read_bytes(path)):
+        beginning = beginning or sheet.beginning()
+        for at, cells in enumerate(sheet.rows[:TITLE_ROWS]):
+            header = list(map(name_of or plain_name, cells))
+            if set(required) <= set(header):
+                known = [*required, *optional]
+                check_header(path, sheet.lines[at], header, known)
+                names = {header.index(name): name for name in known if name in header}
+                return _legible(table_of(sheet, _data_rows(sheet, at, header), names, len(header)))
     raise InputError(
         f"{path}: needs a header line with the column{'s' * (len(required) > 1)} {' and '.join(required)}, "
         f"but {beginning}."

@@ -14,7 +14,6 @@ import numpy as np
 from wattmesh_formats.series.channels import Channel
 from wattmesh_formats.series.spans import Spans, interval_spans
 from wattmesh_formats.tables.hints import NO_HINTS, UnsettledError
-from wattmesh_formats.tables.sheet_files import no_collection
 from wattmesh_formats.tables.table import plain_name
 from wattmesh_formats.tables.text import decode, read_bytes
 from wattmesh_formats.tables.vocabulary import says
@@ -72,8 +71,7 @@ def read_dated_weather(path: Path, zone: ZoneInfo) -> WeatherSeries:
     if content[:100].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").startswith(b"{"):
         return read_answer(path, decode(path, content))
     try:
-        with no_collection():
-            return _from_table(read_layout(path), zone)
+        return _from_table(read_layout(path), zone)
     except UnsettledError as error:
         mend = (
             "numbers as 1234.5" if "decimal" in error.hints else "each time once, as 2027-01-31T09:00+01:00"
