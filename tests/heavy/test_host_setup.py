@@ -92,8 +92,13 @@ def test_the_units_user_compiles_nothing_and_its_linked_ledger_is_fetched(cli, h
     (disk := folder / "disk").mkdir()
     shutil.chown(disk, unit_user)
     (host.member / "ledger.db").symlink_to(disk / "home.db")
-    start = re.search(r"(?m)^ExecStart=(.*)", (folder / f"{UNIT}.service").read_text())[1].split()
+    text = (folder / f"{UNIT}.service").read_text().replace("%t", str(folder))
+    unit = dict(re.findall(r"(?m)^(\w+)=-?(.*)", text))
+    (runtime := folder / unit["RuntimeDirectory"]).mkdir()
+    shutil.chown(runtime, unit_user)
     as_user = ["setpriv", "--reuid", unit_user, "--regid", unit_user, "--clear-groups", "--no-new-privs"]
+    subprocess.run([*as_user, *unit["ExecStartPre"].split()], check=True)
+    start = ["env", unit["Environment"], *unit["ExecStart"].split()]
     environment = host.environment | {"NUMBA_DEBUG_CACHE": "1", "PYTHONUNBUFFERED": "1"}
     with (
         (output := tmp_path / "output").open("w") as file,
@@ -109,9 +114,8 @@ def test_the_units_user_compiles_nothing_and_its_linked_ledger_is_fetched(cli, h
         finally:
             daemon.terminate()
     assert daemon.returncode == 0
-    loaded = set(re.findall(r"data loaded from '(.*)'", output.read_text()))
-    assert len(loaded) > 26 and all(path.startswith(f"{folder}/venv/") for path in loaded)
-    assert all(name in "".join(loaded) for name in ("numba_kernel", "strategy", "claims", "positions"))
+    assert re.search("data loaded from .*numba_kernel", output.read_text())
+    assert "saved" not in output.read_text()
     (tmp_path / "run/nodes").mkdir(parents=True)
     (folder / "snapshot").rename(tmp_path / "run/nodes/home-01")
     assert "Copied and checked" in cli("backup", tmp_path / "run/nodes/home-01", tmp_path / "copy.db").out

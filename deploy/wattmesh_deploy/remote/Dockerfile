@@ -2,6 +2,8 @@
 FROM python:3.13-slim
 COPY wattmesh-*.whl /wheels/
 RUN pip install --no-cache-dir /wheels/wattmesh-*.whl
-RUN python -m wattmesh_deploy.remote.compile_ahead
+RUN NUMBA_CACHE_DIR=/compiled python -m wattmesh_deploy.remote.compile_ahead
 USER 65534
-ENTRYPOINT ["wattmesh"]
+# numba reads only a cache that it may write.
+ENV NUMBA_CACHE_DIR=/tmp/compiled
+ENTRYPOINT ["sh", "-c", "cp -R /compiled /tmp; exec wattmesh \"$@\"", "sh"]
