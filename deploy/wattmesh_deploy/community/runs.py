@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date
-from functools import cache, lru_cache
+from functools import cache, cached_property
 from pathlib import Path
 
 import msgspec
@@ -51,7 +51,7 @@ class _Manifest(msgspec.Struct, frozen=True):
     """A hash of each member's node.toml, to tell of an edit."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Run:
     folder: Path
     charter: Charter
@@ -67,7 +67,12 @@ class Run:
         amendments = map(_unsigned, self.charter.amendments)
         settings = replace(settings, address=None, metrics=None, page=None)
         roster = (*self.certificates, *amendments)
-        return Assignment(settings, _as_founded(self.charter), self.period, addresses or {}, roster)
+        return Assignment(settings, self._founding, self.period, addresses or {}, roster)
+
+    @cached_property
+    def _founding(self) -> Charter:
+        """All members share it, and so its roster."""
+        return msgspec.structs.replace(self.charter, amendments=())
 
     @property
     def member_days(self) -> int:
@@ -83,11 +88,6 @@ class Run:
 
     def node_folder(self, name: str) -> Path:
         return node_folder(self.folder, name)
-
-
-@lru_cache(maxsize=2)
-def _as_founded(charter: Charter) -> Charter:
-    return msgspec.structs.replace(charter, amendments=()) if charter.amendments else charter
 
 
 def check_covers(charter: Charter, nodes: Iterable[NodeSettings], period: Period) -> None:

@@ -1,4 +1,4 @@
-"""Python's search for cycles, which takes a fifth of a large run's time, and finds next to nothing."""
+"""Python's search for cycles, which would take a fifth of a simulated day, and finds next to nothing."""
 
 import gc
 from collections.abc import Iterator

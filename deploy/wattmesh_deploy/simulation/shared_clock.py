@@ -9,12 +9,9 @@ class SharedClock(GateClock):
     """One clock for many nodes, with one timer for all that wait for the same gate."""
 
     def __init__(self, origin: float) -> None:
-        self._loop, self._origin = asyncio.get_running_loop(), origin
-        super().__init__(self.now)
+        self._loop = asyncio.get_running_loop()
+        super().__init__(lambda: origin + self._loop.time())
         self._waiting: dict[float, list[asyncio.Future[None]]] = {}
-
-    def now(self) -> float:
-        return self._origin + self._loop.time()
 
     async def reach(self, instant: float) -> None:
         if instant not in self._waiting:

@@ -77,4 +77,5 @@ def _checked(content: bytes, roster: bytes) -> bytes | None:
 
 @lru_cache(maxsize=2)
 def _joined(bare: Charter, content: bytes) -> Charter:
+    """A run's ledgers share the result. A roster for each would grow with the square of the members."""
     return msgspec.structs.replace(bare, members=msgspec.msgpack.decode(content, type=tuple[Member, ...]))
