@@ -8,7 +8,7 @@ SCRATCH ?= .mutants/default
 # Each test that starts a process would otherwise compile all the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint test-daemons test-release test-hosts test-homes test-model soak test-install fuzz mutants bench
+.PHONY: demo test lint test-daemons test-hosts test-homes test-model soak test-install fuzz mutants bench
 
 demo: .venv/.product
 	$(BIN)/wattmesh demo
@@ -24,10 +24,6 @@ lint: .venv/.dev
 
 test-daemons: .venv/.dev
 	$(BIN)/pytest --quiet --numprocesses auto -m daemons
-
-# One process, as the tests share their runs. Without git history it skips, and says why.
-test-release: .venv/.dev
-	$(BIN)/pytest --quiet -rsfE -m release tests/release
 
 # Needs root, and the Debian packages that .ci/run installs.
 test-hosts: .venv/.dev

@@ -8,9 +8,6 @@ SEED ?= 1
 test-fpga: .venv/.fpga $(BOARD_ENV)/.ready
 	WATTMESH_BOARD_PYTHON=$(abspath $(BOARD_ENV))/bin/python $(BIN)/pytest --quiet -m fpga tests/fpga
 
-# One of its tests plays on the released core, under Verilator.
-test-release: .venv/.fpga
-
 fpga-verilog: .venv/.fpga
 	$(BIN)/python -m fpga.core $(if $(LANES),--lanes $(LANES))
 

@@ -46,16 +46,7 @@ def interface():
 
 def test_nothing_that_was_released_has_gone():
     released = Path(__file__).with_name("interface.txt").read_text().splitlines()
-    # What was needed may become optional.
-    for needed, now in (
-        (
-            "join ARGUMENT ARGUMENT --address --import-price --export-price",
-            "join ARGUMENT ARGUMENT --import-price --export-price",
-        ),
-        ("restore ARGUMENT ARGUMENT", "restore ARGUMENT"),
-    ):
-        released[released.index(f"wattmesh {needed}")] = f"wattmesh {now}"
-    assert len(released) > 200 and set(released) - set(interface()) == set()
+    assert len(released) > 300 and set(released) - set(interface()) == set()
 
 
 if __name__ == "__main__":
