@@ -7,7 +7,7 @@ from importlib import import_module
 NAMES = (
     *("savings", "forecasts", "auction_kernels", "clearing", "simulation", "transport", "emulation", "scale"),
     *("starting", "old_age", "best_response", "groups", "meter_files", "weather", "solar_home", "control"),
-    *("own_plans", "private_sums", "sharing_rules", "feeder", "logs", "daemon", "largest"),
+    *("own_plans", "sharing_rules", "feeder", "logs", "daemon", "largest"),
     "neighbours",
 )
 

@@ -13,7 +13,7 @@ from dataclasses import replace
 from datetime import UTC, date, datetime
 from decimal import Decimal
 from fractions import Fraction
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import msgspec
@@ -22,7 +22,6 @@ from wattmesh._demo.street import TERMS, street_meters
 from wattmesh_deploy.community.assembly import charter_for
 from wattmesh_deploy.community.founding import found
 from wattmesh_deploy.community.runs import open_run
-from wattmesh_node.settings.community import DEFAULT_AUCTION
 from wattmesh_node.settings.keys import Keys
 from wattmesh_node.settings.node import NodeSettings
 from wattmesh_node.settings.selling import Buyer, Request
@@ -30,8 +29,8 @@ from wattmesh_node.settings.site import Site
 from wattmesh_orchestrator.accounts.battery import battery_of
 from wattmesh_orchestrator.accounts.forecasters import named_forecaster
 from wattmesh_orchestrator.accounts.tariffs import Band, Flat
-from wattmesh_protocol.charter import BUYER_MARKETS, DEFAULT_MARKETS, Charter, Member
-from wattmesh_protocol.group_terms import CooperativeTerms
+from wattmesh_protocol.charter import BUYER_MARKETS, Member
+from wattmesh_protocol.defaults import DEFAULTS
 from wattmesh_protocol.messages import digest
 from wattmesh_protocol.slots import Period
 
@@ -43,6 +42,11 @@ SIX = (*FOUR, "home-05", "home-06")
 FLAT = (Flat(300_000), Flat(80_000))
 
 street = cache(street_meters)
+auction_terms = partial(msgspec.structs.replace, DEFAULTS.auction)
+retail_terms = partial(msgspec.structs.replace, DEFAULTS.retail)
+cooperative_terms = partial(msgspec.structs.replace, DEFAULTS.cooperative)
+SHORT_ORDERS = retail_terms(price="marginal")
+"""For a pool whose orders a test spells out. At the default price they have a row for every slot."""
 
 
 def keys_of(name):
@@ -54,20 +58,8 @@ def member(name, producer=True):
 
 
 def charter_of(members, **changes):
-    charter = Charter(
-        community="test",
-        run="",
-        signed=True,
-        seed=0,
-        timezone=TERMS.timezone,
-        slot_minutes=60,
-        currency="EUR",
-        fee=0,
-        markets=DEFAULT_MARKETS,
-        auction=DEFAULT_AUCTION,
-        members=tuple(members),
-    )
-    return msgspec.structs.replace(charter, **changes)
+    usual = {"timezone": TERMS.timezone, "community": "test", "signed": True, "members": tuple(members)}
+    return charter_for([], **usual | changes)
 
 
 def home(name, forecast="perfect", battery_wh=0, readings=None, tariffs=FLAT):
@@ -91,7 +83,7 @@ def buyer(load_wh=6000, request_w=1500):
 def run_of(folder, nodes, start=APRIL, days=2, roster=None, **settings):
     if BUYER_MARKETS.intersection(settings.get("markets", ())) and nodes[-1].name != "buyer":
         nodes = [*nodes, buyer()]
-    settings = {"signed": True, "cooperative": CooperativeTerms(trial_days=0)} | settings
+    settings = {"signed": True, "cooperative": cooperative_terms(trial_days=0)} | settings
     charter = charter_for(nodes, TERMS.timezone, **settings)
     members = tuple(msgspec.structs.replace(m, **(roster or {}).get(m.name, {})) for m in charter.members)
     return open_run(folder, msgspec.structs.replace(charter, members=members), nodes, Period(start, days))

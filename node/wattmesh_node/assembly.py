@@ -39,6 +39,7 @@ from wattmesh_node.settings.assignment import Assignment
 from wattmesh_protocol.directory import Directory
 from wattmesh_protocol.messages import (
     Ask,
+    AskHello,
     AskRecords,
     AskSums,
     Certificates,
@@ -108,7 +109,8 @@ def build_node(
         Records: [closer.on_records],
     }
     routes: Routes = {
-        Certificates: [greetings.on_certificates, roster.on_certificates],
+        Certificates: [roster.on_certificates],
+        AskHello: [greetings.on_ask],
         Hello: [greetings.on_hello],
         **{kind: [greetings.check_roster, *handlers] for kind, handlers in for_one_roster.items()},
     }

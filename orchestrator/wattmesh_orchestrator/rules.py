@@ -25,7 +25,6 @@ def rules_for(charter: Charter, kernel: Kernel) -> dict[str, Rule]:
         **dict.fromkeys(timetable.AUCTION_STAGES, auction),
         timetable.DELIVERY: DeliveryRule("auction"),
         timetable.CLUSTERING: ClusteringRule(charter.cluster_size),
-        # A measured day's limits are those within which the batteries were run, and have no use as medians.
         timetable.STORAGE: StorageRule(
             charter.fee,
             charter.retail.price if charter.retail.is_posted and not charter.measured else "marginal",

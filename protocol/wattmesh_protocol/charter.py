@@ -1,4 +1,9 @@
-"""The charter: the settings and roster that all members of a community share."""
+"""The charter: the settings and roster that all members of a community share.
+
+The default of a field, here and in the terms that a charter holds, belongs to the encoding and never changes.
+It is left out of the stored and signed bytes, so another would replay stored days under the wrong rule.
+What a new community gets is in `defaults.py`.
+"""
 
 from bisect import bisect_right
 from collections.abc import Callable, Mapping
@@ -18,11 +23,11 @@ from wattmesh_protocol.retail_terms import RetailTerms
 from wattmesh_protocol.slots import Period, TradingDay, trading_day
 
 _T = TypeVar("_T")
+_Terms = TypeVar("_Terms", bound=Struct)
 Key = Annotated[bytes, Meta(min_length=32, max_length=32)]
 Flag = Literal["producer", "battery", "flexible", "buyer"]
 
 MARKETS = ("auction", "storage", "retail", "association", "cooperative")
-DEFAULT_MARKETS = ("auction", "storage", "retail")
 BUYER_MARKETS = frozenset({"association", "cooperative"})
 
 MAX_BIDDERS = 100
@@ -93,7 +98,6 @@ class Amendment(WireStruct, frozen=True, tag="amendment", order=True):
     """The changes as they would stand in community.toml."""
 
 
-# Fields added later need a default, which is left out of the encoding: old signatures then still verify.
 class Charter(Struct, frozen=True, omit_defaults=True, cache_hash=True, dict=True):
     """What follows from the roster is cached, so that the nodes of one process share it."""
 
@@ -120,7 +124,7 @@ class Charter(Struct, frozen=True, omit_defaults=True, cache_hash=True, dict=Tru
     """Whether members pass frames on for each other, so that one needs no open port."""
     correction_days: Annotated[int, Meta(ge=0, le=MAX_CORRECTION_DAYS)] = 60
     measured: bool = False
-    """Whether live batteries are billed by what was measured, and clusters run their control loop."""
+    """Only settings of format 1 set it. All their clusters then settle as if they held a measured battery."""
     limits: NetworkLimits = NetworkLimits()
     """Only amendments set them."""
     amendments: tuple[Amendment, ...] = ()
@@ -150,10 +154,6 @@ class Charter(Struct, frozen=True, omit_defaults=True, cache_hash=True, dict=Tru
             "the cooperative's payment by accuracy": "cooperative" in self.markets,
         }
         return [rule for rule, is_chosen in chosen.items() if is_chosen]
-
-    @property
-    def models_batteries(self) -> bool:
-        return not self.measured and any(member.battery for member in self.members)
 
     @cached_property
     def roster(self) -> Mapping[str, Member]:
@@ -187,6 +187,18 @@ class Charter(Struct, frozen=True, omit_defaults=True, cache_hash=True, dict=Tru
         usual = {field.name: field.default for field in msgspec.structs.fields(self)}
         settings = msgspec.structs.asdict(self) | {"members": (), "amendments": ()}
         return digest(msgspec.msgpack.encode({name: v for name, v in settings.items() if v != usual[name]}))
+
+
+def canonical(terms: _Terms) -> _Terms:
+    """Equal terms then give equal bytes: msgspec leaves a default out only if it is that very object."""
+    values = ((field, getattr(terms, field.name)) for field in msgspec.structs.fields(terms))
+    return type(terms)(
+        **{
+            field.name: canonical(value) if isinstance(value, Struct) else value
+            for field, value in values
+            if value != field.default
+        }
+    )
 
 
 FIXED_FIELDS = frozenset(

@@ -7,7 +7,7 @@ import msgspec
 from wattmesh_protocol.errors import PeerError
 from wattmesh_protocol.messages import DealMessage, Message
 
-VERSION = 1
+VERSION = 2
 MAX_FRAME_BYTES = 1 << 20
 
 _T = TypeVar("_T")
@@ -15,6 +15,14 @@ _VERSION_BYTE = bytes([VERSION])
 _encoder = msgspec.msgpack.Encoder()
 _messages: msgspec.msgpack.Decoder[Message] = msgspec.msgpack.Decoder(Message)
 _deal_messages: msgspec.msgpack.Decoder[DealMessage] = msgspec.msgpack.Decoder(DealMessage)
+
+
+class VersionError(PeerError):
+    def __init__(self, theirs: int) -> None:
+        super().__init__(
+            f"it speaks version {theirs} of the wire protocol, and this node version {VERSION}. "
+            f"Upgrade wattmesh on {'its' if theirs < VERSION else 'this'} host"
+        )
 
 
 def encode_frame(message: Message) -> bytes:
@@ -27,7 +35,7 @@ def decode_frame(frame: bytes) -> Message:
     if not frame:
         raise PeerError("an empty frame")
     if frame[0] != VERSION:
-        raise PeerError(f"protocol version {frame[0]}, where this node speaks {VERSION}")
+        raise VersionError(frame[0])
     return decode(_messages, memoryview(frame)[1:])
 
 

@@ -227,9 +227,11 @@ class Resettlement(WireStruct, frozen=True):
     """For a new reading, and not only to catch up. Whoever misses it asks for another."""
 
 
-class Hello(WireStruct, frozen=True, tag="hello"):
-    """Answers an empty list of certificates, which a daemon that knows neither lets pass."""
+class AskHello(WireStruct, frozen=True, tag="ask-hello"):
+    """From a node that has started."""
 
+
+class Hello(WireStruct, frozen=True, tag="hello"):
     roster: Digest
     resettlements: Annotated[tuple[Resettlement, ...], Meta(max_length=2 * MAX_CORRECTION_DAYS + 1)]
     latest: Signed | None
@@ -270,6 +272,7 @@ Message: TypeAlias = (
     | Here
     | Certificates
     | AskStatus
+    | AskHello
     | Hello
     | AskRecords
     | Records

@@ -30,7 +30,7 @@ class RetailTerms(Struct, frozen=True, omit_defaults=True):
     margin: Annotated[int, Meta(ge=0, le=MAX_PRICE)] = 15_000
     """The paper's delta, as a price."""
     private_sums: bool = False
-    """Whether members mask what they add to the price iteration's sums."""
+    """Sums are always masked. Settings of format 1 could say so, and their signatures are bound to it."""
     price: PoolPrice = "marginal"
 
     @property

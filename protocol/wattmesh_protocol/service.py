@@ -10,7 +10,7 @@ from wattmesh_protocol.messages import Certificate
 
 
 class Status(Struct, frozen=True, tag="status"):
-    """A map, so that fields can be added. Amounts are decimal text, and instants ISO 8601."""
+    """Amounts are decimal text, and instants ISO 8601."""
 
     name: str
     step: str
@@ -25,20 +25,17 @@ class Status(Struct, frozen=True, tag="status"):
     """The bills of all closed days."""
     troubles: list[str]
     certificates: list[Certificate]
-    silent_sources: list[str] = []
+    silent_sources: list[str]
     """The meter's sources that have sent nothing for 3 hours. At night that is no trouble for an inverter."""
-    settles_on_model: bool = False
-    """Whether the community is live, and still bills batteries by their model."""
-    version: str | None = None
-    """An older daemon sends neither this nor what follows."""
-    lag_s: float | None = None
+    version: str
+    lag_s: float
     """For how long its step has been due."""
-    stalled: bool = False
-    last_closed_day: str | None = None
-    present: list[str] = []
-    silent: list[str] = []
+    stalled: bool
+    last_closed_day: str | None
+    present: list[str]
+    silent: list[str]
     """Peers that do not answer, but have not missed a deadline yet."""
-    waiting_for: list[str] = []
+    waiting_for: list[str]
 
 
 class Acknowledgement(Struct, frozen=True, tag="acknowledgement"):

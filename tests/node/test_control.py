@@ -209,10 +209,3 @@ def test_a_mistake_in_the_settings_is_named(street, old, new, message):
     edit(street / "nodes/home-01/node.toml", old, new)
     with pytest.raises(InputError, match=message):
         load_node(street / "nodes/home-01", load_community(street), live=True)
-
-
-@pytest.mark.parametrize("measured", ["true", "false"])
-async def test_status_says_whether_a_live_street_settles_on_a_model(street, monkeypatch, measured):
-    edit(street / "community.toml", "measured = true", f"measured = {measured}")
-    with Home().begin(street, monkeypatch) as home:
-        assert home.node.service.status().settles_on_model == (measured == "false")

@@ -68,23 +68,25 @@ async def test_a_node_that_was_held_up_says_so_and_blames_no_peer(tmp_path):
     assert not peers.absent and lines["held_up"]["seconds"] >= 0.3 > lines["waited"]["seconds"]
 
 
-def test_status_names_the_stalled_and_shows_an_older_daemon(capsys):
-    older = "pool/2027-01-05/1", "over", 2, 1, [], [], [], None, "1.2345", [], []
-    stalled = Status("birch", *older, version="2.0\x1b[2J", lag_s=300, stalled=True, waiting_for=["ash"])
-    statuses = {"ash": Status("ash", *older), "birch": stalled}
+def status_of(name, phase="over", in_doubt=(), version="2.0", lag_s=0, stalled=False, waiting_for=()):
+    figures = "pool/2027-01-05/1", phase, 2, 1, [], [], in_doubt, None, "1.2345", [], [], []
+    return Status(name, *figures, version, lag_s, stalled, None, [], [], waiting_for)
+
+
+def test_status_names_the_stalled(capsys):
+    stalled = status_of("birch", version="2.0\x1b[2J", lag_s=300, stalled=True, waiting_for=["ash"])
+    statuses = {"ash": status_of("ash"), "birch": stalled}
     assert unwell(statuses) == ["birch"]
     print_statuses(statuses, clear=False)
     *_, ash, birch, waits, verdict = (" ".join(line.split()) for line in capsys.readouterr().out.splitlines())
-    assert ash == "ash pool/2027-01-05/1 over ? ? 1/1 0 none 1.23 older"
+    assert ash == "ash pool/2027-01-05/1 over 0 s none 1/1 0 none 1.23 2.0"
     assert birch.endswith("stalled 5 min none 1/1 0 none 1.23 2.0\\x1b[2J")
     assert waits == "birch: waits for: ash" and verdict.startswith("Silent or stalled: birch.")
 
 
 def test_status_names_a_deal_in_doubt_only_once_it_is_late(capsys):
     step, old = "pool/2027-01-05/1", "pool/2027-01-04/1/elm"
-    figures = step, "called", 2, 1, [], [], [old, f"{step}/elm"], None, "0", [], []
-    print_statuses(
-        {name: Status(name, *figures, lag_s=lag_s) for name, lag_s in (("ash", 0), ("birch", 5))}, clear=False
-    )
+    lags_s, doubts = {"ash": 0, "birch": 5}, [old, f"{step}/elm"]
+    print_statuses({n: status_of(n, "called", doubts, lag_s=s) for n, s in lags_s.items()}, clear=False)
     remarks = capsys.readouterr().out.splitlines()[-2:]
     assert remarks == [f"ash: in doubt: {old}", f"birch: in doubt: {old}, {step}/elm"]

@@ -106,7 +106,7 @@ def cost_by_the_rule(homes, is_shared):
         ]
         bought = np.zeros((4, 24), np.int64)
         for seller, _, buyer, slot, wh, _ in (
-            StorageRule(0).decide(orders[0], orders[1:]) if is_shared else ()
+            StorageRule(0, "marginal").decide(orders[0], orders[1:]) if is_shared else ()
         ):
             bought[[seller, buyer], slot] += -wh, wh
         left = np.array(today)

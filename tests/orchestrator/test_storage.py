@@ -68,7 +68,7 @@ def trade(cluster, fee, pool_price="marginal"):
 def test_every_mate_accepts_the_outcome_and_pays_no_more_than_alone(pool_price, cluster, fee):
     orders, trades = trade(cluster, fee, pool_price)
     for party, (day, level) in enumerate(cluster):
-        fills, rule = fills_of(trades, party), StorageRule(fee)
+        fills, rule = fills_of(trades, party), StorageRule(fee, "marginal")
         check_orders(orders[party], SLOTS)
         rule.check_offer(orders[0], orders[party])
         check_fills(orders[party], fills, party, len(cluster))
@@ -146,7 +146,7 @@ def test_a_battery_does_not_cycle_for_less_than_its_wear():
 def test_an_owner_refuses_what_is_within_its_orders_but_costs_it(fill, fault):
     orders = orders_of(day_of([0, 0], USUAL), USUAL.level(5000 if "sale" in fault else 500))
     with pytest.raises(PeerError, match=fault):
-        StorageRule(0).check_fills(orders, orders, np.array([fill]))
+        StorageRule(0, "marginal").check_fills(orders, orders, np.array([fill]))
 
 
 @given(st.integers(1, 32), st.integers(1, 12), st.randoms())

@@ -6,15 +6,17 @@ from datetime import date
 import msgspec
 import numpy as np
 
-from tests.support import ROOT, charter_of, keys_of, member
+from tests.support import ROOT, keys_of, member
 from wattmesh_node.deals.outcomes import decide
 from wattmesh_node.ledger.signed import SignedOrders
 from wattmesh_orchestrator.auction import reference
 from wattmesh_orchestrator.auction.rule import AuctionRule
+from wattmesh_protocol.charter import AuctionTerms, Charter
 from wattmesh_protocol.codec import encode_frame
 from wattmesh_protocol.directory import Directory, Whereabouts
 from wattmesh_protocol.messages import (
     Ask,
+    AskHello,
     AskRecords,
     AskStatus,
     AskSums,
@@ -40,7 +42,9 @@ from wattmesh_protocol.tables import pack
 
 VECTORS = ROOT / "protocol/vectors.json"
 NAMES = ("ash", "birch", "cedar")
-CHARTER = charter_of(map(member, NAMES), community="vectors", timezone="Europe/Berlin", markets=("auction",))
+# The first fields alone, as the others are left out of the bytes while they have the encoding's defaults.
+SETTINGS = "vectors", "", True, 0, "Europe/Berlin", 60, "EUR", 0, ("auction",), AuctionTerms(90, 3, 16)
+CHARTER = Charter(*SETTINGS, tuple(map(member, NAMES)))
 DEAL = DealId(Step("day-ahead", date(2024, 6, 1), 1), "ash")
 PRICES = Step("prices", date(2024, 6, 1), 1)
 MOVE = Whereabouts("ash", "ash.example:7400", 1)
@@ -88,6 +92,7 @@ def messages():
         "power": Power(1717189200, pack(np.array(POWER)), 0, 0),
         "ping": Ping(),
         "here": Here(CHARTER.context, 1717189200, False, 1717189201, digest(b"")),
+        "ask-hello": AskHello(),
         "hello": Hello(digest(b"roster"), (AGAIN,), offers["birch"].signed),
         "ask-records": AskRecords(DEAL.step.day, 1717189200),
         "records": Records(DEAL.step.day, True, (Testimony(call.signed, None, signed, bookings),)),
@@ -96,7 +101,7 @@ def messages():
 
 def vectors():
     return {
-        "version": 1,
+        "version": 2,
         "charter": msgspec.to_builtins(msgspec.structs.replace(CHARTER, members=())),
         "context": CHARTER.context.hex(),
         "signing_seeds": {name: keys_of(name).signing_seed.hex() for name in NAMES},

@@ -38,7 +38,7 @@ def damaged(draw):
 
 
 @settings(max_examples=700)
-@given(st.binary() | damaged() | VALUES.map(lambda value: b"\x01" + msgpack.packb(value)))
+@given(st.binary() | damaged() | VALUES.map(lambda value: b"\x02" + msgpack.packb(value)))
 def test_any_bytes_give_a_message_or_a_peer_error(content):
     take_in(content)
     try:
@@ -53,14 +53,14 @@ def test_any_bytes_give_a_message_or_a_peer_error(content):
     ("frame", "reason"),
     [
         (b"", "empty"),
-        (b"\x02" + msgpack.packb(["ping"]), "version 2"),
-        (b"\x01" + bytes(MAX_FRAME_BYTES), "over the limit"),
-        (b"\x01" + b"\x91" * 500_000, "malformed"),
-        (b"\x01\x92\xa4ping" + b"\x91" * 500_000 + b"\x00", "malformed"),
-        (b"\x01\xdd\xff\xff\xff\xff", "malformed"),
-        (b"\x01" + msgpack.packb(["ping"]) + b"\x00", "malformed"),
-        (b"\x01" + msgpack.packb(["x" * 100_000]), "malformed"),
-        (b"\x01" + msgpack.packb(["pass", [["day-ahead", "2024-02-30", 1], "ash"]]), "malformed"),
+        (b"\x03" + msgpack.packb(["ping"]), "version 3"),
+        (b"\x02" + bytes(MAX_FRAME_BYTES), "over the limit"),
+        (b"\x02" + b"\x91" * 500_000, "malformed"),
+        (b"\x02\x92\xa4ping" + b"\x91" * 500_000 + b"\x00", "malformed"),
+        (b"\x02\xdd\xff\xff\xff\xff", "malformed"),
+        (b"\x02" + msgpack.packb(["ping"]) + b"\x00", "malformed"),
+        (b"\x02" + msgpack.packb(["x" * 100_000]), "malformed"),
+        (b"\x02" + msgpack.packb(["pass", [["day-ahead", "2024-02-30", 1], "ash"]]), "malformed"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -65,6 +65,7 @@ def test_a_peer_written_from_the_specification_sends_the_vectors():
         "power": ["power", 1717189200, table(samples.POWER), 0, 0],
         "ping": ["ping"],
         "here": ["here", context, 1717189200, False, 1717189201, hashed(b"")],
+        "ask-hello": ["ask-hello"],
         "hello": [
             "hello",
             hashed(b"roster"),
@@ -79,7 +80,7 @@ def test_a_peer_written_from_the_specification_sends_the_vectors():
             [[signed("ash", call), None, signed("ash", outcome), table([[12, 600, 190_000]])]],
         ],
     }
-    assert {name: (b"\x01" + msgpack.packb(message)).hex() for name, message in expected.items()} == VECTORS[
+    assert {name: (b"\x02" + msgpack.packb(message)).hex() for name, message in expected.items()} == VECTORS[
         "frames"
     ]
 

@@ -28,7 +28,6 @@ from wattmesh_deploy.community.meters import Stay, common_days, meter_files, rea
 from wattmesh_deploy.community.runs import open_run
 from wattmesh_deploy.simulation.simulator import simulate
 from wattmesh_node.settings.community import (
-    DEFAULT_AUCTION,
     MAX_SEED,
     load_community,
     name_fault,
@@ -50,9 +49,10 @@ from wattmesh_orchestrator.accounts.forecasters import (
 from wattmesh_orchestrator.accounts.readings import Readings
 from wattmesh_orchestrator.accounts.tariffs import Flat, Series, Tariff
 from wattmesh_orchestrator.auction.user_strategy import Strategy
-from wattmesh_protocol.charter import BUYER_MARKETS, DEFAULT_MARKETS, MARKETS, MAX_BIDDERS, MAX_WAVES
+from wattmesh_protocol.charter import BUYER_MARKETS, MARKETS, MAX_BIDDERS, MAX_WAVES
+from wattmesh_protocol.defaults import DEFAULTS, default_auction
 from wattmesh_protocol.errors import FailureError, InputError
-from wattmesh_protocol.retail_terms import PoolPrice, RetailTerms
+from wattmesh_protocol.retail_terms import PoolPrice
 from wattmesh_protocol.slots import SLOT_MINUTES, Period, midnight
 from wattmesh_protocol.units import AMOUNT_SCALE, MAX_PRICE, PRICE_SCALE, WH_PER_KWH
 
@@ -64,14 +64,14 @@ class Community:
         self,
         timezone: str,
         *,
-        slot_minutes: int = 60,
-        markets: Sequence[str] = DEFAULT_MARKETS,
-        network_fee: float = 0,
-        currency: str = "EUR",
-        pool_price: str | float = "marginal",
-        in_proportion: bool = False,
-        waves: int = DEFAULT_AUCTION.waves,
-        neighbours: int = DEFAULT_AUCTION.neighbours,
+        slot_minutes: int = DEFAULTS.slot_minutes,
+        markets: Sequence[str] = DEFAULTS.markets,
+        network_fee: float = DEFAULTS.fee,
+        currency: str = DEFAULTS.currency,
+        pool_price: str | float = DEFAULTS.retail.price,
+        in_proportion: bool = DEFAULTS.auction.in_proportion,
+        waves: int | None = None,
+        neighbours: int | None = None,
     ) -> None:
         if fault := zone_fault(timezone):
             raise InputError(f'timezone is "{timezone}". {fault}')
@@ -85,14 +85,13 @@ class Community:
             markets=_markets(markets),
             fee=int(integers("network_fee", network_fee, PRICE_SCALE, 0, MAX_PRICE)),
             currency=str(currency),
-            retail=RetailTerms(price=_pool_price(pool_price)),
-            auction=msgspec.structs.replace(
-                DEFAULT_AUCTION,
-                in_proportion=bool(in_proportion),
-                waves=int(integers("waves", waves, 1, 1, MAX_WAVES)),
-                neighbours=int(integers("neighbours", neighbours, 1, 1, MAX_BIDDERS)),
-            ),
+            retail=msgspec.structs.replace(DEFAULTS.retail, price=_pool_price(pool_price)),
         )
+        # The auction's other terms follow the number of members.
+        self._chosen_auction: dict[str, Any] = {"in_proportion": bool(in_proportion)}
+        for name, value, most in (("waves", waves, MAX_WAVES), ("neighbours", neighbours, MAX_BIDDERS)):
+            if value is not None:
+                self._chosen_auction[name] = int(integers(name, value, 1, 1, most))
 
     @classmethod
     def from_files(
@@ -134,6 +133,7 @@ class Community:
         stored = load_community(Path(folder))
         community = cls(stored.charter.timezone)
         community._charter = msgspec.structs.replace(stored.charter_for_runs(), signed=False)
+        community._chosen_auction = msgspec.structs.asdict(stored.charter.auction)
         community._nodes = {node.name: node for node in load_nodes(stored)}
         return community
 
@@ -278,8 +278,11 @@ class Community:
         self._nodes[name] = NodeSettings(name, Keys.generate(), site)
         (member,) = charter_for([self._nodes[name]], self._charter.timezone).members
         members = (*self._charter.members, msgspec.structs.replace(member, **(stay or Stay())._asdict()))
+        auction = default_auction(self._charter.markets, len(members))
         self._charter = msgspec.structs.replace(
-            self._charter, members=tuple(sorted(members, key=lambda m: m.name))
+            self._charter,
+            members=tuple(sorted(members, key=lambda m: m.name)),
+            auction=msgspec.structs.replace(auction, **self._chosen_auction),
         )
 
     def _sorted_nodes(self) -> list[NodeSettings]:

@@ -15,19 +15,25 @@ from wattmesh_orchestrator.auction.strategy import bids_for, lots_for
 from wattmesh_orchestrator.cooperative.payments import member_totals, payment, settle
 from wattmesh_orchestrator.cooperative.scoring import score
 from wattmesh_orchestrator.deal.rule import Rule
-from wattmesh_orchestrator.retail.pool import PoolRule, pool_orders
+from wattmesh_orchestrator.retail.posted import PostedPoolRule, posted_orders
 from wattmesh_orchestrator.storage.orders import MateDay
 from wattmesh_orchestrator.storage.rule import StorageRule
 from wattmesh_protocol import group_terms
 from wattmesh_protocol.charter import MAX_ROUNDS
+from wattmesh_protocol.defaults import DEFAULTS
 from wattmesh_protocol.group_terms import AssociationTerms, CooperativeTerms
-from wattmesh_protocol.retail_terms import RetailTerms
 from wattmesh_protocol.tables import ORDER, Orders, Trade
 from wattmesh_protocol.units import AMOUNT_SCALE, MAX_PRICE, MILLI, PRICE_SCALE, WH_PER_KWH
 
 
 def clear_auction(
-    lot_kwh: float, need_kwh: ArrayLike, *, floor: float, ask: float, limit: ArrayLike, rounds: int = 90
+    lot_kwh: float,
+    need_kwh: ArrayLike,
+    *,
+    floor: float,
+    ask: float,
+    limit: ArrayLike,
+    rounds: int = DEFAULTS.auction.rounds,
 ) -> Columns:
     """One lot and a need for each bidder, who bid as members do by default. Earlier bidders win ties."""
     needs_wh = energies_wh("need_kwh", need_kwh, (-1,))
@@ -43,13 +49,13 @@ def clear_auction(
 
 def clear_retail(net_kwh: ArrayLike, *, import_price: ArrayLike, export_price: ArrayLike) -> Columns:
     """`net_kwh` has a row for each member and a column for each slot. Spare energy is negative."""
-    net_wh, terms = energies_wh("net_kwh", net_kwh, (-1, -1), signed=True), RetailTerms()
+    net_wh = energies_wh("net_kwh", net_kwh, (-1, -1), signed=True)
     tariffs = (
         prices("import_price", import_price, net_wh.shape),
         prices("export_price", export_price, net_wh.shape),
     )
     return _trades(
-        PoolRule(terms), [pool_orders(*own, 0, terms) for own in zip(net_wh, *tariffs, strict=True)]
+        PostedPoolRule(DEFAULTS.retail), [posted_orders(*own) for own in zip(net_wh, *tariffs, strict=True)]
     )
 
 
@@ -72,7 +78,7 @@ def clear_storage(
         store = battery.store if capacity_wh else NO_BATTERY
         day = MateDay(need_wh, limit, floor, store, 0, *battery.limits_wh(slot_s, limit, floor))
         orders.append(day.orders())
-    return _trades(StorageRule(0), orders)
+    return _trades(StorageRule(0, DEFAULTS.retail.price), orders)
 
 
 def clear_association(

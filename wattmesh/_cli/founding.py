@@ -71,14 +71,15 @@ def init(
     from wattmesh_deploy.community.meters import meter_files, read_each_meter, read_meters
     from wattmesh_deploy.community.templates import Terms
     from wattmesh_orchestrator.accounts.forecasters import FORECASTS
-    from wattmesh_protocol.charter import DEFAULT_MARKETS, MARKETS
+    from wattmesh_protocol.charter import MARKETS
+    from wattmesh_protocol.defaults import DEFAULTS
     from wattmesh_protocol.slots import SLOT_MINUTES
     from wattmesh_protocol.units import MAX_PRICE, MAX_WH, PRICE_SCALE, WH_PER_KWH
 
     parse_zone("--timezone", timezone)
     if not currency.isprintable() or not 1 <= len(currency) <= 16:
         raise InputError(f"--currency is {currency!r}. Write a short code, such as EUR.")
-    chosen = DEFAULT_MARKETS if markets is None else [name.strip() for name in markets.split(",")]
+    chosen = DEFAULTS.markets if markets is None else [name.strip() for name in markets.split(",")]
     terms = Terms(
         timezone=timezone,
         import_price=parse_price("--import-price", import_price),

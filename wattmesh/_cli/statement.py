@@ -106,7 +106,7 @@ def _lines(own: "Statement") -> Iterator[str]:
     yield row("In all", own.total)
     yield f"A negative amount is paid to you. Without trading, it would all come to {money_text(own.alone)}."
     if own.is_modelled:
-        yield "Batteries are billed by a model here, and not by what they were measured to do."
+        yield "This member's battery is billed by a model, and not by what it was measured to do."
     if days := sorted(set(own.corrected_days)):
         span = f"{days[0]}" if len(days) == 1 else f"{len(days)} days from {days[0]} to {days[-1]}"
         yield f"The amounts include {money_text(own.correction)} for corrections to {span}. The kWh do not."

@@ -29,10 +29,11 @@ def print_statuses(statuses: Statuses, *, clear: bool) -> None:
     for name, status in statuses.items():
         table.add_row(name, *map(printable, _cells(status) if status else ["no answer"]))
         remarks += [f"{name}: {remark}" for remark in _remarks(status)] if status else []
-    if any(status and status.settles_on_model for status in statuses.values()):
-        remarks.append("Batteries are billed by a model. Amend storage.measured=true to bill what they do.")
     if names := unwell(statuses):
-        remarks.append(f"Silent or stalled: {', '.join(names)}. Check their daemons, and `wattmesh logs`.")
+        remarks.append(
+            f"Silent or stalled: {', '.join(names)}. "
+            "Check that their daemons run, with this version of wattmesh, and read `wattmesh logs`."
+        )
     if clear:
         console.clear()
     console.width = 1000  # A table that is squeezed loses digits.
@@ -43,18 +44,18 @@ def _cells(status: Status) -> list[str]:
     return [
         status.step,
         "stalled" if status.stalled else status.phase,
-        "?" if status.lag_s is None else _duration(status.lag_s),
-        status.last_closed_day or ("none" if status.version else "?"),
+        _duration(status.lag_s),
+        status.last_closed_day or "none",
         f"{status.peers}/{status.peers + len(status.absent) + len(status.silent)}",
         str(len(status.in_doubt)),
         (status.last_reading or "none")[:16].replace("T", " "),
         re.sub(r"(\.\d\d)\d+$", r"\1", status.balance),
-        status.version or "older",
+        status.version,
     ]
 
 
 def _remarks(status: Status) -> list[str]:
-    lags = (status.lag_s or 0) >= 1
+    lags = status.lag_s >= 1
     # The deals of a step that is on time are only under way.
     overdue = [deal for deal in status.in_doubt if lags or not deal.startswith(f"{status.step}/")]
     listed = {

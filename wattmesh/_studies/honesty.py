@@ -27,7 +27,8 @@ from wattmesh_node.settings.community import load_community
 from wattmesh_node.settings.node import NodeSettings, load_nodes
 from wattmesh_orchestrator.accounts.books import UTILITY, bill
 from wattmesh_orchestrator.accounts.metering import MeteredDay
-from wattmesh_protocol.charter import DEFAULT_MARKETS, Charter
+from wattmesh_protocol.charter import Charter
+from wattmesh_protocol.defaults import DEFAULTS
 from wattmesh_protocol.retail_terms import RetailTerms
 from wattmesh_protocol.slots import DAY_S, Period, midnight
 from wattmesh_protocol.units import AMOUNT_SCALE, total
@@ -50,14 +51,14 @@ _TARIFFS = ("import price", "export price")
 MARKETS = {
     "pool": Market(("retail",), (*_TARIFFS, "readings", "rivals left out")),
     "pool, tariffs differ": Market(("retail",), _TARIFFS, tariffs_differ=True),
-    "auction and pool": Market(DEFAULT_MARKETS, (*_TARIFFS, "forecast", "skipped deliveries")),
-    "auction and pool, with batteries": Market(DEFAULT_MARKETS, _TARIFFS, 5000),
+    "auction and pool": Market(DEFAULTS.markets, (*_TARIFFS, "forecast", "skipped deliveries")),
+    "auction and pool, with batteries": Market(DEFAULTS.markets, _TARIFFS, 5000),
     "association": Market(("association",), ("ask", "forecast")),
     "cooperative": Market(("cooperative",), ("estimate",)),
     "cooperative, exact forecasts": Market(("cooperative",), ("estimate",), forecast="perfect"),
 }
 _ASSUMPTIONS = (
-    f"The demo's first {HOMES} homes trade {PERIOD.days} days from {PERIOD.first}, with what `init` writes.",
+    f"The demo's first {HOMES} homes trade {PERIOD.days} days from {PERIOD.first}, under the default rules.",
     "A gain is in the liars' saving by their true tariffs and readings, beside a run with no lie.",
     "Where tariffs differ, import prices run from 0.18 to 0.42, and export prices from 0.04 to 0.20.",
     "The audit is given the true readings, as from the network operator.",
@@ -72,7 +73,7 @@ class Case(NamedTuple):
     liars: tuple[str, ...] = ()
     seed: int = 0
     is_marginal: bool = False
-    """Whether the pool's price lies between its last matched limits, and not as `init` writes."""
+    """Whether the pool's price lies between its last matched limits, and not at the median."""
 
 
 class Outcome(NamedTuple):
@@ -121,7 +122,7 @@ def play(case: Case) -> Outcome:
             alone_wh = true.net_wh - (stated.net_wh - stated.alone[0])
             savings[name] += total(true.utility_amounts(alone_wh)) - paid
 
-    retail = RetailTerms() if case.is_marginal else charter.retail
+    retail = RetailTerms(price="marginal") if case.is_marginal else charter.retail
     charter = msgspec.structs.replace(charter, signed=False, seed=case.seed, retail=retail)
     with TemporaryDirectory() as folder, patch.dict(ROLES, lie.roles(case.liars, case.size) if lie else {}):
         simulate(open_run(Path(folder), charter, nodes, PERIOD))

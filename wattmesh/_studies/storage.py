@@ -10,7 +10,7 @@ from wattmesh._studies import trials
 from wattmesh._studies.buildings import ASSUMPTIONS
 from wattmesh._studies.study import Chart, Figure, Study, StudyOptions
 from wattmesh._studies.trials import GRID_BATTERY_WH, Trial, cost_alone, cost_of, periods_for
-from wattmesh_protocol.charter import DEFAULT_MARKETS
+from wattmesh_protocol.defaults import DEFAULTS
 from wattmesh_protocol.slots import Period
 from wattmesh_protocol.units import AMOUNT_SCALE
 
@@ -25,8 +25,8 @@ def run(options: StudyOptions) -> Study:
     grids = Trial(periods, options.seed, markets=("storage",), battery_wh=GRID_BATTERY_WH)
     by_size = {size: replace(grids, cluster_size=size) for size in sizes}
     weeks = tuple(Period(first, 28 if options.full else 7) for first in _SEASONS)
-    street = Trial(weeks, options.seed, on_street=True, markets=DEFAULT_MARKETS, battery_wh=_HOME_BATTERY_WH)
-    no_clusters = replace(street, markets=tuple(market for market in DEFAULT_MARKETS if market != "storage"))
+    street = Trial(weeks, options.seed, on_street=True, markets=DEFAULTS.markets, battery_wh=_HOME_BATTERY_WH)
+    no_clusters = replace(street, markets=tuple(market for market in street.markets if market != "storage"))
     played = trials.play_all(options, [street, no_clusters, *by_size.values()])
 
     alone = sum(part.imports_alone for part in played[by_size[2]])

@@ -11,7 +11,6 @@ from wattmesh._studies.buildings import YEAR, micro_grids
 from wattmesh._studies.storage_optimum import least_cost
 from wattmesh._studies.study import StudyOptions
 from wattmesh_deploy.community.assembly import charter_for
-from wattmesh_node.settings.community import DEFAULT_AUCTION
 from wattmesh_node.settings.keys import Keys
 from wattmesh_node.settings.node import NodeSettings
 from wattmesh_node.settings.site import Site
@@ -20,6 +19,8 @@ from wattmesh_orchestrator.accounts.forecasters import Forecaster, FromPast
 from wattmesh_orchestrator.accounts.readings import Readings
 from wattmesh_orchestrator.accounts.tariffs import Flat
 from wattmesh_protocol.charter import MAX_BIDDERS, AuctionTerms
+from wattmesh_protocol.defaults import DEFAULTS
+from wattmesh_protocol.retail_terms import RetailTerms
 from wattmesh_protocol.slots import HOUR_S, Period, TradingDay, trading_day
 from wattmesh_protocol.units import total
 
@@ -33,11 +34,11 @@ class Trial:
     periods: tuple[Period, ...]
     seed: int = 0
     on_street: bool = False
-    """The demo's twelve measured homes, in place of the paper's micro-grids."""
+    """The demo's twelve homes under the default rules, in place of the paper's micro-grids and rules."""
     markets: tuple[str, ...] = ("auction",)
-    auction: AuctionTerms = DEFAULT_AUCTION
+    auction: AuctionTerms = DEFAULTS.auction
     auctions_at_once: int = MAX_BIDDERS
-    cluster_size: int = 5
+    cluster_size: int = DEFAULTS.cluster_size
     battery_wh: int = 0
     margin_percent: int = 0
     """How much more load than it expects a member provides for."""
@@ -116,12 +117,13 @@ def _node(name: str, readings: Readings, trial: Trial) -> NodeSettings:
 
 def _play(trial: Trial) -> Totals:
     nodes = nodes_of(trial)
+    rules = {} if trial.on_street else {"auction": trial.auction, "retail": RetailTerms(price="marginal")}
     charter = charter_for(
         nodes,
         trial.timezone,
         seed=trial.seed,
         markets=trial.markets,
-        auction=trial.auction,
         cluster_size=trial.cluster_size,
+        **rules,
     )
     return totals_of(charter, nodes, trial.periods[0])

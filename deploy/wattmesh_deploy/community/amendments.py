@@ -8,6 +8,7 @@ import msgspec
 
 from wattmesh_deploy.community.founder import earliest_change
 from wattmesh_node.settings.community import COMMUNITY_FILE, CommunitySettings, period_of, with_settings
+from wattmesh_node.settings.migration import RETIRED
 from wattmesh_node.settings.section import nearest, parse_toml
 from wattmesh_protocol.charter import BUYER_MARKETS, FIXED_FIELDS, Amendment, Charter, Flag
 from wattmesh_protocol.errors import InputError
@@ -50,6 +51,8 @@ def _setting(text: str) -> tuple[str, str]:
         raise InputError(
             f"{table} cannot be amended. For members, see --member, `invite`, `revoke` and `rekey`."
         )
+    if key in RETIRED:
+        raise InputError(f"{key} is no longer a setting. {RETIRED[key]}")
     if table in _LOCAL or key == "address":
         raise InputError(f"{key} needs no amendment. Edit it in {COMMUNITY_FILE}.")
     if _is_toml(value) and not (key in _LISTS and value[0] != "["):

@@ -5,28 +5,24 @@ from typing import Any
 
 import msgspec
 
-from wattmesh_node.settings.community import DEFAULT_AUCTION
 from wattmesh_node.settings.node import NodeSettings
 from wattmesh_node.settings.selling import Buyer
-from wattmesh_protocol.charter import DEFAULT_MARKETS, Charter, Member
+from wattmesh_protocol.charter import Charter, Member
+from wattmesh_protocol.defaults import DEFAULTS, default_auction
 
 
 def charter_for(nodes: Sequence[NodeSettings], timezone: str, **settings: Any) -> Charter:
     """An unsigned charter with the default settings, but for those given."""
-    charter = Charter(
-        community="in memory",
-        run="",
-        signed=False,
-        seed=0,
-        timezone=timezone,
-        slot_minutes=nodes[0].site.readings.slot_s // 60 if nodes else 60,
-        currency="EUR",
-        fee=0,
-        markets=DEFAULT_MARKETS,
-        auction=DEFAULT_AUCTION,
-        members=tuple(sorted(map(_member, nodes), key=lambda member: member.name)),
-    )
-    return msgspec.structs.replace(charter, **settings)
+    members = settings.get("members") or tuple(sorted(map(_member, nodes), key=lambda member: member.name))
+    usual = {
+        "community": "in memory",
+        "signed": False,
+        "timezone": timezone,
+        "slot_minutes": nodes[0].site.readings.slot_s // 60 if nodes else DEFAULTS.slot_minutes,
+        "auction": default_auction(settings.get("markets", DEFAULTS.markets), len(members)),
+        "members": members,
+    }
+    return msgspec.structs.replace(DEFAULTS, **usual | settings)
 
 
 def _member(node: NodeSettings) -> Member:

@@ -69,7 +69,7 @@ class Founder:
         told = f"{len(answers) - len(refused)} members have been told, and pass it on."
         if refused:
             reason = answers[refused[0]].refusal
-            return f"{told} {', '.join(refused)} refused it, and may need an upgrade: {reason!r}."
+            return f"{told} {', '.join(refused)} refused it: {reason!r}."
         return told
 
 

@@ -6,21 +6,18 @@ from dataclasses import dataclass, field
 
 from wattmesh_deploy.community.buyer import REQUEST_HOURS
 from wattmesh_deploy.community.meters import Stay
-from wattmesh_node.settings.community import DEFAULT_AUCTION, DEFAULT_PORT
+from wattmesh_node.settings.community import DEFAULT_PORT, SETTINGS_FORMAT
 from wattmesh_node.settings.keys import Keys
 from wattmesh_node.settings.node import DEFAULT_DEADLINE_S
-from wattmesh_node.settings.section import FORMAT
 from wattmesh_orchestrator.accounts.battery import battery_of
 from wattmesh_orchestrator.accounts.tariffs import Flat
 from wattmesh_orchestrator.auction.kernels import DEFAULT_KERNEL
-from wattmesh_protocol.charter import BUYER_MARKETS, DEFAULT_MARKETS
-from wattmesh_protocol.group_terms import CooperativeTerms
+from wattmesh_protocol.charter import BUYER_MARKETS
+from wattmesh_protocol.defaults import DEFAULTS, default_auction
 from wattmesh_protocol.slots import Period
 from wattmesh_protocol.units import MILLI, kwh_text, price_text
 
 PRICE_FILE = "prices.csv"
-POOLED_NEIGHBOURS = 8
-"""Beside the pool, more only split the same energy into smaller contracts, and fill the ledgers."""
 _BUYER_FLAG = "buyer = true\n"
 
 
@@ -31,16 +28,16 @@ class Terms:
     timezone: str
     import_price: int
     export_price: int
-    currency: str = "EUR"
-    markets: tuple[str, ...] = DEFAULT_MARKETS
+    currency: str = DEFAULTS.currency
+    markets: tuple[str, ...] = DEFAULTS.markets
     forecast: str = "past"
-    fee: int = 0
+    fee: int = DEFAULTS.fee
     battery_wh: int = 0
     port: int = DEFAULT_PORT
     live: bool = False
     prices: str = ""
     """A plain price file. The import and export prices are then margins on it."""
-    trial_days: int = CooperativeTerms().trial_days
+    trial_days: int = DEFAULTS.cooperative.trial_days
 
     def tariff(self, price: int) -> str:
         return (
@@ -68,8 +65,12 @@ class NewMember:
     stay: Stay = field(default_factory=Stay)
 
 
-def _quoted(value: str | Sequence[str]) -> str:
+def _toml(value: str | int | Sequence[str]) -> str:
     return json.dumps(value, ensure_ascii=False)
+
+
+def _time_of_day(minute: int) -> str:
+    return f"{minute // 60:02}:{minute % 60:02}"
 
 
 def community_text(
@@ -81,34 +82,30 @@ def community_text(
     founding: Keys,
     operator: Keys,
 ) -> str:
-    waves, neighbours = DEFAULT_AUCTION.waves, DEFAULT_AUCTION.neighbours
-    if "retail" in terms.markets:
-        # In a street that is small enough, every member hears every call.
-        waves, neighbours = 1, neighbours if len(members) <= 1 + neighbours else POOLED_NEIGHBOURS
+    auction, gates = default_auction(terms.markets, len(members)), DEFAULTS.gates
     head = f"""\
 # What all members share. Once trading has begun, change it with `wattmesh amend`, and not here.
 # Only addresses, [replay] and [live] may be edited at any time.
-format = {FORMAT}
+format = {SETTINGS_FORMAT}
 id = "{identity}"
-timezone = {_quoted(terms.timezone)}
+timezone = {_toml(terms.timezone)}
 slot_minutes = {slot_minutes}  # 15, 30 or 60
-currency = {_quoted(terms.currency)}
-markets = {_quoted(terms.markets)}
+currency = {_toml(terms.currency)}
+markets = {_toml(terms.markets)}
 network_fee = {price_text(terms.fee)}  # for each kWh traded, paid by its buyer
-seed = 0  # decides ties
+seed = {DEFAULTS.seed}  # decides ties
 {"" if terms.live else "# "}relay = true  # members pass messages on, so only one needs an open port
 
 [auction]
-rounds = {DEFAULT_AUCTION.rounds}  # in each sub-game; with more, buyers bid more patiently
-waves = {waves}  # how often a producer offers what it has left; with the retail pool, once is enough
-neighbours = {neighbours}  # how many members each producer calls, up to 100
-horizons = ["day-ahead"]  # any of "week-ahead", "day-ahead" and "intraday"
-firm = false  # true settles contracts in full whatever the meters say, so a member can lose
-in_proportion = true  # a contract delivers as far as its member had what it offered
+rounds = {auction.rounds}  # in each sub-game; with more, buyers bid more patiently
+waves = {auction.waves}  # how often a producer offers what it has left; with the retail pool, once is enough
+neighbours = {auction.neighbours}  # how many members each producer calls, up to 100
+horizons = {_toml(auction.horizons)}  # any of "week-ahead", "day-ahead" and "intraday"
+firm = {_toml(auction.firm)}  # true settles contracts in full whatever the meters say, so a member can lose
+in_proportion = {_toml(auction.in_proportion)}  # a contract delivers as far as its member had what it offered
 
 [storage]
-cluster_size = 5
-{"" if terms.live else "# "}measured = true  # live batteries are billed by what they did, and not by a model
+cluster_size = {DEFAULTS.cluster_size}
 {_group_terms_text(terms)}
 [replay]  # the days that `wattmesh node` trades, unless it is given others
 start = {replay.first}
@@ -117,8 +114,8 @@ days = {replay.days}
 {"" if terms.live else "# "}[live]  # with this table, daemons trade on the wall clock
 
 [gates]
-day_ahead = "22:00"
-metering = "00:10"  # readings for a day must have come by then
+day_ahead = "{_time_of_day(gates.day_ahead_minute)}"
+metering = "{_time_of_day(gates.metering_minute)}"  # readings for a day must have come by then
 
 [keys]  # public halves
 founding = "{founding.signing_key.hex()}"
@@ -131,21 +128,22 @@ operator = "{operator.link_key.hex()}"
 
 
 def _group_terms_text(terms: Terms) -> str:
+    price, policy = _toml(DEFAULTS.retail.price), _toml(DEFAULTS.association.policy)
+    connection_kw, shielded = DEFAULTS.retail.connection_w / 1000, _toml(DEFAULTS.cooperative.shielded)
     texts = {
-        "retail": """
+        "retail": f"""
 [retail]
-price = "median"  # of the members' tariffs; or post one, such as 0.19
-connection_kw = 0  # the most that the whole community plans to draw or feed in; 0 is no limit
-private_sums = true  # members mask their planned loads, so that neighbours see only sums
+price = {price}  # of the members' tariffs; or post one, such as 0.19
+connection_kw = {connection_kw:g}  # the most that the community plans to draw or feed in; 0 is no limit
 """,
-        "association": """
+        "association": f"""
 [association]
-policy = "rank"  # how demand is shared: "winner", "volume", "income", "power" or "rank"
-regions = ["local"]
+policy = {policy}  # how demand is shared: "winner", "volume", "income", "power" or "rank"
+regions = {_toml(DEFAULTS.association.regions)}
 """,
         "cooperative": f"""
 [cooperative]  # pays by accuracy
-shielded = true  # no member gets less than it would alone, or than its export price
+shielded = {shielded}  # no member gets less than it would alone, or than its export price
 trial_days = {terms.trial_days}  # the good record that admits a producer
 """,
     }
@@ -153,15 +151,15 @@ trial_days = {terms.trial_days}  # the good record that admits a producer
 
 
 def _member_text(member: NewMember, port: int, terms: Terms) -> str:
-    label = f"  # resampled from {_quoted(member.resampled_from)}" if member.resampled_from else ""
+    label = f"  # resampled from {_toml(member.resampled_from)}" if member.resampled_from else ""
     days = "".join(f"{key} = {day}\n" for key, day in member.stay._asdict().items() if day)
     return f"""
 [[members]]{label}
-name = {_quoted(member.name)}
+name = {_toml(member.name)}
 address = "127.0.0.1:{port}"
-producer = {str(member.producer).lower()}
-battery = {str(member.producer and terms.battery_wh > 0).lower()}
-flexible = {str(bool(member.household)).lower()}
+producer = {_toml(member.producer)}
+battery = {_toml(member.producer and terms.battery_wh > 0)}
+flexible = {_toml(bool(member.household))}
 {days}{"" if member.request_w is None else _BUYER_FLAG}signing_key = "{member.keys.signing_key.hex()}"
 link_key = "{member.keys.link_key.hex()}"
 """
@@ -173,13 +171,13 @@ def node_text(member: NewMember, meter_file: str, terms: Terms) -> str:
     resampling = ""
     if member.resampled_from:
         resampling = (
-            f"# This member is resampled from {_quoted(member.resampled_from)}, not measured.\n"
+            f"# This member is resampled from {_toml(member.resampled_from)}, not measured.\n"
             f"shift_days = {member.shift_days}\nscale = {member.scale}\n"
         )
     return f"""\
 # This member's own settings. Paths start from this folder.
-format = {FORMAT}
-name = {_quoted(member.name)}
+format = {SETTINGS_FORMAT}
+name = {_toml(member.name)}
 forecast = "{terms.forecast}"  # "past" learns from the meter's history; "perfect" reads the day itself
 kernel = "{DEFAULT_KERNEL}"  # or "numpy", or an FPGA board; all give the same results
 deadline_s = {DEFAULT_DEADLINE_S:g}  # how long a silent peer is waited for
@@ -189,9 +187,9 @@ log_level = "info"  # "debug" adds a line for each trade
 # funds = 500.00  # stop bidding when bills have used this up; without it: no limit
 
 [meter]
-file = {_quoted(meter_file)}
+file = {_toml(meter_file)}
 {resampling}
-[tariff]  # the utility's prices, in {_quoted(terms.currency)} for each kWh
+[tariff]  # the utility's prices, in {_toml(terms.currency)} for each kWh
 import = {terms.tariff(terms.import_price)}
 export = {terms.tariff(terms.export_price)}
 # By time of use:
@@ -215,8 +213,8 @@ ask = {terms.between_tariffs(10)}  # its average total cost for a kWh
 def _buyer_text(name: str, request_w: int, terms: Terms) -> str:
     return f"""\
 # The buyer for associations and the cooperative. It is made up: its load is the most that it takes.
-format = {FORMAT}
-name = {_quoted(name)}
+format = {SETTINGS_FORMAT}
+name = {_toml(name)}
 forecast = "perfect"
 
 [tariff]

@@ -87,8 +87,7 @@ def rehearse(
         live = Live(run.period.first, run.period.days, speed, opening=opening)
         clocks = {name: PacedClock(live, seat) for name, seat in zip(homes, taken[1::2], strict=True)}
         nodes = [_metered_by_home(run, node, port, start) for node in run.nodes]
-        charter = msgspec.structs.replace(run.charter, measured=True)
-        restarts = emulate(replace(run, charter=charter, nodes=nodes), None, on_progress, clocks)
+        restarts = emulate(replace(run, nodes=nodes), None, on_progress, clocks)
         if ended := [name for name, home in homes.items() if home.poll() is not None]:
             raise FailureError(f"The emulated homes of {', '.join(ended)} ended early. Rehearse again.")
     return restarts

@@ -107,7 +107,7 @@ class Bookkeeper:
             trading_day, record.plan
         )
         measured, zeros = None, readings.load_wh * 0
-        if self.site_meter.live and self.journal.charter_on(day).measured:
+        if self.site_meter.live:
             measured = self.site_meter.live.measured(trading_day)
             measured = measured if self.battery_on(day) or measured[:, 0].any() else None
         unpriced = MeteredDay(readings.load_wh, readings.generation_wh, zeros, zeros, measured=measured)

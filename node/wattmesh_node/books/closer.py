@@ -151,4 +151,4 @@ class Closer:
         self.peers.send(sorted(filter(self._can_answer, partners)), ask)
 
     def _can_answer(self, peer: str) -> bool:
-        return peer not in self.peers.shut_out and not self.peers.is_old(peer)
+        return peer not in self.peers.shut_out

@@ -147,7 +147,7 @@ class Resettler:
         return not (record.metered.charged and any(map(self._is_away, mates)))
 
     def _is_away(self, peer: str) -> bool:
-        return peer in self.peers.absent or peer in self.peers.shut_out or self.peers.is_old(peer)
+        return peer in self.peers.absent or peer in self.peers.shut_out
 
     def _window(self, night: date) -> Period:
         days = self.journal.directory.charter.on(night).correction_days

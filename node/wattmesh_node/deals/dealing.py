@@ -35,10 +35,6 @@ class Deals:
     async def play(self, step: Step, role: Role, patience_s: float) -> None:
         convener, party, progress = self.convener, self.party, self.journal.progress
         own, callees, conveners = DealId(step, self.journal.owner), role.callees(), role.conveners()
-        if step.later is not None:
-            callees, conveners = (
-                [p for p in peers if not self.peers.is_old(p)] for peers in (callees, conveners)
-            )
         if not callees and not conveners and own not in self.journal.day(step.day).positions:
             return
         self.met.update(dict.fromkeys((*callees, *conveners)))

@@ -73,6 +73,9 @@ class GroupSum:
         self._expect(senders if self._base_round else 0)
         return None
 
+    def has_senders(self) -> bool:
+        return bool(self._senders)
+
     def is_counted(self) -> bool:
         return bool(self._senders >> self._place & 1)
 

@@ -85,13 +85,14 @@ class RingSum:
     async def add_up(self, step: Step, number: int, table: Ints, until: float) -> Ints:
         """The sum over all members that can be reached by `until`. Rounds are numbered from 1."""
         session = self._session(step)
-        if not (session.swaps and self.calendar.charter.on(step.day).retail.private_sums):
+        if not (within := [swap for swap in session.swaps if len(swap.ring) <= SECTION_SIZE]):
             self._begin_round(session, number)
             return await self._swap(step, session.swaps, table, until)
-        within = [swap for swap in session.swaps if len(swap.ring) <= SECTION_SIZE]
         group = session.group = session.group or await self._call_roll(step, within, table, until)
         self._begin_round(session, number)
-        cells = await self._swap(step, within, group.masked(number, table), until, group.admits)
+        # With no senders, each member ends its rounds by itself, so none may wait for another.
+        swaps = within if group.has_senders() else []
+        cells = await self._swap(step, swaps, group.masked(number, table), until, group.admits)
         total = group.unmasked(number, table, cells)
         if total is None and not session.has_warned:
             session.has_warned = True

@@ -14,7 +14,7 @@ from wattmesh_orchestrator.auction.claims import backed_by
 from wattmesh_orchestrator.cooperative.rule import PRODUCTION
 from wattmesh_orchestrator.cooperative.standing import Standing
 from wattmesh_orchestrator.retail.posted import POOL_ORDER, median, middle_of
-from wattmesh_orchestrator.storage.orders import MateDay
+from wattmesh_orchestrator.storage.orders import MateDay, is_measured
 from wattmesh_protocol.messages import Step
 from wattmesh_protocol.tables import ORDER, Booking
 from wattmesh_protocol.units import WH_PER_KWH, price_text
@@ -109,7 +109,8 @@ def in_storage(slot: MemberSlot, deal: SlotDeal, left_wh: int) -> str:
     """The rule matches all that can be matched, so what is left has met no mate within its limit."""
     if len(deal.position.parties) < 2:
         return "no other member of its cluster took part"
-    if slot.charter.retail.is_posted and not slot.charter.measured:
+    is_marginal = slot.charter.measured or any(map(is_measured, (deal.position.orders, *deal.tables)))
+    if slot.charter.retail.is_posted and not is_marginal:
         return _in_posted_storage(slot, deal, 1 if left_wh > 0 else -1)
     price = at_limit(deal.side, deal.own.limit) if deal.side * left_wh > 0 else "at its price"
     if left_wh > 0:

@@ -125,8 +125,7 @@ def _add_day(statement: Statement, history: History, day: date) -> None:
 
     record = history.blank(day).read(history.ledger, None, on_closing, day=str(day))
     if day in month and record.meter:
-        is_own = record.meter.charged is not None and record.meter.measured is None
-        statement.is_modelled |= is_own or history.charter_on(day).models_batteries
+        statement.is_modelled |= record.meter.charged is not None and record.meter.measured is None
     is_void = day < history.void_before and not record.closings
     statement.is_draft |= record.closing is None and not is_void and (record.booked or day) in month
 

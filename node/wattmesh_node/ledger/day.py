@@ -29,7 +29,7 @@ from wattmesh_orchestrator.deal.rule import Rule
 from wattmesh_protocol.codec import decode_deal_message
 from wattmesh_protocol.errors import PeerError
 from wattmesh_protocol.messages import Call, DealId, Offer, Outcome, Signed, Step
-from wattmesh_protocol.tables import Bookings
+from wattmesh_protocol.tables import ORDER, Bookings
 from wattmesh_protocol.timetable import CLUSTERING, UNDO
 from wattmesh_protocol.units import Ints, bounded_wh
 
@@ -221,10 +221,14 @@ class DayRecord:
 
     def offered_wh(self, market: str) -> Ints:
         """Rows of the most that it expected to lack, and to have spare, as it made a market's contracts."""
-        stages = {position.deal.step.stage for position in self.contracts(market)}
-        forecasts = (forecast.alone[0] for stage, forecast in self.forecasts.items() if stage in stages)
-        expected_wh = np.array([self.metered.load_wh * 0, *forecasts])
-        return np.array([expected_wh.max(axis=0), -expected_wh.min(axis=0)])
+        most_wh = np.zeros((2, len(self.metered.load_wh)), np.int64)
+        for position in self.contracts(market):
+            if forecast := self.forecasts.get(position.deal.step.stage):
+                # An intraday forecast also covers slots that are past, and must not cut their contracts.
+                slots = position.orders[:, ORDER.slot]
+                expected_wh = forecast.alone[0][slots]
+                most_wh[:, slots] = np.maximum(most_wh[:, slots], [expected_wh, -expected_wh])
+        return most_wh
 
     def level_after(self, level: int) -> int:
         return self.metered.battery_wh(level, self.bought_wh())[1]

@@ -57,7 +57,9 @@ class StorageRole(GroupRole):
             # The trades are of what the grid meter shows, at prices for which the battery was run.
             _, limit, floor = Measured(*meter.measured.T)
             prices = np.minimum(prices[0], limit), np.maximum(prices[1], floor)
-        orders = MateDay(need_wh, *prices, store, level, *meter.battery_limits_wh).orders()
+        orders = MateDay(
+            need_wh, *prices, store, level, *meter.battery_limits_wh, meter.measured is not None
+        ).orders()
         return orders if np.abs(orders[:, ORDER.energy_wh]).max() <= MAX_WH else None
 
     def check_call(self, convener: str, orders: Orders) -> None:

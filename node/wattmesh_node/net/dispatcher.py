@@ -11,11 +11,13 @@ from wattmesh_node.net.peers import Peers
 from wattmesh_node.net.rate_limit import RateLimit
 from wattmesh_node.net.transport import Handlers, Transport
 from wattmesh_node.runtime.logs import ThrottledLog
-from wattmesh_protocol.codec import decode_frame
+from wattmesh_protocol.codec import VersionError, decode_frame
 from wattmesh_protocol.errors import PeerError
 from wattmesh_protocol.messages import AskStatus, Message
+from wattmesh_protocol.service import Acknowledgement, encode_answer
 
 GUEST, OPERATOR = "(guest)", "(operator)"
+_OTHER_VERSION = "the node speaks another version of the wire protocol. Run the same wattmesh on both hosts"
 
 Routes: TypeAlias = Mapping[type[Message], Sequence[Callable[[str, Any], None]]]
 """For each kind of a peer's message, what is done with it, in order."""
@@ -61,6 +63,10 @@ class Dispatcher:
             if self.limit.allows(sender, frame):
                 return handle(sender, decode_frame(frame))
             self.throttled.warn("flood_dropped", sender)
+        except VersionError as error:
+            if sender in (GUEST, OPERATOR):
+                return encode_answer(Acknowledgement(refusal=_OTHER_VERSION))
+            self.peers.on_other_version(sender, error)
         except PeerError as error:
             self.throttled.warn("message_dropped", sender, reason=str(error))
         except Exception as error:

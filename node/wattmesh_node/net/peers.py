@@ -9,7 +9,7 @@ from wattmesh_node.runtime.clock import Clock
 from wattmesh_node.runtime.logs import Log
 from wattmesh_node.runtime.progress import Progress
 from wattmesh_protocol.charter import Charter
-from wattmesh_protocol.codec import encode_frame
+from wattmesh_protocol.codec import VersionError, encode_frame
 from wattmesh_protocol.errors import PeerError
 from wattmesh_protocol.messages import Here, Message, Ping
 
@@ -45,6 +45,8 @@ class Peers:
         self.absent: dict[str, None] = {}
         """Peers that missed a deadline. Nobody waits for them until they answer again."""
         self.ungreeted: set[str] = set()
+        self.other_versions: dict[str, str] = {}
+        """Peers whose frames this node cannot read, and what to do about each."""
         self._unanswered: dict[str, int] = {}
         self._unchecked: dict[str, int] = {}
         self._checked_at = 0.0
@@ -66,10 +68,6 @@ class Peers:
     def ask(self, peer: str, asks: Asks) -> None:
         for message in asks(peer):
             self.send([peer], message)
-
-    def is_old(self, peer: str) -> bool:
-        """It answers, but no greeting. So it knows no resettlement, and is no witness."""
-        return peer in self.ungreeted and peer in self.last_heard
 
     async def pause(self) -> None:
         await asyncio.sleep(self.deadline_s / ASKS_PER_DEADLINE)
@@ -124,7 +122,15 @@ class Peers:
             self.clocks_off[peer] = offset_s
             self._log.warning("peer_clock_off", peer=peer, ahead_s=offset_s)
 
+    def on_other_version(self, peer: str, error: VersionError) -> None:
+        if peer not in self.other_versions:
+            self._log.warning("peer_version_differs", peer=peer, reason=str(error))
+            # Its own log should say so too.
+            self.send([peer], Ping())
+        self.other_versions[peer] = str(error)
+
     def on_any_message(self, peer: str) -> None:
+        self.other_versions.pop(peer, None)
         if peer in self.awaited and self._is_done(peer):
             del self.awaited[peer]
             self._unanswered.pop(peer, None)

@@ -8,7 +8,7 @@ from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.net.peers import Peers
 from wattmesh_node.runtime.calendar import Calendar
 from wattmesh_protocol.errors import PeerError
-from wattmesh_protocol.messages import MAX_CORRECTION_DAYS, Certificates, Hello, Resettlement, Signed
+from wattmesh_protocol.messages import MAX_CORRECTION_DAYS, AskHello, Hello, Resettlement, Signed
 from wattmesh_protocol.signing import Verifier
 
 _REPEATED_DAYS = 7
@@ -29,9 +29,8 @@ class Greetings:
     """Who has said hello, and whether it has this node's roster."""
 
     def greet(self, peers: Iterable[str]) -> None:
-        """With a message that an older daemon takes in silence."""
         self.peers.ungreeted |= {peer for peer in peers if peer not in self.known}
-        self.peers.send(sorted(self.peers.ungreeted), Certificates(()))
+        self.peers.send(sorted(self.peers.ungreeted), AskHello())
 
     def repeat(self) -> None:
         """Frames get lost, and peers are away."""
@@ -43,9 +42,8 @@ class Greetings:
         if not self.known.get(peer, True):
             raise PeerError(_OTHER_ROSTER)
 
-    def on_certificates(self, peer: str, message: Certificates) -> None:
-        if not message.certificates:
-            self._say_hello([peer])
+    def on_ask(self, peer: str, _: AskHello) -> None:
+        self._say_hello([peer])
 
     def on_hello(self, peer: str, hello: Hello) -> None:
         is_new, self.known[peer] = peer not in self.known, hello.roster == self._roster

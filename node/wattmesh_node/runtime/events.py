@@ -9,7 +9,7 @@ class Event(NamedTuple):
     """What to do. Every warning and error has some."""
 
 
-_CHECK_PEER = "If it recurs, check that peer's version, community.toml and membership."
+_CHECK_PEER = "If it recurs, check that peer's community.toml and membership."
 _SOURCE = "Check that file or address."
 _DISK = "Make room on the disk, or allow writing there."
 
@@ -57,9 +57,7 @@ EVENTS = {
     "day_closed_anew": Event("It settled a day again"),
     "day_recovered": Event("Its partners told it of a lost day"),
     "day_awaits_prices": Event("A metered day cannot be billed yet", "Supply that day's prices."),
-    "correction_waits": Event(
-        "A correction needs a peer that is away", "Bring those peers back, or upgrade them."
-    ),
+    "correction_waits": Event("A correction needs a peer that is away", "Bring those peers back."),
     "correction_unreadable": Event("A file in corrections/ is damaged", "Run `wattmesh correct` again."),
     "ledger_behind": Event(
         "Its ledger lacks what it signed", "Let it recover. Next time use `wattmesh restore`."
@@ -79,6 +77,9 @@ EVENTS = {
     "peer_absent": Event("A peer missed a deadline", "Check that peer's daemon and network."),
     "peer_back": Event("It answers again"),
     "peer_clock_off": Event("A peer's clock is off by over a deadline", "Set both hosts' clocks by NTP."),
+    "peer_version_differs": Event(
+        "A peer speaks another wire version, so the two do not trade", "Run the same wattmesh on all hosts."
+    ),
     "message_dropped": Event("A peer's message was faulty", _CHECK_PEER),
     "stale_dropped": Event("A message came twice, or late"),
     "flood_dropped": Event("A peer sent too much", "If it recurs, read that peer's log."),

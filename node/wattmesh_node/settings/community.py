@@ -14,11 +14,11 @@ from wattmesh_node.settings.certificates import read_certificates
 from wattmesh_node.settings.group_terms import read_association_terms, read_cooperative_terms
 from wattmesh_node.settings.keys import ClientKeys
 from wattmesh_node.settings.live import Live, read_gates, read_live
+from wattmesh_node.settings.migration import as_signed, migrated
 from wattmesh_node.settings.retail import read_retail_terms
 from wattmesh_node.settings.section import Section, nearest
 from wattmesh_protocol.charter import (
     BUYER_MARKETS,
-    DEFAULT_MARKETS,
     MARKETS,
     MAX_BIDDERS,
     MAX_ROUNDS,
@@ -28,6 +28,7 @@ from wattmesh_protocol.charter import (
     Charter,
     Member,
 )
+from wattmesh_protocol.defaults import DEFAULTS, default_auction
 from wattmesh_protocol.directory import ADDRESS_PATTERN, Directory
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.messages import MAX_CORRECTION_DAYS, MAX_NAME_LENGTH, Certificate, digest
@@ -37,10 +38,10 @@ from wattmesh_protocol.units import MAX_PRICE, PRICE_SCALE
 
 COMMUNITY_FILE = "community.toml"
 NODE_FILE = "node.toml"
+SETTINGS_FORMAT = 2
 DEFAULT_PORT = 7400
 MAX_MEMBERS = 10_000
 MAX_SEED = 2**63 - 1
-DEFAULT_AUCTION = AuctionTerms(rounds=90, waves=3, neighbours=16)
 
 _SETTINGS = (
     *("id", "timezone", "slot_minutes", "currency", "network_fee"),
@@ -121,7 +122,7 @@ def period_of(first: date, days: int) -> Period:
 def load_community(folder: Path) -> CommunitySettings:
     if not (folder / COMMUNITY_FILE).exists():
         raise InputError(f"{folder}: has no {COMMUNITY_FILE}. Name a folder that `wattmesh init` made.")
-    top = Section.read(folder / COMMUNITY_FILE, _SETTINGS)
+    top = _read(folder)
     charter, addresses = _charter(top)
     buyers = sum(member.buyer for member in charter.members)
     if buyers > 1 or (not buyers and BUYER_MARKETS.intersection(charter.markets)):
@@ -144,10 +145,15 @@ def load_community(folder: Path) -> CommunitySettings:
 
 def with_settings(folder: Path, settings: Mapping[str, object]) -> Charter:
     """The charter that community.toml would give with these settings, such as `auction.rounds`."""
-    return _charter(Section.read(folder / COMMUNITY_FILE, _SETTINGS).changed(settings, _SETTINGS))[0]
+    return _charter(_read(folder).changed(settings))[0]
 
 
-def _charter(top: Section) -> tuple[Charter, dict[str, str]]:
+def _read(folder: Path) -> Section:
+    return Section.read(folder / COMMUNITY_FILE, _SETTINGS, newest_format=SETTINGS_FORMAT)
+
+
+def _charter(written: Section) -> tuple[Charter, dict[str, str]]:
+    top = migrated(written)
     timezone = top.text("timezone")
     if fault := zone_fault(timezone):
         raise top.error("timezone", f'is "{timezone}". {fault}')
@@ -155,30 +161,30 @@ def _charter(top: Section) -> tuple[Charter, dict[str, str]]:
     if slot_minutes not in SLOT_MINUTES:
         raise top.error("slot_minutes", f"is {slot_minutes}. It must be 15, 30 or 60.")
     members, addresses = _roster(top)
-    keys, storage = top.section("keys", _KEYS), top.section("storage", ("cluster_size", "measured"))
+    keys, storage = top.section("keys", _KEYS), top.section("storage", ("cluster_size",))
+    markets = top.choices("markets", MARKETS, DEFAULTS.markets)
     charter = Charter(
         community=top.text("id"),
         run="",
         signed=True,
-        seed=top.whole("seed", 0, MAX_SEED, 0),
+        seed=top.whole("seed", 0, MAX_SEED, DEFAULTS.seed),
         timezone=timezone,
         slot_minutes=slot_minutes,
-        currency=top.text("currency", "EUR"),
-        fee=top.units("network_fee", PRICE_SCALE, 0, MAX_PRICE, 0),
-        markets=top.choices("markets", MARKETS, DEFAULT_MARKETS),
-        auction=_auction_terms(top),
-        cluster_size=storage.whole("cluster_size", 1, SECTION_SIZE, 5),
-        measured=storage.flag("measured", False),
+        currency=top.text("currency", DEFAULTS.currency),
+        fee=top.units("network_fee", PRICE_SCALE, 0, MAX_PRICE, DEFAULTS.fee),
+        markets=markets,
+        auction=_auction_terms(top, default_auction(markets, len(members))),
+        cluster_size=storage.whole("cluster_size", 1, SECTION_SIZE, DEFAULTS.cluster_size),
         members=members,
         retail=read_retail_terms(top),
         association=read_association_terms(top),
         cooperative=read_cooperative_terms(top),
         gates=read_gates(top),
         founding_key=keys.key("founding") if "keys" in top else b"",
-        relay=top.flag("relay", False),
-        correction_days=top.whole("correction_days", 0, MAX_CORRECTION_DAYS, 60),
+        relay=top.flag("relay", DEFAULTS.relay),
+        correction_days=top.whole("correction_days", 0, MAX_CORRECTION_DAYS, DEFAULTS.correction_days),
     )
-    return charter, addresses
+    return as_signed(charter, written), addresses
 
 
 def community_of(member_folder: Path) -> CommunitySettings:
@@ -212,15 +218,15 @@ def read_own_address(section: Section, *, relay: bool) -> str:
     return ""
 
 
-def _auction_terms(top: Section) -> AuctionTerms:
+def _auction_terms(top: Section, usual: AuctionTerms) -> AuctionTerms:
     section = top.section("auction", ("rounds", "waves", "neighbours", "horizons", "firm", "in_proportion"))
     return AuctionTerms(
-        rounds=section.whole("rounds", 1, MAX_ROUNDS, DEFAULT_AUCTION.rounds),
-        waves=section.whole("waves", 1, MAX_WAVES, DEFAULT_AUCTION.waves),
-        neighbours=section.whole("neighbours", 1, MAX_BIDDERS, DEFAULT_AUCTION.neighbours),
-        horizons=section.choices("horizons", list(HORIZONS), DEFAULT_AUCTION.horizons),
-        firm=section.flag("firm", DEFAULT_AUCTION.firm),
-        in_proportion=section.flag("in_proportion", False),
+        rounds=section.whole("rounds", 1, MAX_ROUNDS, usual.rounds),
+        waves=section.whole("waves", 1, MAX_WAVES, usual.waves),
+        neighbours=section.whole("neighbours", 1, MAX_BIDDERS, usual.neighbours),
+        horizons=section.choices("horizons", list(HORIZONS), usual.horizons),
+        firm=section.flag("firm", usual.firm),
+        in_proportion=section.flag("in_proportion", usual.in_proportion),
     )
 
 

@@ -2,6 +2,7 @@
 
 from wattmesh_node.settings.section import Section
 from wattmesh_protocol import group_terms as terms
+from wattmesh_protocol.defaults import DEFAULTS
 from wattmesh_protocol.group_terms import AssociationTerms, CooperativeTerms
 from wattmesh_protocol.units import AMOUNT_SCALE, MAX_PRICE, MILLI, PPM, PRICE_SCALE
 
@@ -10,7 +11,7 @@ _MAX_REGIONS = 6
 
 def read_association_terms(top: Section) -> AssociationTerms:
     section = top.section("association", ("policy", "exponent", "delta", "inside", "regions", "routes"))
-    usual = AssociationTerms()
+    usual = DEFAULTS.association
     regions = section.names("regions", usual.regions, _MAX_REGIONS)
     routes = tuple(
         (
@@ -34,7 +35,7 @@ def read_association_terms(top: Section) -> AssociationTerms:
 def read_cooperative_terms(top: Section) -> CooperativeTerms:
     record = ("trial_days", "review_days", "return_days", "least_score", "most_residual")
     section = top.section("cooperative", ("alpha", "beta", "upkeep", "shielded", "kinds", *record))
-    usual = CooperativeTerms()
+    usual = DEFAULTS.cooperative
     return CooperativeTerms(
         alpha_milli=section.units("alpha", MILLI, 0, terms.MAX_ALPHA_MILLI, usual.alpha_milli),
         beta_milli=section.units("beta", MILLI, 1, terms.MAX_BETA_MILLI, usual.beta_milli),

@@ -6,6 +6,7 @@ from zoneinfo import ZoneInfo
 
 from wattmesh_node.settings.section import Section
 from wattmesh_protocol.charter import Gates
+from wattmesh_protocol.defaults import DEFAULTS
 from wattmesh_protocol.slots import DAY_S, MAX_DAYS, midnight
 
 
@@ -23,7 +24,7 @@ class Live:
 
 
 def read_gates(top: Section) -> Gates:
-    section, usual = top.section("gates", ("day_ahead", "metering")), Gates()
+    section, usual = top.section("gates", ("day_ahead", "metering")), DEFAULTS.gates
 
     def minute(key: str, earliest: str, latest: str, default: int) -> int:
         if key in section and not earliest <= section.text(key).zfill(5) <= latest:

@@ -18,6 +18,7 @@ from wattmesh_node.settings.community import (
     COMMUNITY_FILE,
     DEFAULT_PORT,
     NODE_FILE,
+    SETTINGS_FORMAT,
     CommunitySettings,
     read_address,
     read_own_address,
@@ -121,7 +122,11 @@ def _price_horizon(live: Live, charter: Charter) -> float:
 
 
 def name_in(folder: Path) -> str:
-    return Section.read(folder / NODE_FILE, _SETTINGS).text("name")
+    return _read(folder).text("name")
+
+
+def _read(folder: Path) -> Section:
+    return Section.read(folder / NODE_FILE, _SETTINGS, newest_format=SETTINGS_FORMAT)
 
 
 def load_nodes(community: CommunitySettings) -> list[NodeSettings]:
@@ -153,7 +158,7 @@ def _load(
     meters: Callable[[Path], Readings],
     horizon: float | None = None,
 ) -> NodeSettings:
-    top = Section.read(folder / NODE_FILE, _SETTINGS)
+    top = _read(folder)
     name = top.text("name")
     if name not in directory.roster:
         raise top.error("name", f"is not in {COMMUNITY_FILE}. {nearest(name, directory.roster)}")

@@ -2,21 +2,21 @@
 
 from wattmesh_node.settings.section import Section
 from wattmesh_protocol import retail_terms
+from wattmesh_protocol.defaults import DEFAULTS
 from wattmesh_protocol.retail_terms import PoolPrice, RetailTerms
 from wattmesh_protocol.units import MAX_PRICE, PRICE_SCALE
 
 _SETTINGS = (
-    *("rounds", "loop", "connection_kw", "flattening", "private_sums"),
+    *("rounds", "loop", "connection_kw", "flattening"),
     *("scenarios", "uncertainty", "zero_cost", "margin", "price"),
 )
 
 
 def read_retail_terms(top: Section) -> RetailTerms:
-    section, usual = top.section("retail", _SETTINGS), RetailTerms()
+    section, usual = top.section("retail", _SETTINGS), DEFAULTS.retail
     return RetailTerms(
         rounds=section.whole("rounds", 1, retail_terms.MAX_RETAIL_ROUNDS, usual.rounds),
         loop="paper" if section.choice("loop", retail_terms.LOOPS, usual.loop) == "paper" else "averaged",
-        private_sums=section.flag("private_sums", usual.private_sums),
         connection_w=section.units(
             "connection_kw", 1000, 0, retail_terms.MAX_CONNECTION_W, usual.connection_w
         ),
@@ -25,11 +25,11 @@ def read_retail_terms(top: Section) -> RetailTerms:
         uncertainty_per_mille=section.units("uncertainty", 1000, 0, 1000, usual.uncertainty_per_mille),
         zero_cost=section.flag("zero_cost", usual.zero_cost),
         margin=section.units("margin", PRICE_SCALE, 0, MAX_PRICE, usual.margin),
-        price=_price(section),
+        price=_price(section) if "price" in section else usual.price,
     )
 
 
 def _price(section: Section) -> PoolPrice:
-    if "price" in section and not section.is_text("price"):
+    if not section.is_text("price"):
         return section.price("price")
-    return "median" if section.choice("price", ("marginal", "median"), "marginal") == "median" else "marginal"
+    return "median" if section.choice("price", ("marginal", "median")) == "median" else "marginal"

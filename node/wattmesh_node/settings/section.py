@@ -27,26 +27,41 @@ class Section:
     def __init__(self, path: Path, prefix: str, values: dict[str, Any], known: Iterable[str]) -> None:
         self.path = path
         self._prefix = prefix
-        self._values = values
+        self._values, self._known = values, known
         for key in values:
             if key not in known:
                 raise self.error(key, f"is not a setting. {nearest(key, known)}")
 
     @classmethod
-    def read(cls, path: Path, known: Sequence[str], *, versioned: bool = True) -> "Section":
+    def read(
+        cls, path: Path, known: Sequence[str], *, versioned: bool = True, newest_format: int = FORMAT
+    ) -> "Section":
         values = parse_toml(read_text(path, _MAX_BYTES), path)
-        if str(values.get("format", FORMAT)) != str(FORMAT):
-            raise InputError(f"{path}: has format {values['format']}, not {FORMAT}. Upgrade wattmesh.")
+        if str(values.get("format", 1)) not in map(str, range(1, newest_format + 1)):
+            raise InputError(f"{path}: has format {values['format']}, not {newest_format}. Upgrade wattmesh.")
         return cls(path, "", values, ("format", *known) if versioned else known)
 
-    def changed(self, settings: Mapping[str, object], known: Sequence[str]) -> "Section":
+    @property
+    def format(self) -> int:
+        """The first format could go without saying."""
+        return int(self._values.get("format", 1))
+
+    def given(self, key: str) -> object:
+        """The unchecked value of a setting such as `auction.rounds`, or None."""
+        table, _, name = key.partition(".")
+        return self._values[table].get(name) if self.is_section(table) else None
+
+    def changed(self, settings: Mapping[str, object]) -> "Section":
+        """None takes a setting out of its table."""
         values = dict(self._values)
         for key, value in settings.items():
             table, _, name = key.partition(".")
-            if name and not isinstance(values.get(table, {}), dict):
-                raise self.error(table, "is no table.")
-            values[table] = {**values.get(table, {}), name: value} if name else value
-        return Section(self.path, self._prefix, values, ("format", *known))
+            if name:
+                if not isinstance(held := values.get(table, {}), dict):
+                    raise self.error(table, "is no table.")
+                value = {inner: v for inner, v in (held | {name: value}).items() if v is not None}
+            values[table] = value
+        return Section(self.path, self._prefix, values, self._known)
 
     def fingerprint(self) -> str:
         return digest(repr(self._values).encode()).hex()[:16]

@@ -33,13 +33,17 @@ class MateDay(NamedTuple):
     level: int
     in_wh: Ints
     out_wh: Ints
+    is_measured: bool = False
+    """Whether a real battery was run within these limits and floors."""
 
     def orders(self) -> Orders:
         """A buying order for each slot, then a selling one, then the level and each term in two halves."""
         slots, need_wh = np.arange(len(self.need_wh)), self.need_wh
         buys = StorageOrder(slots, np.maximum(need_wh, 0) + self.in_wh, self.limit, need_wh, self.in_wh)
         sells = StorageOrder(slots, np.minimum(need_wh, 0) - self.out_wh, self.floor, need_wh, self.out_wh)
-        terms = StorageOrder(0, 0, 0, *np.divmod(np.array([self.level, *self.terms]), _HALF))
+        terms = StorageOrder(
+            0, 0, int(self.is_measured), *np.divmod(np.array([self.level, *self.terms]), _HALF)
+        )
         return np.concatenate([table(buys), table(sells), table(terms)])
 
     @classmethod
@@ -49,8 +53,12 @@ class MateDay(NamedTuple):
             StorageOrder(*rows.T) for rows in (orders[:slots], orders[slots : 2 * slots], orders[2 * slots :])
         )
         level, *terms = (halves.need_wh * _HALF + halves.power_wh).tolist()
-        prices = buys.limit, sells.limit
-        return cls(buys.need_wh, *prices, BatteryTerms(*terms), level, buys.power_wh, sells.power_wh)
+        prices, powers_wh = (buys.limit, sells.limit), (buys.power_wh, sells.power_wh)
+        return cls(buys.need_wh, *prices, BatteryTerms(*terms), level, *powers_wh, is_measured(orders))
+
+
+def is_measured(orders: Orders) -> bool:
+    return bool(orders[-1, STORAGE_ORDER.limit])
 
 
 def slots_of(orders: Orders) -> int:

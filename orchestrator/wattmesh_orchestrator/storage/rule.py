@@ -9,7 +9,7 @@ import numpy as np
 from wattmesh_orchestrator.arithmetic.rows import sum_by
 from wattmesh_orchestrator.deal.rule import Rule, require
 from wattmesh_orchestrator.storage.mate import Mate, Tranche
-from wattmesh_orchestrator.storage.orders import STORAGE_ORDER, check_form, slots_of
+from wattmesh_orchestrator.storage.orders import STORAGE_ORDER, check_form, is_measured, slots_of
 from wattmesh_orchestrator.storage.posted import posted_trades
 from wattmesh_protocol.retail_terms import PoolPrice
 from wattmesh_protocol.tables import FILL, TRADE, Fills, Orders, Trade, Trades, empty
@@ -28,9 +28,8 @@ class StorageRule(Rule):
     moves_batteries = True
     call_columns = offer_columns = STORAGE_ORDER
 
-    def __init__(self, fee: int, price: PoolPrice = "marginal") -> None:
-        self._fee = fee
-        self._match = slot_trades if price == "marginal" else partial(posted_trades, pool_price=price)
+    def __init__(self, fee: int, price: PoolPrice) -> None:
+        self._fee, self._price = fee, price
 
     def check_call(self, call: Orders) -> None:
         check_form(call)
@@ -41,10 +40,13 @@ class StorageRule(Rule):
 
     def decide(self, call: Orders, offers: Sequence[Orders]) -> Trades:
         mates, slots = [Mate.of(orders) for orders in (call, *offers)], slots_of(call)
+        # The limits within which a real battery was run have no use as medians.
+        is_marginal = self._price == "marginal" or any(map(is_measured, (call, *offers)))
+        match = slot_trades if is_marginal else partial(posted_trades, pool_price=self._price)
         trades = []
         for slot in range(slots):
             bought_wh = [0] * len(mates)
-            for seller, buyer, energy_wh, price in self._match(mates, slot, self._fee):
+            for seller, buyer, energy_wh, price in match(mates, slot, self._fee):
                 trades.append(Trade(seller, slots + slot, buyer, slot, energy_wh, price))
                 bought_wh[seller] -= energy_wh
                 bought_wh[buyer] += energy_wh

@@ -28,8 +28,8 @@ from wattmesh_protocol.codec import decode_deal_message, decode_frame, encode_fr
 from wattmesh_protocol.directory import Directory
 from wattmesh_protocol.messages import (
     Ask,
+    AskHello,
     AskSums,
-    Certificates,
     Here,
     Pass,
     Ping,
@@ -43,7 +43,7 @@ from wattmesh_protocol.slots import Period
 from wattmesh_protocol.timetable import Timetable
 
 DAY = date(2024, 5, 2)
-GREETING = Certificates(())
+GREETING = AskHello()
 _MOMENT_S = 0.001
 
 
@@ -51,6 +51,10 @@ def check_offer(offer, call, rule, slots):
     """As the audit calls it, on signed messages."""
     placed = (SignedOrders.of(signed, decode_deal_message(signed.content), rule) for signed in (offer, call))
     outcomes.check_offer(*placed, rule, slots)
+
+
+def _frame_of(message):
+    return message if isinstance(message, bytes) else encode_frame(message)
 
 
 class _Transport:
@@ -116,12 +120,11 @@ class NodeUnderTest:
     def hear(self, peer, *messages):
         """Messages, or raw frames, that arrive together."""
         for message in messages:
-            frame = message if isinstance(message, bytes) else encode_frame(message)
-            self._loop.call_soon(self._transport.receive, peer, frame)
+            self._loop.call_soon(self._transport.receive, peer, _frame_of(message))
         self._run(0)
 
     def as_client(self, message, *, as_operator=False):
-        answer = self._transport.host(as_operator, encode_frame(message))
+        answer = self._transport.host(as_operator, _frame_of(message))
         return answer and decode_answer(answer)
 
     def restart(self, *, void_before=None, down_s=0):

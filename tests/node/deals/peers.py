@@ -7,8 +7,7 @@ from hashlib import blake2b
 from msgspec.structs import replace
 
 from tests.node.deals.harness import DAY
-from tests.support import charter_of, keys_of, member
-from wattmesh_protocol.charter import AuctionTerms
+from tests.support import auction_terms, charter_of, keys_of, member
 from wattmesh_protocol.codec import decode_deal_message
 from wattmesh_protocol.directory import Directory
 from wattmesh_protocol.messages import (
@@ -39,7 +38,7 @@ def community(producers=("ash",), consumers=("birch", "cedar"), roster=None, wav
     usual = {
         "timezone": "UTC",
         "markets": ("auction",),
-        "auction": AuctionTerms(rounds=90, waves=waves, neighbours=16, firm=firm),
+        "auction": auction_terms(waves=waves, firm=firm),
         "founding_key": keys_of("founder").signing_key,
     }
     return charter_of([replace(m, **(roster or {}).get(m.name, {})) for m in members], **usual | terms)

@@ -23,8 +23,7 @@ OTHER_SETTINGS = "its community settings differ from this node's. Give both the 
 
 NONSENSE = [
     ("an empty frame", lambda n: b""),
-    ("protocol version 2, where this node speaks 1", lambda n: b"\x02"),
-    ("a frame of 1048577 bytes is over the limit of 1048576", lambda n: b"\x01" * (2**20 + 1)),
+    ("a frame of 1048577 bytes is over the limit of 1048576", lambda n: b"\x02" * (2**20 + 1)),
     ("no such step", lambda n: Pass(DealId(METERING, "ash"))),
     ("no such step", lambda n: Ask(DealId(Step("pool", DAY, 1), "birch"), "call")),
     ("no such step", lambda n: call(n, deal=DealId(Step("day-ahead", DAY, 2), "ash"))),

@@ -19,6 +19,7 @@ from tests.node.deals.peers import (
     receipt,
     with_fills,
 )
+from tests.support import SHORT_ORDERS
 from wattmesh_protocol import messages
 from wattmesh_protocol.messages import Ask, AskRecords, DealId, Records, Signed, Step
 
@@ -39,7 +40,7 @@ class Pool:
     """Birch lacks 1 kWh and offers for it in a pool that ash convenes, where cedar sells."""
 
     def __init__(self, start):
-        charter = community(("ash", "cedar"), ("birch",), markets=("retail",))
+        charter = community(("ash", "cedar"), ("birch",), markets=("retail",), retail=SHORT_ORDERS)
         self.node = node = start("birch", {12: 1000}, charter, days=8)
         node.reach(POOL.step)
         node.wait(1)
@@ -66,9 +67,9 @@ def pool(start):
 
 def test_a_withheld_outcome_is_asked_for_all_round_and_lapses_on_the_fifth_night(pool):
     node = pool.node
-    node.hear(pool.witness, hello(node))
     node.pass_night(LAST_NIGHT - timedelta(1))
-    assert set(node.sent(AskRecords)) == {(pool.witness, AskRecords(DAY, node.gate(POOL.step)))}
+    asked = AskRecords(DAY, node.gate(POOL.step))
+    assert set(node.sent(AskRecords)) == {(pool.witness, asked), (pool.convener, asked)}
     assert bills(node) == []
     node.pass_night(LAST_NIGHT)
     assert node.logged("deal_lapsed") == [{"deal": str(pool.deal), "peer": pool.convener}]

@@ -21,6 +21,7 @@ from tests.node.deals.peers import (
 from wattmesh_protocol.messages import (
     Ask,
     AskRecords,
+    AskStatus,
     AskSums,
     Call,
     DealId,
@@ -57,6 +58,22 @@ def test_a_peer_with_another_roster_is_not_heard_until_it_has_the_same(start):
     assert node.reasons() and node.sent(Here) == [] and node.count_written("resettlement") == 0
     node.hear("ash", hello(node), Ping())
     assert len(node.sent(Here)) == 1
+
+
+@pytest.mark.parametrize(("version", "host"), [(1, "its"), (3, "this")])
+def test_a_peer_of_another_wire_version_is_named_until_it_has_the_same(start, version, host):
+    node, ping = start("birch"), bytes([version]) + b"\x91\xa4ping"
+    node.hear("ash", ping, ping)
+    reason = f"it speaks version {version} of the wire protocol, and this node version 2. "
+    reason += f"Upgrade wattmesh on {host} host"
+    assert [(line["peer"], line["reason"]) for line in node.logged("peer_version_differs")] == [
+        ("ash", reason)
+    ]
+    assert node.sent(Ping) == [("ash", Ping())]
+    assert node.as_client(AskStatus(), as_operator=True).troubles == [f"ash: {reason}"]
+    assert "Run the same wattmesh on both hosts" in node.as_client(ping).refusal
+    node.hear("ash", Ping())
+    assert node.as_client(AskStatus(), as_operator=True).troubles == []
 
 
 def test_a_wish_to_settle_again_is_cut_to_the_window_stored_once_and_passed_on(start):

@@ -11,7 +11,6 @@ from tests.node.deals.peers import community, hashed, ring_of
 from tests.support import keys_of
 from wattmesh_protocol.masks import pair_key
 from wattmesh_protocol.messages import Step, Sums
-from wattmesh_protocol.retail_terms import RetailTerms
 
 PRICES = Step("prices", DAY, 1)
 FIRST, SECOND = ring_of(["ash", "elm"])
@@ -20,7 +19,7 @@ NONCE = struct.pack("<q", 77)
 
 @pytest.fixture
 def node(start):
-    terms = {"markets": ("retail",), "retail": RetailTerms(private_sums=True)}
+    terms = {"markets": ("retail",)}
     return start(FIRST, {0: 500}, community((), (FIRST, SECOND), {SECOND: {"flexible": True}}, **terms))
 
 

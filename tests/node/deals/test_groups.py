@@ -16,7 +16,7 @@ from tests.node.deals.peers import (
     packed,
     unpacked,
 )
-from wattmesh_protocol.group_terms import CooperativeTerms
+from tests.support import SHORT_ORDERS, cooperative_terms
 from wattmesh_protocol.messages import DealId, Pass, Step
 
 # On DAY the first of a pair convenes in wave 1, and on the next day the second. By name that is ash and then
@@ -107,7 +107,7 @@ def test_an_offer_on_the_wrong_side_is_refused(start, market, more, rogue, order
 )
 def test_a_producer_must_state_the_standing_that_the_conveners_record_gives_it(start, standing, reasons):
     # With no trial, an applicant is admitted, which is 0, on the day after its first score.
-    terms = CooperativeTerms(trial_days=0, review_days=1, return_days=1)
+    terms = cooperative_terms(trial_days=0, review_days=1, return_days=1)
     node = start("ash", {12: -500}, community(**SELLERS, markets=("cooperative",), cooperative=terms), days=2)
     for step, stated in ((Step("cooperative", DAY, 1), 1), (Step("cooperative", NEXT_DAY, 2), standing)):
         node.hear("elm", offer(node, "elm", call_in(node, step), [[12, -500, 0, 500, 0, stated]]))
@@ -118,7 +118,7 @@ def test_a_producer_must_state_the_standing_that_the_conveners_record_gives_it(s
 @pytest.mark.parametrize("elm_calls", [True, False])
 def test_the_next_member_steps_in_only_if_it_heard_no_call(start, elm_calls):
     # Its meter is at zero, so a call that it heard leaves no entry in its ledger.
-    node = start("ash", {}, community((), ("ash", "elm"), markets=("retail",)))
+    node = start("ash", {}, community((), ("ash", "elm"), markets=("retail",), retail=SHORT_ORDERS))
     deal = DealId(Step("pool", DAY, 1), "elm")
     node.reach(deal.step)
     node.hear("elm", call(node, [[12, -500, 80_000]], deal) if elm_calls else Pass(deal))
@@ -128,7 +128,7 @@ def test_the_next_member_steps_in_only_if_it_heard_no_call(start, elm_calls):
 
 
 def test_in_a_pool_members_also_trade_with_each_other(start):
-    charter = community((), ("ash", "birch", "elm"), markets=("retail",))
+    charter = community((), ("ash", "birch", "elm"), markets=("retail",), retail=SHORT_ORDERS)
     node = start("elm", {12: 100}, charter, log_level="debug")
     called = call_in(node, Step("pool", DAY, 1))
     node.hear("ash", offer(node, "ash", called, [[12, -400, 100_000]]))

@@ -7,8 +7,8 @@ import pytest
 
 from tests.node.deals.harness import DAY
 from tests.node.deals.peers import NEXT_DAY, community, ring_of
+from tests.support import retail_terms
 from wattmesh_protocol.messages import AskSums, Here, Ping, Step, Sums
-from wattmesh_protocol.retail_terms import RetailTerms
 
 PRICES = Step("prices", DAY, 1)
 OWN_WH = 1
@@ -26,15 +26,20 @@ def sums(depth, demand_wh, members=1, number=1, step=PRICES):
 
 
 @pytest.fixture
-def on_ring(start):
-    """Starts the member at one place of a ring, and returns its node and the ring."""
+def on_ring(start, monkeypatch):
+    """Starts the member at one place of a ring, and returns its node and the ring.
+
+    Each member stands for a whole group, as the sums between groups can be read. The masks within a group
+    are in test_group_sum.py.
+    """
+    monkeypatch.setattr("wattmesh_node.deals.ring_sum.SECTION_SIZE", 1)
 
     def on_ring(size, place=0, rounds=9, days=1, markets=("retail",), buyer=None):
         ring = ring_of(f"home-{number}" for number in range(size))
         roster = {ring[place - 1]: {"flexible": True}}
         if buyer is not None:
             roster[ring[buyer]] = {"buyer": True}
-        charter = community((), ring, roster, markets=markets, retail=RetailTerms(rounds=rounds))
+        charter = community((), ring, roster, markets=markets, retail=retail_terms(rounds=rounds))
         return start(ring[place], {0: OWN_WH}, charter, days), ring
 
     return on_ring

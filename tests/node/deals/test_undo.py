@@ -15,10 +15,11 @@ from tests.node.deals.peers import (
     outcome,
     unpacked,
 )
+from tests.support import SHORT_ORDERS
 from wattmesh_protocol.messages import DealId, Pass, Resettlement, Signed, Step
 
 POOL, UNDO = Step("pool", DAY, 1), Step("undo-retail+1", DAY, 1)
-CHARTER = community(("ash",), ("birch",), markets=("retail",))
+CHARTER = community(("ash",), ("birch",), markets=("retail",), retail=SHORT_ORDERS)
 
 
 def settle_again(node, peer):

@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 import pytest
 
-from tests.support import FLAT, charter_of, keys_of, member
+from tests.support import FLAT, SHORT_ORDERS, charter_of, keys_of, member
 from wattmesh_deploy.community.runs import Run
 from wattmesh_deploy.simulation.simulator import simulate
 from wattmesh_node.ledger.journal import Journal
@@ -40,7 +40,7 @@ TINY_BATTERY = Battery(1, 0, 1000, 1000, 333, 1, 0, 10**9, EXPORT)
 
 
 def charter_with(names=("ann", "bob", "cat"), **changes):
-    usual = {"timezone": "UTC", "founding_key": keys_of("founder").signing_key}
+    usual = {"timezone": "UTC", "founding_key": keys_of("founder").signing_key, "retail": SHORT_ORDERS}
     return charter_of(map(member, names), **usual | changes)
 
 

@@ -28,13 +28,13 @@ from tests.node.ledger.support import (
     trade_alone,
     write_ledger,
 )
-from tests.support import log_of
+from tests.support import auction_terms, log_of
 from wattmesh_node.ledger.records import Charge, Closing, decode_record
 from wattmesh_orchestrator.accounts.readings import Readings
-from wattmesh_protocol.charter import AuctionTerms, Gates
+from wattmesh_protocol.charter import Gates
 
 NO_MARKETS = charter_with(markets=())
-AUCTIONS = charter_with(markets=("auction",), auction=AuctionTerms(rounds=9, waves=2, neighbours=2))
+AUCTIONS = charter_with(markets=("auction",), auction=auction_terms(rounds=9, waves=2, neighbours=2))
 METERING, CLOSING = 10 * 60, 3 * 3600
 """Seconds after the day's end."""
 

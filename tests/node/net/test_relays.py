@@ -70,7 +70,7 @@ async def test_a_relay_cannot_forge_change_turn_round_or_repeat(street):
     for frame in (
         sealed("birch", "ash", 7, b"forged", by="elm"),
         true[:-1] + bytes([true[-1] ^ 1]),
-        b"\x01" + msgspec.msgpack.encode(Envelope("birch", "ash", own.box)),
+        b"\x02" + msgspec.msgpack.encode(Envelope("birch", "ash", own.box)),
         sealed("stranger", "ash", 8, b"no member"),
         sealed("birch", "cedar", 9, b"in another's name"),
         true[:20],

@@ -18,8 +18,7 @@ from tests.node.ledger.support import (
     flows,
     sale,
 )
-from wattmesh_protocol.charter import AuctionTerms
-from wattmesh_protocol.retail_terms import RetailTerms
+from tests.support import auction_terms, retail_terms
 from wattmesh_protocol.slots import Period
 
 ROUNDING = 2 * IMPORT
@@ -69,8 +68,8 @@ def test_with_no_battery_one_days_saving_excuses_no_loss_on_the_next(run):
 @pytest.mark.parametrize(
     "risk",
     [
-        {"auction": AuctionTerms(rounds=90, waves=3, neighbours=16, firm=True)},
-        {"retail": RetailTerms(zero_cost=True)},
+        {"auction": auction_terms(firm=True)},
+        {"retail": retail_terms(zero_cost=True)},
         {"markets": ("retail", "cooperative")},
     ],
     ids=["firm contracts", "zero cost", "cooperative"],

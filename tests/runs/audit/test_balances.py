@@ -21,10 +21,10 @@ from tests.node.ledger.support import (
     reading,
     sale,
 )
-from wattmesh_protocol.charter import AuctionTerms
+from tests.support import auction_terms
 
 NOON = "2017-04-03T12:00:00Z"
-FIRM = charter_with(auction=AuctionTerms(rounds=90, waves=3, neighbours=16, firm=True))
+FIRM = charter_with(auction=auction_terms(firm=True))
 
 
 def test_the_books_of_a_sound_day(run):

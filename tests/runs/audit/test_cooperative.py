@@ -5,7 +5,7 @@ from datetime import timedelta
 import pytest
 
 from tests.node.ledger.support import MON, TUE, Deal, charter_with
-from wattmesh_protocol.group_terms import CooperativeTerms
+from tests.support import cooperative_terms
 from wattmesh_protocol.slots import Period
 
 ADMITTED, APPLICANT = 0, 1
@@ -15,7 +15,7 @@ TARIFF = 80_000
 @pytest.fixture
 def run(run):
     """One good day admits a member, and notices are remembered for two days."""
-    terms = CooperativeTerms(trial_days=1, review_days=1, return_days=1)
+    terms = cooperative_terms(trial_days=1, review_days=1, return_days=1)
     run.charter = charter_with(markets=("cooperative",), cooperative=terms)
     return run
 

@@ -7,7 +7,6 @@ import pytest
 
 import wattmesh
 from tests.support import ROOT, rows_of, street_folder
-from wattmesh_node.settings.community import load_community
 
 PAGE = ROOT / "docs/python.md"
 TARIFFS = {"import_price": 0.3, "export_price": 0.1}
@@ -43,15 +42,6 @@ def test_a_loaded_community_runs_as_the_command_does(cli, tmp_path):
     del result
     gc.collect()
     assert not folder.exists()
-
-
-@pytest.mark.parametrize(("members", "more"), [(17, {}), (18, {"neighbours": 8})])
-def test_the_documented_keywords_give_the_rules_that_init_writes(tmp_path, members, more):
-    written = load_community(street_folder(tmp_path / "street", members=members)).charter
-    asked = wattmesh.Community("UTC", pool_price="median", in_proportion=True, waves=1, **more)._charter
-    assert (asked.auction, asked.retail.price) == (written.auction, written.retail.price)
-    unpooled = load_community(street_folder(tmp_path / "other", members=members, markets=("auction",)))
-    assert (unpooled.charter.auction.waves, unpooled.charter.auction.neighbours) == (3, 16)
 
 
 async def test_it_runs_where_a_loop_is_running_as_in_a_notebook():

@@ -7,7 +7,7 @@ from decimal import Decimal
 
 import pytest
 
-from tests.support import FOUR, SIX, rows_of, street_run
+from tests.support import FOUR, SIX, auction_terms, rows_of, street_run
 from wattmesh._api.result import Result
 from wattmesh._cli.savings import print_savings
 from wattmesh._results import totals
@@ -15,10 +15,10 @@ from wattmesh._results.summary import details, headline, market_notes
 from wattmesh._results.writing import write_results
 from wattmesh_deploy.simulation.simulator import simulate
 from wattmesh_orchestrator.accounts.tariffs import Flat
-from wattmesh_protocol.charter import MARKETS, AuctionTerms
+from wattmesh_protocol.charter import MARKETS
 from wattmesh_protocol.units import AMOUNT_SCALE
 
-FIRM = AuctionTerms(90, 2, 8, firm=True)
+FIRM = auction_terms(waves=2, neighbours=8, firm=True)
 
 
 def totals_of(folder, names=FOUR, **settings):

@@ -12,13 +12,23 @@ import numpy as np
 import pytest
 
 import wattmesh
-from tests.support import APRIL, FOUR, ROOT, edit, home, rows_of, run_of, street_folder, street_run
+from tests.support import (
+    APRIL,
+    FOUR,
+    ROOT,
+    auction_terms,
+    edit,
+    home,
+    rows_of,
+    run_of,
+    street_folder,
+    street_run,
+)
 from wattmesh._results.sharing import comparison
 from wattmesh._results.sharing.comparison import Comparison, RuleResult
 from wattmesh._results.sharing.fixed_keys import read_keys
 from wattmesh._results.writing import write_results
 from wattmesh_deploy.simulation.simulator import simulate
-from wattmesh_node.settings.community import DEFAULT_AUCTION
 from wattmesh_orchestrator.accounts.tariffs import Band, Flat, TimeOfUse
 from wattmesh_protocol.charter import Amendment
 from wattmesh_protocol.errors import InputError
@@ -216,7 +226,7 @@ def test_keys_give_back_the_flows_to_the_wh(cli, tmp_path):
             ("outside buyer", "passed on"),
         ),
         (
-            {"auction": msgspec.structs.replace(DEFAULT_AUCTION, firm=True), "forecast": "past"},
+            {"auction": auction_terms(firm=True), "forecast": "past"},
             ("meter shows",),
         ),
     ],

@@ -14,16 +14,15 @@ from tests.runs.markets.test_retail import with_household
 from tests.runs.stored.test_stored_formats import STORED, unpack
 from tests.runs.years.support import simulated, street_in_spring
 from tests.runs.years.test_corrections import corrected
-from tests.support import APRIL, FOUR, street_run
+from tests.support import APRIL, FOUR, auction_terms, retail_terms, street_run
 from wattmesh._results.writing import write_results
 from wattmesh_deploy.simulation.network import Network
 from wattmesh_deploy.simulation.simulator import simulate
 from wattmesh_node.explain.own_ledger import open_history
 from wattmesh_node.explain.story import Story
-from wattmesh_protocol.charter import MARKETS, AuctionTerms
+from wattmesh_protocol.charter import MARKETS
 from wattmesh_protocol.codec import decode_deal_message, decode_frame
 from wattmesh_protocol.messages import Outcome, Records, Signed
-from wattmesh_protocol.retail_terms import RetailTerms
 from wattmesh_protocol.timetable import HORIZONS
 
 
@@ -60,7 +59,7 @@ def markets_in(stories):
 
 @pytest.mark.parametrize(("day", "slots"), [(date(2016, 11, 6), 25), (date(2017, 3, 12), 23)])
 def test_all_markets_on_the_days_when_clocks_change(tmp_path, day, slots):
-    auction = AuctionTerms(90, 2, 16, tuple(HORIZONS), firm=slots == 23)
+    auction = auction_terms(waves=2, horizons=tuple(HORIZONS), firm=slots == 23)
     terms = {"markets": MARKETS, "auction": auction, "fee": 10_000, "cluster_size": 2, "signed": False}
     run = street_run(tmp_path, (*FOUR[:3], "home-05", "home-08"), day, 1, "past", battery_wh=1000, **terms)
     starts = run.charter.day(day).slot_starts().tolist()
@@ -74,7 +73,7 @@ def test_under_faults(tmp_path, seed):
 
 
 def test_planned_appliances(tmp_path):
-    terms = {"edit": with_household, "retail": RetailTerms(rounds=3), "signed": False}
+    terms = {"edit": with_household, "retail": retail_terms(rounds=3), "signed": False}
     stories = check_drawn_slots(played(street_run(tmp_path, FOUR[:2], days=1, **terms)))
     assert any("to its appliances and cars" in text_of(story) for story in stories)
 

@@ -48,12 +48,12 @@ def test_a_run_tells_every_member_and_a_folder_its_own(cli, run):
 
 
 def test_before_its_reading_a_slot_has_contracts_and_no_bill(cli, run, tmp_path):
-    folder = shutil.copytree(run / "nodes/home-02", tmp_path / "home-02")
+    folder = shutil.copytree(run / "nodes/home-03", tmp_path / "home-03")
     with LedgerReader(folder / "ledger.db") as ledger:
         (reading,), charter = ledger.entries(kind="reading"), read_opening(ledger).charter
-    with Ledger(folder / "ledger.db", Signer(charter, keys_of("home-02").signing_seed)) as ledger:
+    with Ledger(folder / "ledger.db", Signer(charter, keys_of("home-03").signing_seed)) as ledger:
         ledger.cut_back(reading.number - 1)
-    story = explained(cli, folder, NOON[1], "home-02")
+    story = explained(cli, folder, NOON[1], "home-03")
     assert (story["meter"], story["flows"], story["final"]) == (None, [], False)
     assert "The reading is due at 2016-11-07 00:10" in story["summary"]
     assert "no day has closed yet" in cli("statement", folder).err

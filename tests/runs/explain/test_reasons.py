@@ -7,15 +7,12 @@ import numpy as np
 import pytest
 
 from tests.runs.explain.support import explained, text_of
-from tests.support import home, run_of
+from tests.support import auction_terms, cooperative_terms, home, retail_terms, run_of
 from wattmesh_deploy.simulation.simulator import simulate
 from wattmesh_node.settings.selling import Buyer, Request, Seller
 from wattmesh_orchestrator.accounts.forecasters import FromFile
 from wattmesh_orchestrator.accounts.readings import Readings
 from wattmesh_orchestrator.accounts.tariffs import Band, Flat
-from wattmesh_protocol.charter import AuctionTerms
-from wattmesh_protocol.group_terms import CooperativeTerms
-from wattmesh_protocol.retail_terms import RetailTerms
 
 DAY = date(2024, 6, 1)
 
@@ -95,24 +92,25 @@ def test_a_floor_above_the_limit_and_funds_that_run_low(street):
 def test_a_contract_falls_short_on_the_side_whose_forecast_was_wrong(
     street, spare_wh, lacking_wh, to_seller, to_buyer
 ):
-    told = street("auction", site("sun", -spare_wh, -1000), site("flat", lacking_wh, 1000))
+    homes = site("sun", -spare_wh, -1000), site("flat", lacking_wh, 1000)
+    told = street("auction", *homes, auction=auction_terms(in_proportion=False))
     for name, reason in (("sun", to_seller), ("flat", to_buyer)):
         (why,) = [line for line in told(name, alone=True).splitlines() if line.startswith(("Why", "Also"))]
         assert reason in why
 
 
-def test_the_pool_is_short_or_too_dear(street):
-    told = street(
-        "retail", site("sun", -600), site("a", 400), site("b", 800), site("mean", 500, buys_at=50_000)
-    )
+def test_a_marginal_pool_is_short_or_too_dear(street):
+    homes = site("sun", -600), site("a", 400), site("b", 800), site("mean", 500, buys_at=50_000)
+    told = street("retail", *homes, retail=retail_terms(price="marginal"))
     assert "bought 0.200 kWh from sun" in told("a") and "Why" not in told("sun")
     assert "the sellers offered 0.600 kWh within its limit, against 1.200 kWh" in told("a")
     assert "the best limit among the sellers was 0.08, which is beyond its own" in told("mean")
     assert "It bought the last 0.500 kWh at 0.05, and paid 0.025 EUR." in told("mean")
 
 
-def test_a_battery_fills_and_its_cluster_takes_no_more(street):
-    told = street("storage", site("sun", -1000, battery_wh=2000), site("flat", 300))
+def test_a_battery_fills_and_its_marginal_cluster_takes_no_more(street):
+    homes = site("sun", -1000, battery_wh=2000), site("flat", 300)
+    told = street("storage", *homes, retail=retail_terms(price="marginal"))
     assert "It sold 0.300 kWh to flat" in told("sun") and "the others would take no more at 0.08" in told(
         "sun"
     )
@@ -136,7 +134,7 @@ def test_an_association_meets_a_small_request_and_leaves_out_the_dear(street):
     ],
 )
 def test_a_cooperative_takes_less(street, spare_wh, need_wh, trial_days, reason):
-    producers, terms = (site(name, -spare_wh) for name in "ab"), CooperativeTerms(trial_days=trial_days)
+    producers, terms = (site(name, -spare_wh) for name in "ab"), cooperative_terms(trial_days=trial_days)
     assert reason in street("cooperative", *producers, buyer(need_wh), cooperative=terms)("a")
 
 
@@ -148,7 +146,7 @@ def test_a_posted_pool_shares_pro_rata_among_those_whose_limits_admit_its_price(
         site("b", 800),
         site("mean", 500, buys_at=100_000),
     )
-    told = street("retail", *homes, retail=RetailTerms(price=price))
+    told = street("retail", *homes, retail=retail_terms(price=price))
     assert "bought 0.200 kWh from sun" in told("a") and "the same share" in told("a", alone=True) + told(
         "b", alone=True
     )
@@ -163,15 +161,14 @@ def test_a_posted_cluster_leaves_a_strict_buyer_to_the_pool(street):
         site("mean", 500, buys_at=200_000),
         site("dear", -500, sells_at=250_000),
     )
-    told = street("storage", *homes, retail=RetailTerms(price="median"))
+    told = street("storage", *homes)
     assert "its limit of 0.20 is below the cluster's usual 0.30" in told("mean")
     assert "the pool's price of 0.19, beyond its limit of 0.25" in told("dear")
     assert "sold 0.300 kWh to flat at 0.19" in told("sun") and "would take no more" in told("sun")
 
 
 def test_a_high_forecast_cuts_contracts_down_in_proportion(street):
-    auction = AuctionTerms(90, 1, 16, in_proportion=True)
-    told = street("auction", site("sun", -1500, -2000), site("flat", 1000), auction=auction)
+    told = street("auction", site("sun", -1500, -2000), site("flat", 1000))
     (why,) = [line for line in told("sun", alone=True).splitlines() if "contracts" in line]
     assert "With 1.500 kWh of the 2.000 kWh that it had forecast, they deliver at most 0.562 kWh" in why
     assert "In the end it sold 0.562 kWh" in told("sun") and "sun only 0.562 kWh" in told("flat")
@@ -179,6 +176,6 @@ def test_a_high_forecast_cuts_contracts_down_in_proportion(street):
 
 def test_a_shielded_member_keeps_what_its_utility_pays_more_for(street):
     homes = site("a", -3000), site("b", -3000, sells_at=900_000, buys_at=950_000), buyer(9000)
-    told = street("cooperative", *homes, cooperative=CooperativeTerms(trial_days=0, shielded=True))
+    told = street("cooperative", *homes, cooperative=cooperative_terms(trial_days=0, shielded=True))
     assert "it kept its energy, which would have earned less than its utility's 0.90" in told("b")
     assert "It sold 3.000 kWh to buyer" in told("a")

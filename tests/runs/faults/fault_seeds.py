@@ -3,33 +3,41 @@
 from datetime import date, timedelta
 
 from tests.runs.markets.test_retail import with_household
-from tests.support import SIX, check_batteries, check_books, net_kwh_in, street_run
+from tests.support import (
+    SIX,
+    auction_terms,
+    check_batteries,
+    check_books,
+    cooperative_terms,
+    net_kwh_in,
+    retail_terms,
+    street_run,
+)
 from wattmesh._results.writing import write_results
 from wattmesh_deploy.simulation.simulator import simulate
-from wattmesh_protocol.charter import DEFAULT_MARKETS, MARKETS, AuctionTerms
-from wattmesh_protocol.group_terms import CooperativeTerms
-from wattmesh_protocol.retail_terms import RetailTerms
+from wattmesh_protocol.charter import MARKETS
+from wattmesh_protocol.defaults import DEFAULTS
 from wattmesh_protocol.timetable import HORIZONS
 
 _STARTS = (date(2016, 11, 5), date(2017, 3, 11), *(date(2016, 8, 1) + timedelta(41 * n) for n in range(9)))
 
 
 def seeded_run(folder, seed, days=None):
-    """Two seeds in three have the rules that `init` writes."""
-    is_new = bool(days) or seed // 7 % 3 > 0
-    retail = RetailTerms(rounds=6, price="median" if is_new else "marginal", private_sums=is_new)
+    """Two seeds in three have the default rules."""
+    is_default = bool(days) or seed // 7 % 3 > 0
+    retail = retail_terms(rounds=6, price="median" if is_default else "marginal")
     forecast = ("past", "perfect")[seed % 2]
     start, names = _STARTS[seed % len(_STARTS)], SIX[: 3 + seed % 3]
     horizons = (("day-ahead",), ("day-ahead",), tuple(HORIZONS))[seed // 3 % 3]
-    auction = AuctionTerms(90, 2, 16, horizons, firm=seed % 13 == 12, in_proportion=is_new)
+    auction = auction_terms(waves=2, horizons=horizons, firm=seed % 13 == 12, in_proportion=is_default)
     settings = {
         "seed": seed,
         "signed": seed % 10 == 0,
-        "markets": MARKETS if seed % 4 < 2 else DEFAULT_MARKETS,
+        "markets": MARKETS if seed % 4 < 2 else DEFAULTS.markets,
         "auction": auction,
         "cluster_size": 3,
         "retail": retail,
-        "cooperative": CooperativeTerms(trial_days=0, shielded=is_new),
+        "cooperative": cooperative_terms(trial_days=0, shielded=is_default),
     }
     if seed % 17 == 5:
         settings["edit"] = with_household

@@ -77,9 +77,8 @@ ATTACKS = {
     "made no offer": lambda s: encode_frame(s.sign(Outcome(DealId(STEP, ROGUE), bytes(32), (), b""))),
     "wrong party": lambda s: encode_frame(Ask(DealId(STEP, VICTIM), "offer")),
     "settings differ": lambda s: encode_frame(Here(bytes(32), 0, False, 0, digest(b""))),
-    "over the limit": lambda s: b"\x01" + bytes(MAX_FRAME_BYTES),
-    "malformed": lambda s: b"\x01" + b"\x91" * 100_000,
-    "version 9": lambda s: b"\x09",
+    "over the limit": lambda s: b"\x02" + bytes(MAX_FRAME_BYTES),
+    "malformed": lambda s: b"\x02" + b"\x91" * 100_000,
 }
 
 
@@ -128,7 +127,7 @@ def test_a_flood_is_dropped_and_fills_neither_the_log_nor_the_link(tmp_path, und
 
     def rogue(network, signer):
         network.receivers[ROGUE] = lambda peer, frame: answers.append(frame)
-        for frame in (b"\x01\xc1", encode_frame(Ping())) * 10_000:
+        for frame in (b"\x02\xc1", encode_frame(Ping())) * 10_000:
             asyncio.get_running_loop().call_later(600, network.carry, ROGUE, VICTIM, frame)
 
     assert flows_beside(tmp_path, rogue) == undisturbed
@@ -199,7 +198,8 @@ def test_an_outcome_that_breaks_an_offer_is_refused_and_exposed(
 
 def test_a_wrong_outcome_within_every_limit_is_exposed(tmp_path, monkeypatch):
     cheat_with(monkeypatch, TRADE.price, 1)
-    simulate(run := street_run(tmp_path))
+    # Beside the pool, a bid's limit is the pool's price, and leaves no room to cheat within it.
+    simulate(run := street_run(tmp_path, markets=("auction",)))
     assert not log_of(tmp_path, VICTIM, "outcome_refused")
     assert_exposed(run, "home-01 signed an outcome that its offers do not give")
 

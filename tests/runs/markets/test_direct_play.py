@@ -8,18 +8,15 @@ import msgspec
 import pytest
 
 from tests.runs.markets.test_retail import with_household
-from tests.support import APRIL, home, run_of, street
+from tests.support import APRIL, auction_terms, cooperative_terms, home, retail_terms, run_of, street
 from wattmesh._audit.run import audit
 from wattmesh._results.csv_files import flows_text
 from wattmesh._results.figures import totals_of
 from wattmesh._results.totals import Totals
 from wattmesh_deploy.community.runs import open_run
 from wattmesh_deploy.simulation.simulator import simulate
-from wattmesh_node.settings.community import DEFAULT_AUCTION
 from wattmesh_orchestrator.accounts.tariffs import Flat
 from wattmesh_protocol.charter import MARKETS, Amendment
-from wattmesh_protocol.group_terms import CooperativeTerms
-from wattmesh_protocol.retail_terms import RetailTerms
 from wattmesh_protocol.timetable import HORIZONS
 
 CLOCK_CHANGE = date(2017, 3, 11)
@@ -41,15 +38,12 @@ def any_run(folder, seed):
     count, days = (35, 2) if seed % 10 == 9 else (chance.randint(2, 7), 4)
     start, has_devices = chance.choice([APRIL, CLOCK_CHANGE]), count < 10 and chance.random() < 0.6
     nodes = [any_node(chance, number, has_devices=has_devices) for number in range(count)]
-    auction = msgspec.structs.replace(
-        DEFAULT_AUCTION,
+    auction = auction_terms(
         firm=chance.random() < 0.25,
         in_proportion=chance.random() < 0.5,
         horizons=tuple(horizon for horizon in HORIZONS if chance.random() < 0.5) or ("day-ahead",),
     )
-    retail = RetailTerms(
-        rounds=8, price=chance.choice(["marginal", "median", 190_000]), private_sums=chance.random() < 0.5
-    )
+    retail = retail_terms(rounds=8, price=chance.choice(["marginal", "median", 190_000]))
     changes = [{}, {"h0": {"joins": start + timedelta(1)}}, {"h1": {"leaves": start + timedelta(2)}}]
     run = run_of(
         folder / "first",
@@ -59,7 +53,7 @@ def any_run(folder, seed):
         chance.choice(changes),
         markets=tuple(market for market in MARKETS if chance.random() < 0.75),
         fee=chance.choice([0, 30_000]),
-        cooperative=CooperativeTerms(trial_days=chance.choice([0, 2]), shielded=chance.random() < 0.5),
+        cooperative=cooperative_terms(trial_days=chance.choice([0, 2]), shielded=chance.random() < 0.5),
         auction=auction,
         retail=retail,
         seed=seed,

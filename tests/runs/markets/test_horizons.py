@@ -10,6 +10,7 @@ from tests.runs.markets.test_storage import played
 from tests.support import (
     APRIL,
     SIX,
+    auction_terms,
     check_books,
     log_of,
     net_kwh_in,
@@ -19,14 +20,14 @@ from tests.support import (
     street_run,
 )
 from wattmesh_node.ledger.store import LedgerReader
-from wattmesh_protocol.charter import MARKETS, AuctionTerms
+from wattmesh_protocol.charter import MARKETS
 from wattmesh_protocol.timetable import HORIZONS
 
 ALL = tuple(HORIZONS)
 
 
 def auctions(folder, horizons, firm=False, markets=("auction",), forecast="past", **options):
-    terms = AuctionTerms(90, 2, 16, horizons, firm)
+    terms = auction_terms(waves=2, horizons=horizons, firm=firm)
     return street_run(
         folder, SIX, days=3, forecast=forecast, auction=terms, markets=markets, signed=False, **options
     )

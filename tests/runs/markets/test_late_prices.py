@@ -5,22 +5,33 @@ import json
 from dataclasses import dataclass, replace
 from datetime import timedelta
 
-import msgspec
 import pytest
 
 from tests.price_server import AWATTAR, ENERGY_CHARTS, price_rows
 from tests.runs.markets.test_retail import with_household
-from tests.support import APRIL, FOUR, buyer, edit, home, log_of, rows_of, run_of, street_folder, street_run
+from tests.support import (
+    APRIL,
+    FOUR,
+    auction_terms,
+    buyer,
+    edit,
+    home,
+    log_of,
+    retail_terms,
+    rows_of,
+    run_of,
+    street_folder,
+    street_run,
+)
 from wattmesh._audit.run import audit
 from wattmesh_deploy.community.runs import check_covers
 from wattmesh_deploy.simulation.simulator import simulate
 from wattmesh_node.node import Node
-from wattmesh_node.settings.community import DEFAULT_AUCTION, community_of, load_community
+from wattmesh_node.settings.community import community_of, load_community
 from wattmesh_node.settings.node import load_node
 from wattmesh_node.settings.price_sources import NO_PRICES, PriceFeed, SourcedTariff
 from wattmesh_orchestrator.accounts.tariffs import Flat, NoPricesError
 from wattmesh_protocol.charter import MARKETS
-from wattmesh_protocol.retail_terms import RetailTerms
 from wattmesh_protocol.timetable import GATE_SPACING_S, Timetable
 
 SECOND = APRIL + timedelta(1)
@@ -143,7 +154,7 @@ def test_a_day_keeps_the_prices_that_it_was_opened_with(tmp_path):
 
 
 def test_day_ahead_prices_cost_only_the_week_ahead_auction(tmp_path):
-    both = msgspec.structs.replace(DEFAULT_AUCTION, horizons=("week-ahead", "day-ahead"))
+    both = auction_terms(horizons=("week-ahead", "day-ahead"))
     run = played(tmp_path / "late", [CONSUMER], hour=-11, auction=both)
     assert "week-ahead" in stages(run, PRODUCER) - stages(run, CONSUMER) and "pool" in stages(run, CONSUMER)
     assert_nobody_waited(run)
@@ -151,7 +162,7 @@ def test_day_ahead_prices_cost_only_the_week_ahead_auction(tmp_path):
 
 @pytest.mark.parametrize("loop", ["averaged", "paper"])
 def test_a_member_without_prices_plans_alone_and_passes_on_the_others_sums(tmp_path, loop):
-    terms = {"markets": ("retail",), "retail": RetailTerms(loop=loop, rounds=12)}
+    terms = {"markets": ("retail",), "retail": retail_terms(loop=loop, rounds=12)}
     run = played(tmp_path / "late", [CONSUMER], hour=12, prepare=with_household, **terms)
     planned = {name: [line["day"] for line in log_of(run.folder, name, "planned")] for name in FOUR}
     assert all(str(SECOND) in days for days in planned.values())

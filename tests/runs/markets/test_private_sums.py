@@ -1,4 +1,4 @@
-"""Private sums give the open ones' totals, and a curious neighbour no home's load."""
+"""Masked sums give the exact totals, and a curious neighbour no home's load."""
 
 from itertools import combinations
 from types import SimpleNamespace
@@ -7,19 +7,16 @@ import numpy as np
 import pytest
 
 from tests.runs.markets.test_retail import POOL, with_household
-from tests.runs.markets.test_storage import played
-from tests.support import home, keys_of, log_of, run_of, street, street_folder
+from tests.support import home, keys_of, log_of, retail_terms, run_of, street
 from wattmesh_deploy.simulation.network import Network
 from wattmesh_deploy.simulation.simulator import simulate
 from wattmesh_node.deals import group_sum
 from wattmesh_node.deals.ring_sum import RingSum
-from wattmesh_node.settings.community import load_community
 from wattmesh_orchestrator.deal.neighbours import neighbours_in
 from wattmesh_orchestrator.retail.sums import SUMS
 from wattmesh_protocol.codec import decode_frame
 from wattmesh_protocol.masks import mask, pair_key
 from wattmesh_protocol.messages import Sums
-from wattmesh_protocol.retail_terms import RetailTerms
 
 ROUNDS = 6
 CELLS = 1000
@@ -28,7 +25,7 @@ CELLS = 1000
 def run_among(folder, count, **terms):
     readings = list(street().values())
     nodes = [with_household(home(f"h{n}", readings=readings[n % 12])) for n in range(count)]
-    retail = RetailTerms(**{"rounds": ROUNDS, "private_sums": True} | terms)
+    retail = retail_terms(**{"rounds": ROUNDS} | terms)
     return run_of(folder, nodes, days=1, retail=retail, **POOL)
 
 
@@ -43,7 +40,7 @@ FIGURES = {"moving": made_up, "constant": lambda place, _: made_up(place, 1)}
 def iterate(tmp_path, monkeypatch):
     """Plays a day, and returns all that happened in its iteration. Members go by their places in the ring."""
 
-    def iterate(count, figures=None, is_cut=lambda *_: False, **terms):
+    def iterate(count, figures=None, is_cut=lambda *_: False, is_masked=True, **terms):
         run = run_among(tmp_path, count, **terms)
         ring = list(neighbours_in(run.charter).on(run.period.first).ring)
         day = SimpleNamespace(ring=ring, tables={}, totals={}, frames=[], labels=set())
@@ -55,6 +52,10 @@ def iterate(tmp_path, monkeypatch):
             day.totals[key] = await add_up(ring_sum, step, number, day.tables[key], until)
             return table + number if figures else day.totals[key]
 
+        def noted_mask(key, label, cells):
+            day.labels.add(label)
+            return mask(key, label, cells) * is_masked
+
         def overheard(network, sender, receiver, frame):
             if isinstance(message := decode_frame(frame), Sums):
                 latest[0] = max(latest[0], message.round)
@@ -65,9 +66,7 @@ def iterate(tmp_path, monkeypatch):
 
         monkeypatch.setattr(RingSum, "add_up", recorded)
         monkeypatch.setattr(Network, "carry", overheard)
-        monkeypatch.setattr(
-            group_sum, "mask", lambda key, label, cells: day.labels.add(label) or mask(key, label, cells)
-        )
+        monkeypatch.setattr(group_sum, "mask", noted_mask)
         simulate(run)
         assert all(log_of(tmp_path, name, "planned") for name in ring)
         return day
@@ -84,10 +83,6 @@ def sum_of(day, places, number):
     return sum(day.tables[place, number] for place in places)
 
 
-def test_init_switches_them_on(tmp_path):
-    assert load_community(street_folder(tmp_path / "street")).charter.retail.private_sums
-
-
 @pytest.mark.parametrize(
     ("count", "loop"), [*((count, "averaged") for count in (1, 2, 5, 11, 33)), (7, "paper")]
 )
@@ -95,12 +90,6 @@ def test_every_member_gets_the_exact_sum_in_every_round(iterate, count, loop):
     day = iterate(count, loop=loop)
     assert len(day.totals) >= 2 * count
     assert all((got == sum_of(day, range(count), number)).all() for (_, number), got in day.totals.items())
-
-
-def test_the_flows_are_those_of_open_sums(tmp_path):
-    for name in ("open", "private"):
-        played(run_among(tmp_path / name, 7, rounds=40, private_sums=name == "private"))
-    assert (tmp_path / "open/flows.csv").read_text() == (tmp_path / "private/flows.csv").read_text()
 
 
 @pytest.mark.parametrize("lost", range(6))
@@ -211,13 +200,14 @@ FAULTS = {
 
 @pytest.mark.parametrize("figures", FIGURES)
 @pytest.mark.parametrize("fault", FAULTS)
-@pytest.mark.parametrize("is_private", [True, False])
-def test_a_curious_neighbour_learns_nothing_of_fewer_than_four_homes(iterate, is_private, fault, figures):
-    day = iterate(7, FIGURES[figures], FAULTS[fault], private_sums=is_private)
-    if is_private:
-        assert not any(exposed(day, curious, 3, overhears=True) for curious in range(7))
-    else:
-        assert any(exposed(day, curious, 1, overhears=False) for curious in range(7))
+def test_a_curious_neighbour_learns_nothing_of_fewer_than_four_homes(iterate, fault, figures):
+    day = iterate(7, FIGURES[figures], FAULTS[fault])
+    assert not any(exposed(day, curious, 3, overhears=True) for curious in range(7))
+
+
+def test_without_masks_the_attack_finds_single_homes(iterate):
+    day = iterate(7, made_up, is_masked=False)
+    assert any(exposed(day, curious, 1, overhears=False) for curious in range(7))
 
 
 def test_the_attack_finds_the_sum_that_a_neighbour_is_meant_to_learn(iterate):
@@ -226,14 +216,14 @@ def test_the_attack_finds_the_sum_that_a_neighbour_is_meant_to_learn(iterate):
 
 
 @pytest.mark.parametrize("fault", ["none", "lost in the second"])
-@pytest.mark.parametrize("is_private", [True, False])
-def test_a_real_homes_plan_is_found_only_in_open_sums(iterate, is_private, fault):
-    day = iterate(6, is_cut=FAULTS[fault], private_sums=is_private)
+@pytest.mark.parametrize("is_masked", [True, False])
+def test_a_real_homes_plan_is_found_only_without_masks(iterate, is_masked, fault):
+    day = iterate(6, is_cut=FAULTS[fault], is_masked=is_masked)
     knowledge = [known_to(day, curious, overhears=False) for curious in range(6)]
     found = [
         {place for (place, _), table in day.tables.items() if not known.reduced(table)} for known in knowledge
     ]
-    assert (found == [{curious} for curious in range(6)]) == is_private
+    assert (found == [{curious} for curious in range(6)]) == is_masked
 
 
 def test_the_moves_of_the_only_home_that_moves_do_show(iterate):

@@ -16,6 +16,7 @@ from tests.support import (
     keys_of,
     log_of,
     net_kwh_in,
+    retail_terms,
     rows_of,
     run_of,
     street,
@@ -35,7 +36,6 @@ from wattmesh_orchestrator.retail.sums import SUMS
 from wattmesh_orchestrator.scheduling.household import Household, Task, Trip, Vehicle, Window
 from wattmesh_protocol.codec import decode_frame
 from wattmesh_protocol.messages import Sums
-from wattmesh_protocol.retail_terms import RetailTerms
 from wattmesh_protocol.slots import Period
 
 CAR = Vehicle("secret car", 40_000, 8000, 20_000, 7000, trips=(Trip(Window(15 * 60, 17 * 60), 6000),))
@@ -115,9 +115,10 @@ def test_the_iteration_finishes_without_any_one_member(tmp_path, monkeypatch, su
             carry(network, sender, receiver, frame)
 
     monkeypatch.setattr(Network, "carry", drop_out)
-    played(street_run(tmp_path, SIX, days=1, edit=with_household, retail=RetailTerms(rounds=8), **POOL))
+    played(street_run(tmp_path, SIX, days=1, edit=with_household, retail=retail_terms(rounds=8), **POOL))
     heads = {name: set(totals[SUMS.members].tolist()) for name, (_, totals) in sums[max(sums)].items()}
-    assert heads == {name: {1} if name == lost else {5} for name in SIX}
+    # The others go on with its last figures.
+    assert heads == {name: {1} if name == lost else {6} for name in SIX}
     assert all(log_of(tmp_path, name, "planned") for name in SIX)
 
 
@@ -139,7 +140,9 @@ def test_no_appliance_data_leaves_a_node(tmp_path, monkeypatch):
 
     monkeypatch.setattr(Network, "carry", listen)
     assert not any(b"secret" in frame for _, _, frame in traffic("rich", HOME))
-    # Other appliances with the same sum in each slot give the same traffic, to the byte.
+    # Other appliances with the same sum in each slot give the same traffic, to the byte, but for the masks.
+    monkeypatch.setattr("secrets.randbelow", lambda _: 0)
+    monkeypatch.setattr("wattmesh_node.deals.group_sum.mask", lambda key, label, cells: 0)
     one = Household(tasks=(Task("kiln", 3000, 60, Window(600, 660)),))
     two = Household(
         tasks=(Task("oven", 1000, 60, Window(600, 660)), Task("pump", 2000, 60, Window(600, 660), False))
@@ -172,7 +175,7 @@ def test_neighbours_move_their_loads_to_the_streets_spare_energy(tmp_path):
 
 def test_a_connection_limit_is_met_through_its_price(tmp_path):
     def peak_w(folder, limit_w):
-        terms = RetailTerms(connection_w=limit_w, flattening_per_mille=0)
+        terms = retail_terms(connection_w=limit_w, flattening_per_mille=0)
         cheap_night = (TimeOfUse(300_000, (Band(0, 120, frozenset(range(7)), 100_000),)), Flat(80_000))
         quiet = replace(street()["home-02"], load_wh=street()["home-02"].load_wh * 0)
         nodes = [with_household(home(f"h{n}", readings=quiet, tariffs=cheap_night)) for n in range(8)]
@@ -236,5 +239,5 @@ def test_the_studys_day_costs_the_same_among_nodes(tmp_path):
     )
     played(run)
     second_day = (row for row in rows_of(tmp_path / "flows.csv") if row["slot_start"] >= DAY.slot_name(24))
-    studied = play_day(own_days(households), RetailTerms()).bills.sum()
+    studied = play_day(own_days(households), retail_terms()).bills.sum()
     assert sum(float(row["amount"]) for row in second_day) == pytest.approx(studied, rel=0.01)

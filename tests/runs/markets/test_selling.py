@@ -12,6 +12,7 @@ from tests.support import (
     SIX,
     buyer,
     check_books,
+    cooperative_terms,
     home,
     log_of,
     net_kwh_in,
@@ -28,7 +29,7 @@ from wattmesh_orchestrator.accounts.forecasters import FromFile
 from wattmesh_orchestrator.cooperative.rule import PRODUCTION
 from wattmesh_orchestrator.deal import neighbours
 from wattmesh_protocol.charter import MARKETS
-from wattmesh_protocol.group_terms import AssociationTerms, CooperativeTerms
+from wattmesh_protocol.group_terms import AssociationTerms
 
 PRODUCERS = ("home-01", "home-03", "home-05")
 
@@ -100,7 +101,8 @@ def cooperative(folder, days=8):
         readings, generation_wh=readings.generation_wh * np.resize([0, 0, 9], len(readings.load_wh))
     )
     nodes[2] = replace(nodes[2], site=replace(nodes[2].site, forecaster=FromFile("wild", wild)))
-    terms = CooperativeTerms(trial_days=0, review_days=2, return_days=2)
+    # Under the paper's rule it sells at any pay, so its sales show its standing.
+    terms = cooperative_terms(trial_days=0, review_days=2, return_days=2, shielded=False)
     return run_of(folder, nodes, days=days, markets=("cooperative",), cooperative=terms)
 
 
@@ -113,7 +115,7 @@ def test_a_poor_forecaster_is_expelled(tmp_path):
 def test_an_applicant_sells_after_its_trial(tmp_path):
     played(
         street_run(
-            tmp_path, PRODUCERS, days=4, markets=("cooperative",), cooperative=CooperativeTerms(trial_days=2)
+            tmp_path, PRODUCERS, days=4, markets=("cooperative",), cooperative=cooperative_terms(trial_days=2)
         )
     )
     assert days_sold(tmp_path, "home-01") == [5, 6]

@@ -21,8 +21,8 @@ from tests.support import (
 from wattmesh._results.writing import write_results
 from wattmesh_deploy.simulation.network import Network
 from wattmesh_deploy.simulation.simulator import simulate
-from wattmesh_protocol.charter import DEFAULT_MARKETS
 from wattmesh_protocol.codec import decode_deal_message, decode_frame
+from wattmesh_protocol.defaults import DEFAULTS
 from wattmesh_protocol.messages import Outcome, Records, Signed
 
 SEASONS = (date(2016, 10, 3), date(2017, 1, 2), APRIL, date(2017, 7, 3))
@@ -44,8 +44,8 @@ def test_clusters_lower_the_streets_bill_and_nobodys_rises(tmp_path, start, days
     def run_with(folder, markets):
         return street_run(tmp_path / folder, None, start, days, "past", 10_000, markets=markets, signed=False)
 
-    run = run_with("with", DEFAULT_MARKETS)
-    together, apart = played(run), played(run_with("without", tuple(set(DEFAULT_MARKETS) - {"storage"})))
+    run = run_with("with", DEFAULTS.markets)
+    together, apart = played(run), played(run_with("without", tuple(set(DEFAULTS.markets) - {"storage"})))
     assert together.bills_alone == apart.bills_alone
     assert together.bills.total() < apart.bills.total()
     assert check_books(run.folder, net_kwh_in(run), days * 24)["storage"] > 0

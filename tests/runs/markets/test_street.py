@@ -6,11 +6,22 @@ from decimal import Decimal
 
 import pytest
 
-from tests.support import SIX, check_books, log_of, net_kwh_in, net_kwh_of, rows_of, started, street_run
+from tests.support import (
+    SIX,
+    auction_terms,
+    check_books,
+    log_of,
+    net_kwh_in,
+    net_kwh_of,
+    retail_terms,
+    rows_of,
+    started,
+    street_run,
+)
 from wattmesh._results.writing import write_results
 from wattmesh_deploy.simulation.simulator import simulate
 from wattmesh_orchestrator.accounts.tariffs import Band, Flat, TimeOfUse
-from wattmesh_protocol.charter import MARKETS, AuctionTerms
+from wattmesh_protocol.charter import MARKETS
 
 TARIFFS = ("--timezone", "America/Los_Angeles", "--import-price", "0.30", "--export-price", "0.08")
 WEEK = ("--start", "2017-04-03", "--days", 7)
@@ -58,7 +69,8 @@ def test_the_demo_lowers_every_bill(tmp_path):
 
 
 def test_the_street_has_the_published_bound_and_bills_alone(tmp_path):
-    run = street_run(tmp_path, names=None, days=7, forecast="past", signed=False, markets=("auction",))
+    terms = {"markets": ("auction",), "auction": auction_terms(in_proportion=False)}
+    run = street_run(tmp_path, names=None, days=7, forecast="past", signed=False, **terms)
     simulate(run)
     totals = write_results(tmp_path).totals
     assert totals.matchable_wh == 252_529
@@ -86,7 +98,8 @@ def test_books_balance_over_clock_changes_in_hours(tmp_path, start, hours):
     assert check_books(tmp_path, net_kwh_in(run), slots=hours)["auction"] > 0
 
 
-def test_a_price_suits_both_tariffs_after_the_fee(tmp_path):
+@pytest.mark.parametrize("price", ["median", "marginal"])
+def test_a_price_suits_both_tariffs_after_the_fee(tmp_path, price):
     noon = TimeOfUse(300_000, (Band(11 * 60, 14 * 60, frozenset(range(7)), -20_000),))
     tariffs = {
         "home-01": (Flat(300_000), Flat(-100_000)),
@@ -99,7 +112,7 @@ def test_a_price_suits_both_tariffs_after_the_fee(tmp_path):
         buys, sells = tariffs[node.name]
         return replace(node, site=replace(node.site, import_tariff=buys, export_tariff=sells))
 
-    run = street_run(tmp_path, edit=edit, fee=30_000)
+    run = street_run(tmp_path, edit=edit, fee=30_000, retail=retail_terms(price=price))
     simulate(run)
     assert write_results(tmp_path).verdict.passed
     bought = check_books(tmp_path, net_kwh_in(run), slots=48)
@@ -107,7 +120,9 @@ def test_a_price_suits_both_tariffs_after_the_fee(tmp_path):
     trades = [row for row in flows if row["market"] not in ("utility", "fee")]
     pairs = {(row["node"], row["counterparty"]) for row in trades if Decimal(row["energy_kwh"]) > 0}
     assert ("home-04", "home-01") in pairs and ("home-04", "home-03") not in pairs
-    assert any(row["node"] == "home-02" and Decimal(row["amount"]) < 0 for row in trades)
+    # The median is too dear for the buyer whom its utility pays at noon.
+    is_paid = any(row["node"] == "home-02" and Decimal(row["amount"]) < 0 for row in trades)
+    assert is_paid == (price == "marginal")
     assert sum(Decimal(row["amount"]) for row in flows if row["market"] == "fee") == bought.total() * Decimal(
         "0.03"
     )
@@ -126,7 +141,7 @@ def test_a_member_out_of_funds_stops_bidding(tmp_path):
 
 def test_further_waves_place_what_few_neighbours_leave(tmp_path):
     def traded(waves):
-        terms = AuctionTerms(90, waves, neighbours=2)
+        terms = auction_terms(waves=waves, neighbours=2)
         simulate(street_run(tmp_path / str(waves), SIX, signed=False, markets=("auction",), auction=terms))
         return write_results(tmp_path / str(waves)).totals.traded_wh["auction"]
 

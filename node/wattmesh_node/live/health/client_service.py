@@ -43,6 +43,7 @@ class ClientService:
         absent, silent = peers.absent.keys() - peers.shut_out, peers.silent()
         present = sorted({*peers.last_heard, *self.greeted}.difference(peers.shut_out, silent))
         troubles = (gateway.troubles() if gateway else []) + self.watchdog.troubles()
+        troubles += [f"{peer}: {reason}" for peer, reason in sorted(peers.other_versions.items())]
         troubles += [trouble for check in self.trouble_checks for trouble in check()]
         return Status(
             name=journal.owner,
@@ -58,7 +59,6 @@ class ClientService:
             certificates=journal.directory.certificates,
             troubles=troubles + ["no peer answers"] * bool(absent and not present),
             silent_sources=gateway.silent_sources() if gateway else [],
-            settles_on_model=bool(gateway and charter.on(gateway.clock.today(charter)).models_batteries),
             version=running_version(),
             lag_s=round(self.watchdog.lag_s(), 1),
             stalled=self.watchdog.is_stalled(),

@@ -23,7 +23,7 @@ def exposition(status: Status) -> bytes:
         ("peers", "Peers that answer", status.peers),
         ("peers_absent", "Peers that missed a deadline", len(status.absent)),
         ("peers_clock_off", "Peers whose clocks are far off", len(status.clocks_off)),
-        ("lag_seconds", "For how long its step has been due", status.lag_s or 0),
+        ("lag_seconds", "For how long its step has been due", status.lag_s),
         ("deals_in_doubt", "Deals whose outcome is unknown", len(status.in_doubt)),
         ("last_reading_timestamp_seconds", "When the meter last reported", last_reading),
         ("sources_silent", "Meter sources with no reading for 3 hours", len(status.silent_sources)),
