@@ -1,23 +1,55 @@
 """A run of meter readings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime, timedelta
+from enum import IntEnum
+from typing import Self
 from zoneinfo import ZoneInfo
 
 import numpy as np
+from numpy.typing import NDArray
 
-from wattmesh_protocol.slots import Period
+from wattmesh_protocol.slots import DAY_S, Period
 from wattmesh_protocol.units import Ints
+
+
+class Quality(IntEnum):
+    """How a slot's energy is known. Where several sources make a slot, it has the highest of theirs."""
+
+    MEASURED = 0
+    ESTIMATED = 1
+    UNKNOWN = 2
+
+
+def zero() -> Ints:
+    """The default of a column that is as long as the others, and zero throughout."""
+    return np.zeros((), np.int64)
 
 
 @dataclass(frozen=True, slots=True)
 class Readings:
-    """Load and generation in consecutive slots from `start`."""
+    """Consecutive slots from `start`. An unknown slot holds no energy."""
 
     start: int
     slot_s: int
     load_wh: Ints
     generation_wh: Ints
+    two_way_wh: Ints = field(default_factory=zero)
+    """The lesser of the grid meter's two registers: so much went both in and out within the slot."""
+    quality: Ints = field(default_factory=zero)
+
+    def __post_init__(self) -> None:
+        for name in ("two_way_wh", "quality"):
+            if not (column := getattr(self, name)).ndim:
+                object.__setattr__(self, name, np.broadcast_to(column, self.load_wh.shape))
+
+    @classmethod
+    def of_registers(
+        cls, start: int, slot_s: int, import_wh: Ints, export_wh: Ints, quality: Ints | None = None
+    ) -> Self:
+        """From a grid meter alone, which shows no more of the load and the generation than these."""
+        two_way_wh = np.minimum(import_wh, export_wh)
+        return cls(start, slot_s, import_wh, export_wh, two_way_wh, zero() if quality is None else quality)
 
     @property
     def end(self) -> int:
@@ -28,6 +60,22 @@ class Readings:
         """Positive where energy is lacking, and negative where it is spare."""
         return self.load_wh - self.generation_wh
 
+    @property
+    def import_wh(self) -> Ints:
+        return np.maximum(self.net_wh, 0) + self.two_way_wh
+
+    @property
+    def export_wh(self) -> Ints:
+        return np.maximum(-self.net_wh, 0) + self.two_way_wh
+
+    @property
+    def is_known(self) -> NDArray[np.bool_]:
+        return self.quality < Quality.UNKNOWN
+
+    @property
+    def columns(self) -> tuple[Ints, Ints, Ints, Ints]:
+        return self.load_wh, self.generation_wh, self.two_way_wh, self.quality
+
     def slot_starts(self) -> Ints:
         return np.arange(self.start, self.end, self.slot_s, dtype=np.int64)
 
@@ -35,15 +83,32 @@ class Readings:
         """The slots that lie wholly within this time."""
         first = max(0, -((self.start - start) // self.slot_s))
         last = max(first, (end - self.start) // self.slot_s)
-        start = self.start + first * self.slot_s
-        return Readings(start, self.slot_s, self.load_wh[first:last], self.generation_wh[first:last])
+        columns = (column[first:last] for column in self.columns)
+        return Readings(self.start + first * self.slot_s, self.slot_s, *columns)
 
     def padded(self, start: int, end: int) -> "Readings":
-        """Just this time, with nothing in the slots that these readings lack."""
-        own, energy_wh = self.between(start, end), np.zeros((2, (end - start) // self.slot_s), np.int64)
-        first = (own.start - start) // self.slot_s
-        energy_wh[:, first : first + len(own.load_wh)] = own.load_wh, own.generation_wh
-        return Readings(start, self.slot_s, *energy_wh)
+        """Just this time. The slots that these readings lack are unknown."""
+        own, columns = self.between(start, end), np.zeros((4, (end - start) // self.slot_s), np.int64)
+        first, columns[-1] = (own.start - start) // self.slot_s, Quality.UNKNOWN
+        columns[:, first : first + len(own.load_wh)] = own.columns
+        return Readings(start, self.slot_s, *columns)
+
+    def to_learn_from(self) -> "Readings":
+        """From the first known slot to the last. One between them that is unknown gets what is usual then."""
+        if (is_known := self.is_known).all():
+            return self
+        if not len(known := self.slot_starts()[is_known]):
+            return self.between(self.start, self.start)
+        own = self.between(int(known[0]), int(known[-1]) + self.slot_s)
+        time_of_day, is_known = own.slot_starts() % DAY_S // self.slot_s, own.is_known
+        counts = np.bincount(time_of_day, is_known)[time_of_day]
+
+        def filled(energy_wh: Ints) -> Ints:
+            usual_wh = np.bincount(time_of_day, energy_wh)[time_of_day] / np.maximum(counts, 1)
+            usual_wh[counts == 0] = energy_wh[is_known].mean()
+            return np.where(is_known, energy_wh, np.rint(usual_wh).astype(np.int64))
+
+        return Readings(own.start, self.slot_s, filled(own.load_wh), filled(own.generation_wh))
 
     def whole_days(self, zone: ZoneInfo) -> Period:
         first = datetime.fromtimestamp(self.start - 1, zone).date() + timedelta(days=1)
