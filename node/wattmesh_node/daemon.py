@@ -164,6 +164,7 @@ def _live_tasks(assignment: Assignment, node: Node, gateway: Gateway, log: Log) 
     """What runs beside the trading on the wall clock, and not in a replay."""
     settings, clock = assignment.settings, gateway.clock
     yield from (gateway.run(node.journal), node.membership.keep_in_touch(), node.closer.keep_asking())
+    node.service.trouble_checks.append(node.resettler.troubles)
     if node.control:
         node.service.trouble_checks.append(node.control.troubles)
         yield node.control.run()

@@ -166,9 +166,10 @@ class Node:
             self.journal.add_idle(for_good=self.calendar.today <= self.assignment.period.last)
         await self.heartbeats.wait_for_finish([*partners, *self.deals.met], began + 6 * self._patience_s)
         await self.dispatcher.transport.linger()
-        # Only a live node can still be given prices. Its last bills need them.
+        # Only a live node can still be given prices or readable corrections. Its last bills need them.
         while not self.clock.is_replay and self.journal.awaiting_prices():
             await asyncio.sleep(1)
+            self.books.update()
 
     @property
     def _patience_s(self) -> float:

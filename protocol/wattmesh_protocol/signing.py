@@ -50,13 +50,13 @@ class Verifier:
     def verify(
         self, author: str, purpose: bytes, content: bytes, signature: bytes, step: Step | None = None
     ) -> None:
-        """What is signed for a step is bound to the charter of its day."""
+        """What is signed for a step is bound to the charter of its day. A seal needs the newest key."""
         if (member := self._roster.get(author)) is None:
             raise PeerError(f"{author!r} is not in the roster")
         if not self._required:
             return
         signed = purpose + self._context_of(step) + content
-        former = (key.signing_key for key in member.former_keys if not step or step.day <= key.until)
+        former = (key.signing_key for key in member.former_keys if step and step.day <= key.until)
         if not any(is_signed(key, signed, signature) for key in (member.signing_key, *former)):
             raise PeerError(f"the signature is not {author}'s for this community")
 

@@ -1,5 +1,6 @@
 """Opens the ledgers that are at hand, and reads them side by side, a day at a time."""
 
+import os
 from collections.abc import Callable, Collection, Generator, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from datetime import date
@@ -9,6 +10,7 @@ from typing import TypeVar
 from urllib.parse import unquote
 
 from wattmesh._audit.findings import Evidence, Verdict
+from wattmesh_deploy.community.founder import add_valid
 from wattmesh_deploy.community.runs import UNDO_FILE
 from wattmesh_deploy.processes.forks import forked_map
 from wattmesh_deploy.processes.open_files import allow_many_open_files
@@ -31,6 +33,9 @@ from wattmesh_node.ledger.store import (
     encode_record,
     write_ahead_log,
 )
+from wattmesh_node.runtime.optional_files import is_absent, paths_in
+from wattmesh_node.settings.certificates import certificates_at
+from wattmesh_node.settings.community import NODE_FILE
 from wattmesh_orchestrator.auction.kernels import DEFAULT_KERNEL, load_kernel
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.directory import Directory
@@ -93,8 +98,8 @@ class Ledgers:
 
 def ledger_paths(folder: Path) -> list[Path]:
     """Of a run or a community, or of one member."""
-    paths = sorted((folder / "nodes").glob(f"*/{LEDGER_FILE}")) or list(folder.glob(LEDGER_FILE))
-    if not paths:
+    paths = [home / LEDGER_FILE for home in paths_in(folder / "nodes") or [folder]]
+    if not (paths := [path for path in paths if not is_absent(path)]):
         raise InputError(f"{folder}: holds no nodes/NAME/{LEDGER_FILE}. Name the folder of a run.")
     if (folder / UNDO_FILE).exists():
         raise InputError(
@@ -109,7 +114,7 @@ def open_ledgers(
 ) -> Ledgers | None:
     """One that is damaged or from another community is a finding, and is left out."""
     paths, opened = ledger_paths(folder), []
-    allow_many_open_files(sum(3 if write_ahead_log(path).exists() else 1 for path in paths))
+    allow_many_open_files(sum(3 if os.path.lexists(write_ahead_log(path)) else 1 for path in paths))
     verdict.ledgers = len(paths)
     for path in paths:
         with _reporting(verdict, _owner_by(path)):
@@ -133,7 +138,10 @@ def open_ledgers(
     for name, history in (item for apart in others for item in apart.items()):
         fault = f"{history.ledger.path}: entry 1 (opening) has another charter than the rest."
         verdict.fail(fault, members=[name])
-    return Ledgers(dict(sorted(most.items())), {name: last_gates[name] for name in most}) if most else None
+    if not most:
+        return None
+    _check_keys(folder, most, verdict)
+    return Ledgers(dict(sorted(most.items())), {name: last_gates[name] for name in most})
 
 
 def read_apart(
@@ -167,6 +175,23 @@ def _fullest_charter(directories: list[Directory]) -> Charter:
         with suppress(PeerError):
             merged.include(directory)
     return merged.charter
+
+
+def _check_keys(folder: Path, histories: dict[str, History], verdict: Verdict) -> None:
+    """A thief can cut a ledger back to before the certificate that replaced the key, and seal that."""
+    directories = [history.directory for history in histories.values()]
+    filed, is_members = Directory(directories[0].founding), not is_absent(folder / NODE_FILE)
+    add_valid(filed, certificates_at(folder.resolve().parent.parent if is_members else folder))
+    newest = _fullest_charter([filed, *directories])
+    for name, history in histories.items():
+        former = newest.roster[name].former_keys if newest.signed and name in newest.roster else ()
+        if any(key.signing_key == history.directory.roster[name].signing_key for key in former):
+            verdict.fail(
+                f"{history.ledger.path}: is sealed with a key that has been replaced, so whoever has that "
+                f"key may have written it. Start {name}'s node with its new key, which seals its ledger "
+                "anew, and use that ledger or a new backup of it.",
+                members=[name],
+            )
 
 
 def _verifier_of(history: History, fullest: Charter) -> Verifier:

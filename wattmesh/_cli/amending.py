@@ -82,7 +82,8 @@ def rekey(
         name, public = new_keys.make_own_keys(folder)
         command = shlex.join(["wattmesh", "rekey", "DIR", name, "--public", public])
         print(f"Wrote a new secret.key. Ask the founder to run:\n{command}")
-        print(f"Then put the founder's certificates.toml into {folder.resolve().parent.parent}.")
+        print(f"Then put the founder's certificates.toml into {folder.resolve().parent.parent},")
+        print("and start the node again. It then seals its ledger with the new key.")
 
 
 def handover(
@@ -93,9 +94,8 @@ def handover(
 ) -> None:
     """Replace the founding key. The old one can sign nothing more, and what it signed stays valid."""
     from wattmesh_deploy.community import new_keys
-    from wattmesh_deploy.community.founder import Founder
 
-    print(new_keys.hand_over(Founder.of(folder), out))
+    print(new_keys.hand_over(folder, out))
 
 
 @with_hint_flags

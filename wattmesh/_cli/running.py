@@ -2,6 +2,7 @@
 
 import sys
 from dataclasses import replace
+from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -156,6 +157,7 @@ def node(
         return settings
 
     settings = read_settings()
+    settings.site.corrections.since(date.min)  # Refuses what cannot be read.
     hint = f"If {settings.name} is not already running, change its address in {COMMUNITY_FILE}."
     allow_many_open_files()
     with listen(settings.listen, hint) as listener:

@@ -11,6 +11,7 @@ from wattmesh_node.ledger.records import read_directory
 from wattmesh_node.ledger.store import LEDGER_FILE, LedgerError, LedgerReader
 from wattmesh_node.live.clock import LiveClock
 from wattmesh_node.net.client import ask_nodes
+from wattmesh_node.runtime.optional_files import is_absent
 from wattmesh_node.settings.certificates import write_certificates
 from wattmesh_node.settings.community import COMMUNITY_FILE, CommunitySettings, community_of, load_community
 from wattmesh_node.settings.keys import FOUNDING_KEY_FILE, OPERATOR_KEY_FILE, Keys, read_keys
@@ -32,8 +33,11 @@ class Founder:
 
     @classmethod
     def of(cls, folder: Path) -> Self:
-        """A live community's members may know of certificates that the folder lacks, such as admissions."""
-        community = load_community(folder)
+        """A live community's members may know of certificates that the folder lacks, such as admissions.
+
+        They are told of those that they lack, as after a command that was cut short.
+        """
+        community, untold = load_community(folder), []
         founding_keys(community)  # Before anyone is asked, and again if that brings a handover.
         if community.live and community.client_keys and (folder / OPERATOR_KEY_FILE).exists():
             secret = read_keys(folder / OPERATOR_KEY_FILE, community.client_keys.operator_key, "the operator")
@@ -41,19 +45,30 @@ class Founder:
             nodes = endpoints(community, directory)
             for answer in ask_nodes(secret.link_secret, nodes, AskStatus(), 3, one_will_do=True).values():
                 add_valid(directory, answer.certificates)
+                untold = [held for held in directory.certificates if held not in answer.certificates]
             community = replace(community, certificates=tuple(directory.certificates))
-        return cls(community, founding_keys(community))
+        founder = cls(community, founding_keys(community))
+        if untold:
+            founder.tell(untold)
+        return founder
 
     def publish(self, *claims: Claim) -> str:
         """Returns a sentence on who has them."""
-        community, directory = self.community, self.community.directory()
-        certificates = [directory.certify(claim, self.keys.signing_seed) for claim in claims]
+        certificates = self.certify(*claims).certificates
+        write_certificates(self.community.folder, certificates)
+        return self.tell(certificates[-len(claims) :])
+
+    def certify(self, *claims: Claim) -> Directory:
+        directory = self.community.directory()
         try:
-            for certificate in certificates:
-                directory.add(certificate)
+            for claim in claims:
+                directory.add(directory.certify(claim, self.keys.signing_seed))
         except PeerError as error:
             raise InputError(f"Cannot sign {error}.") from None
-        write_certificates(community.folder, directory.certificates)
+        return directory
+
+    def tell(self, certificates: Sequence[Certificate]) -> str:
+        community = self.community
         if not community.live:
             return "It is in certificates.toml. Daemons on other hosts need that file, or a peer that has it."
         secret, before, answers = self.keys.link_secret, community.directory(), {}
@@ -74,9 +89,12 @@ class Founder:
 
 
 def own_community(member_folder: Path) -> CommunitySettings:
+    return with_learned(community_of(member_folder), member_folder)
+
+
+def with_learned(community: CommunitySettings, member_folder: Path) -> CommunitySettings:
     """With the certificates that the member's node has learned, which only its ledger holds."""
-    community = community_of(member_folder)
-    if not (member_folder / LEDGER_FILE).exists():
+    if is_absent(member_folder / LEDGER_FILE):
         return community
     with suppress(LedgerError), LedgerReader(member_folder / LEDGER_FILE) as ledger:
         directory = read_directory(ledger, Directory(community.charter))
@@ -109,7 +127,8 @@ def founding_keys(community: CommunitySettings) -> Keys:
     )
     if keys.signing_key != community.directory().founding_key:
         raise InputError(
-            f"{path}: is not the founding key that now holds. Use the newest, with its certificates.toml."
+            f"{path}: is not the founding key that now holds. Use the newest, with its certificates.toml. "
+            "If `wattmesh handover` was cut short, run it again."
         )
     return keys
 

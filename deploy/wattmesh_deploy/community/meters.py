@@ -11,6 +11,7 @@ from wattmesh_formats.meters.members import understand_members
 from wattmesh_formats.meters.meter_file import in_slots, understand_meter
 from wattmesh_formats.tables.hints import NO_HINTS, Hints
 from wattmesh_formats.tables.sheet import quoted
+from wattmesh_node.runtime.optional_files import paths_in
 from wattmesh_node.settings.community import name_fault
 from wattmesh_orchestrator.accounts.readings import Readings
 from wattmesh_protocol.errors import InputError
@@ -40,7 +41,7 @@ def meter_files(paths: Sequence[Path]) -> list[Path]:
     """A folder stands for the meter exports in it."""
     files = []
     for path in paths:
-        inside = sorted(filter(_may_be_export, path.iterdir())) if path.is_dir() else [path]
+        inside = list(filter(_may_be_export, paths_in(path))) if path.is_dir() else [path]
         if not inside:
             raise InputError(
                 f"{path}: holds no file that ends in {', '.join(_EXPORTS)}. Name the files themselves."

@@ -1,61 +1,168 @@
-"""Replaces a member's keys, or the founding key. A secret is on disk before anyone is told of it."""
+"""Replaces a member's keys, or the founding key.
 
+A new secret waits on disk in a pending file while its certificate is written, and then takes the old one's
+place. So a failure changes nothing, or leaves a job that the same command finishes.
+"""
+
+import os
 import re
 import secrets
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from itertools import count
 from pathlib import Path
 
-from wattmesh_deploy.community.founder import Founder, earliest_change, own_community
-from wattmesh_node.runtime.atomic_files import write_atomically
-from wattmesh_node.settings.community import NODE_FILE
-from wattmesh_node.settings.keys import FOUNDING_KEY_FILE, KEY_FILE, Keys, key_file_content
+from wattmesh_deploy.community.founder import Founder, earliest_change, own_community, with_learned
+from wattmesh_node.ledger.backup import reseal
+from wattmesh_node.ledger.store import LEDGER_FILE
+from wattmesh_node.runtime.atomic_files import atomic_path, check_free, sync, write_atomically, writing
+from wattmesh_node.settings.certificates import (
+    CERTIFICATES_FILE,
+    certificates_file_content,
+    write_certificates,
+)
+from wattmesh_node.settings.community import NODE_FILE, load_community
+from wattmesh_node.settings.keys import FOUNDING_KEY_FILE, KEY_FILE, Keys, key_file_content, keys_in
 from wattmesh_node.settings.node import name_in
 from wattmesh_node.settings.section import nearest
-from wattmesh_protocol.directory import Handover, NewKeys
-from wattmesh_protocol.errors import InputError, users_file
+from wattmesh_protocol.charter import Member
+from wattmesh_protocol.directory import Directory, Handover, NewKeys
+from wattmesh_protocol.errors import FailureError, InputError
+from wattmesh_protocol.signing import Signer
 from wattmesh_protocol.slots import LAST_DATE
+
+
+@dataclass(frozen=True, slots=True)
+class _KeyFile:
+    path: Path
+    certified: Callable[[], bytes]
+    """Reads the signing key that the certificates on disk name."""
+
+    @property
+    def pending(self) -> Path:
+        return Path(f"{self.path}.pending")
+
+    @contextmanager
+    def replacing(self, content: bytes) -> Iterator[None]:
+        """The new keys are to be certified meanwhile."""
+        try:
+            write_atomically(self.pending, content)
+            yield
+        except (FailureError, InputError) as error:
+            if self.settle():
+                raise FailureError(f"{error} The new key is certified all the same: {self.path}.") from None
+            raise
+        finally:
+            self.settle()
+
+    def settle(self) -> bool:
+        """Puts pending keys in place if they are certified, and else drops them. Tells whether they were."""
+        if not os.path.lexists(self.pending):
+            return False
+        if keys_in(self.pending).signing_key != self.certified():
+            with writing(self.pending):
+                self.pending.unlink()
+            return False
+        try:
+            _keep_old(self.path)
+            self.pending.replace(self.path)
+            sync(self.path.parent)
+        except OSError as error:
+            raise FailureError(
+                f"{self.path}: cannot be written ({error.strerror}). "
+                "The new key is certified and kept. Check the disk, and run this command again."
+            ) from None
+        return True
 
 
 def make_own_keys(member_folder: Path) -> tuple[str, str]:
     """Returns the member's name, and the public halves for the founder."""
     own_community(member_folder)  # Refuses a folder that is no member's.
     name, keys = name_in(member_folder), Keys.generate()
-    _write_over(member_folder / KEY_FILE, keys)
-    return name, (keys.signing_key + keys.link_key).hex()
+    with atomic_path(member_folder / KEY_FILE) as draft:
+        draft.write_bytes(key_file_content(keys))
+        sync(draft)
+        _keep_old(member_folder / KEY_FILE)
+    return name, _public_halves(keys).hex()
 
 
 def replace_keys(founder: Founder, name: str, public: str | None) -> str:
-    community, charter = founder.community, founder.community.directory().charter
-    home = community.node_folder(name)
-    if name not in charter.roster:
-        raise InputError(f'"{name}" is no member. {nearest(name, charter.roster)}')
+    roster, home = founder.community.directory().roster, founder.community.node_folder(name)
+    if name not in roster:
+        raise InputError(f'"{name}" is no member. {nearest(name, roster)}')
     if public is None and not (home / NODE_FILE).exists():
         raise InputError(
             f"{name} has no folder here. It runs `wattmesh rekey` on its own, and gives you --public."
         )
     if public is not None and not re.fullmatch(r"[0-9a-fA-F]{128}", public):
         raise InputError("--public is not whole. It has 128 hexadecimal digits.")
-    halves = bytes.fromhex(public or make_own_keys(home)[1])
-    until = earliest_change(community, charter) if community.live else LAST_DATE
-    told = founder.publish(NewKeys(name, charter.roster[name].link_key, halves[:32], halves[32:], until))
-    gets = "certificates.toml" if public else f"the new {home / KEY_FILE} and certificates.toml"
-    return f"{name} has new keys. Its host needs {gets}, which `wattmesh deploy` brings.\n{told}"
 
+    def on_disk() -> Directory:
+        return with_learned(load_community(founder.community.folder), home).directory()
 
-def hand_over(founder: Founder, out: Path | None) -> str:
-    keys, grants = replace(founder.keys, signing_seed=secrets.token_bytes(32)), "change the community"
-    if out:
-        write_atomically(out, key_file_content(keys, grants), new=True)
+    file = _KeyFile(home / KEY_FILE, lambda: on_disk().roster[name].signing_key)
+    if file.settle() or public:
+        halves = bytes.fromhex(public) if public else _public_halves(keys_in(file.path))
+        directory, is_sealed = _certify(founder, name, halves, file.path)
     else:
-        _write_over(out := founder.community.folder / FOUNDING_KEY_FILE, keys, grants)
-    directory = founder.community.directory()
-    told = founder.publish(Handover(keys.signing_key, directory.signed, directory.admitted))
-    return f"{out} is the founding key now. Invitations that are still open must be made again.\n{told}"
+        with file.replacing(key_file_content(keys := Keys.generate())):
+            directory, is_sealed = _certify(founder, name, _public_halves(keys), file.pending)
+    gets = CERTIFICATES_FILE if public else f"the new {file.path} and {CERTIFICATES_FILE}"
+    sealed = (
+        "Its ledger here is sealed anew." if is_sealed else "Its node seals its ledger anew as it starts."
+    )
+    news = [held for held in directory.certificates if held not in founder.community.certificates]
+    told = founder.tell(news or directory.certificates)
+    return f"{name} has new keys. Its host needs {gets}, which `wattmesh deploy` brings.\n{sealed}\n{told}"
 
 
-def _write_over(path: Path, keys: Keys, *grants: str) -> None:
-    with users_file(path, "written", "Run this as a user who may."):
-        if path.exists():
-            path.rename(next(old for n in count(1) if not (old := path.with_suffix(f".old{n}")).exists()))
-        write_atomically(path, key_file_content(keys, *grants))
+def hand_over(folder: Path, out: Path | None) -> str:
+    file = _KeyFile(
+        out or folder / FOUNDING_KEY_FILE, lambda: load_community(folder).directory().founding_key
+    )
+    if file.settle():
+        founder = Founder(load_community(folder), keys_in(file.path))
+        told = founder.tell(founder.community.certificates)
+    else:
+        if out:
+            check_free(out)
+        founder = Founder.of(folder)
+        keys, before = (
+            replace(founder.keys, signing_seed=secrets.token_bytes(32)),
+            founder.community.directory(),
+        )
+        after = founder.certify(Handover(keys.signing_key, before.signed, before.admitted))
+        with file.replacing(key_file_content(keys, "change the community")):
+            write_certificates(folder, after.certificates)
+        told = founder.tell(after.certificates[-1:])
+    return f"{file.path} is the founding key now. Invitations that are still open must be made again.\n{told}"
+
+
+def _certify(founder: Founder, name: str, halves: bytes, key_file: Path) -> tuple[Directory, bool]:
+    """Also tells whether the member's ledger is sealed anew, for which the keys must be in `key_file`."""
+    community = with_learned(founder.community, key_file.parent)
+    directory, signer = community.directory(), None
+    if _public_halves(member := directory.roster[name]) != halves:
+        until = earliest_change(community, directory.charter) if community.live else LAST_DATE
+        claim = NewKeys(name, member.link_key, halves[:32], halves[32:], until)
+        directory = replace(founder, community=community).certify(claim)
+    with suppress(InputError):
+        if _public_halves(keys := keys_in(key_file)) == halves:
+            signer = Signer(community.charter, keys.signing_seed)
+    with atomic_path(community.folder / CERTIFICATES_FILE, public=True) as draft:
+        draft.write_bytes(certificates_file_content(directory.certificates))
+        sync(draft)
+        # The ledger's is the last write that needs room. If it fails, nothing has changed.
+        is_sealed = signer is not None and reseal(key_file.with_name(LEDGER_FILE), directory, name, signer)
+    return directory, is_sealed
+
+
+def _public_halves(keys: Keys | Member) -> bytes:
+    return keys.signing_key + keys.link_key
+
+
+def _keep_old(path: Path) -> None:
+    if path.exists():
+        names = (path.with_suffix(f".old{number}") for number in count(1))
+        next(old for old in names if not os.path.lexists(old)).hardlink_to(path)

@@ -13,6 +13,7 @@ from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.runtime.calendar import Calendar
 from wattmesh_node.runtime.logs import Log
+from wattmesh_node.settings.corrections import CorrectionsError
 from wattmesh_node.settings.devices import BATTERY
 from wattmesh_orchestrator.accounts.battery import Battery
 from wattmesh_orchestrator.accounts.metering import BatteryDay, MeteredDay
@@ -111,11 +112,11 @@ class Bookkeeper:
             measured = self.site_meter.live.measured(trading_day)
             measured = measured if self.battery_on(day) or measured[:, 0].any() else None
         unpriced = MeteredDay(readings.load_wh, readings.generation_wh, zeros, zeros, measured=measured)
-        unpriced = self.site_meter.corrected(unpriced, trading_day, record.plan, day)
         if not self._add_reading(day, unpriced):
             # A live meter forgets its samples after two days, and the prices may take longer.
             self.journal.add(day, records.UNPRICED, records.Profile.of(METERING, unpriced))
-            self.log.warning("day_awaits_prices", day=day)
+            if not self.site_meter.site.corrections.faults_since(day):
+                self.log.warning("day_awaits_prices", day=day)
 
     def update(self) -> None:
         """Closes what can be closed. A day in doubt or without prices stays open, while later days go on."""
@@ -139,7 +140,9 @@ class Bookkeeper:
 
     def reading_anew(self, day: date, record: DayRecord, today: date) -> tuple[MeteredDay, int]:
         """A metered day with the corrections known by today, and the level that the day before now leaves."""
-        meter = self.site_meter.corrected(record.metered, self.calendar.charter.day(day), record.plan, today)
+        meter = record.metered
+        with suppress(CorrectionsError):  # The day is settled again once they can be read.
+            meter = self.site_meter.corrected(meter, self.calendar.charter.day(day), record.plan, today)
         if meter is not record.metered and not self.site_meter.live:
             meter = self._curtailed(day, meter)
         if meter.charged is None:
@@ -175,8 +178,9 @@ class Bookkeeper:
         if self.site_meter.site.battery and min(self.journal.awaiting_prices(), default=day) < day:
             return False
         try:
-            prices = self._prices(day)
-        except NoPricesError:
+            prices, plan = self._prices(day), self.journal.day(day).plan
+            readings = self.site_meter.corrected(readings, self.calendar.charter.day(day), plan, day)
+        except (NoPricesError, CorrectionsError):
             return False
         earlier = self._open_day_before(day)
         meter = self._priced(day, readings, prices, self._level_alone_after(earlier), None)

@@ -12,7 +12,7 @@ from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.net.peers import Peers
 from wattmesh_node.runtime.calendar import Calendar
 from wattmesh_node.runtime.logs import Log
-from wattmesh_node.settings.corrections import Correction
+from wattmesh_node.settings.corrections import Correction, CorrectionsError
 from wattmesh_orchestrator.accounts.metering import MeteredDay
 from wattmesh_orchestrator.arithmetic.rows import sum_by
 from wattmesh_protocol.messages import MAX_CORRECTION_DAYS, Resettlement, Step
@@ -63,9 +63,14 @@ class Resettler:
 
     def wish(self, night: date) -> None:
         window, own = self._window(night), self.calendar.timetable.period
-        corrections = self.books.site_meter.site.corrections.since(window.first)
-        for path, fault in self.books.site_meter.site.corrections.faults.items():
-            self._warn_once("correction_unreadable", file=path, reason=fault)
+        try:
+            corrections = self.books.site_meter.site.corrections.since(window.first)
+        except CorrectionsError as error:
+            # A live node must go on metering and running its home.
+            if not self.books.site_meter.live:
+                raise
+            self.log.warning("correction_unreadable", reason=str(error))
+            corrections = []
         self._too_late = {held: past for held, past in self._too_late.items() if held >= window.first}
         past = [*self.journal.resettlements.values(), *self._too_late.values()]
         past = [other for other in past if other.is_news and window.first <= other.night < night]
@@ -78,6 +83,9 @@ class Resettler:
             if day in own and day not in self.journal.open_days:
                 self._consider(day, night, [c for c in known if c.first <= day <= c.last], past)
         self._content = {day: state for day, state in self._content.items() if day in window}
+
+    def troubles(self) -> list[str]:
+        return self.books.site_meter.site.corrections.faults_since(self._window(self.calendar.today).first)
 
     def reopen(self, step: Step) -> None:
         """A day that is still open is left out, and catches up later."""

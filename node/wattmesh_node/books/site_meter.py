@@ -76,6 +76,7 @@ class SiteMeter:
     def check_covers(self, charter: Charter, period: Period) -> None:
         if not period.days:
             return
+        self.site.corrections.since(date.min)  # Refuses what cannot be read.
         whole = self.site.readings.whole_days(ZoneInfo(charter.timezone))
         if period.first not in whole or period.last not in whole:
             has = f"whole days from {whole.first} to {whole.last}" if whole.days else "no whole day"

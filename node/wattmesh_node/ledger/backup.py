@@ -57,6 +57,23 @@ def restore(
     return first_safe
 
 
+def reseal(path: Path, directory: Directory, name: str, signer: Signer) -> bool:
+    """Stores the certificate of the signer's new keys, unless the ledger is absent, damaged or in use."""
+    try:
+        _check(path)
+    except (LedgerError, InputError):
+        return False
+    try:
+        with Ledger(path, signer) as ledger:
+            Journal(ledger, directory, name, rulebook(load_kernel("numpy")))
+    except InputError:
+        return False
+    except LedgerError as error:
+        cause = error.__cause__ or error
+        raise LedgerError(f"{path}: cannot be sealed with new keys ({cause}). Check the disk.") from None
+    return True
+
+
 def _files_of(ledger: Path) -> list[Path]:
     with users_file(ledger, "read", "Run this as a user who may."):
         return [file for file in (ledger, write_ahead_log(ledger)) if file.exists()]

@@ -126,6 +126,8 @@ class Membership:
 
     def _accept(self, certificate: Certificate) -> bool:
         claim, now = claim_in(certificate), self.clock.wall()
+        if isinstance(claim, NewKeys) and claim.name == self.journal.owner:
+            return False  # It would seal this with the key that is replaced, and so spoil its ledger.
         # A member signs its own moves, so it could fill every ledger with them. One put off comes again.
         mover = claim.name if isinstance(claim, Whereabouts) else None
         if now < self._next_move_at.get(mover, 0) or not self.journal.add_certificate(certificate):

@@ -58,7 +58,7 @@ EVENTS = {
     "day_recovered": Event("Its partners told it of a lost day"),
     "day_awaits_prices": Event("A metered day cannot be billed yet", "Supply that day's prices."),
     "correction_waits": Event("A correction needs a peer that is away", "Bring those peers back."),
-    "correction_unreadable": Event("A file in corrections/ is damaged", "Run `wattmesh correct` again."),
+    "correction_unreadable": Event("corrections/ cannot be read", "Mend it. Days may wait unbilled."),
     "ledger_behind": Event(
         "Its ledger lacks what it signed", "Let it recover. Next time use `wattmesh restore`."
     ),

@@ -39,10 +39,14 @@ def write_certificates(folder: Path, certificates: Iterable[Certificate]) -> Non
     write_atomically(folder / CERTIFICATES_FILE, certificates_file_content(certificates), public=True)
 
 
+def certificates_at(folder: Path) -> tuple[Certificate, ...]:
+    """Unchecked."""
+    path = folder / CERTIFICATES_FILE
+    return () if is_absent(path) else certificates_in(Section.read(path, ("certificates",)))
+
+
 def read_certificates(folder: Path, charter: Charter) -> tuple[Certificate, ...]:
-    if is_absent(path := folder / CERTIFICATES_FILE):
-        return ()
-    certificates = certificates_in(Section.read(path, ("certificates",)))
+    certificates, path = certificates_at(folder), folder / CERTIFICATES_FILE
     try:
         Directory(charter, certificates)
     except PeerError as error:

@@ -10,6 +10,8 @@ import msgspec
 import numpy as np
 
 from wattmesh_node.runtime.atomic_files import write_atomically
+from wattmesh_node.runtime.optional_files import paths_in
+from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import TradingDay
 from wattmesh_protocol.units import MAX_WH, Ints
 
@@ -17,6 +19,10 @@ CORRECTIONS_FOLDER = "corrections"
 FORMAT = 1
 
 _Energy = list[Annotated[int, msgspec.Meta(ge=0, le=MAX_WH)]]
+
+
+class CorrectionsError(InputError):
+    """They cannot all be read, so no reading is known to be right."""
 
 
 class Correction(msgspec.Struct, frozen=True):
@@ -38,7 +44,6 @@ class Corrections:
     """A file is never changed, and a later one overrides an earlier. Its name tells its days."""
 
     folder: Path | None = None
-    faults: dict[str, str] = field(default_factory=dict)
     _read: dict[str, Correction] = field(default_factory=dict)
 
     def add(self, correction: Correction) -> None:
@@ -48,19 +53,33 @@ class Corrections:
 
     def since(self, first: date) -> list[Correction]:
         """Those that reach this day or a later one, oldest first."""
-        paths = sorted(self.folder.glob("*_*_*.json")) if self.folder and self.folder.is_dir() else []
-        known, self._read = self._read, {}
-        for path in paths:
-            if path.stem.rpartition("_")[2] >= str(first):
-                try:
-                    correction = known.get(path.name) or msgspec.json.decode(
-                        path.read_bytes(), type=Correction
-                    )
-                except (OSError, ValueError) as error:
-                    self.faults[str(path)] = str(error)
-                else:
-                    self._read[path.name] = correction
+        try:
+            paths = paths_in(self.folder) if self.folder else []
+        except InputError as error:
+            raise CorrectionsError(str(error)) from None
+        self._read = {
+            path.name: self._read.get(path.name) or _read_correction(path)
+            for path in paths
+            if path.match("[0-9]*_*_*.json") and path.stem.rpartition("_")[2] >= str(first)
+        }
         return list(self._read.values())
+
+    def faults_since(self, first: date) -> list[str]:
+        try:
+            self.since(first)
+        except CorrectionsError as error:
+            return [str(error)]
+        return []
+
+
+def _read_correction(path: Path) -> Correction:
+    try:
+        return msgspec.json.decode(path.read_bytes(), type=Correction)
+    except OSError as error:
+        fault = f"cannot be read ({error.strerror}). Let this user read it, or remove it"
+    except (ValueError, RecursionError) as error:
+        fault = f"is damaged ({error}). Remove it"
+    raise CorrectionsError(f"{path}: {fault} and run `wattmesh correct` again.")
 
 
 def corrected(

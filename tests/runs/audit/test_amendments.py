@@ -60,4 +60,6 @@ def test_a_former_key_holds_until_its_day_whichever_ledger_knows_of_the_new_one(
     new = keys_of("bob again")
     run.add("cat", certified(NewKeys("bob", keys_of("bob").link_key, new.signing_key, new.link_key, until)))
     trade_on_two_days(run)
-    assert marked_on(run) == marked
+    seal, *deals = run.marks()
+    assert "is sealed with a key that has been replaced" in seal[0] and seal[1:] == ("bob",)
+    assert [(message.split("/")[1], *members) for message, *members in deals] == marked
