@@ -18,7 +18,7 @@ from wattmesh_node.deals.outcomes import decide
 from wattmesh_orchestrator.auction.game import MAX_SUB_GAMES, Bid, Games, Lot, Played, caution_shifts
 from wattmesh_orchestrator.auction.kernels import load_kernel
 from wattmesh_orchestrator.auction.rule import AuctionRule
-from wattmesh_protocol.timetable import DAY_AHEAD
+from wattmesh_protocol.markets import DAY_AHEAD
 
 MEMBERS, EVERY = 100, 10
 BESIDE_THE_POOL = "games of a real run"

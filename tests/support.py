@@ -29,8 +29,9 @@ from wattmesh_node.settings.site import Site
 from wattmesh_orchestrator.accounts.battery import battery_of
 from wattmesh_orchestrator.accounts.forecasters import named_forecaster
 from wattmesh_orchestrator.accounts.tariffs import Band, Flat
-from wattmesh_protocol.charter import BUYER_MARKETS, Member
+from wattmesh_protocol.charter import Member
 from wattmesh_protocol.defaults import DEFAULTS
+from wattmesh_protocol.markets import BUYER_MARKETS
 from wattmesh_protocol.messages import digest
 from wattmesh_protocol.slots import Period
 

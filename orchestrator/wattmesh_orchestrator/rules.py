@@ -15,27 +15,31 @@ from wattmesh_orchestrator.retail.pool import PoolRule
 from wattmesh_orchestrator.retail.posted import PostedPoolRule
 from wattmesh_orchestrator.storage.clustering import ClusteringRule
 from wattmesh_orchestrator.storage.rule import StorageRule
-from wattmesh_protocol import timetable
+from wattmesh_protocol import markets
 from wattmesh_protocol.charter import Charter
 
 
 def rules_for(charter: Charter, kernel: Kernel) -> dict[str, Rule]:
     auction = AuctionRule(kernel, charter.auction.rounds, firm=charter.auction.firm)
-    return {
-        **dict.fromkeys(timetable.AUCTION_STAGES, auction),
-        timetable.DELIVERY: DeliveryRule("auction"),
-        timetable.CLUSTERING: ClusteringRule(charter.cluster_size),
-        timetable.STORAGE: StorageRule(
+    rules: dict[str, Rule] = {
+        **dict.fromkeys(markets.AUCTION_STAGES, auction),
+        markets.DELIVERY: DeliveryRule("auction"),
+        markets.CLUSTERING: ClusteringRule(charter.cluster_size),
+        markets.STORAGE: StorageRule(
             charter.fee,
             charter.retail.price if charter.retail.is_posted and not charter.measured else "marginal",
         ),
-        timetable.POOL: (PostedPoolRule if charter.retail.is_posted else PoolRule)(charter.retail),
-        timetable.ASSOCIATION: AssociationRule(charter.association),
-        timetable.ASSOCIATION_DELIVERY: DeliveryRule("association"),
-        timetable.ESTIMATE: EstimateRule(),
-        timetable.COOPERATIVE: CooperativeRule(charter.cooperative),
-        **{stage: UndoRule(market) for stage, market in timetable.UNDO.items()},
+        markets.POOL: (PostedPoolRule if charter.retail.is_posted else PoolRule)(charter.retail),
+        markets.ASSOCIATION: AssociationRule(charter.association),
+        markets.ASSOCIATION_DELIVERY: DeliveryRule("association"),
+        markets.ESTIMATE: EstimateRule(),
+        markets.COOPERATIVE: CooperativeRule(charter.cooperative),
     }
+    markets.check_attached(
+        f"rule of that market in {__name__}",
+        lambda market, stage: stage in rules and rules[stage].market == market,
+    )
+    return rules | {market.undo: UndoRule(rules[market.settlement]) for market in markets.DECLARED.values()}
 
 
 def rules_on(day: date, charter: Charter, rules: Mapping[str, Rule]) -> Mapping[str, Rule]:
@@ -43,4 +47,4 @@ def rules_on(day: date, charter: Charter, rules: Mapping[str, Rule]) -> Mapping[
     if not charter.limits.availability_ppm:
         return rules
     availability_ppm = charter.limits.by_slot("availability_ppm", charter.day(day))
-    return {**rules, timetable.ASSOCIATION: AssociationRule(charter.association, availability_ppm)}
+    return {**rules, markets.ASSOCIATION: AssociationRule(charter.association, availability_ppm)}

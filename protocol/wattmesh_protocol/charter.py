@@ -27,8 +27,6 @@ _Terms = TypeVar("_Terms", bound=Struct)
 Key = Annotated[bytes, Meta(min_length=32, max_length=32)]
 Flag = Literal["producer", "battery", "flexible", "buyer"]
 
-MARKETS = ("auction", "storage", "retail", "association", "cooperative")
-BUYER_MARKETS = frozenset({"association", "cooperative"})
 
 MAX_BIDDERS = 100
 MAX_ROUNDS = 255

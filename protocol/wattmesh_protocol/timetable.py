@@ -4,80 +4,39 @@ from collections.abc import Iterator, Mapping, Sequence
 from datetime import date, timedelta
 from functools import lru_cache
 from heapq import heappop, heappush
-from itertools import count, dropwhile
+from itertools import accumulate, dropwhile
 
-from wattmesh_protocol.charter import SECTION_SIZE, ByRoster, Charter, Member
+from wattmesh_protocol.charter import ByRoster, Charter, Member
+from wattmesh_protocol.markets import DECLARED, SETTLEMENT_ORDER, UNDO, WEEK_AHEAD
 from wattmesh_protocol.messages import MAX_CORRECTION_DAYS, Resettlement, Step, stage_name
 from wattmesh_protocol.slots import DAY_S, FIRST_DATE, HOUR_S, LAST_DATE, Period
 
-WEEK_AHEAD = "week-ahead"
 PRICES = "prices"
-DAY_AHEAD = "day-ahead"
-ASSOCIATION = "association"
-ESTIMATE = "estimate"
-CLUSTERING = "clustering"
-INTRADAY = {f"intraday-{hour}": hour for hour in (9, 12, 15)}
-"""Each trades the slots from so many hours into the day."""
 METERING = "metering"
-DELIVERY = "delivery"
-ASSOCIATION_DELIVERY = "association-delivery"
-STORAGE = "storage"
-POOL = "pool"
-COOPERATIVE = "cooperative"
 CLOSING = "closing"
 REOPENING = "reopening"
-UNDO = {f"undo-{market}": market for market in ("cooperative", "retail", "storage", "association", "auction")}
-"""When a day is settled again, these first take back each market's trades, from the last to the first."""
 
-HORIZONS = {WEEK_AHEAD: (WEEK_AHEAD,), DAY_AHEAD: (DAY_AHEAD,), "intraday": tuple(INTRADAY)}
-AUCTION_STAGES = tuple(stage for stages in HORIZONS.values() for stage in stages)
 GATE_SPACING_S = 300
-TURNS = 3
-"""A group's deal has a wave for its convener, and one for each member who may step in."""
-
-
-# Minutes from the day-ahead gate, and from the metering gate.
-_AHEAD = {WEEK_AHEAD: -120, PRICES: -60, DAY_AHEAD: 0, ASSOCIATION: 30, ESTIMATE: 60, CLUSTERING: 90}
-_AFTER = {
-    METERING: 0,
-    DELIVERY: 10,
-    ASSOCIATION_DELIVERY: 15,
-    STORAGE: 20,
-    POOL: 50,
-    COOPERATIVE: 110,
-    CLOSING: 170,
-}
-# Not a whole minute, so that no choice of the other gates falls on an intraday one.
-_INTRADAY_LEAD_S = 29 * 60 + 30
-
-
 LAPSE_DAYS = 5
 """A deal that is still in doubt so many closings after its own lapses, and its day closes."""
 
-# When a day is settled again: the second at which each stage begins, and the stage that calls for it.
+_MARKETS = [DECLARED[name] for name in SETTLEMENT_ORDER]
+# Minutes from the day-ahead gate, hours into the day, and minutes from the metering gate.
+_AHEAD = {PRICES: -60} | {stage: minute for market in _MARKETS for stage, minute in market.ahead.items()}
+_INTRADAY = {stage: hour for market in _MARKETS for stage, hour in market.intraday.items()}
+_AFTER = {METERING: 0, **{market.settlement: market.minute for market in _MARKETS}, CLOSING: 170}
+# Not a whole minute, so that no choice of the other gates falls on an intraday one.
+_INTRADAY_LEAD_S = 29 * 60 + 30
+
+# The stages of settling a day again, in order, each with the stage that calls for it.
 _AGAIN = {
-    REOPENING: (0, METERING),
-    **{
-        undo: (place, stage)
-        for place, (undo, stage) in enumerate(
-            zip(UNDO, (COOPERATIVE, POOL, STORAGE, ASSOCIATION_DELIVERY, DELIVERY), strict=True), start=1
-        )
-    },
-    METERING: (6, METERING),
-    DELIVERY: (7, DELIVERY),
-    ASSOCIATION_DELIVERY: (8, ASSOCIATION_DELIVERY),
-    STORAGE: (9, STORAGE),
-    POOL: (12, POOL),
-    COOPERATIVE: (27, COOPERATIVE),
-    CLOSING: (30, CLOSING),
+    REOPENING: METERING,
+    **{undo: DECLARED[name].settlement for undo, name in UNDO.items()},
+    **{stage: stage for stage in _AFTER},
 }
-_AGAIN_S = 32
-STAGES = tuple({**_AHEAD, **INTRADAY, **_AFTER, **_AGAIN})
-
-
-def pool_axes(members: int) -> int:
-    """How many axes the pool's grid must have for no line of it to be longer than a section."""
-    return next(axes for axes in count(1) if SECTION_SIZE**axes >= members)
+# Frozen: stored ledgers have gates that leave room for these, whether or not they were run.
+_ALWAYS_TIMED = ("auction", "association", "storage", "retail", "cooperative")
+STAGES = tuple({**_AHEAD, **_INTRADAY, **_AFTER, **_AGAIN})
 
 
 def first_unbegun_day(charter: Charter, today: date) -> date:
@@ -89,24 +48,11 @@ def first_unbegun_day(charter: Charter, today: date) -> date:
 def waves_by_stage(charter: Charter, members: Sequence[Member]) -> dict[str, int]:
     """The stages that a community runs on a day with these members."""
     waves = {METERING: 1, CLOSING: 1}
-    if "auction" in charter.markets:
-        auction = charter.auction
-        waves |= {stage: auction.waves for horizon in auction.horizons for stage in HORIZONS[horizon]}
-        if not auction.firm:
-            waves[DELIVERY] = 1
     if any(member.flexible for member in members):
         waves[PRICES] = 1
-    if "retail" in charter.markets:
-        # What a grid's rows and columns leave on opposite sides shares neither, so diagonals follow.
-        axes = pool_axes(sum(not member.buyer for member in members))
-        waves[POOL] = TURNS * (axes + (axes > 1))
-    # With no battery, clusters could only do in part what the pool does in full.
-    if "storage" in charter.markets and (POOL not in waves or any(member.battery for member in members)):
-        waves |= {CLUSTERING: TURNS, STORAGE: TURNS}
-    if "association" in charter.markets:
-        waves |= {ASSOCIATION: TURNS, ASSOCIATION_DELIVERY: 1}
-    if "cooperative" in charter.markets:
-        waves |= {ESTIMATE: TURNS, COOPERATIVE: TURNS}
+    for market in _MARKETS:
+        if market.name in charter.markets:
+            waves |= market.waves_by_stage(charter, members)
     return waves
 
 
@@ -119,8 +65,24 @@ def _waves_of(charter: Charter, kind: str, day: date, later: int | None) -> int:
     waves = _waves_in(charter.on(day)).on(day)
     if later is None:
         return waves.get(kind, 0)
-    first_time = waves.get(_AGAIN[kind][1], 0) if kind in _AGAIN else 0
+    first_time = waves.get(_AGAIN[kind], 0) if kind in _AGAIN else 0
     return min(first_time, 1) if kind in UNDO else first_time
+
+
+@lru_cache(maxsize=16)
+def _seconds_again(charter: Charter, night: date) -> tuple[dict[str, int], int]:
+    """When each stage begins as a day is settled again, and how long the day takes. A wave takes a second.
+
+    A newer market takes room only once the community has run it, and so moves no gate of an earlier night.
+    """
+    eras = charter.eras[: 1 + sum(amendment.start <= night for amendment in charter.amendments)]
+    timed = {*_ALWAYS_TIMED, *(name for era in eras for name in era.markets)}
+    room = dict.fromkeys(_AGAIN, 0) | {REOPENING: 1, METERING: 1, CLOSING: 2}
+    for market in _MARKETS:
+        if market.name in timed:
+            room |= {market.undo: 1, market.settlement: market.most_waves}
+    *begins, whole = accumulate(room.values(), initial=0)
+    return dict(zip(room, begins, strict=True)), whole
 
 
 @lru_cache(maxsize=1024)
@@ -128,14 +90,15 @@ def _gate_of(charter: Charter, step: Step) -> int:
     stage, gates = step.stage, charter.on(step.day).gates
     if (later := step.later) is not None:
         closing = _gate_of(charter, Step(CLOSING, step.night, 1))
-        return closing + (MAX_CORRECTION_DAYS - later) * _AGAIN_S + _AGAIN[step.kind][0] + step.wave
+        begins, day_s = _seconds_again(charter, step.night)
+        return closing + (MAX_CORRECTION_DAYS - later) * day_s + begins[step.kind] + step.wave
     if stage in _AFTER:
         first = charter.day(step.day).end + (gates.metering_minute + _AFTER[stage]) * 60
     elif stage in _AHEAD:
         day = charter.day(step.day - timedelta(days=6) if stage == WEEK_AHEAD else step.day)
         first = day.start - DAY_S + (gates.day_ahead_minute + _AHEAD[stage]) * 60
     else:
-        first = charter.day(step.day).start + INTRADAY[stage] * HOUR_S - _INTRADAY_LEAD_S
+        first = charter.day(step.day).start + _INTRADAY[stage] * HOUR_S - _INTRADAY_LEAD_S
     return first + (step.wave - 1) * GATE_SPACING_S
 
 

@@ -18,7 +18,7 @@ from wattmesh._results.report.page import page
 from wattmesh._results.totals import Totals
 from wattmesh_orchestrator.accounts.books import Flows
 from wattmesh_orchestrator.accounts.metering import MeteredDay
-from wattmesh_protocol.charter import MARKETS
+from wattmesh_protocol.markets import MARKETS
 
 pytestmark = pytest.mark.hosts
 

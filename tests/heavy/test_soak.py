@@ -12,7 +12,7 @@ from tests.runs.faults.fault_seeds import check_seed
 from tests.runs.years.two_years import check_years
 from tests.support import street_run
 from wattmesh_deploy.simulation.simulator import simulate
-from wattmesh_protocol.charter import MARKETS
+from wattmesh_protocol.markets import MARKETS
 
 pytestmark = pytest.mark.soak
 

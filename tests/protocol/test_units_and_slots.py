@@ -1,4 +1,4 @@
-from datetime import date
+from datetime import date, timedelta
 from decimal import ROUND_FLOOR, Decimal
 from itertools import pairwise
 
@@ -6,11 +6,15 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
-from tests.support import charter_of
+from tests.support import charter_of, member
+from wattmesh_node.settings.community import MAX_MEMBERS
 from wattmesh_protocol import units
 from wattmesh_protocol.charter import MAX_WAVES, AuctionTerms
 from wattmesh_protocol.errors import InputError
+from wattmesh_protocol.markets import HORIZONS, MARKETS
+from wattmesh_protocol.messages import Resettlement, Step
 from wattmesh_protocol.slots import Period, trading_day
 from wattmesh_protocol.timetable import Timetable
 
@@ -47,9 +51,33 @@ def test_a_half_hour_clock_change_needs_shorter_slots():
         trading_day(date(2024, 10, 6), "Australia/Lord_Howe", 60)
 
 
+def busiest_timetable(first, markets=MARKETS):
+    """Every stage, with as many waves as it can have, and the first two days settled again on the third."""
+    members = [replace(member("ash"), battery=True, flexible=True)] * MAX_MEMBERS
+    charter = charter_of(members, markets=markets, auction=AuctionTerms(90, MAX_WAVES, 16, tuple(HORIZONS)))
+    night = first + timedelta(2)
+    return Timetable(
+        charter, Period(first, 14), {night: Resettlement(night, first, first + timedelta(1), True)}
+    )
+
+
+def test_a_day_is_settled_again_at_the_gates_that_stored_ledgers_have():
+    timetable = busiest_timetable(
+        date(2017, 4, 3), ("auction", "storage", "retail", "association", "cooperative")
+    )
+    begins = timetable.gate(Step("closing", date(2017, 4, 5), 1)) + 32 * (180 - 2) + 1
+    seconds = {
+        step.kind: timetable.gate(step) - begins for step in timetable if (step.later, step.wave) == (2, 1)
+    }
+    undone = {"cooperative": 1, "retail": 2, "storage": 3, "association": 4, "auction": 5}
+    settled = {"delivery": 7, "association-delivery": 8, "storage": 9, "pool": 12, "cooperative": 27}
+    undoing = {f"undo-{market}": second for market, second in undone.items()}
+    assert seconds == {"reopening": 0, **undoing, "metering": 6, **settled, "closing": 30}
+
+
 @pytest.mark.parametrize("first", [date(2017, 3, 5), date(2016, 10, 30)])
 def test_no_two_steps_share_a_gate(first):
-    timetable = Timetable(charter_of([], auction=AuctionTerms(90, MAX_WAVES, 16)), Period(first, 14))
+    timetable = busiest_timetable(first)
     steps = list(timetable)
     assert all(timetable.gate(a) < timetable.gate(b) for a, b in pairwise(steps))
     assert steps[-1] == timetable.last

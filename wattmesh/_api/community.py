@@ -49,9 +49,10 @@ from wattmesh_orchestrator.accounts.forecasters import (
 from wattmesh_orchestrator.accounts.readings import Readings
 from wattmesh_orchestrator.accounts.tariffs import Flat, Series, Tariff
 from wattmesh_orchestrator.auction.user_strategy import Strategy
-from wattmesh_protocol.charter import BUYER_MARKETS, MARKETS, MAX_BIDDERS, MAX_WAVES
+from wattmesh_protocol.charter import MAX_BIDDERS, MAX_WAVES
 from wattmesh_protocol.defaults import DEFAULTS, default_auction
 from wattmesh_protocol.errors import FailureError, InputError
+from wattmesh_protocol.markets import BUYER_MARKETS, MARKETS
 from wattmesh_protocol.retail_terms import PoolPrice
 from wattmesh_protocol.slots import SLOT_MINUTES, Period, midnight
 from wattmesh_protocol.units import AMOUNT_SCALE, MAX_PRICE, PRICE_SCALE, WH_PER_KWH

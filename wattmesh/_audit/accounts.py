@@ -16,8 +16,8 @@ from wattmesh_orchestrator.deal.group_rule import buys
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.errors import PeerError
 from wattmesh_protocol.group_terms import CooperativeTerms
+from wattmesh_protocol.markets import COOPERATIVE, ESTIMATE
 from wattmesh_protocol.slots import TradingDay
-from wattmesh_protocol.timetable import COOPERATIVE, ESTIMATE
 from wattmesh_protocol.units import amount_text
 
 # A battery loses a fraction of a Wh when it runs full or empty, which can differ from its run alone.

@@ -8,9 +8,9 @@ from wattmesh_orchestrator.accounts.books import UTILITY, Flows
 from wattmesh_orchestrator.accounts.positions import PeerBookings, committed, delivered_wh
 from wattmesh_orchestrator.arithmetic.rows import sum_by
 from wattmesh_orchestrator.auction.claims import within_contracts
+from wattmesh_orchestrator.auction.delivery import DeliveryRule
 from wattmesh_protocol.slots import TradingDay
 from wattmesh_protocol.tables import BOOKING, empty
-from wattmesh_protocol.timetable import ASSOCIATION_DELIVERY, DELIVERY
 
 
 def check_profiles(day: TradingDay, record: DayRecord, verdict: Verdict) -> bool:
@@ -69,9 +69,7 @@ def check_within_meter(day: TradingDay, record: DayRecord, own_books: list[Flows
 
 
 def check_deliveries(record: DayRecord, verdict: Verdict) -> None:
-    stages = (
-        deal.step.stage for deal in record.positions if deal.step.kind in (DELIVERY, ASSOCIATION_DELIVERY)
-    )
+    stages = (held.deal.step.stage for held in record.deliveries() if isinstance(held.rule, DeliveryRule))
     for delivered in map(record.in_stage, dict.fromkeys(stages)):
         if not (taken := PeerBookings.of(delivered).by_peer(1)):
             continue

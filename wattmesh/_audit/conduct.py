@@ -14,9 +14,9 @@ from wattmesh_node.ledger.signed import SignedOrders
 from wattmesh_orchestrator.accounts.positions import committed
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.errors import PeerError
+from wattmesh_protocol.markets import ASSOCIATION, AUCTION_STAGES, DELIVERY, ESTIMATE, POOL
 from wattmesh_protocol.messages import DealId
 from wattmesh_protocol.tables import CONVENER, TRADE, Booking, Trade, unpack
-from wattmesh_protocol.timetable import ASSOCIATION, AUCTION_STAGES, DELIVERY, ESTIMATE, POOL
 
 _BOAST = 3
 _SLACK_WH = 2000

@@ -71,8 +71,8 @@ def init(
     from wattmesh_deploy.community.meters import meter_files, read_each_meter, read_meters
     from wattmesh_deploy.community.templates import Terms
     from wattmesh_orchestrator.accounts.forecasters import FORECASTS
-    from wattmesh_protocol.charter import MARKETS
     from wattmesh_protocol.defaults import DEFAULTS
+    from wattmesh_protocol.markets import MARKETS
     from wattmesh_protocol.slots import SLOT_MINUTES
     from wattmesh_protocol.units import MAX_PRICE, MAX_WH, PRICE_SCALE, WH_PER_KWH
 

@@ -8,7 +8,7 @@ from wattmesh._cli.display import plain_console, table_of
 from wattmesh._cli.terminal import printable
 from wattmesh._results.summary import details, headline, market_notes, saving_in_cents, shortfalls
 from wattmesh._results.totals import Totals
-from wattmesh_protocol.charter import BUYER_MARKETS
+from wattmesh_protocol.markets import BUYER_MARKETS
 from wattmesh_protocol.units import cents, cents_text, kwh_text, money_text
 
 _MEMBERS_SHOWN = 30

@@ -12,7 +12,7 @@ from wattmesh_deploy.community.templates import Terms
 from wattmesh_formats.meters.meter_file import read_meter
 from wattmesh_node.runtime.atomic_files import writing
 from wattmesh_orchestrator.accounts.readings import Readings
-from wattmesh_protocol.charter import MARKETS
+from wattmesh_protocol.markets import MARKETS
 from wattmesh_protocol.slots import Period
 
 TERMS = Terms(timezone="America/Los_Angeles", import_price=300_000, export_price=80_000)

@@ -17,9 +17,9 @@ from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.runtime.log_reader import Filter, LogLine, read_logs, written_at
 from wattmesh_orchestrator.deal.neighbours import neighbours_in
 from wattmesh_protocol.errors import InputError
+from wattmesh_protocol.markets import AUCTION_STAGES, CLUSTERING, STORAGE
 from wattmesh_protocol.messages import DealId
 from wattmesh_protocol.tables import BOOKING, ORDER
-from wattmesh_protocol.timetable import AUCTION_STAGES, CLUSTERING, STORAGE
 from wattmesh_protocol.units import total
 
 _EXAMPLE = "day-ahead/2017-04-03/1/home-01"

@@ -12,11 +12,9 @@ from wattmesh._results.put_off import PutOff
 from wattmesh_orchestrator.accounts.books import OWN_ACCOUNTS, Flows, turnover
 from wattmesh_orchestrator.accounts.bound import trading_bound
 from wattmesh_orchestrator.accounts.metering import MeteredDay
-from wattmesh_protocol.charter import BUYER_MARKETS, Charter
+from wattmesh_protocol.charter import Charter
+from wattmesh_protocol.markets import BUYER_MARKETS, SETTLEMENT_ORDER
 from wattmesh_protocol.units import cents, cents_text, total
-
-# The order in which markets take from the meter.
-_SETTLEMENT = ("auction", "association", "storage", "retail", "cooperative")
 
 
 @dataclass(slots=True)
@@ -68,7 +66,7 @@ class Totals:
 
     @property
     def traded_wh(self) -> Counter[str]:
-        return +Counter({market: self.bought([market]).bought_wh for market in _SETTLEMENT})
+        return +Counter({market: self.bought([market]).bought_wh for market in SETTLEMENT_ORDER})
 
     @property
     def neighbours(self) -> list[str]:
@@ -188,7 +186,7 @@ def _saving_by_market(
     before = bill_so_far() if meter.charged else alone
     # A battery begins the day fuller or emptier than alone through earlier storage deals, or firm contracts.
     savings = Counter({"storage" if "storage" in charter.markets else "auction": alone - before})
-    for market in _SETTLEMENT:
+    for market in SETTLEMENT_ORDER:
         if own := [flows for flows in books if flows.market == market]:
             for flows in own:
                 taken_wh, cost, _, earned = turnover(flows)

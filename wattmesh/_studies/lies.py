@@ -14,9 +14,9 @@ from wattmesh_orchestrator.accounts.forecasters import Forecaster
 from wattmesh_orchestrator.accounts.readings import Readings
 from wattmesh_orchestrator.accounts.tariffs import Flat
 from wattmesh_orchestrator.deal.rule import require
+from wattmesh_protocol.markets import DELIVERY, ESTIMATE, POOL
 from wattmesh_protocol.slots import TradingDay
 from wattmesh_protocol.tables import ORDER, Orders
-from wattmesh_protocol.timetable import DELIVERY, ESTIMATE, POOL
 
 
 def _same_settings(node: NodeSettings, _size: float) -> NodeSettings:

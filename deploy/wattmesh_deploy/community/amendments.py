@@ -10,8 +10,9 @@ from wattmesh_deploy.community.founder import earliest_change
 from wattmesh_node.settings.community import COMMUNITY_FILE, CommunitySettings, period_of, with_settings
 from wattmesh_node.settings.migration import RETIRED
 from wattmesh_node.settings.section import nearest, parse_toml
-from wattmesh_protocol.charter import BUYER_MARKETS, FIXED_FIELDS, Amendment, Charter, Flag
+from wattmesh_protocol.charter import FIXED_FIELDS, Amendment, Charter, Flag
 from wattmesh_protocol.errors import InputError
+from wattmesh_protocol.markets import BUYER_MARKETS
 from wattmesh_protocol.messages import MAX_CLAIM_BYTES
 
 _FIXED = ("id", "format", "timezone", "slot_minutes", "keys", "members")

@@ -22,8 +22,8 @@ from wattmesh_node.settings.keys import FOUNDING_KEY_FILE, KEY_FILE, OPERATOR_KE
 from wattmesh_node.settings.node import METER_FILE
 from wattmesh_node.settings.section import Section
 from wattmesh_orchestrator.accounts.readings import Readings
-from wattmesh_protocol.charter import BUYER_MARKETS
 from wattmesh_protocol.errors import InputError
+from wattmesh_protocol.markets import BUYER_MARKETS
 from wattmesh_protocol.messages import MAX_NAME_LENGTH
 from wattmesh_protocol.slots import Period, midnight
 

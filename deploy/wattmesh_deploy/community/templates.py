@@ -12,8 +12,8 @@ from wattmesh_node.settings.node import DEFAULT_DEADLINE_S
 from wattmesh_orchestrator.accounts.battery import battery_of
 from wattmesh_orchestrator.accounts.tariffs import Flat
 from wattmesh_orchestrator.auction.kernels import DEFAULT_KERNEL
-from wattmesh_protocol.charter import BUYER_MARKETS
 from wattmesh_protocol.defaults import DEFAULTS, default_auction
+from wattmesh_protocol.markets import BUYER_MARKETS
 from wattmesh_protocol.slots import Period
 from wattmesh_protocol.units import MILLI, kwh_text, price_text
 

@@ -17,9 +17,10 @@ from wattmesh_orchestrator.deal.rule import Rule
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.codec import decode_deal_message, decode_frame
 from wattmesh_protocol.errors import FailureError
+from wattmesh_protocol.markets import UNDO
 from wattmesh_protocol.messages import MAX_CORRECTION_DAYS, Call, DealId, Offer, Outcome, Signed, digest
 from wattmesh_protocol.tables import CONVENER, FILL, ORDER, TRADE, Trade, unpack
-from wattmesh_protocol.timetable import METERING, UNDO
+from wattmesh_protocol.timetable import METERING
 
 
 class BrokenPromiseError(FailureError):

@@ -25,9 +25,10 @@ from wattmesh_orchestrator.scheduling.horizon import horizon_of
 from wattmesh_orchestrator.scheduling.household import Household
 from wattmesh_orchestrator.scheduling.steering import steer
 from wattmesh_protocol.errors import InputError
+from wattmesh_protocol.markets import DECLARED, POOL, SETTLEMENT_ORDER, UNDO
 from wattmesh_protocol.messages import Step, stage_name
 from wattmesh_protocol.tables import ORDER
-from wattmesh_protocol.timetable import CLOSING, COOPERATIVE, METERING, POOL, UNDO
+from wattmesh_protocol.timetable import CLOSING, METERING
 from wattmesh_protocol.units import Ints, amount_text
 
 
@@ -296,8 +297,9 @@ def _missed_by_pool_orders(record: DayRecord, meter: MeteredDay) -> Ints:
     pools = [p for p in own if p.deal.step.later == record.later and p.deal.step.kind == POOL]
     if meter.charged or not pools:
         return meter.net_wh * 0
-    after = [*pools, *(p for p in own if p.deal.step.stage == stage_name(COOPERATIVE, record.later))]
-    before, orders = [p for p in own if p not in after], pools[0].orders
+    since_pool = SETTLEMENT_ORDER[SETTLEMENT_ORDER.index("retail") :]
+    after = [stage_name(DECLARED[market].settlement, record.later) for market in since_pool]
+    before, orders = [p for p in own if p.deal.step.stage not in after], pools[0].orders
     left_wh = meter.net_wh - delivered_wh(before, len(meter.net_wh))
     ordered_wh = sum_by(orders[:, ORDER.slot], orders[:, ORDER.energy_wh], len(left_wh))
     is_other_meter = (ordered_wh * (ordered_wh - left_wh) > 0).any() or not any(

@@ -15,10 +15,11 @@ from wattmesh_node.runtime.logs import Log
 from wattmesh_node.settings.corrections import Correction, CorrectionsError
 from wattmesh_orchestrator.accounts.metering import MeteredDay
 from wattmesh_orchestrator.arithmetic.rows import sum_by
+from wattmesh_protocol.markets import POOL, UNDO
 from wattmesh_protocol.messages import MAX_CORRECTION_DAYS, Resettlement, Step
 from wattmesh_protocol.slots import Period
 from wattmesh_protocol.tables import BOOKING
-from wattmesh_protocol.timetable import CLOSING, POOL
+from wattmesh_protocol.timetable import CLOSING
 
 _TRIES = 4
 """For one day and correction, so that a neighbour who never answers does not cost a settlement each night."""
@@ -151,7 +152,10 @@ class Resettler:
         """A battery's trades with its mates only make sense together."""
         if record.closing is None:
             return False
-        mates = [peer for market, peer in record.standing(-1) if market == "storage"]
+        sharing = {
+            rule.market for kind, rule in record.rules.items() if kind in UNDO and rule.moves_batteries
+        }
+        mates = [peer for market, peer in record.standing(-1) if market in sharing]
         return not (record.metered.charged and any(map(self._is_away, mates)))
 
     def _is_away(self, peer: str) -> bool:

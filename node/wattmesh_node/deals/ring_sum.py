@@ -18,9 +18,10 @@ from wattmesh_node.runtime.logs import ThrottledLog
 from wattmesh_node.runtime.progress import Phase, Progress
 from wattmesh_orchestrator.deal.rule import require
 from wattmesh_protocol.charter import SECTION_SIZE
+from wattmesh_protocol.markets import TURNS
 from wattmesh_protocol.masks import CELL
 from wattmesh_protocol.messages import AskSums, Step, Sums
-from wattmesh_protocol.timetable import PRICES, TURNS
+from wattmesh_protocol.timetable import PRICES
 from wattmesh_protocol.units import Ints
 
 _Place: TypeAlias = tuple[int, int]

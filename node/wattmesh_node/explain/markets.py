@@ -7,9 +7,10 @@ from typing import NamedTuple
 from wattmesh_node.explain import reasons
 from wattmesh_node.explain.slot import MemberSlot, SlotDeal, SlotOrder, SlotTrade
 from wattmesh_node.explain.wording import at_limit, bought, had, kwh, listed, local_time, need, traded
-from wattmesh_protocol import timetable
+from wattmesh_protocol import markets
 from wattmesh_protocol.messages import Step
 from wattmesh_protocol.slots import HOUR_S
+from wattmesh_protocol.timetable import METERING
 from wattmesh_protocol.units import price_text
 
 _UNDECIDED = {
@@ -44,10 +45,10 @@ def market_sections(slot: MemberSlot) -> Iterator[Section]:
     for step in sorted((step for step in steps if step.wave == 1 and step.kind in _STAGES), key=slot.gate):
         title, tell = _STAGES[step.kind]
         rule = slot.record.rules[step.kind]
-        has_buyer = rule.market in ("association", "cooperative")
+        has_buyer = rule.market in markets.BUYER_MARKETS
         if not ((member.buyer or member.producer) if has_buyer else not member.buyer):
             continue
-        if slot.number * slot.day.slot_s < timetable.INTRADAY.get(step.kind, 0) * HOUR_S:
+        if slot.number * slot.day.slot_s < markets.INTRADAY.get(step.kind, 0) * HOUR_S:
             continue
         step = step if rule.is_ahead else slot.settling(step.kind)
         if not rule.is_ahead and not slot.record.meter:
@@ -63,7 +64,7 @@ def market_sections(slot: MemberSlot) -> Iterator[Section]:
 def earlier_settlements(slot: MemberSlot) -> Iterator[Section]:
     if slot.record.later is None:
         return
-    night = local_time(slot.gate(slot.settling(timetable.METERING)), slot.day.zone)
+    night = local_time(slot.gate(slot.settling(METERING)), slot.day.zone)
     points = [Point(f"The day was settled again at {night}, after a correction or a late outcome.")]
     standing = [
         SlotTrade(peer, energy_wh, price)
@@ -96,13 +97,13 @@ def _point(deal: SlotDeal, order: str, reason: Callable[[], str] | None = None) 
 
 
 def _has_lots(deal: SlotDeal) -> bool:
-    return deal.id.step.kind in timetable.AUCTION_STAGES
+    return deal.id.step.kind in markets.AUCTION_STAGES
 
 
 def _ordered(deal: SlotDeal, order: SlotOrder) -> str:
-    if deal.id.step.kind == timetable.STORAGE:
+    if deal.id.step.kind == markets.STORAGE:
         return had(order.energy_wh)
-    if deal.id.step.kind == timetable.COOPERATIVE and order.energy_wh > 0:
+    if deal.id.step.kind == markets.COOPERATIVE and order.energy_wh > 0:
         return f"asked for {kwh(order.energy_wh)} at a tariff of {price_text(order.limit)}"
     verb = "bid for" if order.energy_wh > 0 else "offered"
     return f"{verb} {kwh(order.energy_wh)} {at_limit(order.energy_wh, order.limit)}"
@@ -199,10 +200,12 @@ def _storage(slot: MemberSlot, step: Step) -> Iterator[Point]:
         yield _sat_out(left_wh)
 
 
-def _pool(slot: MemberSlot, step: Step) -> Iterator[Point]:
+def _settlement(
+    slot: MemberSlot, step: Step, reason: Callable[[MemberSlot, SlotDeal], str] | None = None
+) -> Iterator[Point]:
     deals = _placed(slot, step)
     for deal in deals:
-        yield _point(deal, f"It {_ordered(deal, deal.own)}.", partial(reasons.in_pool, slot, deal))
+        yield _point(deal, f"It {_ordered(deal, deal.own)}.", partial(reason, slot, deal) if reason else None)
     if not deals and (left_wh := slot.left_wh(step)):
         yield _sat_out(left_wh)
 
@@ -224,13 +227,15 @@ def _sat_out(left_wh: int) -> Point:
 
 
 _STAGES: dict[str, tuple[str, Teller]] = {
-    timetable.WEEK_AHEAD: ("Week-ahead auction", _auction),
-    timetable.DAY_AHEAD: ("Day-ahead auction", _auction),
-    **dict.fromkeys(timetable.INTRADAY, ("Auction on the day", _auction)),
-    timetable.ASSOCIATION: ("Association: producers sell ahead to an outside buyer", _association),
-    timetable.DELIVERY: ("Delivery of the auction's contracts", _delivery),
-    timetable.ASSOCIATION_DELIVERY: ("Delivery of the association's contracts", _delivery),
-    timetable.STORAGE: ("Storage: a few neighbours share their batteries", _storage),
-    timetable.POOL: ("Retail pool: neighbours net what is left", _pool),
-    timetable.COOPERATIVE: ("Cooperative: producers sell the rest to an outside buyer", _cooperative),
+    # A market with no story of its own is told by its orders and trades.
+    **{m.settlement: (f"{m.name.capitalize()}: {m.summary}", _settlement) for m in markets.DECLARED.values()},
+    markets.WEEK_AHEAD: ("Week-ahead auction", _auction),
+    markets.DAY_AHEAD: ("Day-ahead auction", _auction),
+    **dict.fromkeys(markets.INTRADAY, ("Auction on the day", _auction)),
+    markets.ASSOCIATION: ("Association: producers sell ahead to an outside buyer", _association),
+    markets.DELIVERY: ("Delivery of the auction's contracts", _delivery),
+    markets.ASSOCIATION_DELIVERY: ("Delivery of the association's contracts", _delivery),
+    markets.STORAGE: ("Storage: a few neighbours share their batteries", _storage),
+    markets.POOL: ("Retail pool: neighbours net what is left", partial(_settlement, reason=reasons.in_pool)),
+    markets.COOPERATIVE: ("Cooperative: producers sell the rest to an outside buyer", _cooperative),
 }

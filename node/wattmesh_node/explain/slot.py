@@ -16,10 +16,11 @@ from wattmesh_orchestrator.deal.rule import require
 from wattmesh_orchestrator.storage.orders import MateDay
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.errors import PeerError
+from wattmesh_protocol.markets import COOPERATIVE, STORAGE
 from wattmesh_protocol.messages import DealId, Step, stage_name
 from wattmesh_protocol.slots import Period, TradingDay
 from wattmesh_protocol.tables import FILL, ORDER, TRADE, Fills, Orders, unpack
-from wattmesh_protocol.timetable import COOPERATIVE, STORAGE, Timetable
+from wattmesh_protocol.timetable import Timetable
 
 State: TypeAlias = Literal["decided", "in doubt", "lapsed", "refused", "left out"]
 

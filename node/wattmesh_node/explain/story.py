@@ -14,8 +14,9 @@ from wattmesh_node.ledger.history import History
 from wattmesh_node.ledger.records import TARIFF
 from wattmesh_orchestrator.accounts.books import BATTERY, FEE, STANDING_CHARGE, UTILITY, Flows
 from wattmesh_orchestrator.accounts.metering import MeteredDay
+from wattmesh_protocol.markets import CLUSTERING
 from wattmesh_protocol.messages import Step
-from wattmesh_protocol.timetable import CLUSTERING, METERING
+from wattmesh_protocol.timetable import METERING
 from wattmesh_protocol.units import amount_text, price_text
 
 _TRADING = "bought {} from other members", "sold {} to other members"

@@ -28,9 +28,9 @@ from wattmesh_orchestrator.accounts.positions import Position, delivered_wh, fre
 from wattmesh_orchestrator.deal.rule import Rule
 from wattmesh_protocol.codec import decode_deal_message
 from wattmesh_protocol.errors import PeerError
+from wattmesh_protocol.markets import CLUSTERING, UNDO
 from wattmesh_protocol.messages import Call, DealId, Offer, Outcome, Signed, Step
 from wattmesh_protocol.tables import ORDER, Bookings
-from wattmesh_protocol.timetable import CLUSTERING, UNDO
 from wattmesh_protocol.units import Ints, bounded_wh
 
 

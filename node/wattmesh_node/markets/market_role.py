@@ -16,9 +16,9 @@ from wattmesh_node.settings.node import NodeSettings
 from wattmesh_orchestrator.accounts.metering import MeteredDay
 from wattmesh_orchestrator.deal.neighbours import Neighbourhood, convener_of
 from wattmesh_protocol.charter import Charter
+from wattmesh_protocol.markets import TURNS
 from wattmesh_protocol.messages import Step
 from wattmesh_protocol.tables import ORDER, Orders, empty
-from wattmesh_protocol.timetable import TURNS
 from wattmesh_protocol.units import MAX_PRICE, Ints
 
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from wattmesh_node.markets.market_role import GroupRole
 from wattmesh_orchestrator.retail.pool import pool_orders
 from wattmesh_orchestrator.retail.posted import posted_orders
+from wattmesh_protocol.markets import TURNS
 from wattmesh_protocol.tables import Orders
-from wattmesh_protocol.timetable import TURNS
 
 
 class PoolRole(GroupRole):

@@ -16,21 +16,22 @@ from wattmesh_node.markets.undo import UndoRole
 from wattmesh_node.runtime.calendar import Calendar
 from wattmesh_node.runtime.clock import Clock
 from wattmesh_node.settings.node import NodeSettings
-from wattmesh_protocol import timetable
+from wattmesh_protocol import markets
 from wattmesh_protocol.messages import Step
 
 ROLES: dict[str, type[MarketRole]] = {
-    **dict.fromkeys(timetable.AUCTION_STAGES, AuctionRole),
-    timetable.DELIVERY: DeliveryRole,
-    timetable.CLUSTERING: ClusteringRole,
-    timetable.STORAGE: StorageRole,
-    timetable.POOL: PoolRole,
-    timetable.ASSOCIATION: AssociationRole,
-    timetable.ASSOCIATION_DELIVERY: DeliveryRole,
-    timetable.ESTIMATE: EstimateRole,
-    timetable.COOPERATIVE: CooperativeRole,
-    **dict.fromkeys(timetable.UNDO, UndoRole),
+    **dict.fromkeys(markets.AUCTION_STAGES, AuctionRole),
+    markets.DELIVERY: DeliveryRole,
+    markets.CLUSTERING: ClusteringRole,
+    markets.STORAGE: StorageRole,
+    markets.POOL: PoolRole,
+    markets.ASSOCIATION: AssociationRole,
+    markets.ASSOCIATION_DELIVERY: DeliveryRole,
+    markets.ESTIMATE: EstimateRole,
+    markets.COOPERATIVE: CooperativeRole,
+    **dict.fromkeys(markets.UNDO, UndoRole),
 }
+markets.check_attached(f"role in {__name__}", lambda _, stage: stage in ROLES)
 
 
 @dataclass(frozen=True)

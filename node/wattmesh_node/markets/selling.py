@@ -16,9 +16,9 @@ from wattmesh_orchestrator.cooperative.rule import production_orders, purchase_o
 from wattmesh_orchestrator.cooperative.standing import memory_days
 from wattmesh_orchestrator.deal.group_rule import buys
 from wattmesh_orchestrator.deal.rule import require
+from wattmesh_protocol.markets import COOPERATIVE, ESTIMATE
 from wattmesh_protocol.slots import HOUR_S
 from wattmesh_protocol.tables import ORDER, Orders
-from wattmesh_protocol.timetable import COOPERATIVE, ESTIMATE
 from wattmesh_protocol.units import MAX_PRICE
 
 

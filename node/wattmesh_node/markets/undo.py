@@ -8,9 +8,9 @@ import numpy as np
 from wattmesh_node.markets.market_role import MarketRole
 from wattmesh_orchestrator.deal.rule import require
 from wattmesh_orchestrator.deal.undo import buying_back, selling_back
+from wattmesh_protocol.markets import UNDO
 from wattmesh_protocol.messages import MAX_RECEIPTS
 from wattmesh_protocol.tables import BOOKING, Bookings, Orders
-from wattmesh_protocol.timetable import UNDO
 
 
 class UndoRole(MarketRole):

@@ -18,8 +18,6 @@ from wattmesh_node.settings.migration import as_signed, migrated
 from wattmesh_node.settings.retail import read_retail_terms
 from wattmesh_node.settings.section import Section, nearest
 from wattmesh_protocol.charter import (
-    BUYER_MARKETS,
-    MARKETS,
     MAX_BIDDERS,
     MAX_ROUNDS,
     MAX_WAVES,
@@ -31,9 +29,9 @@ from wattmesh_protocol.charter import (
 from wattmesh_protocol.defaults import DEFAULTS, default_auction
 from wattmesh_protocol.directory import ADDRESS_PATTERN, Directory
 from wattmesh_protocol.errors import InputError
+from wattmesh_protocol.markets import BUYER_MARKETS, HORIZONS, MARKETS
 from wattmesh_protocol.messages import MAX_CORRECTION_DAYS, MAX_NAME_LENGTH, Certificate, digest
 from wattmesh_protocol.slots import FIRST_DATE, LAST_DATE, MAX_DAYS, SLOT_MINUTES, Period
-from wattmesh_protocol.timetable import HORIZONS
 from wattmesh_protocol.units import MAX_PRICE, PRICE_SCALE
 
 COMMUNITY_FILE = "community.toml"

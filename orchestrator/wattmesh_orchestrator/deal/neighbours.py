@@ -6,8 +6,8 @@ from fractions import Fraction
 from functools import lru_cache
 
 from wattmesh_protocol.charter import SECTION_SIZE, ByRoster, Charter, Member
+from wattmesh_protocol.markets import pool_axes
 from wattmesh_protocol.messages import MAX_RECEIPTS, digest
-from wattmesh_protocol.timetable import pool_axes
 
 
 class Neighbourhood:

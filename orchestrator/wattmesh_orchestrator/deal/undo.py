@@ -25,8 +25,8 @@ class UndoRule(Rule):
 
     delivers = True
 
-    def __init__(self, market: str) -> None:
-        self.market, self.moves_batteries = market, market == "storage"
+    def __init__(self, undone: Rule) -> None:
+        self.market, self.moves_batteries = undone.market, undone.moves_batteries
 
     def check_call(self, call: Orders) -> None:
         require((call[:, ORDER.energy_wh] > 0).all(), "the convener must buy back")

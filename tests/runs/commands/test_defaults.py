@@ -9,7 +9,8 @@ import pytest
 import wattmesh
 from tests.support import APRIL, TERMS, edit, street, street_folder
 from wattmesh_node.settings.community import load_community
-from wattmesh_protocol.charter import MARKETS, AuctionTerms, Charter, Member
+from wattmesh_protocol.charter import AuctionTerms, Charter, Member
+from wattmesh_protocol.markets import MARKETS
 
 PRICES = {"import_price": 0.30, "export_price": 0.08}
 OPTIONAL = (

@@ -10,12 +10,11 @@ import pytest
 from tests.support import FOUR, SIX, auction_terms, rows_of, street_run
 from wattmesh._api.result import Result
 from wattmesh._cli.savings import print_savings
-from wattmesh._results import totals
 from wattmesh._results.summary import details, headline, market_notes
 from wattmesh._results.writing import write_results
 from wattmesh_deploy.simulation.simulator import simulate
 from wattmesh_orchestrator.accounts.tariffs import Flat
-from wattmesh_protocol.charter import MARKETS
+from wattmesh_protocol.markets import MARKETS
 from wattmesh_protocol.units import AMOUNT_SCALE
 
 FIRM = auction_terms(waves=2, neighbours=8, firm=True)
@@ -97,7 +96,3 @@ def test_the_markets_savings_add_up_where_firm_contracts_move_batteries(tmp_path
     )
     saved = totals.bills_alone.total() - totals.bills.total()
     assert sum(totals.savings[market] for market in totals.traded_wh) == saved != 0
-
-
-def test_every_market_has_its_place_in_the_saving():
-    assert sorted(totals._SETTLEMENT) == sorted(MARKETS)

@@ -20,10 +20,9 @@ from wattmesh_deploy.simulation.network import Network
 from wattmesh_deploy.simulation.simulator import simulate
 from wattmesh_node.explain.own_ledger import open_history
 from wattmesh_node.explain.story import Story
-from wattmesh_protocol.charter import MARKETS
 from wattmesh_protocol.codec import decode_deal_message, decode_frame
+from wattmesh_protocol.markets import HORIZONS, MARKETS
 from wattmesh_protocol.messages import Outcome, Records, Signed
-from wattmesh_protocol.timetable import HORIZONS
 
 
 def played(run, *, faults=False):

@@ -15,9 +15,8 @@ from tests.support import (
 )
 from wattmesh._results.writing import write_results
 from wattmesh_deploy.simulation.simulator import simulate
-from wattmesh_protocol.charter import MARKETS
 from wattmesh_protocol.defaults import DEFAULTS
-from wattmesh_protocol.timetable import HORIZONS
+from wattmesh_protocol.markets import HORIZONS, MARKETS
 
 _STARTS = (date(2016, 11, 5), date(2017, 3, 11), *(date(2016, 8, 1) + timedelta(41 * n) for n in range(9)))
 

@@ -16,8 +16,8 @@ from wattmesh._results.totals import Totals
 from wattmesh_deploy.community.runs import open_run
 from wattmesh_deploy.simulation.simulator import simulate
 from wattmesh_orchestrator.accounts.tariffs import Flat
-from wattmesh_protocol.charter import MARKETS, Amendment
-from wattmesh_protocol.timetable import HORIZONS
+from wattmesh_protocol.charter import Amendment
+from wattmesh_protocol.markets import HORIZONS, MARKETS
 
 CLOCK_CHANGE = date(2017, 3, 11)
 

@@ -20,8 +20,7 @@ from tests.support import (
     street_run,
 )
 from wattmesh_node.ledger.store import LedgerReader
-from wattmesh_protocol.charter import MARKETS
-from wattmesh_protocol.timetable import HORIZONS
+from wattmesh_protocol.markets import HORIZONS, MARKETS
 
 ALL = tuple(HORIZONS)
 

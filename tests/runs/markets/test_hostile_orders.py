@@ -13,8 +13,8 @@ from wattmesh_deploy.simulation.simulator import simulate
 from wattmesh_orchestrator.deal.fills import check_fills, fills_of
 from wattmesh_orchestrator.deal.group_rule import buys
 from wattmesh_orchestrator.deal.rule import check_orders
-from wattmesh_protocol.charter import MARKETS
 from wattmesh_protocol.errors import PeerError
+from wattmesh_protocol.markets import MARKETS
 from wattmesh_protocol.tables import pack, unpack
 from wattmesh_protocol.units import MAX_PRICE, MAX_WH
 

@@ -31,7 +31,7 @@ from wattmesh_node.settings.community import community_of, load_community
 from wattmesh_node.settings.node import load_node
 from wattmesh_node.settings.price_sources import NO_PRICES, PriceFeed, SourcedTariff
 from wattmesh_orchestrator.accounts.tariffs import Flat, NoPricesError
-from wattmesh_protocol.charter import MARKETS
+from wattmesh_protocol.markets import MARKETS
 from wattmesh_protocol.timetable import GATE_SPACING_S, Timetable
 
 SECOND = APRIL + timedelta(1)

@@ -28,8 +28,8 @@ from wattmesh_node.settings.selling import Seller
 from wattmesh_orchestrator.accounts.forecasters import FromFile
 from wattmesh_orchestrator.cooperative.rule import PRODUCTION
 from wattmesh_orchestrator.deal import neighbours
-from wattmesh_protocol.charter import MARKETS
 from wattmesh_protocol.group_terms import AssociationTerms
+from wattmesh_protocol.markets import MARKETS
 
 PRODUCERS = ("home-01", "home-03", "home-05")
 

@@ -21,7 +21,7 @@ from tests.support import (
 from wattmesh._results.writing import write_results
 from wattmesh_deploy.simulation.simulator import simulate
 from wattmesh_orchestrator.accounts.tariffs import Band, Flat, TimeOfUse
-from wattmesh_protocol.charter import MARKETS
+from wattmesh_protocol.markets import MARKETS
 
 TARIFFS = ("--timezone", "America/Los_Angeles", "--import-price", "0.30", "--export-price", "0.08")
 WEEK = ("--start", "2017-04-03", "--days", 7)

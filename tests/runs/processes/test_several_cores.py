@@ -17,8 +17,8 @@ from wattmesh_deploy.processes.forks import ProcessGroup
 from wattmesh_deploy.simulation import checkpoints
 from wattmesh_deploy.simulation.simulator import simulate
 from wattmesh_orchestrator.auction.user_strategy import Strategy
-from wattmesh_protocol.charter import MARKETS
 from wattmesh_protocol.errors import FailureError, InputError
+from wattmesh_protocol.markets import MARKETS
 
 COMING_AND_GOING = {"home-02": {"joins": APRIL + timedelta(1)}, "home-05": {"leaves": APRIL + timedelta(2)}}
 

@@ -25,7 +25,7 @@ from tests.runs.stored.test_stored_formats import STORED, unpack
 from tests.support import give_free_ports, has_logged, log_of, rows_of, started, wait_until
 from wattmesh_node.ledger.store import LedgerReader
 from wattmesh_node.settings.community import load_community
-from wattmesh_protocol.charter import MARKETS
+from wattmesh_protocol.markets import MARKETS
 
 RUNS = ("markets/run", "markets/faults", "tuned/run", "bare/run", "live/street")
 RELEASES = {"cef64e7": RUNS, "0caeff2": (*RUNS, "rehearsed/run")}

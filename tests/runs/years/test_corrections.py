@@ -24,8 +24,9 @@ from wattmesh_deploy.simulation.simulator import simulate
 from wattmesh_node.ledger.backup import back_up, restore
 from wattmesh_node.settings.community import load_community
 from wattmesh_node.settings.node import load_nodes
-from wattmesh_protocol.charter import MARKETS, Amendment
+from wattmesh_protocol.charter import Amendment
 from wattmesh_protocol.directory import Directory
+from wattmesh_protocol.markets import MARKETS
 from wattmesh_protocol.slots import Period
 
 DAYS = ("2017-03-28", "2017-03-29")

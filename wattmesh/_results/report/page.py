@@ -13,7 +13,7 @@ from wattmesh._results.report.curves import Curves
 from wattmesh._results.report.words import ACCOUNTS
 from wattmesh._results.totals import Totals, Turnover
 from wattmesh_node.page.static_files import CHART_SCRIPTS, static_text
-from wattmesh_protocol.charter import BUYER_MARKETS
+from wattmesh_protocol.markets import BUYER_MARKETS
 from wattmesh_protocol.units import kwh_text, money_text
 
 _FINDINGS_SHOWN = 50

@@ -15,8 +15,9 @@ from wattmesh._results.totals import Totals
 from wattmesh_deploy.community.runs import check_covers
 from wattmesh_node.settings.node import NodeSettings
 from wattmesh_orchestrator.sharing.named import gains_under
-from wattmesh_protocol.charter import MARKETS, Charter
+from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.errors import InputError
+from wattmesh_protocol.markets import MARKETS
 from wattmesh_protocol.slots import Period
 from wattmesh_protocol.units import cents
 
