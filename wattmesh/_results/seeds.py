@@ -46,10 +46,17 @@ def sweep_seeds(
 
 
 def for_scratch_runs(charter: Charter, nodes: Sequence[NodeSettings]) -> tuple[Charter, list[NodeSettings]]:
-    """An unsigned run needs none of the members' secrets, so none go to a cluster."""
-    keys = Keys.generate()
-    return msgspec.structs.replace(charter, signed=False), [
-        replace(node, keys=keys, broker=None, board=None, kernel=DEFAULT_KERNEL, log_level="error")
+    """An unsigned run needs none of the members' secrets, so none go to a cluster.
+
+    The roster gets the new keys too, as masks cancel only between members who know each other's.
+    """
+    keys = {name: Keys.generate() for name in charter.names}
+    members = tuple(
+        msgspec.structs.replace(member, signing_key=own.signing_key, link_key=own.link_key)
+        for member, own in zip(charter.members, keys.values(), strict=True)
+    )
+    return msgspec.structs.replace(charter, signed=False, members=members), [
+        replace(node, keys=keys[node.name], broker=None, board=None, kernel=DEFAULT_KERNEL, log_level="error")
         for node in nodes
     ]
 

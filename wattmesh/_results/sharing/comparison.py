@@ -83,7 +83,8 @@ class Comparison:
             else:
                 totals = self._simulated(_without(self._charter, rule.removeprefix(WITHOUT)))
             bills = {name: totals.bills[name] for name in alone}
-            return RuleResult(bills, {n: alone[n] - bills[n] for n in alone}, from_buyer=totals.premium)
+            savings = {name: totals.bills_alone[name] - bills[name] for name in alone}
+            return RuleResult(bills, savings, from_buyer=totals.premium)
         shares = None if keys is None else np.array([keys.get(name, 0.0) for name in alone])
         gains, errors = gains_under(rule, self._alone.days, shares, price)
         savings = dict(zip(alone, map(round, gains.tolist()), strict=True))
@@ -100,6 +101,8 @@ class Comparison:
             self._own_markets = self._simulated(
                 self._charter, lambda booked: alone.add(booked.day, booked.charter.fee, booked.meters)
             )
+            # Only the run's totals leave out what a limit has put off past the last day.
+            alone.bills = {name: self._own_markets.bills_alone[name] for name in self.neighbours}
         else:
             alone.read(self._charter, self._nodes, self._period)
         return alone

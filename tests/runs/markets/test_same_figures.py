@@ -1,0 +1,145 @@
+"""`simulate`, `sweep`, `compare` and the Python API give the same figures, whatever a community uses."""
+
+import json
+import random
+from dataclasses import replace
+from datetime import date, timedelta
+from zoneinfo import ZoneInfo
+
+import pytest
+
+import wattmesh
+from tests.runs.years.support import spoil
+from tests.support import APRIL, ROOT, edit, street
+from wattmesh._demo.street import TERMS
+from wattmesh._results.csv_files import FLOWS_HEADER, flows_text
+from wattmesh._results.figures import totals_of
+from wattmesh._results.writing import write_results
+from wattmesh_deploy.community.founding import found
+from wattmesh_deploy.community.meters import Stay
+from wattmesh_node.settings.community import load_community
+from wattmesh_node.settings.node import load_nodes
+from wattmesh_protocol.markets import HORIZONS, MARKETS
+from wattmesh_protocol.slots import midnight
+from wattmesh_protocol.units import AMOUNT_SCALE
+
+CLOCK_CHANGE = date(2017, 3, 11)
+FEATURES = ("cars", "battery", "planned", "correction", "faults", "amendment", "limit", "rekey", "stays")
+HOUSEHOLDS = sorted(ROOT.glob("docs/examples/*.toml"))
+IMPORTS = ("0.20", "0.42", '{ price = 0.30, bands = [{ from = "01:00", to = "05:00", price = -0.02 }] }')
+EXPORTS = ("-0.01", "0.15", '{ price = 0.05, bands = [{ from = "17:00", to = "20:00", price = 0.28 }] }')
+
+
+def any_street(cli, folder, chance, features):
+    """A folder as `init` makes it and its users change it."""
+
+    def do(*arguments):
+        ended = cli(*arguments)
+        assert ended.code == 0, ended.err
+
+    first, days = chance.choice([APRIL, CLOCK_CHANGE]), 3
+    start, second = midnight(first, ZoneInfo(TERMS.timezone)), first + timedelta(1)
+    names = ["home-01", "home-02", *chance.sample(sorted(street())[2:], 10 if "large" in features else 2)]
+    meters = {name: street()[name].between(start - 86400, start + days * 86400) for name in names}
+    terms = replace(
+        TERMS,
+        markets=tuple(m for m in MARKETS if chance.random() < (0.85 if m == "retail" else 0.6))
+        or ("retail",),
+        forecast=chance.choice(["past", "perfect"]),
+        fee=chance.choice([0, 30_000]),
+        battery_wh=4000 * bool({"battery", "planned"} & features),
+        trial_days=chance.choice([0, 2]),
+    )
+    stays = (
+        {names[2]: Stay(joins=second), names[3]: Stay(leaves=first + timedelta(2))}
+        if "stays" in features
+        else {}
+    )
+    found(
+        folder, meters, terms, 35 if "large" in features else None, HOUSEHOLDS * ("cars" in features), stays
+    )
+    horizons = [horizon for horizon in HORIZONS if chance.random() < 0.5] or ["day-ahead"]
+    edit(
+        shared := folder / "community.toml", 'horizons = ["day-ahead"]', f"horizons = {json.dumps(horizons)}"
+    )
+    edit(shared, "firm = false", f"firm = {json.dumps(chance.random() < 0.25)}")
+    if "retail" in terms.markets:
+        edit(
+            shared,
+            'price = "median"',
+            "rounds = 6\nprice = " + chance.choice(['"marginal"', '"median"', "0.19"]),
+        )
+    for name in names:
+        own = folder / "nodes" / name / "node.toml"
+        edit(own, "\nimport = 0.30", f"\nimport = {chance.choice(IMPORTS)}")
+        edit(own, "\nexport = 0.08", f"\nexport = {chance.choice(EXPORTS)}")
+        edit(own, "# funds = 500.00", chance.choice(["funds = 1", "auctions_at_once = 1", "#", "#"]))
+        if "planned" in features and (name == "home-01" or chance.random() < 0.5):
+            own.write_text(own.read_text().replace("[battery]", '[battery]\ncontrol = "planned"'))
+    if "correction" in features:
+        do("correct", folder / "nodes/home-01", spoil(folder, "home-01", [str(first)], 2), "--known", second)
+    if "amendment" in features:
+        change = chance.choice(["network_fee=0.01", "markets=storage,retail,auction", "storage.cluster_size=2"])
+        do("amend", folder, "--start", second, "--set", change)
+    if "limit" in features:
+        (limits := folder / "limits.csv").write_text("from,to,import_kw\n00:00,24:00,5\n")
+        do("limit", folder, limits, "--start", first)
+    if "rekey" in features:
+        do("rekey", folder, "home-02")
+    return folder, first, days
+
+
+def case(seed, *features):
+    return pytest.param(seed, set(features), id=f"{seed}-{'-'.join(features)}")
+
+
+def any_case(seed):
+    chance = random.Random(-seed)
+    features = [feature for feature in FEATURES if chance.random() < 0.45]
+    return case(seed, *features)._replace(marks=[pytest.mark.soak])
+
+
+QUICK = [
+    case(0, "cars", "correction", "rekey"),
+    case(1, "cars", "faults", "planned"),
+    case(2, "cars", "limit", "battery"),
+    case(3, "planned", "amendment", "stays"),
+    case(4, "battery", "stays", "rekey"),
+    case(5, "battery", "faults", "correction", "amendment"),
+    case(6, "large"),
+]
+
+
+@pytest.mark.parametrize(("seed", "features"), [*QUICK, *map(any_case, range(len(QUICK), 160))])
+def test_every_path_gives_the_figures_of_simulate(cli, tmp_path, seed, features):
+    folder, first, days = any_street(cli, tmp_path / "street", random.Random(seed), features)
+    faults, community = "faults" in features, wattmesh.Community.load(folder)
+    flags = (folder, "--start", first, "--days", days, *["--faults"] * faults)
+    ended = cli("simulate", *flags, "--out", run := tmp_path / "run")
+    assert ended.code == 0, ended.out + ended.err
+    flows, totals = (run / "flows.csv").read_bytes(), write_results(run).totals
+    figures = {"saving": totals.saving / AMOUNT_SCALE, "traded_kwh": totals.traded_wh.total() / 1000}
+
+    assert json.loads(cli("sweep", *flags, "--seeds", 1, "--json").out)["seeds"] == [
+        {"seed": 0, **figures, "failure": None}
+    ]
+    assert community.sweep([0], first, days, faults=faults) == {"seed": 0, **figures}
+    result = community.simulate(first, days, faults=faults)
+    assert (result.folder / "flows.csv").read_bytes() == flows and result.saving == figures["saving"]
+    if faults:
+        return
+    compared = community.compare(first, days, rules="markets")
+    assert list(zip(compared["node"], compared["bill"], compared["saving"], strict=True)) == [
+        (
+            name,
+            totals.bills[name] / AMOUNT_SCALE,
+            (totals.bills_alone[name] - totals.bills[name]) / AMOUNT_SCALE,
+        )
+        for name in sorted(totals.neighbours)
+    ]
+    stored, played = load_community(folder), [FLOWS_HEADER]
+    period = replace(stored.replay, first=first, days=days)
+    kept = totals_of(
+        stored.charter_for_runs(), load_nodes(stored), period, lambda d: played.append(flows_text(d))
+    )
+    assert b"".join(played) == flows and replace(kept, charter=None) == replace(totals, charter=None)
