@@ -189,7 +189,7 @@ async def test_a_cars_true_charge_goes_into_the_plan(street, monkeypatch):
         home.tell(car=90, charge=100)
         own = home.node.planner.begin(step)[0].own
     assert own.choices.store_specs[0, 0] == 45_000 - 2000
-    assert 5000 < own.unplanned.charged.battery.charge_wh(own.unplanned.charged.level_alone) < 10_000
+    assert 5000 < own.unplanned.battery.spec.charge_wh(own.unplanned.battery.level_alone) < 10_000
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from wattmesh_orchestrator.accounts.battery import NO_BATTERY, Battery, battery_of
-from wattmesh_orchestrator.accounts.metering import BatteryDay, MeteredDay
+from wattmesh_orchestrator.accounts.battery_kinds import NoBattery, RuleBattery
+from wattmesh_orchestrator.accounts.metering import MeteredDay
 from wattmesh_orchestrator.accounts.tariffs import Flat
 from wattmesh_orchestrator.deal.fills import check_fills, fills_of
 from wattmesh_orchestrator.deal.rule import check_orders
@@ -23,13 +24,12 @@ SLOTS = 12
 def day_of(net_wh, battery=None, import_price=300_000, export_price=80_000):
     net_wh = np.array(net_wh)
     prices = (np.broadcast_to(price, len(net_wh)) for price in (import_price, export_price))
-    return MeteredDay(
-        np.maximum(net_wh, 0), np.maximum(-net_wh, 0), *prices, battery and BatteryDay(battery, 3600, 0)
-    )
+    kind = RuleBattery(battery, 3600, 0) if battery else NoBattery()
+    return MeteredDay(np.maximum(net_wh, 0), np.maximum(-net_wh, 0), *prices, kind)
 
 
 def orders_of(day, level=0, fee=0):
-    store = day.charged.battery.store if day.charged else NO_BATTERY
+    store = day.battery.spec.store if day.battery.model else NO_BATTERY
     prices = day.import_price - fee, day.export_price
     return MateDay(day.net_wh, *prices, store, level, *day.battery_limits_wh).orders()
 
@@ -81,8 +81,8 @@ def test_every_mate_accepts_the_outcome_and_pays_no_more_than_alone(pool_price, 
         (flow_wh, end), (flow_alone_wh, end_alone) = day.battery_wh(level, bought_wh), day.battery_wh(level)
         paid += day.utility_amounts(day.net_wh - bought_wh - flow_wh).sum()
         alone = day.utility_amounts(day.net_wh - flow_alone_wh).sum()
-        if day.charged:
-            store = day.charged.battery.store
+        if day.battery.model:
+            store = day.battery.spec.store
             alone += store.worth(end - end_alone) + 2 * max(abs(store.keep_price), abs(store.buy_price))
         assert paid <= alone
 
@@ -99,9 +99,9 @@ def test_no_slot_depends_on_a_later_reading(cluster, cut):
 @given(members())
 def test_a_battery_keeps_its_limits_and_creates_no_energy(member):
     day, level = member
-    if not day.charged:
+    if not day.battery.model:
         return
-    battery = day.charged.battery
+    battery = day.battery.spec
     flows_wh, end = day.battery_wh(level)
     start_wh = charge_wh = level / battery.discharge_efficiency / 1000
     for flow_wh, need_wh in zip(flows_wh.tolist(), day.net_wh.tolist(), strict=True):

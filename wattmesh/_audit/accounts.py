@@ -7,8 +7,8 @@ from wattmesh._audit.findings import Verdict
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.ledger.records import Closing
 from wattmesh_orchestrator.accounts.battery import Battery
+from wattmesh_orchestrator.accounts.battery_kinds import BatteryKind, ModelledBattery, RuleBattery
 from wattmesh_orchestrator.accounts.books import Flows
-from wattmesh_orchestrator.accounts.metering import BatteryDay
 from wattmesh_orchestrator.accounts.positions import Position
 from wattmesh_orchestrator.cooperative import conduct
 from wattmesh_orchestrator.cooperative.standing import memory_days
@@ -30,8 +30,7 @@ _LONGEST_MEMORY_DAYS = 1100
 class DayAccount:
     """What carries over from one of a member's days."""
 
-    charged: BatteryDay | None
-    shares_battery: bool
+    battery: BatteryKind
     level: int
     closing: Closing
     """As the audit works it out."""
@@ -48,6 +47,10 @@ class DayAccount:
     is_checked: bool
     """False where a finding about a deal has marked the day already."""
 
+    @property
+    def shares_battery(self) -> bool:
+        return isinstance(self.battery, RuleBattery)
+
     @classmethod
     def of(
         cls,
@@ -60,8 +63,7 @@ class DayAccount:
     ) -> "DayAccount":
         is_revised = is_restored or record.booked is not None or record.later is not None
         return cls(
-            record.metered.charged,
-            record.metered.shares_battery,
+            record.metered.battery,
             record.level or 0,
             record.closing_for(own_books),
             record.closing,
@@ -97,14 +99,14 @@ class Account:
         closing, where = account.closing, f"{self.owner}, {day.date}"
         saving = int(closing.bill_alone) - int(closing.bill)
         may_lose = account.may_lose or account.is_unfinished or not account.is_checked
-        if charged := account.charged:
-            if not self._begins_as_left(account, charged):
+        if model := account.battery.model:
+            if not self._begins_as_left(account, model):
                 verdict.fail(f"{where}: its battery does not begin as the day before left it.")
-            self.may_lose = may_lose = may_lose or self.may_lose or charged.battery.speculates
-            saving = self._saving_so_far(saving, charged.battery, closing)
+            self.may_lose = may_lose = may_lose or self.may_lose or model.spec.speculates
+            saving = self._saving_so_far(saving, model.spec, closing)
         self.levels, self.battery = (
-            (closing.level, closing.level_alone) if charged else None,
-            charged and (charged.battery, account.shares_battery),
+            (closing.level, closing.level_alone) if model else None,
+            (model.spec, account.shares_battery) if model else None,
         )
         self.is_loose = account.is_revised or not account.is_checked
         if account.stated and account.stated.figures != closing.figures:
@@ -114,11 +116,11 @@ class Account:
         if saving < 0 and not may_lose:
             verdict.fail(f"{where}: has paid {amount_text(-saving)} more than it would alone.")
             # Or a battery's owner would be named for the same loss on each day after.
-            self.saving -= saving if charged else 0
+            self.saving -= saving if model else 0
 
-    def _begins_as_left(self, account: DayAccount, charged: BatteryDay) -> bool:
-        battery, begins = charged.battery, (account.level, charged.level_alone)
-        left = self.levels or (charged.level_alone,) * 2
+    def _begins_as_left(self, account: DayAccount, model: ModelledBattery) -> bool:
+        battery, begins = model.spec, (account.level, model.level_alone)
+        left = self.levels or (model.level_alone,) * 2
         # A node cuts the charge down to a battery that has become smaller. Older versions did not.
         is_as_left = begins in (left, tuple(min(level, battery.store.top) for level in left))
         may_differ = self.is_loose or account.is_revised

@@ -18,7 +18,7 @@ def check_profiles(day: TradingDay, record: DayRecord, verdict: Verdict) -> bool
     if any(len(profile.load_wh) != day.slots for profile in profiles):
         verdict.fail(f"{record.owner}, {day.date}: a reading or forecast does not have {day.slots} slots.")
         return False
-    if any(profile.charged and profile.charged.battery.store.gain <= 0 for profile in profiles):
+    if any((model := profile.battery.model) and model.spec.store.gain <= 0 for profile in profiles):
         verdict.fail(f"{record.owner}, {day.date}: its battery's efficiency is not above zero.")
         return False
     if not record.can_settle and (

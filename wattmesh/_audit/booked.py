@@ -29,7 +29,7 @@ class BookedDay:
     def add(self, record: DayRecord, books: list[Flows], closing: Closing) -> None:
         name, notes = record.owner, record.plan_notes
         self.meters[name], self.books[name] = record.metered, books
-        if record.metered.charged:
+        if record.metered.battery.model:
             self.levels[name] = record.level or 0, closing.level, closing.level_alone
         if notes and notes.carried_alone:
             self.overnight.add(name)

@@ -47,8 +47,8 @@ def audit_day(ledgers: Ledgers, day: date, levels: Mapping[str, int]) -> Audited
     in_unsound_deals = _check_deals(ledgers, records, audited)
     records = {name: record for name, record in records.items() if name not in misshapen}
     for name, record in records.items():
-        if record.meter and record.meter.charged and record.level is None:
-            record.level, audited.lacks_levels = levels.get(name, record.meter.charged.level_alone), True
+        if record.meter and (model := record.meter.battery.model) and record.level is None:
+            record.level, audited.lacks_levels = levels.get(name, model.level_alone), True
         # What follows from an unsound deal would only repeat its finding.
         with verdict.marking([name]):
             _book(ledgers, record, audited, is_checked=name not in in_unsound_deals)

@@ -10,6 +10,7 @@ import numpy as np
 
 from wattmesh._audit.booked import BookedDay
 from wattmesh._audit.findings import Verdict
+from wattmesh_orchestrator.accounts.battery_kinds import MeasuredBattery
 from wattmesh_orchestrator.accounts.books import BATTERY
 from wattmesh_orchestrator.accounts.readings import Readings
 from wattmesh_protocol.errors import InputError
@@ -51,7 +52,9 @@ class MeterCheck:
             meter = booked.meters[name]
             # The operator sees the connection. A battery that is only modelled may not be behind it.
             battery_wh = sum(flows.energy_wh.sum(axis=0) for flows in books if flows.market == BATTERY)
-            views = [meter.net_wh - battery_wh] + [meter.net_wh] * (meter.measured is None)
+            views = [meter.net_wh - battery_wh] + [meter.net_wh] * (
+                not isinstance(meter.battery, MeasuredBattery)
+            )
             compared = (
                 _compare(booked.day, own_wh, theirs.readings[name], has_gaps=name in theirs.with_gaps)
                 for own_wh in views

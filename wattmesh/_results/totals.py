@@ -9,6 +9,7 @@ import numpy as np
 
 from wattmesh._audit.booked import BookedDay
 from wattmesh._results.put_off import PutOff
+from wattmesh_orchestrator.accounts.battery_kinds import MeasuredBattery
 from wattmesh_orchestrator.accounts.books import OWN_ACCOUNTS, Flows, turnover
 from wattmesh_orchestrator.accounts.bound import trading_bound
 from wattmesh_orchestrator.accounts.metering import MeteredDay
@@ -160,16 +161,15 @@ class Totals:
             line.earned += earned
             self.bills[name] += paid - earned
         first_level = 0
-        if meter.charged:
-            first_level, *last = booked.levels[name]
-            self.stored[name] = (
-                meter.charged.battery.store.worth(last[0]),
-                meter.charged.battery.store.worth(last[1]),
-            )
+        if model := meter.battery.model:
+            first_level, level, level_alone = booked.levels[name]
+            self.stored[name] = model.spec.store.worth(level), model.spec.store.worth(level_alone)
         if name != self.buyer:
             self.imports_alone += total(amounts_alone[alone_wh > 0])
             savings = _saving_by_market(meter, first_level, books, booked.charter, total(amounts_alone))
-            savings["retail" if meter.measured is None else "storage"] += alone - same_readings
+            savings["storage" if isinstance(meter.battery, MeasuredBattery) else "retail"] += (
+                alone - same_readings
+            )
             self.savings.update(savings)
             self.premiums[name] += sum(savings[market] for market in BUYER_MARKETS)
 
@@ -183,7 +183,7 @@ def _saving_by_market(
         left_wh = meter.net_wh - bought_wh - meter.battery_wh(level, bought_wh)[0]
         return paid + total(meter.utility_amounts(left_wh))
 
-    before = bill_so_far() if meter.charged else alone
+    before = bill_so_far() if meter.battery.model else alone
     # A battery begins the day fuller or emptier than alone through earlier storage deals, or firm contracts.
     savings = Counter({"storage" if "storage" in charter.markets else "auction": alone - before})
     for market in SETTLEMENT_ORDER:

@@ -16,7 +16,14 @@ from wattmesh_node.runtime.logs import Log
 from wattmesh_node.settings.corrections import CorrectionsError
 from wattmesh_node.settings.devices import BATTERY
 from wattmesh_orchestrator.accounts.battery import Battery
-from wattmesh_orchestrator.accounts.metering import BatteryDay, MeteredDay
+from wattmesh_orchestrator.accounts.battery_kinds import (
+    BatteryKind,
+    MeasuredBattery,
+    NoBattery,
+    PlannedBattery,
+    RuleBattery,
+)
+from wattmesh_orchestrator.accounts.metering import MeteredDay
 from wattmesh_orchestrator.accounts.positions import delivered_wh
 from wattmesh_orchestrator.accounts.readings import Readings
 from wattmesh_orchestrator.accounts.tariffs import NoPricesError
@@ -75,9 +82,8 @@ class Bookkeeper:
                     expected = self._priced(before, readings, self._prices(before), level, now)
                     if charge is None:
                         return expected.alone[1]
-                    return expected.level_after(
-                        int(charge * battery.store.top), (now - today.start) // today.slot_s
-                    )
+                    rest = expected.modelled_in(slice((now - today.start) // today.slot_s, None))
+                    return rest.battery_wh(int(charge * battery.store.top))[1]
         return level
 
     def begin(self, day: date) -> None:
@@ -108,11 +114,12 @@ class Bookkeeper:
         readings = (self.site_meter.recalled if is_lost else self.site_meter.metered)(
             trading_day, record.plan
         )
-        measured, zeros = None, readings.load_wh * 0
+        zeros = readings.load_wh * 0
+        unpriced = MeteredDay(readings.load_wh, readings.generation_wh, zeros, zeros)
         if self.site_meter.live:
             measured = self.site_meter.live.measured(trading_day)
-            measured = measured if self.battery_on(day) or measured[:, 0].any() else None
-        unpriced = MeteredDay(readings.load_wh, readings.generation_wh, zeros, zeros, measured=measured)
+            if self.battery_on(day) or measured[:, 0].any():
+                unpriced = replace(unpriced, battery=MeasuredBattery(measured))
         if not self._add_reading(day, unpriced):
             # A live meter forgets its samples after two days, and the prices may take longer.
             self.journal.add(day, records.UNPRICED, records.Profile.of(METERING, unpriced))
@@ -146,19 +153,20 @@ class Bookkeeper:
             meter = self.site_meter.corrected(meter, self.calendar.charter.day(day), record.plan, today)
         if meter is not record.metered and not self.site_meter.live:
             meter = self._curtailed(day, meter)
-        if meter.charged is None:
+        if not (model := meter.battery.model):
             return meter, 0
-        if not ((before := self.journal.latest(day - timedelta(1))).can_settle and before.metered.charged):
-            return meter, meter.charged.level_alone if record.level is None else record.level
-        top = meter.charged.battery.store.top
-        charged = meter.charged._replace(level_alone=min(before.metered.alone[1], top))
-        return replace(meter, charged=charged), min(before.level_after(before.level or 0), top)
+        before = self.journal.latest(day - timedelta(1))
+        if not (before.can_settle and before.metered.battery.model):
+            return meter, model.level_alone if record.level is None else record.level
+        top = model.spec.store.top
+        model = replace(model, level_alone=min(before.metered.alone[1], top))
+        return meter.with_model(model), min(before.level_after(before.level or 0), top)
 
     def replace_reading(self, step: Step, meter: MeteredDay, level: int) -> None:
         record, profile = self.journal.day(step.day), records.Profile.of(step.stage, meter)
         if profile != records.Profile.of(step.stage, record.metered):
             self.journal.add(step.day, records.READING, profile)
-        if meter.charged and level != record.level:
+        if meter.battery.model and level != record.level:
             self.journal.add(step.day, records.CHARGE, records.Charge(level))
 
     def meter_recovered(self, day: date) -> None:
@@ -185,11 +193,10 @@ class Bookkeeper:
             return False
         earlier = self._open_day_before(day)
         meter = self._priced(day, readings, prices, self._level_alone_after(earlier), None)
-        if readings.measured is not None:
-            meter = replace(meter, measured=readings.measured)
-            # Only a battery that the node runs would have run otherwise alone.
-            if not (self.site_meter.devices and self.site_meter.devices.is_controlled(BATTERY)):
-                meter = replace(meter, charged=None, steering=None)
+        if isinstance(readings.battery, MeasuredBattery):
+            is_run = self.site_meter.devices and self.site_meter.devices.is_controlled(BATTERY)
+            model = meter.battery.model if is_run else None
+            meter = replace(meter, battery=MeasuredBattery(readings.battery.slots, model))
         self.journal.add(day, records.READING, records.Profile.of(METERING, meter))
         return True
 
@@ -211,12 +218,18 @@ class Bookkeeper:
             self.calendar.charter.slot_minutes * 60,
         )
         battery, household = self.battery_on(day), self.household_on(day) or Household()
+        kind: BatteryKind = NoBattery()
+        if battery:
+            model = battery, slot_s, min(level, battery.store.top)
+            if site.plans_battery:
+                kind = PlannedBattery(*model, self._steering(day, battery, household, prices, now))
+            else:
+                kind = RuleBattery(*model)
         meter = MeteredDay(
             readings.load_wh,
             readings.generation_wh,
             *prices,
-            BatteryDay(battery, slot_s, min(level, battery.store.top)) if battery else None,
-            self._steering(day, battery, household, prices, now) if battery and site.plans_battery else None,
+            kind,
             household.limit_wh(slot_s) if battery or household.curtails else None,
             record.priced.standing_charge if record.priced else site.standing_charge_on(day),
             record.plan.moved_wh if record.plan and now is None else None,
@@ -248,19 +261,21 @@ class Bookkeeper:
         low = high = 0
         for day in metered:
             record = self.journal.day(day)
-            if record.metered.charged is None:
+            if not (model := record.metered.battery.model):
                 low = high = self.site_meter.site.first_level
                 continue
             if record.level is None and self._open_day_before(day) is None:
                 low = high = self._levels()[0]
-            store = record.metered.charged.battery.store
+            store = model.spec.store
             low, high = min(low, store.top), min(high, store.top)
             if record.level is None and low == high:
                 self.journal.add(day, records.CHARGE, records.Charge(low))
             if record.level is not None:
                 low = high = record.level
             doubts = (record.positions[deal].rule.moves_batteries for deal in record.doubts)
-            if record.metered.shares_battery and (day in self.journal.recovering or any(doubts)):
+            if isinstance(record.metered.battery, RuleBattery) and (
+                day in self.journal.recovering or any(doubts)
+            ):
                 low, high = min(low, store.floor), max(high, store.top)
             else:
                 low, high = record.level_after(low), record.level_after(high)
@@ -277,7 +292,7 @@ class Bookkeeper:
     def _level_alone_after(self, earlier: DayRecord | None) -> int:
         if earlier is None:
             return self._levels()[1]
-        return earlier.metered.alone[1] if earlier.metered.charged else self.site_meter.site.first_level
+        return earlier.metered.alone[1] if earlier.metered.battery.model else self.site_meter.site.first_level
 
     def _levels(self) -> tuple[int, int]:
         """The battery's level after the last closed day: as it is, and as it would be alone."""
@@ -286,7 +301,7 @@ class Bookkeeper:
             day, closing = self.journal.last_closed
             levels = closing.level, closing.level_alone
             # No charge at all may also mean that the battery is new.
-            if any(levels) or not first_level or self.journal.latest(day).metered.charged:
+            if any(levels) or not first_level or self.journal.latest(day).metered.battery.model:
                 return levels
         return first_level, first_level
 
@@ -295,7 +310,7 @@ def _missed_by_pool_orders(record: DayRecord, meter: MeteredDay) -> Ints:
     """The first orders in the pool are all that the meter left, unless a battery or doubt held some back."""
     own = sorted(record.deliveries(), key=lambda p: (p.deal.step.later == record.later, p.deal.step.wave))
     pools = [p for p in own if p.deal.step.later == record.later and p.deal.step.kind == POOL]
-    if meter.charged or not pools:
+    if meter.battery.model or not pools:
         return meter.net_wh * 0
     since_pool = SETTLEMENT_ORDER[SETTLEMENT_ORDER.index("retail") :]
     after = [stage_name(DECLARED[market].settlement, record.later) for market in since_pool]

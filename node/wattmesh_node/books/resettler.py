@@ -156,7 +156,7 @@ class Resettler:
             rule.market for kind, rule in record.rules.items() if kind in UNDO and rule.moves_batteries
         }
         mates = [peer for market, peer in record.standing(-1) if market in sharing]
-        return not (record.metered.charged and any(map(self._is_away, mates)))
+        return not (record.metered.battery.model and any(map(self._is_away, mates)))
 
     def _is_away(self, peer: str) -> bool:
         return peer in self.peers.absent or peer in self.peers.shut_out

@@ -10,6 +10,7 @@ from wattmesh_node.live.devices.devices import Devices
 from wattmesh_node.live.meters.meter import LiveMeter
 from wattmesh_node.settings.corrections import corrected
 from wattmesh_node.settings.site import Site
+from wattmesh_orchestrator.accounts.battery_kinds import MeasuredBattery
 from wattmesh_orchestrator.accounts.forecasting import HISTORY_DAYS
 from wattmesh_orchestrator.accounts.metering import MeteredDay
 from wattmesh_orchestrator.accounts.readings import Readings
@@ -44,7 +45,7 @@ class SiteMeter:
         if not (known := [c for c in self.site.corrections.since(day.date) if c.is_known_on(today)]):
             return readings
         planned_wh = (plan.load_wh, plan.generation_wh) if plan and not self.live else None
-        if readings.measured is not None:
+        if isinstance(readings.battery, MeasuredBattery):
             # The correction is of the grid meter, and the books hold the home apart from its battery.
             grid_wh = readings.net_wh - readings.battery_wh(0)[0]
             import_wh, export_wh = corrected((grid_wh.clip(min=0), -grid_wh.clip(max=0)), day, known, None)

@@ -14,6 +14,7 @@ from wattmesh_node.ledger import records
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.ledger.history import History
 from wattmesh_node.ledger.store import LedgerError
+from wattmesh_orchestrator.accounts.battery_kinds import ModelledBattery
 from wattmesh_orchestrator.accounts.books import BATTERY, FEE, NETWORK, UTILITY, bill
 from wattmesh_protocol.messages import MAX_CORRECTION_DAYS
 from wattmesh_protocol.slots import Period
@@ -125,7 +126,7 @@ def _add_day(statement: Statement, history: History, day: date) -> None:
 
     record = history.blank(day).read(history.ledger, None, on_closing, day=str(day))
     if day in month and record.meter:
-        statement.is_modelled |= record.meter.charged is not None and record.meter.measured is None
+        statement.is_modelled |= isinstance(record.meter.battery, ModelledBattery)
     is_void = day < history.void_before and not record.closings
     statement.is_draft |= record.closing is None and not is_void and (record.booked or day) in month
 

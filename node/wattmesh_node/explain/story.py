@@ -12,6 +12,7 @@ from wattmesh_node.explain.wording import bought, had, kwh, listed, local_time, 
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.ledger.history import History
 from wattmesh_node.ledger.records import TARIFF
+from wattmesh_orchestrator.accounts.battery_kinds import MeasuredBattery, NoBattery
 from wattmesh_orchestrator.accounts.books import BATTERY, FEE, STANDING_CHARGE, UTILITY, Flows
 from wattmesh_orchestrator.accounts.metering import MeteredDay
 from wattmesh_protocol.markets import CLUSTERING
@@ -110,7 +111,7 @@ class Story:
             f"{self.slot.record.owner} {had(int(meter.net_wh[number]))}.{ways} "
             f"In all it {paying(sum(flow.amount for flow in self.flows), currency)}. With the same readings "
             f"and no trading it would have {paying(alone, currency)}"
-            f"{', but a battery moves savings between slots' * bool(meter.charged)}."
+            f"{', but a battery moves savings between slots' * bool(meter.battery.model)}."
         )
 
     def _sections(self) -> Iterator[Section]:
@@ -161,19 +162,15 @@ def _plan(slot: MemberSlot) -> Iterator[Point]:
 
 def _battery(slot: MemberSlot, flows: list[Flow]) -> Iterator[Point]:
     meter = slot.record.meter
-    if not flows or meter is None or (meter.charged is None and meter.measured is None):
+    if not flows or meter is None or isinstance(meter.battery, NoBattery):
         return
     flow_wh = sum(flow.energy_wh for flow in flows if flow.market == BATTERY)
     did = f"{'gave' if flow_wh > 0 else 'took in'} {kwh(flow_wh)}" if flow_wh else "rested"
-    if meter.charged is None or meter.measured is not None:
+    if isinstance(meter.battery, MeasuredBattery):
         yield Point(f"Its battery {did}, as measured.")
         return
-    battery, so_far = meter.charged.battery, slice(slot.number + 1)
-    sides = meter.load_wh, meter.generation_wh, meter.import_price, meter.export_price
-    load_wh, generation_wh, import_price, export_price = (side[so_far] for side in sides)
-    terms = meter.charged, None if meter.steering is None else meter.steering[so_far], meter.connection_wh
-    until_now = MeteredDay(load_wh, generation_wh, import_price, export_price, *terms)
-    level = until_now.battery_wh(slot.record.level or 0, slot.record.bought_wh()[so_far])[1]
+    battery, so_far = meter.battery.spec, slice(slot.number + 1)
+    level = meter.modelled_in(so_far).battery_wh(slot.record.level or 0, slot.record.bought_wh()[so_far])[1]
     held = f"{kwh(battery.charge_wh(level))} of {kwh(battery.capacity_wh)}"
     yield Point(f"Its battery {did}, and then held {held}. That is by its model, and not measured.")
 

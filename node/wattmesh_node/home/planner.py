@@ -13,6 +13,7 @@ from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.ledger.records import PLAN, PlanNotes, Profile
 from wattmesh_node.runtime.calendar import Calendar
 from wattmesh_node.runtime.logs import Log
+from wattmesh_orchestrator.accounts.battery_kinds import PlannedBattery
 from wattmesh_orchestrator.accounts.metering import MeteredDay
 from wattmesh_orchestrator.accounts.tariffs import NoPricesError
 from wattmesh_orchestrator.scheduling.horizon import WEEK, horizon_of
@@ -110,13 +111,16 @@ class Planner:
         moved_wh = plan.load_wh - own_plan.load_wh
         planned = replace(
             MeteredDay(plan.pv_wh * 0, plan.pv_wh, prices, prices).with_plan(plan.load_wh),
-            # A battery with no appliance to agree with is steered later, when more is known.
-            steering=own.unplanned.steering if is_priced and own.home.flexible else None,
             moved_wh=moved_wh if moved_wh.any() else None,
+        )
+        # A battery with no appliance to agree with is steered later, when more is known.
+        battery = own.unplanned.battery
+        marks = (
+            battery.marks if isinstance(battery, PlannedBattery) and is_priced and own.home.flexible else None
         )
         notes = PlanNotes(plan.carried, plan.shortfalls, risk, own_plan.carried if is_apart else None)
         self.journal.add(
-            step.day, PLAN, Profile.of(step.stage, planned, notes if notes != _NO_NOTES else None)
+            step.day, PLAN, Profile.of(step.stage, planned, notes if notes != _NO_NOTES else None, marks)
         )
         span = [price_text(int(prices.min())), price_text(int(prices.max()))]
         energy_wh = total(plan.load_wh)

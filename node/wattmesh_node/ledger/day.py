@@ -22,6 +22,7 @@ from wattmesh_node.ledger.records import (
 from wattmesh_node.ledger.signed import SignedOrders, SignedOutcome
 from wattmesh_node.ledger.store import LedgerError, LedgerReader
 from wattmesh_node.ledger.witnesses import book_witnessed
+from wattmesh_orchestrator.accounts.battery_kinds import MeasuredBattery, NoBattery, PlannedBattery
 from wattmesh_orchestrator.accounts.books import Flows, bill, book
 from wattmesh_orchestrator.accounts.metering import MeteredDay
 from wattmesh_orchestrator.accounts.positions import Position, delivered_wh, free_wh, net_trades
@@ -59,6 +60,8 @@ class DayRecord:
     plan: MeteredDay | None = None
     """The scheduled load and generation, and the prices that they were planned against."""
     plan_notes: PlanNotes | None = None
+    plan_marks: Ints | None = None
+    """A planned battery's, where the plan has fixed them."""
     unpriced: MeteredDay | None = None
     """The load and generation as metered, where the reading had to wait for prices."""
     meter: MeteredDay | None = None
@@ -113,7 +116,7 @@ class DayRecord:
         elif not isinstance(record, Profile):
             raise PeerError("it does not belong to a day")
         elif kind == records.PLAN:
-            self.plan, self.plan_notes = record.day(), record.notes
+            self.plan, self.plan_notes, self.plan_marks = record.day(), record.notes, record.marks
         elif kind == records.READING:
             self.meter = record.day()
         elif kind == records.UNPRICED:
@@ -137,8 +140,10 @@ class DayRecord:
     @property
     def steering(self) -> Ints | None:
         """What a planned battery follows, once that is fixed."""
-        steered = self.forecasts.get(records.STEERED) or self.plan
-        return steered.steering if steered else None
+        steered = self.forecasts.get(records.STEERED)
+        if steered and isinstance(steered.battery, PlannedBattery):
+            return steered.battery.marks
+        return self.plan_marks
 
     @property
     def awaits_prices(self) -> bool:
@@ -198,7 +203,7 @@ class DayRecord:
 
     @property
     def can_settle(self) -> bool:
-        return self.meter is not None and (self.meter.charged is None or self.level is not None)
+        return self.meter is not None and (self.level is not None or not self.meter.battery.model)
 
     def bought_wh(self) -> Ints:
         return delivered_wh(self.positions.values(), len(self.metered.load_wh))
@@ -213,9 +218,9 @@ class DayRecord:
         if not self.can_settle:
             return bought_wh * 0, bought_wh * 0
         left_wh = meter.net_wh - bought_wh
-        if meter.charged or meter.measured is not None:
+        if not isinstance(meter.battery, NoBattery):
             flow_wh = meter.battery_wh(self.level or 0, bought_wh)[0]
-            is_cut = own_only and meter.measured is not None
+            is_cut = own_only and isinstance(meter.battery, MeasuredBattery)
             left_wh -= flow_wh.clip(meter.net_wh.clip(max=0), meter.net_wh.clip(min=0)) if is_cut else flow_wh
         return free_wh(left_wh, [position for position in deliveries if position.reserved])
 
@@ -238,7 +243,7 @@ class DayRecord:
 
     def closing_for(self, books: list[Flows]) -> Closing:
         meter = self.metered
-        levels = (self.level_after(self.level or 0), meter.alone[1]) if meter.charged else (0, 0)
+        levels = (self.level_after(self.level or 0), meter.alone[1]) if meter.battery.model else (0, 0)
         own_plan = str(meter.bill_by_own_plan()) if meter.has_own_plan else ""
         return Closing(str(bill(books)), str(meter.bill_alone()), *levels, own_plan=own_plan)
 

@@ -10,15 +10,24 @@ from msgspec import Meta, Struct
 
 from wattmesh_node.ledger.roster_file import is_kept_apart, with_roster
 from wattmesh_node.ledger.store import Entry, LedgerError, LedgerReader
-from wattmesh_orchestrator.accounts.battery import Marks
-from wattmesh_orchestrator.accounts.metering import BatteryDay, Measured, MeteredDay
+from wattmesh_orchestrator.accounts.battery import Battery, Marks
+from wattmesh_orchestrator.accounts.battery_kinds import (
+    BatteryKind,
+    Measured,
+    MeasuredBattery,
+    ModelledBattery,
+    NoBattery,
+    PlannedBattery,
+    RuleBattery,
+)
+from wattmesh_orchestrator.accounts.metering import MeteredDay
 from wattmesh_orchestrator.scheduling.household import Carried, Shortfall
 from wattmesh_protocol.charter import Amendment, Charter
 from wattmesh_protocol.directory import Directory
 from wattmesh_protocol.errors import PeerError
 from wattmesh_protocol.messages import Certificate, DealId, Resettlement, Signed
 from wattmesh_protocol.tables import Cell, pack, table, unpack
-from wattmesh_protocol.units import MAX_STANDING_CHARGE, MAX_WH
+from wattmesh_protocol.units import MAX_STANDING_CHARGE, MAX_WH, Ints
 
 STEERED = "steered"
 """The stage of the forecast that fixes a planned battery's day, where no plan has."""
@@ -81,7 +90,8 @@ class Profile(Struct, frozen=True, omit_defaults=True):
 
     stage: str
     slots: bytes
-    charged: BatteryDay | None = None
+    charged: tuple[Battery, int, int] | None = None
+    """A modelled battery, the length of a slot, and its level alone."""
     steering: bytes = b""
     connection_wh: Annotated[int, Meta(ge=0, le=MAX_WH)] | None = None
     standing_charge: Annotated[int, Meta(ge=0, le=MAX_STANDING_CHARGE)] = 0
@@ -90,33 +100,48 @@ class Profile(Struct, frozen=True, omit_defaults=True):
     measured: bytes = b""
 
     @classmethod
-    def of(cls, stage: str, day: MeteredDay, notes: PlanNotes | None = None) -> "Profile":
-        slots = table(MeterSlot(day.load_wh, day.generation_wh, day.import_price, day.export_price))
-        steering, moved, measured = (
-            b"" if cells is None else pack(cells) for cells in (day.steering, day.moved_wh, day.measured)
-        )
+    def of(
+        cls, stage: str, day: MeteredDay, notes: PlanNotes | None = None, marks: Ints | None = None
+    ) -> "Profile":
+        """A plan has `notes`, and may have the `marks` for a battery that it does not describe."""
+        model = day.battery.model
+        marks = model.marks if isinstance(model, PlannedBattery) else marks
         return cls(
             stage,
-            pack(slots),
-            day.charged,
-            steering,
+            pack(table(MeterSlot(day.load_wh, day.generation_wh, day.import_price, day.export_price))),
+            (model.spec, model.slot_s, model.level_alone) if model else None,
+            b"" if marks is None else pack(marks),
             day.connection_wh,
             day.standing_charge,
-            moved,
+            b"" if day.moved_wh is None else pack(day.moved_wh),
             notes,
-            measured,
+            pack(day.battery.slots) if isinstance(day.battery, MeasuredBattery) else b"",
         )
 
     def day(self) -> MeteredDay:
-        slots = unpack(self.slots, MeterSlot(*range(4)))
-        steering = unpack(self.steering, Marks(*range(4))).reshape(slots.shape) if self.steering else None
-        moved_wh = unpack(self.moved, (0,)).reshape(len(slots)) if self.moved else None
-        measured = (
-            unpack(self.measured, Measured(*range(3))).reshape(len(slots), 3) if self.measured else None
-        )
-        load_wh, generation_wh, import_price, export_price = slots.T
-        terms = self.charged, steering, self.connection_wh, self.standing_charge, moved_wh, measured
+        load_wh, generation_wh, import_price, export_price = self._table.T
+        moved_wh = unpack(self.moved, (0,)).reshape(len(load_wh)) if self.moved else None
+        terms = self._battery(), self.connection_wh, self.standing_charge, moved_wh
         return MeteredDay(load_wh, generation_wh, import_price, export_price, *terms)
+
+    @property
+    def marks(self) -> Ints | None:
+        return unpack(self.steering, Marks(*range(4))).reshape(self._table.shape) if self.steering else None
+
+    @property
+    def _table(self) -> Ints:
+        return unpack(self.slots, MeterSlot(*range(4)))
+
+    def _battery(self) -> BatteryKind:
+        model: ModelledBattery | None = None
+        if self.charged:
+            marks = self.marks
+            model = RuleBattery(*self.charged) if marks is None else PlannedBattery(*self.charged, marks)
+        if self.measured:
+            return MeasuredBattery(
+                unpack(self.measured, Measured(*range(3))).reshape(len(self._table), 3), model
+            )
+        return model or NoBattery()
 
 
 class Charge(Struct, frozen=True):

@@ -6,7 +6,7 @@ import numpy as np
 
 from wattmesh_node.markets.market_role import GroupRole
 from wattmesh_orchestrator.accounts.battery import NO_BATTERY
-from wattmesh_orchestrator.accounts.metering import Measured
+from wattmesh_orchestrator.accounts.battery_kinds import Measured, MeasuredBattery, RuleBattery
 from wattmesh_orchestrator.accounts.tariffs import NoPricesError
 from wattmesh_orchestrator.deal.rule import require
 from wattmesh_orchestrator.storage.clustering import profile_for
@@ -48,14 +48,14 @@ class StorageRole(GroupRole):
             return None
         meter = self.day.metered
         need_wh, store, level = meter.net_wh - self.day.bought_wh(), NO_BATTERY, self.day.level or 0
-        if meter.charged and meter.shares_battery:
-            store = meter.charged.battery.store
+        if isinstance(meter.battery, RuleBattery):
+            store = meter.battery.spec.store
         else:
             need_wh, level = need_wh - meter.battery_wh(level)[0], 0
         prices = self.limit(meter), meter.export_price
-        if meter.measured is not None:
+        if isinstance(meter.battery, MeasuredBattery):
             # The trades are of what the grid meter shows, at prices for which the battery was run.
-            _, limit, floor = Measured(*meter.measured.T)
+            _, limit, floor = Measured(*meter.battery.slots.T)
             prices = np.minimum(prices[0], limit), np.maximum(prices[1], floor)
         orders = MateDay(
             need_wh, *prices, store, level, *meter.battery_limits_wh, meter.measured is not None

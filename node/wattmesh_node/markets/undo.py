@@ -41,7 +41,7 @@ class UndoRole(MarketRole):
         market, markets = UNDO[self.step.kind], list(UNDO.values())
         standing = self.day.standing(self.step.later)
         # What a battery left to a later market depends on the earlier ones, so those must outlast it.
-        later_markets = markets[: markets.index(market)] if self.day.metered.charged else []
+        later_markets = markets[: markets.index(market)] if self.day.metered.battery.model else []
         # Trades whose undoing has lapsed may be gone already, and must not be taken back twice.
         is_unsure = any(deal.step.kind == self.step.kind for deal in self.day.lapsed)
         if is_unsure or any(held_in in later_markets for held_in, _ in standing):

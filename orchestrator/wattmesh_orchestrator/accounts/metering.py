@@ -1,31 +1,20 @@
 """One day of a member's meter and tariffs, as read or as forecast, with its battery."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from wattmesh_orchestrator.accounts.battery import LEVEL_PER_WH, Battery, dispatch, follow
-from wattmesh_protocol.tables import Cell
+from wattmesh_orchestrator.accounts.battery import LEVEL_PER_WH, dispatch, follow
+from wattmesh_orchestrator.accounts.battery_kinds import (
+    BatteryKind,
+    MeasuredBattery,
+    ModelledBattery,
+    NoBattery,
+    PlannedBattery,
+    RuleBattery,
+)
 from wattmesh_protocol.units import Ints, total
-
-
-class BatteryDay(NamedTuple):
-    """A battery on one day."""
-
-    battery: Battery
-    slot_s: int
-    level_alone: int
-    """At the day's start, had its owner never traded."""
-
-
-class Measured(NamedTuple):
-    """A real battery's slot: its flow, and the prices within which its cluster's control loop has traded."""
-
-    flow_wh: Cell
-    limit: Cell
-    floor: Cell
 
 
 @dataclass(frozen=True)
@@ -34,15 +23,11 @@ class MeteredDay:
     generation_wh: Ints
     import_price: Ints
     export_price: Ints
-    charged: BatteryDay | None = None
-    steering: Ints | None = None
-    """A planned battery's Marks, in a row for each slot."""
+    battery: BatteryKind = field(default_factory=NoBattery)
     connection_wh: int | None = None
     standing_charge: int = 0
     moved_wh: Ints | None = None
     """How much higher the net load is than by the member's own plan, from planning with its neighbours."""
-    measured: Ints | None = None
-    """A row of Measured for each slot. The model in `charged` then only says how it would run alone."""
 
     @cached_property
     def net_wh(self) -> Ints:
@@ -56,47 +41,38 @@ class MeteredDay:
         return energy_wh * np.where(energy_wh > 0, self.import_price, self.export_price)
 
     @property
-    def shares_battery(self) -> bool:
-        """Whether trades move it. A planned one follows its own meter, and a measured one has had its day."""
-        return self.charged is not None and self.steering is None and self.measured is None
-
-    @property
     def has_own_plan(self) -> bool:
         """Whether the readings would have been others with no neighbours."""
-        return self.moved_wh is not None or (self.measured is not None and self.charged is not None)
+        is_run_by_cluster = isinstance(self.battery, MeasuredBattery) and self.battery.model is not None
+        return self.moved_wh is not None or is_run_by_cluster
 
     @cached_property
     def battery_limits_wh(self) -> tuple[Ints, Ints]:
         """The most that the rule, and trades with it, may put in and take out."""
-        if self.charged is None or not self.shares_battery:
+        if not isinstance(battery := self.battery, RuleBattery):
             return np.zeros_like(self.load_wh), np.zeros_like(self.load_wh)
-        in_wh, out_wh = self.charged.battery.limits_wh(
-            self.charged.slot_s, self.import_price, self.export_price
-        )
+        in_wh, out_wh = battery.spec.limits_wh(battery.slot_s, self.import_price, self.export_price)
         if (limit_wh := self.connection_wh) is None:
             return in_wh, out_wh
         return (limit_wh - self.net_wh).clip(0, in_wh), (limit_wh + self.net_wh).clip(0, out_wh)
 
     def battery_wh(self, level: int, bought_wh: Ints | int = 0) -> tuple[Ints, int]:
         """The battery's flows and last level. Like the utility's, they follow from meter and trades."""
-        if self.measured is not None:
-            return self.measured[:, 0], self._modelled.battery_wh(level)[1]
-        if self.charged is None:
-            return np.zeros(len(self.load_wh), np.int64), 0
-        battery, slot_s, _ = self.charged
-        if self.steering is not None:
-            return follow(battery, slot_s, level, self.net_wh, self.steering, self.connection_wh)
-        return dispatch(battery.store, level, self.net_wh - bought_wh, *self.battery_limits_wh)
+        match self.battery:
+            case NoBattery():
+                return np.zeros(len(self.load_wh), np.int64), 0
+            case RuleBattery(spec):
+                return dispatch(spec.store, level, self.net_wh - bought_wh, *self.battery_limits_wh)
+            case PlannedBattery(spec, slot_s, marks=marks):
+                return follow(spec, slot_s, level, self.net_wh, marks, self.connection_wh)
+            case MeasuredBattery(slots, model):
+                return slots[:, 0], self._on_its_own.battery_wh(level)[1] if model else 0
 
     @cached_property
     def alone(self) -> tuple[Ints, int]:
         """The flows with the utility, and the battery's last level, with no market."""
-        flow_wh, level = self.battery_wh(self.charged.level_alone if self.charged else 0)
+        flow_wh, level = self.battery_wh(model.level_alone if (model := self.battery.model) else 0)
         return self.net_wh - flow_wh, level
-
-    @cached_property
-    def _modelled(self) -> "MeteredDay":
-        return replace(self, measured=None)
 
     def bill_alone(self) -> int:
         """For the same readings."""
@@ -113,7 +89,9 @@ class MeteredDay:
     @property
     def _on_its_own(self) -> "MeteredDay":
         """A battery that its cluster has run would have followed its model."""
-        return self._modelled if self.measured is not None and self.charged else self
+        if isinstance(self.battery, MeasuredBattery) and self.battery.model:
+            return replace(self, battery=self.battery.model)
+        return self
 
     @property
     def _by_own_plan(self) -> "MeteredDay":
@@ -125,12 +103,24 @@ class MeteredDay:
         fuller = max(0, self.alone[1] - other.alone[1])
         return self.bill_alone() - fuller * max(0, int(self.import_price.max())) // LEVEL_PER_WH
 
-    def level_after(self, level: int, first_slot: int) -> int:
-        """The battery's last level, alone, if it has this one when that slot begins."""
-        rest = slice(first_slot, None)
-        sides = self.load_wh[rest], self.generation_wh[rest], self.import_price[rest], self.export_price[rest]
-        steering = None if self.steering is None else self.steering[rest]
-        return MeteredDay(*sides, self.charged, steering, self.connection_wh).battery_wh(level)[1]
+    def modelled_in(self, slots: slice) -> "MeteredDay":
+        """Those slots alone, with the model of the battery."""
+        sides = (
+            self.load_wh[slots],
+            self.generation_wh[slots],
+            self.import_price[slots],
+            self.export_price[slots],
+        )
+        model = self.battery.model
+        if isinstance(model, PlannedBattery):
+            model = replace(model, marks=model.marks[slots])
+        return MeteredDay(*sides, model or NoBattery(), self.connection_wh)
+
+    def with_model(self, model: ModelledBattery) -> "MeteredDay":
+        """What was measured stays."""
+        if isinstance(self.battery, MeasuredBattery):
+            return replace(self, battery=replace(self.battery, model=model))
+        return replace(self, battery=model)
 
     def with_plan(self, load_wh: Ints) -> "MeteredDay":
         """With this load on top. Where it is negative, it counts as generation."""

@@ -142,7 +142,7 @@ class AveragedLoop:
         gain, own_gain = (
             expected_gain(curve, others, meter.alone[0].astype(np.float64)) for meter in (moved, own)
         )
-        return moved.bill_alone() - own.bill_beside(moved) <= gain - (own_gain if own.charged else 0)
+        return moved.bill_alone() - own.bill_beside(moved) <= gain - (own_gain if own.battery.model else 0)
 
     def _note_congestion(self, totals: Floats) -> float:
         """Raises the price of overloaded slots, and keeps the latest schedule of the least overload."""

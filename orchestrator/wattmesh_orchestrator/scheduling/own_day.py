@@ -1,12 +1,12 @@
 """Today's part of a member's own plan, and how else today could go and still end in the same state."""
 
 from copy import copy
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from wattmesh_orchestrator.accounts.metering import BatteryDay, MeteredDay
+from wattmesh_orchestrator.accounts.battery_kinds import BatteryKind, NoBattery, PlannedBattery, RuleBattery
+from wattmesh_orchestrator.accounts.metering import MeteredDay
 from wattmesh_orchestrator.scheduling.choices import (
     DRAIN,
     EARLIEST,
@@ -46,18 +46,21 @@ class OwnDay:
         load_wh = flexible_wh(home.choices, whole) if home.flexible else np.zeros(outlook.horizon.slots)
         self.battery = battery
         self.load_wh = np.rint(load_wh[today]).astype(np.int64)
+        kind: BatteryKind = (
+            RuleBattery(battery.battery, day.slot_s, battery.level) if battery else NoBattery()
+        )
+        if battery and battery.is_planned:
+            need_wh = home.base_wh + np.rint(load_wh).astype(np.int64)
+            marks = steer(battery.battery, home.household, outlook, need_wh)
+            kind = PlannedBattery(battery.battery, day.slot_s, battery.level, marks)
         self.unplanned = MeteredDay(
             (outlook.load_wh + home.fixed_wh)[today],
             home.generation_wh[today],
             outlook.import_price[today],
             outlook.export_price[today],
-            battery and BatteryDay(battery.battery, day.slot_s, battery.level),
+            kind,
             connection_wh=home.limit_wh,
         )
-        if battery and battery.is_planned:
-            need_wh = home.base_wh + np.rint(load_wh).astype(np.int64)
-            steering = steer(battery.battery, home.household, outlook, need_wh)
-            self.unplanned = replace(self.unplanned, steering=steering)
         self._metered = self.meter(self.load_wh)
         self.base_wh = self._metered.alone[0] - self.load_wh
         """The net load beside the flexible one, with the battery and the generation as by the own plan."""

@@ -89,7 +89,7 @@ def plan_of(own: OwnDay, schedule: Schedule) -> Plan:
     flexible_wh = load_wh.astype(np.int64)
     meter = own.meter(flexible_wh)
     net_wh = meter.alone[0]
-    if meter.charged:
+    if meter.battery.model:
         appliances["battery"] = net_wh - meter.net_wh
     if home.household.curtails:
         appliances["curtailment"] = meter.net_wh - own.unplanned.net_wh - flexible_wh

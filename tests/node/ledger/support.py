@@ -18,8 +18,9 @@ from wattmesh_node.ledger.store import Ledger, LedgerError, LedgerReader
 from wattmesh_node.settings.node import NodeSettings
 from wattmesh_node.settings.site import Site
 from wattmesh_orchestrator.accounts.battery import Battery
+from wattmesh_orchestrator.accounts.battery_kinds import NoBattery, RuleBattery
 from wattmesh_orchestrator.accounts.forecasters import FromFile
-from wattmesh_orchestrator.accounts.metering import BatteryDay, MeteredDay
+from wattmesh_orchestrator.accounts.metering import MeteredDay
 from wattmesh_orchestrator.accounts.positions import Position
 from wattmesh_orchestrator.accounts.readings import Readings
 from wattmesh_orchestrator.auction.kernels import load_kernel
@@ -93,8 +94,8 @@ def flows(books):
 
 def metered(net_wh, battery=None, alone_wh=0, slots=24):
     """`net_wh` is what is lacking (positive) or spare, by slot."""
-    net, charged = by_slot(net_wh, slots), battery and BatteryDay(battery, 3600, alone_wh * WH)
-    return MeteredDay(net.clip(0), (-net).clip(0), np.full(slots, IMPORT), np.full(slots, EXPORT), charged)
+    net, kind = by_slot(net_wh, slots), RuleBattery(battery, 3600, alone_wh * WH) if battery else NoBattery()
+    return MeteredDay(net.clip(0), (-net).clip(0), np.full(slots, IMPORT), np.full(slots, EXPORT), kind)
 
 
 def reserved(*orders, stage="pool"):

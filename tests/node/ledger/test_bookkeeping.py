@@ -56,7 +56,7 @@ class Bob:
         return [(day, charge.level / WH) for day, charge in self.wrote("charge")]
 
     def alone_wh(self, kind="reading"):
-        return [profile.charged.level_alone / WH for _, profile in self.wrote(kind)]
+        return [profile.day().battery.level_alone / WH for _, profile in self.wrote(kind)]
 
 
 @pytest.fixture

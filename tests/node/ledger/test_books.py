@@ -17,8 +17,9 @@ from tests.node.ledger.support import (
     position,
     reserved,
 )
+from wattmesh_orchestrator.accounts.battery_kinds import RuleBattery
 from wattmesh_orchestrator.accounts.books import bill, book
-from wattmesh_orchestrator.accounts.metering import BatteryDay, MeteredDay
+from wattmesh_orchestrator.accounts.metering import MeteredDay
 
 
 def test_each_market_has_a_page_and_the_utility_takes_the_rest():
@@ -87,7 +88,7 @@ def test_alone_a_battery_runs_on_from_its_own_level():
 
 
 def test_a_battery_keeps_to_its_power_and_rests_where_a_cycle_would_not_pay():
-    charged = BatteryDay(replace(BATTERY, charge_w=400, discharge_w=200), 900, 0)
+    charged = RuleBattery(replace(BATTERY, charge_w=400, discharge_w=200), 900, 0)
     # In the second slot selling pays more than storing, and in the fourth buying costs less than drawing.
     import_price, export_price = np.array([IMPORT] * 3 + [EXPORT - 1]), np.array([EXPORT, IMPORT + 1, 0, 0])
     load_wh, generation_wh = by_slot({2: 500, 3: 500}, 4), by_slot({0: 500, 1: 500}, 4)

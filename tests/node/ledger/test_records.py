@@ -1,14 +1,18 @@
 """The bodies of entries, and the entries that belong to no day."""
 
 import struct
+from dataclasses import asdict, replace
 from datetime import date
 
 import msgpack
+import numpy as np
 import pytest
 
 from tests.node.ledger.support import (
     BATTERY,
     CHARTER,
+    EXPORT,
+    IMPORT,
     MON,
     TUE,
     WED,
@@ -31,6 +35,7 @@ from wattmesh_node.ledger.records import (
     read_opening,
 )
 from wattmesh_node.ledger.store import Entry, LedgerReader, encode_record
+from wattmesh_orchestrator.accounts.battery_kinds import MeasuredBattery, PlannedBattery, RuleBattery
 from wattmesh_protocol.directory import Directory
 from wattmesh_protocol.errors import PeerError
 
@@ -53,9 +58,30 @@ def test_a_profile_is_a_table_of_load_generation_and_both_prices():
     assert [column.tolist() for column in columns] == [[7, 0], [0, 9], [300_000] * 2, [80_000] * 2]
 
 
-def test_a_profile_keeps_its_battery():
-    body = encode_record(Profile.of("metering", metered({}, BATTERY, alone_wh=5)))
-    assert decode_record(entry("forecast", body)).day().charged == (BATTERY, 3600, 5_000_000)
+RULE = RuleBattery(BATTERY, 3600, 5)
+PLANNED = PlannedBattery(BATTERY, 3600, 5, np.array([[1, 2, 3, 4]]))
+SLOT = np.array([[-7, 8, 9]])
+CHARGED = {"charged": [asdict(BATTERY), 3600, 5]}
+STEERED = CHARGED | {"steering": struct.pack("<4i", 1, 2, 3, 4)}
+MEASURED = {"measured": struct.pack("<3i", -7, 8, 9)}
+
+
+@pytest.mark.parametrize(
+    ("battery", "fields"),
+    [
+        (RULE, CHARGED),
+        (PLANNED, STEERED),
+        (MeasuredBattery(SLOT), MEASURED),
+        (MeasuredBattery(SLOT, RULE), CHARGED | MEASURED),
+        (MeasuredBattery(SLOT, PLANNED), STEERED | MEASURED),
+    ],
+)
+def test_a_profile_keeps_each_kind_of_battery_in_the_fields_that_ledgers_have(battery, fields):
+    body = encode_record(Profile.of("metering", replace(metered({}, slots=1), battery=battery)))
+    assert body == msgpack.packb(
+        {"stage": "metering", "slots": struct.pack("<4i", 0, 0, IMPORT, EXPORT)} | fields
+    )
+    np.testing.assert_equal(asdict(decode_record(entry("reading", body)).day().battery), asdict(battery))
 
 
 @pytest.mark.parametrize(

@@ -79,7 +79,9 @@ def any_street(cli, folder, chance, features):
     if "correction" in features:
         do("correct", folder / "nodes/home-01", spoil(folder, "home-01", [str(first)], 2), "--known", second)
     if "amendment" in features:
-        change = chance.choice(["network_fee=0.01", "markets=storage,retail,auction", "storage.cluster_size=2"])
+        change = chance.choice(
+            ["network_fee=0.01", "markets=storage,retail,auction", "storage.cluster_size=2"]
+        )
         do("amend", folder, "--start", second, "--set", change)
     if "limit" in features:
         (limits := folder / "limits.csv").write_text("from,to,import_kw\n00:00,24:00,5\n")

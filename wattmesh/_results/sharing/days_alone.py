@@ -7,7 +7,8 @@ import numpy as np
 
 from wattmesh_node.books.site_meter import SiteMeter
 from wattmesh_node.settings.node import NodeSettings
-from wattmesh_orchestrator.accounts.metering import BatteryDay, MeteredDay
+from wattmesh_orchestrator.accounts.battery_kinds import NoBattery, RuleBattery
+from wattmesh_orchestrator.accounts.metering import MeteredDay
 from wattmesh_orchestrator.sharing.day import SharedDay
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.slots import Period, TradingDay
@@ -40,7 +41,7 @@ class DaysAlone:
                     readings.load_wh,
                     readings.generation_wh,
                     *SiteMeter(site).prices(day),
-                    BatteryDay(site.battery, day.slot_s, levels[name]) if site.battery else None,
+                    RuleBattery(site.battery, day.slot_s, levels[name]) if site.battery else NoBattery(),
                     standing_charge=site.standing_charge_on(day.date),
                 )
                 levels[name] = meters[name].alone[1]

@@ -16,8 +16,8 @@ from wattmesh_node.runtime.atomic_files import writing
 from wattmesh_node.runtime.logs import ThrottledLog
 from wattmesh_node.runtime.private_files import ensure_private_file
 from wattmesh_node.settings.mqtt import BATTERY_FLOW, GENERATION, GRID, Feed, channel_of
+from wattmesh_orchestrator.accounts.battery_kinds import Measured
 from wattmesh_orchestrator.accounts.forecasting import HISTORY_DAYS
-from wattmesh_orchestrator.accounts.metering import Measured
 from wattmesh_orchestrator.accounts.readings import Readings
 from wattmesh_protocol.errors import FailureError, InputError
 from wattmesh_protocol.slots import DAY_S, TradingDay, instant_text
