@@ -165,7 +165,7 @@ def _history_of(reader: LedgerReader, rules: Rulebook, directories: dict[object,
     key = opening.charter, *(entry.body for entry in reader.entries(day="", kind=CERTIFICATE))
     if key not in directories:
         directories[key] = read_directory(reader, Directory(opening.charter))
-    return History(reader, directories[key], opening.member, rules).load()
+    return History(reader, directories[key], opening.member, rules)
 
 
 def _fullest_charter(directories: list[Directory]) -> Charter:

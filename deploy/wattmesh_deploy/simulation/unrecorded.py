@@ -1,17 +1,16 @@
 """The parts of a node that decide and book, with its days in memory alone."""
 
 from datetime import date, timedelta
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 from wattmesh_node.books.bookkeeper import Bookkeeper
 from wattmesh_node.books.site_meter import SiteMeter
 from wattmesh_node.home.planner import Planner
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.ledger.history import Rulebook
-from wattmesh_node.ledger.journal import Journal
+from wattmesh_node.ledger.open_days import OpenDays
 from wattmesh_node.ledger.records import Closing, Record
 from wattmesh_node.ledger.signed import SignedOrders
-from wattmesh_node.ledger.store import Ledger
 from wattmesh_node.markets.roles import Roles
 from wattmesh_node.runtime.calendar import Calendar
 from wattmesh_node.runtime.clock import ReplayClock
@@ -22,7 +21,6 @@ from wattmesh_orchestrator.cooperative.standing import memory_days
 from wattmesh_orchestrator.scheduling.horizon import WEEK
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.directory import Directory
-from wattmesh_protocol.messages import DealId
 from wattmesh_protocol.slots import Period
 
 
@@ -31,21 +29,14 @@ class ClosedDay(NamedTuple):
     books: list[Flows]
 
 
-class _NoLedger:
-    last = None
-
-    def commit(self) -> None:
-        """There is nothing to write."""
-
-
-class _UnrecordedJournal(Journal):
+class _DaysInMemory(OpenDays):
     """Keeps closed days for as long as a role or a plan can look back."""
 
     def __init__(self, charter: Charter, owner: str, rules: Rulebook) -> None:
         self.closed: dict[date, ClosedDay] = {}
         cooperatives = (era.cooperative for era in charter.eras if "cooperative" in era.markets)
         self._kept = timedelta(max([WEEK, *map(memory_days, cooperatives)]))
-        super().__init__(cast(Ledger, _NoLedger()), Directory(charter), owner, rules)
+        super().__init__(Directory(charter), owner, rules)
 
     def read(self, day: date, known: dict[bytes, SignedOrders] | None = None, **equal: str) -> DayRecord:
         return self.closed[day].record if day in self.closed else self.blank(day)
@@ -55,17 +46,17 @@ class _UnrecordedJournal(Journal):
         self.closed[day] = ClosedDay(self.open_days[day], books)
         return super().close_books(day, books)
 
-    def _begin(self, charter: Charter) -> None:
-        """There is no opening."""
+    def add(self, day: date, kind: str, record: Record) -> None:
+        self.day(day).add(kind, record)
 
-    def _write(self, day: str, kind: str, record: Record, deal: DealId | None = None) -> None:
-        """The open days hold all that is needed."""
+    def commit(self) -> None:
+        """Nothing outlasts the run."""
 
 
 class UnrecordedMember:
     def __init__(self, settings: NodeSettings, charter: Charter, period: Period, rules: Rulebook) -> None:
         self.name, meter, log = settings.name, SiteMeter(settings.site), silent_log()
-        self.journal = journal = _UnrecordedJournal(charter, self.name, rules)
+        self.journal = journal = _DaysInMemory(charter, self.name, rules)
         calendar = Calendar(self.name, charter, period, journal.progress)
         self.period = calendar.timetable.period
         self.books = Bookkeeper(journal, calendar, meter, log)

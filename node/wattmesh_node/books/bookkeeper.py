@@ -10,7 +10,7 @@ from wattmesh_node.books.outlook import outlook_of
 from wattmesh_node.books.site_meter import SiteMeter
 from wattmesh_node.ledger import records
 from wattmesh_node.ledger.day import DayRecord
-from wattmesh_node.ledger.journal import Journal
+from wattmesh_node.ledger.open_days import OpenDays
 from wattmesh_node.runtime.calendar import Calendar
 from wattmesh_node.runtime.logs import Log
 from wattmesh_node.settings.corrections import CorrectionsError
@@ -41,7 +41,7 @@ from wattmesh_protocol.units import Ints, amount_text
 
 @dataclass(frozen=True)
 class Bookkeeper:
-    journal: Journal
+    journal: OpenDays
     calendar: Calendar
     site_meter: SiteMeter
     log: Log

@@ -17,4 +17,4 @@ def open_history(path: Path) -> Iterator[History]:
         opening = read_opening(ledger)
         directory = read_directory(ledger, Directory(opening.charter))
         # No deal is played again, so the kernel that loads fastest will do.
-        yield History(ledger, directory, opening.member, rulebook(load_kernel("reference"))).load()
+        yield History(ledger, directory, opening.member, rulebook(load_kernel("reference")))

@@ -9,7 +9,7 @@ from wattmesh_node.books.bookkeeper import Bookkeeper
 from wattmesh_node.books.outlook import outlook_of
 from wattmesh_node.books.site_meter import SiteMeter
 from wattmesh_node.deals.ring_sum import RingSum
-from wattmesh_node.ledger.journal import Journal
+from wattmesh_node.ledger.open_days import OpenDays
 from wattmesh_node.ledger.records import PLAN, PlanNotes, Profile
 from wattmesh_node.runtime.calendar import Calendar
 from wattmesh_node.runtime.logs import Log
@@ -33,7 +33,7 @@ _NO_NOTES = PlanNotes(Carried(), (), 0)
 
 @dataclass(frozen=True)
 class Planner:
-    journal: Journal
+    journal: OpenDays
     calendar: Calendar
     meter: SiteMeter
     books: Bookkeeper

@@ -1,5 +1,6 @@
 """What a ledger says about all its days: whose it is, under which charter, and what was lost or came late."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from datetime import date
 from functools import lru_cache
@@ -25,11 +26,11 @@ def rulebook(kernel: Kernel) -> Rulebook:
     return lru_cache(maxsize=16)(lambda charter: rules_for(charter, kernel))
 
 
-class History:
-    """The node, the audit and the statement all read a ledger's days through this."""
+class MemberDays(ABC):
+    """One member's days and the terms of each, wherever they are kept."""
 
-    def __init__(self, ledger: LedgerReader, directory: Directory, owner: str, rules: Rulebook) -> None:
-        self.ledger, self.directory, self.owner, self._rules = ledger, directory, owner, rules
+    def __init__(self, directory: Directory, owner: str, rules: Rulebook) -> None:
+        self.directory, self.owner, self._rules = directory, owner, rules
         self.gap = Gap(date.min)
         self.lost_since = 0
         """The gate at which the restored copy ended."""
@@ -38,13 +39,16 @@ class History:
         self.resettlements: dict[date, Resettlement] = {}
         self.missed: list[Missed] = []
 
-    def load(self) -> "History":
+    @abstractmethod
+    def read(self, day: date, known: dict[bytes, SignedOrders] | None = None, **equal: str) -> DayRecord:
+        """The day as it is kept. Entries that differ from `equal` may be left out."""
+
+    def _load_undated(self, ledger: LedgerReader) -> None:
         """All but the certificates, which `directory` must hold already."""
-        for entry in self.ledger.entries(day=""):
+        for entry in ledger.entries(day=""):
             if entry.kind not in (records.OPENING, records.CERTIFICATE):
-                with records.accepting(self.ledger, entry):
+                with records.accepting(ledger, entry):
                     self.note(entry.gate, records.decode_record(entry))
-        return self
 
     def note(self, gate: int, record: Record) -> None:
         match record:
@@ -79,6 +83,15 @@ class History:
 
     def blank(self, day: date) -> DayRecord:
         return DayRecord(self.owner, self.rules_on(day))
+
+
+class History(MemberDays):
+    """The audit, the statement and the member's page all read a ledger's days through this."""
+
+    def __init__(self, ledger: LedgerReader, directory: Directory, owner: str, rules: Rulebook) -> None:
+        super().__init__(directory, owner, rules)
+        self.ledger = ledger
+        self._load_undated(ledger)
 
     def read(self, day: date, known: dict[bytes, SignedOrders] | None = None, **equal: str) -> DayRecord:
         return self.blank(day).read(self.ledger, known, None, day=str(day), **equal)

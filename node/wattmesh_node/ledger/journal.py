@@ -9,13 +9,12 @@ import msgspec
 
 from wattmesh_node.ledger import records
 from wattmesh_node.ledger.day import DayRecord, DealRecord
-from wattmesh_node.ledger.history import History, Rulebook
+from wattmesh_node.ledger.history import Rulebook
+from wattmesh_node.ledger.open_days import OpenDays
 from wattmesh_node.ledger.records import Closing, Gap, Lapse, Missed, Opening, Record, Reopening, Witness
 from wattmesh_node.ledger.roster_file import keep_beside
 from wattmesh_node.ledger.signed import SignedOrders, SignedOutcome
 from wattmesh_node.ledger.store import Ledger
-from wattmesh_node.runtime.progress import Progress
-from wattmesh_orchestrator.accounts.books import Flows
 from wattmesh_orchestrator.accounts.positions import Position
 from wattmesh_orchestrator.deal.rule import Rule
 from wattmesh_protocol.charter import Amendment, Charter
@@ -28,70 +27,39 @@ from wattmesh_protocol.timetable import first_unbegun_day
 _day_text = lru_cache(maxsize=16)(date.isoformat)
 
 
-class Journal(History):
-    ledger: Ledger
-
+class Journal(OpenDays):
     def __init__(self, ledger: Ledger, given: Directory, owner: str, rules: Rulebook) -> None:
         """`given` has the certificates that came with the settings. Those that are news are stored."""
-        super().__init__(ledger, Directory(given.founding), owner, rules)
-        self.open_days: dict[date, DayRecord] = {}
-        self._history: dict[str, dict[date, list[Position]]] = {}
-        self.billed = 0
-        self.last_closed: tuple[date, Closing] | None = None
-        self.savings: dict[date, int] = {}
-        """Of the days that have closed within a week of the last."""
+        super().__init__(Directory(given.founding), owner, rules, ledger.last.gate if ledger.last else 0)
+        self.ledger = ledger
         self.lapsed: dict[DealId, None] = {}
         """Recent deals whose days have closed without their outcomes."""
-        self.recovering: set[date] = set()
-        """Days that must not close yet, as partners may still tell of deals that a restored ledger lacks."""
         self.latest_of: dict[str, Signed] = {}
-        self.progress = Progress(ledger.last.gate if ledger.last else 0)
+        keep_beside([ledger.path], given.founding)
         if ledger.last is None:
-            self._begin(given.founding)
+            self._write("", records.OPENING, Opening.of(given.founding, owner))
         else:
-            keep_beside([ledger.path], given.founding)
             self._check_same(records.read_opening(ledger), given.founding)
             ledger.check_seal(
                 ledger.last, owner, Verifier(records.read_directory(ledger, self.directory).charter)
             )
-            self.load()
+            self._load_undated(ledger)
             self._recover()
         self._take_certificates(given.certificates)
         ledger.commit()
 
-    def day(self, day: date) -> DayRecord:
-        if day not in self.open_days:
-            self.open_days[day] = self.blank(day)
-        return self.open_days[day]
-
     def rules_on(self, day: date) -> Mapping[str, Rule]:
         return record.rules if (record := self.open_days.get(day)) else super().rules_on(day)
 
-    def latest(self, day: date) -> DayRecord:
-        """Open or closed."""
-        return self.open_days.get(day) or self.read(day)
+    def read(self, day: date, known: dict[bytes, SignedOrders] | None = None, **equal: str) -> DayRecord:
+        return self.blank(day).read(self.ledger, known, None, day=str(day), **equal)
 
     def deal(self, deal: DealId) -> DealRecord | None:
         day = self.open_days.get(deal.step.day) or self.read(deal.step.day, deal=str(deal))
         return day.deals.get(deal)
 
-    def history(self, stage: str, days: Sequence[date]) -> list[Position]:
-        """A stage's positions on these days. Closed days are read once, and kept while they are asked for."""
-        known = self._history.get(stage, {})
-        closed = self._history[stage] = {day: known[day] for day in days if day in known}
-        for day in days:
-            if day not in closed and day not in self.open_days:
-                closed[day] = self.read(day).in_stage(stage)
-        return [
-            p for day in days for p in (closed[day] if day in closed else self.open_days[day].in_stage(stage))
-        ]
-
     def in_doubt(self) -> list[DealId]:
         return [deal for day in self.open_days.values() for deal in day.doubts]
-
-    def awaiting_prices(self) -> list[date]:
-        """The days that are metered, but cannot be billed yet."""
-        return sorted(day for day, record in self.open_days.items() if record.awaits_prices)
 
     def awaited_outcomes(self) -> dict[str, list[DealId]]:
         """The deals in doubt that others must decide, by convener."""
@@ -105,23 +73,6 @@ class Journal(History):
     def add(self, day: date, kind: str, record: Record, deal: DealId | None = None) -> None:
         self._write(_day_text(day), kind, record, deal)
         self.day(day).add(kind, record)
-
-    def close_books(self, day: date, books: list[Flows]) -> Closing:
-        self.close(day, closing := self.open_days[day].closing_for(books))
-        return closing
-
-    def close(self, day: date, closing: Closing) -> None:
-        """A closing also tells a restart what it would otherwise have to read the whole ledger for."""
-        record = self.open_days[day]
-        self.billed += int(closing.bill) - int(record.closings[-1].bill if record.closings else 0)
-        oldest = min(other for other, held in self.open_days.items() if other == day or held.is_begun)
-        self.add(
-            day, records.CLOSING, msgspec.structs.replace(closing, billed=str(self.billed), open_from=oldest)
-        )
-        self._note_closed(day, closing)
-        for stage, closed in self._history.items():
-            closed[day] = record.in_stage(stage)
-        del self.open_days[day]
 
     def reopen(self, day: date, later: int | None = None) -> None:
         """To settle it again so many days later, or else to book what has come since it closed."""
@@ -196,10 +147,6 @@ class Journal(History):
     def commit(self) -> None:
         self.ledger.commit()
 
-    def _begin(self, charter: Charter) -> None:
-        keep_beside([self.ledger.path], charter)
-        self._write("", records.OPENING, Opening.of(charter, self.owner))
-
     def _add_undated(self, kind: str, record: Record) -> None:
         self._write("", kind, record)
         self.note(self.progress.gate, record)
@@ -212,15 +159,6 @@ class Journal(History):
             # The ledger may know better: of a key that has since been replaced, say.
             with suppress(PeerError):
                 self.add_certificate(certificate)
-
-    def _note_closed(self, day: date, closing: Closing) -> None:
-        if self.last_closed is None or day >= self.last_closed[0]:
-            self.last_closed = day, closing
-        savings, since = (
-            self.savings | {day: closing.alone - int(closing.bill)},
-            self.last_closed[0] - timedelta(7),
-        )
-        self.savings = {other: saving for other, saving in savings.items() if other > since}
 
     def _check_same(self, opening: Opening, charter: Charter) -> None:
         path = self.ledger.path

@@ -10,7 +10,7 @@ import numpy as np
 from wattmesh_node.books.bookkeeper import Bookkeeper
 from wattmesh_node.deals.role import Role
 from wattmesh_node.ledger.day import DayRecord
-from wattmesh_node.ledger.journal import Journal
+from wattmesh_node.ledger.open_days import OpenDays
 from wattmesh_node.runtime.clock import Clock
 from wattmesh_node.settings.node import NodeSettings
 from wattmesh_orchestrator.accounts.metering import MeteredDay
@@ -31,7 +31,7 @@ class MarketRole(Role):
     charter: Charter
     ring: Neighbourhood
     settings: NodeSettings
-    journal: Journal
+    journal: OpenDays
     books: Bookkeeper
     clock: Clock
 

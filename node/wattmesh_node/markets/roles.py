@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from wattmesh_node.books.bookkeeper import Bookkeeper
 from wattmesh_node.ledger.day import DayRecord
-from wattmesh_node.ledger.journal import Journal
+from wattmesh_node.ledger.open_days import OpenDays
 from wattmesh_node.markets.auction import AuctionRole
 from wattmesh_node.markets.delivery import DeliveryRole
 from wattmesh_node.markets.market_role import MarketRole
@@ -37,7 +37,7 @@ markets.check_attached(f"role in {__name__}", lambda _, stage: stage in ROLES)
 @dataclass(frozen=True)
 class Roles:
     settings: NodeSettings
-    journal: Journal
+    journal: OpenDays
     calendar: Calendar
     books: Bookkeeper
     clock: Clock

@@ -138,5 +138,5 @@ def test_a_false_certificate_is_refused(path, record, fault):
 @pytest.mark.parametrize(("gaps", "first_safe"), [([], date.min), ([TUE], TUE), ([MON, WED, TUE], WED)])
 def test_the_latest_gap_counts(path, gaps, first_safe):
     write_ledger(path, "bob", [Line("", "gap", Gap(day)) for day in gaps])
-    history = read(path, lambda ledger: History(ledger, Directory(CHARTER), "bob", rules_of).load())
+    history = read(path, lambda ledger: History(ledger, Directory(CHARTER), "bob", rules_of))
     assert history.gap.first_safe == history.void_before == first_safe
