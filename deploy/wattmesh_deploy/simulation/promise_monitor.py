@@ -12,6 +12,9 @@ from itertools import starmap
 from wattmesh_node.ledger import records
 from wattmesh_node.ledger.history import rulebook
 from wattmesh_node.ledger.store import Entry
+from wattmesh_orchestrator.accounts.battery import LEVEL_PER_WH, Marks
+from wattmesh_orchestrator.accounts.battery_kinds import ModelledBattery, PlannedBattery, RuleBattery
+from wattmesh_orchestrator.accounts.metering import MeteredDay
 from wattmesh_orchestrator.auction.kernels import DEFAULT_KERNEL, load_kernel
 from wattmesh_orchestrator.deal.rule import Rule
 from wattmesh_protocol.charter import Charter
@@ -29,10 +32,8 @@ class BrokenPromiseError(FailureError):
 
 @dataclass(slots=True)
 class _Day:
-    net_wh: dict[str, list[int]] = field(default_factory=dict)
+    homes: dict[str, MeteredDay] = field(default_factory=dict)
     """By stage, as forecast or metered."""
-    battery_wh: int = 0
-    """The most that a battery can move in a slot."""
     orders: dict[DealId, list[list[int]]] = field(default_factory=dict)
     bound_wh: dict[DealId, list[tuple[int, int]]] = field(default_factory=dict)
     """Slots and energy: the orders, until their fills take their place."""
@@ -53,7 +54,7 @@ class PromiseMonitor:
         for entry in entries:
             record = records.decode_record(entry)
             if isinstance(record, records.Profile):
-                self._on_profile(self._day(entry), record)
+                self._day(entry).homes[record.stage.partition("+")[0]] = record.day()
             elif isinstance(record, Signed) and entry.kind != records.DISPUTE:
                 self._on_signed(self._day(entry), record)
             elif isinstance(record, records.Gap):
@@ -65,7 +66,8 @@ class PromiseMonitor:
 
     def _on_closing(self, day: _Day, closed: date, closing: records.Closing) -> None:
         # The audit follows a battery, which moves savings between days, and trades that outlast a correction.
-        may_lose = day.battery_wh or day.is_reopened or self._charter.on(closed).risky_rules
+        has_battery = any(home.battery.model for home in day.homes.values())
+        may_lose = has_battery or day.is_reopened or self._charter.on(closed).risky_rules
         if int(closing.bill) > int(closing.bill_alone) and not may_lose:
             raise BrokenPromiseError(f"{self._name} pays more than it would alone on {closed}")
         self._days.pop(str(closed - timedelta(2 * MAX_CORRECTION_DAYS)), None)
@@ -85,12 +87,6 @@ class PromiseMonitor:
 
     def _day(self, entry: Entry) -> _Day:
         return self._days.setdefault(entry.day, _Day())
-
-    def _on_profile(self, day: _Day, profile: records.Profile) -> None:
-        day.net_wh[profile.stage.partition("+")[0]] = profile.day().net_wh.tolist()
-        if profile.charged:
-            battery, slot_s, _ = profile.charged
-            day.battery_wh = max(battery.charge_w, battery.discharge_w) * slot_s // 3600
 
     def _on_signed(self, day: _Day, signed: Signed) -> None:
         deal_message = decode_deal_message(signed.content)
@@ -122,13 +118,21 @@ class PromiseMonitor:
                 for slot, energy_wh in rows:
                     for side in (1, -1):
                         bound_wh[slot, side] += side * energy_wh if is_delivered else max(0, side * energy_wh)
-        net_wh = day.net_wh[deal.step.stage if rule.is_ahead else METERING]
-        battery_wh = day.battery_wh if any(self._rule(d).moves_batteries for d in day.bound_wh) else 0
+        home = day.homes[deal.step.stage if rule.is_ahead else METERING]
+        is_lent = any(self._rule(other).moves_batteries for other in day.bound_wh)
         for slot, energy_wh in day.bound_wh[deal]:
             side = 1 if energy_wh > 0 else -1
-            has_wh = side * net_wh[slot]
-            if battery_wh:
-                has_wh = max(has_wh, bound_wh[slot, side] - abs(energy_wh)) + battery_wh
+            has_wh = side * int(home.net_wh[slot])
+            match home.battery:
+                case RuleBattery() if is_lent:
+                    has_wh = max(has_wh, bound_wh[slot, side] - abs(energy_wh)) + _power_wh(
+                        home.battery, side
+                    )
+                case PlannedBattery():
+                    # It may also cancel all that the home has on the other side.
+                    has_wh += min(
+                        _power_wh(home.battery, side), max(-has_wh, _marked_wh(home.battery, slot, side))
+                    )
             if energy_wh and bound_wh[slot, side] > has_wh:
                 raise BrokenPromiseError(
                     f"{self._name} is bound to {'buy' if side > 0 else 'sell'} {bound_wh[slot, side]} Wh "
@@ -150,3 +154,16 @@ class PromiseMonitor:
         day.bound_wh[outcome.deal] = [
             (orders[n][ORDER.slot], wh if orders[n][ORDER.energy_wh] > 0 else -wh) for n, wh in fills
         ]
+
+
+def _power_wh(battery: ModelledBattery, side: int) -> int:
+    """The most that it can take in (side 1) or give (-1) in a slot."""
+    return (battery.spec.charge_w if side > 0 else battery.spec.discharge_w) * battery.slot_s // 3600
+
+
+def _marked_wh(battery: PlannedBattery, slot: int, side: int) -> int:
+    """The most that its marks have it buy from the grid (side 1) or sell to it (-1), at any charge."""
+    marks, store = Marks[int](*battery.marks[slot].tolist()), battery.spec.store
+    if side > 0:
+        return -(-marks.buy_to * LEVEL_PER_WH // store.gain)
+    return max(0, store.top // LEVEL_PER_WH - marks.sell_to)

@@ -1,11 +1,15 @@
 import asyncio
 import os
 from collections import Counter
+from dataclasses import replace
+from functools import partial
 
+import numpy as np
 import pytest
 
 from tests.runs.faults.fault_seeds import check_seed, seeded_run
-from tests.support import log_of, started, street_folder, street_run
+from tests.runs.markets.test_retail import CAR
+from tests.support import home, log_of, run_of, started, street_folder, street_run
 from wattmesh._audit.run import audit
 from wattmesh._results.writing import write_results
 from wattmesh_deploy.simulation.network import MemoryTransport, Network
@@ -14,10 +18,13 @@ from wattmesh_deploy.simulation.simulator import Simulator, simulate
 from wattmesh_deploy.simulation.virtual_time import VirtualLoop
 from wattmesh_node.assembly import build_node
 from wattmesh_node.deals.side import Side
+from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.ledger.store import Ledger
 from wattmesh_node.runtime.clock import ReplayClock
 from wattmesh_node.runtime.logs import open_log
 from wattmesh_orchestrator.accounts.positions import Position
+from wattmesh_orchestrator.accounts.tariffs import Band, Flat, TimeOfUse
+from wattmesh_orchestrator.scheduling.household import Household
 from wattmesh_protocol.codec import decode_deal_message, decode_frame
 from wattmesh_protocol.messages import Outcome, Records, Signed
 
@@ -67,6 +74,44 @@ def first_broken_promise(tmp_path):
 def test_the_checks_catch_a_node_that_frees_what_is_in_doubt(tmp_path, monkeypatch):
     monkeypatch.setattr(Position, "committed", property(lambda position: position.bookings))
     assert "is bound to" in first_broken_promise(tmp_path)
+
+
+NIGHT, EVENING = (partial(Band, *minutes, frozenset(range(7))) for minutes in ((60, 300), (1020, 1200)))
+EXPORT_BAND = Flat(300_000), TimeOfUse(50_000, (EVENING(450_000),))
+PAID_TO_IMPORT = TimeOfUse(300_000, (NIGHT(-20_000),)), Flat(-30_000)
+
+
+def planned_run(folder, tariffs, household=None, **settings):
+    owner = home("home-01", "past", 6000, tariffs=tariffs)
+    owner = replace(owner, site=replace(owner.site, plans_battery=True, household=household))
+    return run_of(folder, [owner, home("home-02"), home("home-03")], signed=False, **settings)
+
+
+@pytest.mark.parametrize(
+    ("tariffs", "household", "markets"),
+    [
+        (EXPORT_BAND, None, ("auction", "storage", "retail")),
+        (EXPORT_BAND, Household(vehicles=(CAR,), connection_w=4000, curtails=True), ("retail",)),
+        (PAID_TO_IMPORT, None, ("auction", "retail")),
+    ],
+)
+def test_a_planned_battery_may_trade_beyond_what_its_home_has(tmp_path, tariffs, household, markets):
+    simulate(planned_run(tmp_path, tariffs, household, markets=markets), faults=True)
+    assert write_results(tmp_path).verdict.passed
+
+
+@pytest.mark.parametrize("side", [0, 1], ids=["buy", "sell"])
+def test_the_checks_catch_a_planned_battery_that_trades_beyond_its_marks(tmp_path, monkeypatch, side):
+    unsettled_wh = DayRecord.unsettled_wh
+
+    def overstated_wh(record, **options):
+        sides_wh = np.array(unsettled_wh(record, **options))
+        sides_wh[side] += 10 * (sides_wh[side] > 0) * (record.owner == "home-01")
+        return sides_wh
+
+    monkeypatch.setattr(DayRecord, "unsettled_wh", overstated_wh)
+    with pytest.raises(BrokenPromiseError, match=f"home-01 is bound to {('buy', 'sell')[side]}"):
+        simulate(planned_run(tmp_path, EXPORT_BAND, markets=("retail",)), faults=True)
 
 
 def test_the_checks_catch_a_node_that_sends_before_it_writes(cli, tmp_path, monkeypatch):

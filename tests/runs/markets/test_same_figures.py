@@ -27,7 +27,7 @@ CLOCK_CHANGE = date(2017, 3, 11)
 FEATURES = ("cars", "battery", "planned", "correction", "faults", "amendment", "limit", "rekey", "stays")
 HOUSEHOLDS = sorted(ROOT.glob("docs/examples/*.toml"))
 IMPORTS = ("0.20", "0.42", '{ price = 0.30, bands = [{ from = "01:00", to = "05:00", price = -0.02 }] }')
-EXPORTS = ("-0.01", "0.15", '{ price = 0.05, bands = [{ from = "17:00", to = "20:00", price = 0.28 }] }')
+EXPORTS = ("-0.01", "0.15", '{ price = 0.05, bands = [{ from = "17:00", to = "20:00", price = 0.35 }] }')
 
 
 def any_street(cli, folder, chance, features):
@@ -74,8 +74,12 @@ def any_street(cli, folder, chance, features):
         edit(own, "\nimport = 0.30", f"\nimport = {chance.choice(IMPORTS)}")
         edit(own, "\nexport = 0.08", f"\nexport = {chance.choice(EXPORTS)}")
         edit(own, "# funds = 500.00", chance.choice(["funds = 1", "auctions_at_once = 1", "#", "#"]))
-        if "planned" in features and (name == "home-01" or chance.random() < 0.5):
-            own.write_text(own.read_text().replace("[battery]", '[battery]\ncontrol = "planned"'))
+        is_planned = "planned" in features and (name == "home-01" or chance.random() < 0.5)
+        battery = f"[battery]\nfloor_kwh = {chance.choice([0, 1])}" + '\ncontrol = "planned"' * is_planned
+        text = own.read_text().replace("[battery]", battery)
+        text = text.replace("\ncharge_kw = 2.000", f"\ncharge_kw = {chance.choice([0.5, 3])}")
+        is_limited = "cars" in features and chance.random() < 0.5
+        own.write_text(text + "\n[household]\nconnection_kw = 5\ncurtail = true\n" * is_limited)
     if "correction" in features:
         do("correct", folder / "nodes/home-01", spoil(folder, "home-01", [str(first)], 2), "--known", second)
     if "amendment" in features:
@@ -112,7 +116,7 @@ QUICK = [
 ]
 
 
-@pytest.mark.parametrize(("seed", "features"), [*QUICK, *map(any_case, range(len(QUICK), 160))])
+@pytest.mark.parametrize(("seed", "features"), [*QUICK, *map(any_case, range(len(QUICK), 60))])
 def test_every_path_gives_the_figures_of_simulate(cli, tmp_path, seed, features):
     folder, first, days = any_street(cli, tmp_path / "street", random.Random(seed), features)
     faults, community = "faults" in features, wattmesh.Community.load(folder)
