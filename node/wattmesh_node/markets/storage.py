@@ -57,9 +57,8 @@ class StorageRole(GroupRole):
             # The trades are of what the grid meter shows, at prices for which the battery was run.
             _, limit, floor = Measured(*meter.battery.slots.T)
             prices = np.minimum(prices[0], limit), np.maximum(prices[1], floor)
-        orders = MateDay(
-            need_wh, *prices, store, level, *meter.battery_limits_wh, meter.measured is not None
-        ).orders()
+        is_measured = isinstance(meter.battery, MeasuredBattery)
+        orders = MateDay(need_wh, *prices, store, level, *meter.battery_limits_wh, is_measured).orders()
         return orders if np.abs(orders[:, ORDER.energy_wh]).max() <= MAX_WH else None
 
     def check_call(self, convener: str, orders: Orders) -> None:

@@ -9,7 +9,7 @@ import pytest
 
 from tests.runs.faults.fault_seeds import check_seed, seeded_run
 from tests.runs.markets.test_retail import CAR
-from tests.support import home, log_of, run_of, started, street_folder, street_run
+from tests.support import home, log_of, run_of, started, street, street_folder, street_run
 from wattmesh._audit.run import audit
 from wattmesh._results.writing import write_results
 from wattmesh_deploy.simulation.network import MemoryTransport, Network
@@ -77,12 +77,13 @@ def test_the_checks_catch_a_node_that_frees_what_is_in_doubt(tmp_path, monkeypat
 
 
 NIGHT, EVENING = (partial(Band, *minutes, frozenset(range(7))) for minutes in ((60, 300), (1020, 1200)))
-EXPORT_BAND = Flat(300_000), TimeOfUse(50_000, (EVENING(450_000),))
+EXPORT_BAND = Flat(300_000), TimeOfUse(50_000, (EVENING(250_000),))
 PAID_TO_IMPORT = TimeOfUse(300_000, (NIGHT(-20_000),)), Flat(-30_000)
 
 
 def planned_run(folder, tariffs, household=None, **settings):
-    owner = home("home-01", "past", 6000, tariffs=tariffs)
+    readings = replace(street()["home-01"], generation_wh=4 * street()["home-01"].generation_wh)
+    owner = home("home-01", "perfect", 20_000, readings, tariffs)
     owner = replace(owner, site=replace(owner.site, plans_battery=True, household=household))
     return run_of(folder, [owner, home("home-02"), home("home-03")], signed=False, **settings)
 

@@ -83,10 +83,11 @@ def any_street(cli, folder, chance, features):
     if "correction" in features:
         do("correct", folder / "nodes/home-01", spoil(folder, "home-01", [str(first)], 2), "--known", second)
     if "amendment" in features:
-        change = chance.choice(
-            ["network_fee=0.01", "markets=storage,retail,auction", "storage.cluster_size=2"]
-        )
-        do("amend", folder, "--start", second, "--set", change)
+        markets = ",".join(market for market in ("auction", "storage") if market not in terms.markets)
+        changes = ["network_fee=0.01", "storage.cluster_size=2", f"markets={markets or 'retail'}"]
+        changes += ["battery=false --member home-01"] * bool(terms.battery_wh)
+        changes += ["flexible=false --member home-02"] * ("cars" in features)
+        do("amend", folder, "--start", second, "--set", *chance.choice(changes).split())
     if "limit" in features:
         (limits := folder / "limits.csv").write_text("from,to,import_kw\n00:00,24:00,5\n")
         do("limit", folder, limits, "--start", first)
