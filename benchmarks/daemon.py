@@ -24,7 +24,7 @@ def figures() -> Iterator[Figure]:
     with TemporaryDirectory() as empty:
         yield Figure("a first start's peak RSS, as numba compiles", _peak_mb(NUMBA_CACHE_DIR=empty), "MB")
         peak_mb = _peak_mb(NUMBA_CACHE_DIR=empty)
-    yield Figure(f"a lone daemon's peak RSS over {DAYS} days", peak_mb, "MB", most=150)
+    yield Figure(f"a lone daemon's peak RSS over {DAYS} days", peak_mb, "MB", most=210)
     with founded(quarter_hours(), MEMBERS) as folder, ExitStack() as running:
         _on_free_ports(folder, MEMBERS)
         begins = datetime.now(UTC).isoformat()

@@ -76,6 +76,10 @@ def wattmesh(*arguments: object, **environment: str) -> Taken:
     return _run([Path(sys.executable).with_name("wattmesh"), *arguments], env=os.environ | environment)
 
 
+def python(*arguments: object, folder: Path, **environment: str) -> Taken:
+    return _run([sys.executable, *arguments], cwd=str(folder), env=os.environ | environment)
+
+
 def _run(command: list[object], cwd: str | None = None, env: dict[str, str] | None = None) -> Taken:
     measured = list(map(str, [sys.executable, "-I", _HERE / "usage.py", *command]))
     ended = subprocess.run(measured, cwd=cwd, env=env, capture_output=True, text=True)
