@@ -109,34 +109,29 @@ def replace_keys(founder: Founder, name: str, public: str | None) -> str:
         with file.replacing(key_file_content(keys := Keys.generate())):
             directory, is_sealed = _certify(founder, name, _public_halves(keys), file.pending)
     gets = CERTIFICATES_FILE if public else f"the new {file.path} and {CERTIFICATES_FILE}"
-    sealed = (
-        "Its ledger here is sealed anew." if is_sealed else "Its node seals its ledger anew as it starts."
-    )
+    sealed = "Its ledger is sealed anew." if is_sealed else "Its node seals its ledger anew as it starts."
     news = [held for held in directory.certificates if held not in founder.community.certificates]
     told = founder.tell(news or directory.certificates)
     return f"{name} has new keys. Its host needs {gets}, which `wattmesh deploy` brings.\n{sealed}\n{told}"
 
 
 def hand_over(folder: Path, out: Path | None) -> str:
-    file = _KeyFile(
-        out or folder / FOUNDING_KEY_FILE, lambda: load_community(folder).directory().founding_key
-    )
+    path = out or folder / FOUNDING_KEY_FILE
+    file = _KeyFile(path, lambda: load_community(folder).directory().founding_key)
     if file.settle():
-        founder = Founder(load_community(folder), keys_in(file.path))
+        founder = Founder(load_community(folder), keys_in(path))
         told = founder.tell(founder.community.certificates)
     else:
         if out:
             check_free(out)
         founder = Founder.of(folder)
-        keys, before = (
-            replace(founder.keys, signing_seed=secrets.token_bytes(32)),
-            founder.community.directory(),
-        )
+        keys = replace(founder.keys, signing_seed=secrets.token_bytes(32))
+        before = founder.community.directory()
         after = founder.certify(Handover(keys.signing_key, before.signed, before.admitted))
         with file.replacing(key_file_content(keys, "change the community")):
             write_certificates(folder, after.certificates)
         told = founder.tell(after.certificates[-1:])
-    return f"{file.path} is the founding key now. Invitations that are still open must be made again.\n{told}"
+    return f"{path} is the founding key now. Invitations that are still open must be made again.\n{told}"
 
 
 def _certify(founder: Founder, name: str, halves: bytes, key_file: Path) -> tuple[Directory, bool]:

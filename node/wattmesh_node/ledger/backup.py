@@ -57,6 +57,13 @@ def restore(
     return first_safe
 
 
+class _UnsharedLedger(Ledger):
+    """Needs no -shm file. On a full disk SQLite would leave that behind, and fail all readers with it."""
+
+    def _connect(self, uri: str) -> None:
+        super()._connect(f"{uri}?vfs=unix-excl")
+
+
 def reseal(path: Path, directory: Directory, name: str, signer: Signer) -> bool:
     """Stores the certificate of the signer's new keys, unless the ledger is absent, damaged or in use."""
     try:
@@ -64,7 +71,7 @@ def reseal(path: Path, directory: Directory, name: str, signer: Signer) -> bool:
     except (LedgerError, InputError):
         return False
     try:
-        with Ledger(path, signer) as ledger:
+        with _UnsharedLedger(path, signer) as ledger:
             Journal(ledger, directory, name, rulebook(load_kernel("numpy")))
     except InputError:
         return False

@@ -5,20 +5,10 @@ import json
 import pytest
 
 from tests.runs.files.support import hampered, without_privileges
-from tests.support import (
-    APRIL,
-    FOUR,
-    give_free_ports,
-    has_logged,
-    log_of,
-    rehearse,
-    started,
-    street_folder,
-    wait_until,
-)
+from tests.support import FOUR, give_free_ports, log_of, rehearse, started, street_folder, wait_until
 
 HOME = "street/nodes/home-01"
-SIMULATE = f"simulate street --out run --start {APRIL} --days 1"
+SIMULATE = "simulate street --out run"
 
 
 def lead_nowhere(path):
@@ -59,17 +49,21 @@ def test_a_ledger_that_cannot_be_reached_does_not_pass_for_absent(here, place, c
 
 
 @pytest.mark.daemons
-def test_a_live_node_says_why_its_days_wait_and_closes_them_with_the_right_readings(cli, tmp_path):
+def test_a_live_node_says_why_its_days_wait_and_closes_them_once_that_is_mended(cli, tmp_path):
     give_free_ports(street := street_folder(tmp_path / "street", FOUR[:1]))
     rehearse(street, day_s=3, days=9, begins_in_s=8)
+
+    def logged(event):
+        return len(log_of(street, "home-01", event)) if (home / "log.jsonl").exists() else 0
+
     with started("node", home := street / "nodes/home-01"):
-        wait_until(lambda: has_logged(street, "home-01", "day_closed"))
+        wait_until(lambda: logged("day_closed"))
         (home / "corrections").touch()
-        wait_until(lambda: has_logged(street, "home-01", "correction_unreadable"))
-        closed = len(log_of(street, "home-01", "day_closed"))
-        wait_until(lambda: len(log_of(street, "home-01", "correction_unreadable")) > 2)
-        assert len(log_of(street, "home-01", "day_closed")) <= closed + 1
+        wait_until(lambda: logged("correction_unreadable"))
+        closed = logged("day_closed")
+        wait_until(lambda: logged("correction_unreadable") > 2)
+        assert logged("day_closed") == closed
         (trouble,) = json.loads(cli("status", home, "--json").out)["home-01"]["troubles"]
         assert "corrections: cannot be read" in trouble
         (home / "corrections").unlink()
-        wait_until(lambda: len(log_of(street, "home-01", "day_closed")) == 9)
+        wait_until(lambda: logged("day_closed") == 9)
