@@ -70,7 +70,7 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    # Python would spend a fifth of a second on its way out, searching all of numba for cycles.
+    # On its way out, Python would search all of numba for cycles: a seventh of a one-day simulation.
     atexit.register(gc.freeze)
     raise_on_sigterm(KeyboardInterrupt)
     try:

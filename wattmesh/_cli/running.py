@@ -11,7 +11,6 @@ from typer import Option
 from wattmesh._cli import options
 from wattmesh._cli.options import CommunityFolder, Days, Faults, NodeFolder, Out, Resume, Seed, Start
 from wattmesh._cli.reading import finish
-from wattmesh_deploy.processes.gc_tuning import rare_collections
 from wattmesh_protocol.errors import FailureError
 
 if TYPE_CHECKING:
@@ -55,7 +54,6 @@ def demo(
     finish(out, conditions=CONDITIONS)
 
 
-@rare_collections()  # Also while numba is loaded.
 def simulate(
     folder: CommunityFolder,
     out: Out,
