@@ -2,6 +2,7 @@
 
 import sys
 from dataclasses import replace
+from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -10,7 +11,6 @@ from typer import Option
 from wattmesh._cli import options
 from wattmesh._cli.options import CommunityFolder, Days, Faults, NodeFolder, Out, Resume, Seed, Start
 from wattmesh._cli.reading import finish
-from wattmesh_deploy.processes.gc_tuning import rare_collections
 from wattmesh_protocol.errors import FailureError
 
 if TYPE_CHECKING:
@@ -54,7 +54,6 @@ def demo(
     finish(out, conditions=CONDITIONS)
 
 
-@rare_collections()  # Also while numba is loaded.
 def simulate(
     folder: CommunityFolder,
     out: Out,
@@ -156,6 +155,7 @@ def node(
         return settings
 
     settings = read_settings()
+    settings.site.corrections.since(date.min)  # Refuses what cannot be read.
     hint = f"If {settings.name} is not already running, change its address in {COMMUNITY_FILE}."
     allow_many_open_files()
     with listen(settings.listen, hint) as listener:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from wattmesh_node.books.bookkeeper import Bookkeeper
 from wattmesh_node.ledger.day import DayRecord
-from wattmesh_node.ledger.journal import Journal
+from wattmesh_node.ledger.open_days import OpenDays
 from wattmesh_node.markets.auction import AuctionRole
 from wattmesh_node.markets.delivery import DeliveryRole
 from wattmesh_node.markets.market_role import MarketRole
@@ -16,27 +16,28 @@ from wattmesh_node.markets.undo import UndoRole
 from wattmesh_node.runtime.calendar import Calendar
 from wattmesh_node.runtime.clock import Clock
 from wattmesh_node.settings.node import NodeSettings
-from wattmesh_protocol import timetable
+from wattmesh_protocol import markets
 from wattmesh_protocol.messages import Step
 
 ROLES: dict[str, type[MarketRole]] = {
-    **dict.fromkeys(timetable.AUCTION_STAGES, AuctionRole),
-    timetable.DELIVERY: DeliveryRole,
-    timetable.CLUSTERING: ClusteringRole,
-    timetable.STORAGE: StorageRole,
-    timetable.POOL: PoolRole,
-    timetable.ASSOCIATION: AssociationRole,
-    timetable.ASSOCIATION_DELIVERY: DeliveryRole,
-    timetable.ESTIMATE: EstimateRole,
-    timetable.COOPERATIVE: CooperativeRole,
-    **dict.fromkeys(timetable.UNDO, UndoRole),
+    **dict.fromkeys(markets.AUCTION_STAGES, AuctionRole),
+    markets.DELIVERY: DeliveryRole,
+    markets.CLUSTERING: ClusteringRole,
+    markets.STORAGE: StorageRole,
+    markets.POOL: PoolRole,
+    markets.ASSOCIATION: AssociationRole,
+    markets.ASSOCIATION_DELIVERY: DeliveryRole,
+    markets.ESTIMATE: EstimateRole,
+    markets.COOPERATIVE: CooperativeRole,
+    **dict.fromkeys(markets.UNDO, UndoRole),
 }
+markets.check_attached(f"role in {__name__}", lambda _, stage: stage in ROLES)
 
 
 @dataclass(frozen=True)
 class Roles:
     settings: NodeSettings
-    journal: Journal
+    journal: OpenDays
     calendar: Calendar
     books: Bookkeeper
     clock: Clock

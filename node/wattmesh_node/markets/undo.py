@@ -8,9 +8,9 @@ import numpy as np
 from wattmesh_node.markets.market_role import MarketRole
 from wattmesh_orchestrator.deal.rule import require
 from wattmesh_orchestrator.deal.undo import buying_back, selling_back
+from wattmesh_protocol.markets import UNDO
 from wattmesh_protocol.messages import MAX_RECEIPTS
 from wattmesh_protocol.tables import BOOKING, Bookings, Orders
-from wattmesh_protocol.timetable import UNDO
 
 
 class UndoRole(MarketRole):
@@ -41,7 +41,7 @@ class UndoRole(MarketRole):
         market, markets = UNDO[self.step.kind], list(UNDO.values())
         standing = self.day.standing(self.step.later)
         # What a battery left to a later market depends on the earlier ones, so those must outlast it.
-        later_markets = markets[: markets.index(market)] if self.day.metered.charged else []
+        later_markets = markets[: markets.index(market)] if self.day.metered.battery.model else []
         # Trades whose undoing has lapsed may be gone already, and must not be taken back twice.
         is_unsure = any(deal.step.kind == self.step.kind for deal in self.day.lapsed)
         if is_unsure or any(held_in in later_markets for held_in, _ in standing):
