@@ -119,20 +119,15 @@ class PromiseMonitor:
                     for side in (1, -1):
                         bound_wh[slot, side] += side * energy_wh if is_delivered else max(0, side * energy_wh)
         home = day.homes[deal.step.stage if rule.is_ahead else METERING]
-        is_lent = any(self._rule(other).moves_batteries for other in day.bound_wh)
+        battery, is_lent = home.battery, any(self._rule(other).moves_batteries for other in day.bound_wh)
         for slot, energy_wh in day.bound_wh[deal]:
             side = 1 if energy_wh > 0 else -1
             has_wh = side * int(home.net_wh[slot])
-            match home.battery:
-                case RuleBattery() if is_lent:
-                    has_wh = max(has_wh, bound_wh[slot, side] - abs(energy_wh)) + _power_wh(
-                        home.battery, side
-                    )
-                case PlannedBattery():
-                    # It may also cancel all that the home has on the other side.
-                    has_wh += min(
-                        _power_wh(home.battery, side), max(-has_wh, _marked_wh(home.battery, slot, side))
-                    )
+            if isinstance(battery, RuleBattery) and is_lent:
+                has_wh = max(has_wh, bound_wh[slot, side] - abs(energy_wh)) + _power_wh(battery, side)
+            elif isinstance(battery, PlannedBattery):
+                # Whatever its marks, it may cancel what the home has on the other side.
+                has_wh += min(_power_wh(battery, side), max(-has_wh, _marked_wh(battery, slot, side)))
             if energy_wh and bound_wh[slot, side] > has_wh:
                 raise BrokenPromiseError(
                     f"{self._name} is bound to {'buy' if side > 0 else 'sell'} {bound_wh[slot, side]} Wh "

@@ -273,9 +273,8 @@ class Bookkeeper:
             if record.level is not None:
                 low = high = record.level
             doubts = (record.positions[deal].rule.moves_batteries for deal in record.doubts)
-            if isinstance(record.metered.battery, RuleBattery) and (
-                day in self.journal.recovering or any(doubts)
-            ):
+            is_shared = isinstance(record.metered.battery, RuleBattery)
+            if is_shared and (day in self.journal.recovering or any(doubts)):
                 low, high = min(low, store.floor), max(high, store.top)
             else:
                 low, high = record.level_after(low), record.level_after(high)

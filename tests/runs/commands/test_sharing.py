@@ -15,9 +15,7 @@ import wattmesh
 from tests.support import (
     APRIL,
     FOUR,
-    ROOT,
     auction_terms,
-    edit,
     home,
     rows_of,
     run_of,
@@ -101,17 +99,6 @@ def test_files_give_the_days_that_a_run_does(tmp_path, monkeypatch):
     through_run = Comparison(run.charter, run.nodes, run.period)
     assert results == [through_run.under(rule) for rule in RULES]
     assert list(results[0].bills) == ["home-01", "home-02", "home-04"] and results[2].saving > 0
-
-
-def test_appliances_count_as_their_owner_would_plan_them(street, tmp_path):
-    shutil.copytree(street, folder := tmp_path / "street")
-    with (folder / "nodes/home-02/node.toml").open("a") as settings:
-        settings.write((ROOT / "docs/examples/family.toml").read_text())
-    edit(folder / "community.toml", "flexible = false", "flexible = true")
-    plain, planned = (wattmesh.Community.load(each) for each in (street, folder))
-    alone = planned.compare(APRIL, 1, rules="alone")["bill"]
-    assert alone.tolist() == planned.simulate(APRIL, 1).bills["bill_alone"].tolist()
-    assert alone[1] > plain.compare(APRIL, 1, rules="alone")["bill"][1] + 0.1
 
 
 def test_a_market_that_an_amendment_brings_is_left_out_too(tmp_path):

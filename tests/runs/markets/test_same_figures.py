@@ -6,6 +6,7 @@ from dataclasses import replace
 from datetime import date, timedelta
 from zoneinfo import ZoneInfo
 
+import numpy as np
 import pytest
 
 import wattmesh
@@ -135,15 +136,12 @@ def test_every_path_gives_the_figures_of_simulate(cli, tmp_path, seed, features)
     assert (result.folder / "flows.csv").read_bytes() == flows and result.saving == figures["saving"]
     if faults:
         return
-    compared = community.compare(first, days, rules="markets")
-    assert list(zip(compared["node"], compared["bill"], compared["saving"], strict=True)) == [
-        (
-            name,
-            totals.bills[name] / AMOUNT_SCALE,
-            (totals.bills_alone[name] - totals.bills[name]) / AMOUNT_SCALE,
-        )
-        for name in sorted(totals.neighbours)
-    ]
+    compared = community.compare(first, days, rules=["markets", "pro-rata"])
+    bills, alone = (
+        [own[name] for name in sorted(totals.neighbours)] for own in (totals.bills, totals.bills_alone)
+    )
+    paid, saved = (np.rint(compared[column] * AMOUNT_SCALE).reshape(2, -1) for column in ("bill", "saving"))
+    assert paid[0].tolist() == bills and (paid + saved).tolist() == [alone, alone]
     stored, played = load_community(folder), [FLOWS_HEADER]
     period = replace(stored.replay, first=first, days=days)
     kept = totals_of(
