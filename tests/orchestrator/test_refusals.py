@@ -17,7 +17,9 @@ from wattmesh_orchestrator.rules import rules_for
 from wattmesh_protocol.errors import PeerError
 from wattmesh_protocol.messages import DealId, Step
 
-RULES = rules_for(charter_of([]), load_kernel("numpy"))
+# The posted pool and the shielded cooperative add their own checks, which test_honest_rules.py tries.
+TERMS = {"retail": SHORT_ORDERS, "cooperative": cooperative_terms(shielded=False)}
+RULES = rules_for(charter_of([], **TERMS), load_kernel("numpy"))
 
 
 class Deal(NamedTuple):
