@@ -15,7 +15,7 @@ from benchmarks.measures import Figure, best_of, timed, wattmesh
 from wattmesh_formats.meters.members import understand_members
 from wattmesh_formats.meters.meter_file import meter_text, read_meter
 from wattmesh_formats.tables.hints import Hints
-from wattmesh_orchestrator.accounts.readings import Readings
+from wattmesh_orchestrator.accounts.readings import Quality, Readings
 
 ZONE = ZoneInfo("Europe/Berlin")
 START = int(datetime(2014, 1, 1, tzinfo=ZONE).timestamp())
@@ -26,6 +26,12 @@ KWH = [f"0,{wh:03}" for wh in range(1000)]
 def known_readings(days: int, minutes: int) -> Readings:
     load_wh, generation_wh = np.random.default_rng(0).integers(0, 900, (2, days * 1440 // minutes))
     return Readings(START, minutes * 60, load_wh, generation_wh)
+
+
+def with_gaps(readings: Readings) -> Readings:
+    quality = np.arange(len(readings.load_wh)) // 24 % len(Quality)
+    registers = (wh * (quality < Quality.UNKNOWN) for wh in (readings.load_wh, readings.generation_wh))
+    return Readings.of_registers(readings.start, readings.slot_s, *registers, quality)
 
 
 def export_text(readings: Readings, zone: ZoneInfo) -> str:
@@ -49,6 +55,13 @@ def figures() -> Iterator[Figure]:
     for name, readings, text, separator, target in (
         ("a year of hours, plain", known_readings(365, 60), meter_text, ",", 5),
         ("ten years of 5 minutes, plain", known_readings(3652, 5), meter_text, ",", 5),
+        (
+            "a year of hours, plain with registers and gaps",
+            with_gaps(known_readings(365, 60)),
+            meter_text,
+            ",",
+            5,
+        ),
         ("ten years of 5 minutes, an export", known_readings(3652, 5), export_text, ";", 12),
     ):
         with TemporaryDirectory() as folder:

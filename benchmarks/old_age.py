@@ -2,7 +2,6 @@
 
 import shutil
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +26,7 @@ YEAR_HOURS = 364 * 24
 
 def figures() -> Iterator[Figure]:
     meters = {
-        name: replace(own, load_wh=_years(own.load_wh), generation_wh=_years(own.generation_wh))
+        name: own.with_columns(own.start, map(_years, own.columns))
         for name, own in list(street_meters().items())[:3]
     }
     with founded(meters) as folder:

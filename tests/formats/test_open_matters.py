@@ -102,14 +102,19 @@ def test_gaps_are_reported_and_filled_by_the_rule(understand):
     content = hourly("time;import kWh", KWH)
     content[41] = content[41].partition(";")[0] + ";n/a"
     del content[31:33]
-    found = understand(content)
+    found = understand(content, gaps="zero")
+    assert not found.readings.quality.any()
     assert found.readings.load_wh.tolist() == [0 if n in (30, 31, 40) else wh for n, wh in enumerate(WH)]
     assert found.intervals == 69 and notes_of(found, "3 of 72 intervals missing (3 h in 2 gaps)")
     copied = understand(content, gaps="day-before")
     assert copied.readings.load_wh.tolist() == [WH[n - 24 * (n in (30, 31, 40))] for n in range(72)]
-    assert copied.import_kwh == found.import_kwh
+    assert copied.import_kwh == found.import_kwh and copied.readings.quality.nonzero()[0].tolist() == [
+        30,
+        31,
+        40,
+    ]
     with pytest.raises(UnsettledError, match="--gaps"):
-        understand(content[:10] + content[50:])
+        understand(content, gaps="refuse")
 
 
 def test_duplicates_count_once_and_are_reported(understand):

@@ -65,15 +65,16 @@ def test_wall_clock_stamps_cross_the_repeated_hour(read, order):
         (PLAIN.encode("utf-16-le"), "Save it as plain text in UTF-8"),
         (PLAIN.replace("generation_kwh", "generaton_kwh"), "Name it generation_kwh"),
         (PLAIN.replace("0.25", "low"), 'line 3: load_kwh is "low"'),
-        (PLAIN.replace("0.25", "nan"), "load has 1 of 3 intervals missing .* after line 2"),
-        (PLAIN.replace("0.25", ""), "load has 1 of 3 intervals missing .* after line 2"),
         (PLAIN.replace("0.25", "-1"), "line 3: .* from 0 to 100000"),
         (PLAIN.replace("0.25", "1e999"), "line 3: .* too large"),
         (PLAIN.replace("0.25", "100001"), "line 3: .* from 0 to 100000"),
         (PLAIN.replace("0.25", "0,25"), "line 3: has more cells"),
         (PLAIN.replace("0.25", '"1,250"'), "mixes points and commas"),
         (PLAIN.replace("T01", "T00"), "line 3: line 2 has the same time"),
-        (PLAIN + "2024-06-01T04:00:00Z,1,1", "2024-06-01T03:00:00Z, after line 4. Fill the gaps"),
+        (
+            PLAIN.replace("\n", ",0,0\n").replace("h,0,0", "h,import_kwh,export_kwh"),
+            "differs from import less",
+        ),
         (PLAIN.replace("2024-06-01T01:00:00Z", "2024-06-01 1 o'clock"), "line 3: .* Write a date and time"),
         (PLAIN.replace("2024-06-01T01:00:00Z", "2024-03-31 02:30"), "skip that time"),
         (PLAIN.replace("2024", "0001"), "year must lie"),
@@ -83,6 +84,12 @@ def test_wall_clock_stamps_cross_the_repeated_hour(read, order):
 def test_a_bad_file_is_refused_with_its_place_and_cause(read, content, message):
     with pytest.raises(InputError, match=f"m.csv.*{message}"):
         read(content)
+
+
+@pytest.mark.parametrize("blank", ["nan", ""])
+def test_a_node_estimates_a_short_gap(read, blank):
+    readings = read(PLAIN.replace("0.25", blank))
+    assert (readings.load_wh.tolist(), readings.quality.tolist()) == ([1500, 750, 0], [0, 1, 0])
 
 
 def test_a_file_past_the_limit_is_refused_unread(tmp_path):

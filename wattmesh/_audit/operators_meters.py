@@ -1,7 +1,7 @@
 """Holds the ledgers' readings against the network operator's own."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
@@ -12,7 +12,7 @@ from wattmesh._audit.booked import BookedDay
 from wattmesh._audit.findings import Verdict
 from wattmesh_orchestrator.accounts.battery_kinds import MeasuredBattery
 from wattmesh_orchestrator.accounts.books import BATTERY
-from wattmesh_orchestrator.accounts.readings import Readings
+from wattmesh_orchestrator.accounts.readings import Quality, Readings
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import TradingDay
 from wattmesh_protocol.units import Ints, kwh_text
@@ -20,12 +20,6 @@ from wattmesh_protocol.units import Ints, kwh_text
 # Two meters, or one read in two ways, round and keep time a little differently.
 _SLACK_WH = 20
 _SLACK = 0.02
-
-
-class OperatorsMeters(NamedTuple):
-    readings: Mapping[str, Readings]
-    with_gaps: Collection[str] = ()
-    """For these members, an interval with no energy either way may be one that the file lacks."""
 
 
 class _Difference(NamedTuple):
@@ -37,9 +31,9 @@ class _Difference(NamedTuple):
 @dataclass(slots=True)
 class MeterCheck:
     source: str
-    read: Callable[[ZoneInfo], OperatorsMeters]
+    read: Callable[[ZoneInfo], Mapping[str, Readings]]
     """Called once, when the ledgers have told the community's zone."""
-    _meters: OperatorsMeters | None = None
+    _meters: Mapping[str, Readings] | None = None
     _differences: dict[str, list[_Difference]] = field(default_factory=dict)
     _checked: Counter[str] = field(default_factory=Counter)
 
@@ -47,7 +41,7 @@ class MeterCheck:
         theirs = self._meters = self._meters or self.read(booked.day.zone)
         for name, books in booked.books.items():
             self._checked[name] += 0
-            if name not in theirs.readings:
+            if name not in theirs:
                 continue
             meter = booked.meters[name]
             # The operator sees the connection. A battery that is only modelled may not be behind it.
@@ -55,10 +49,7 @@ class MeterCheck:
             views = [meter.net_wh - battery_wh] + [meter.net_wh] * (
                 not isinstance(meter.battery, MeasuredBattery)
             )
-            compared = (
-                _compare(booked.day, own_wh, theirs.readings[name], has_gaps=name in theirs.with_gaps)
-                for own_wh in views
-            )
+            compared = (_compare(booked.day, own_wh, theirs[name]) for own_wh in views)
             checked, differences = min(compared, key=lambda found: len(found[1]))
             self._checked[name] += checked
             self._differences.setdefault(name, []).extend(differences)
@@ -82,9 +73,7 @@ class MeterCheck:
             verdict.notes.append(f"Members with no readings in {self.source}: {', '.join(unchecked)}.")
 
 
-def _compare(
-    day: TradingDay, own_wh: Ints, theirs: Readings, *, has_gaps: bool
-) -> tuple[int, list[_Difference]]:
+def _compare(day: TradingDay, own_wh: Ints, theirs: Readings) -> tuple[int, list[_Difference]]:
     """In the shortest stretches that both have whole. Returns how many there are, and those that differ."""
     edges = day.start + day.slot_s * np.arange(day.slots + 1)
     interval, into_s = np.divmod(edges - theirs.start, theirs.slot_s)
@@ -97,7 +86,7 @@ def _compare(
     )
     true_wh = np.add.reduceat(part.net_wh, interval[:-1])
     own_wh = np.add.reduceat(own_wh[: shared[-1]], shared[:-1])
-    is_known = np.minimum.reduceat(part.load_wh + part.generation_wh, interval[:-1]) > (0 if has_gaps else -1)
+    is_known = np.maximum.reduceat(part.quality, interval[:-1]) == Quality.MEASURED
     differs = is_known & (abs(own_wh - true_wh) > _SLACK_WH + _SLACK * abs(true_wh))
     return int(is_known.sum()), [
         _Difference(day.slot_name(shared[at]), int(own_wh[at]), int(true_wh[at]))

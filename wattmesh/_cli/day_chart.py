@@ -38,7 +38,7 @@ def day_line(energy_wh: Ints, readings: Readings, zone: ZoneInfo) -> str:
 def _mean_kw(energy_wh: Ints, readings: Readings, zone: ZoneInfo) -> Floats:
     starts = readings.slot_starts()
     hours = (starts + offsets_at(starts, zone)) % DAY_S // HOUR_S
-    mean_wh = np.bincount(hours, energy_wh, 24) / np.maximum(np.bincount(hours, minlength=24), 1)
+    mean_wh = np.bincount(hours, energy_wh, 24) / np.maximum(np.bincount(hours, readings.is_known, 24), 1)
     return np.asarray(mean_wh / WH_PER_KWH * HOUR_S / readings.slot_s, np.float64)
 
 

@@ -16,6 +16,7 @@ from wattmesh_protocol.errors import InputError
 
 if TYPE_CHECKING:
     from wattmesh._audit.operators_meters import MeterCheck
+    from wattmesh_orchestrator.accounts.readings import Readings
 
 HintFlag: TypeAlias = list[str] | None
 EachMeter = Annotated[bool, Option("--each-meter", help="The file holds many meters, and each is a member.")]
@@ -31,7 +32,7 @@ _HINTS = {
     "unit": "The unit of the readings.",
     "direction": "For a file with one direction.",
     "values": "Energy per interval, or a counter.",
-    "gaps": "How gaps are filled. [default: zero]",
+    "gaps": "For all gaps. Else those of up to 2 hours are estimated, and longer ones are unknown.",
     "duplicates": "Which of two rows for one time counts.",
     "checks": "Where the file's own sums disagree. [default: refuse]",
     "load_column": "The column, or kind of row, that holds the load; #3 is the third. Repeat to add.",
@@ -61,17 +62,16 @@ def members_of(table: Path | None, each_meter: bool) -> dict[str, str]:
 
 
 def meter_check(path: Path, table: Path | None, hint_flags: dict[str, HintFlag]) -> "MeterCheck":
-    from wattmesh._audit.operators_meters import MeterCheck, OperatorsMeters
+    from wattmesh._audit.operators_meters import MeterCheck
     from wattmesh_deploy.community.hints import hints_by_file
     from wattmesh_deploy.community.meters import meter_files
     from wattmesh_formats.meters.members import understand_members
 
     files, names = hints_by_file(meter_files([path]), hint_flags, each_meter=True), members_of(table, True)
 
-    def read(zone: ZoneInfo) -> OperatorsMeters:
+    def read(zone: ZoneInfo) -> dict[str, "Readings"]:
         members = understand_members(files, zone, names, print_notes)
-        with_gaps = {name for name, member in members.items() if member.has_gaps}
-        return OperatorsMeters({name: member.readings for name, member in members.items()}, with_gaps)
+        return {name: member.readings for name, member in members.items()}
 
     return MeterCheck(str(path), read)
 

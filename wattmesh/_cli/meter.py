@@ -85,6 +85,12 @@ def _lines(understood: "Meter", zone: ZoneInfo) -> Iterator[str]:
         for way, kwh in (("imported", understood.import_kwh), ("exported", understood.export_kwh))
         if kwh is not None
     ]
+    if (two_way_kwh := int(understood.readings.two_way_wh.sum()) / 1000) > 0:
+        sums.append(f"of which {two_way_kwh:,.3f} kWh went both ways within an interval")
+    elif not understood.readings.registers and understood.import_kwh and understood.export_kwh:
+        sums.append("with load and generation netted in each interval")
+    if understood.readings.quality.any():
+        period += f"; {figures['estimated_intervals']:,} estimated, {figures['unknown_intervals']:,} unknown"
     notes = [("Note", note) for note in understood.notes]
     for topic, text in (*understood.facts, ("Intervals", period), ("In all", ", ".join(sums)), *notes):
         yield f"{topic + ':':<12}{text}"
@@ -121,10 +127,14 @@ def _member_figures(member: "Member") -> dict[str, object]:
         "load_kwh": int(member.readings.load_wh.sum()) / 1000,
         "generation_kwh": int(member.readings.generation_wh.sum()) / 1000,
         "meters": {name: _figures(one) for name, one in member.meters.items()},
+        "import_kwh": int(member.readings.import_wh.sum()) / 1000,
+        "export_kwh": int(member.readings.export_wh.sum()) / 1000,
+        "unknown_intervals": int((~member.readings.is_known).sum()),
     }
 
 
 def _figures(understood: "Meter") -> dict[str, object]:
+    from wattmesh_orchestrator.accounts.readings import Quality
     from wattmesh_protocol.slots import instant_text
 
     readings = understood.readings
@@ -139,4 +149,7 @@ def _figures(understood: "Meter") -> dict[str, object]:
         "generation_kwh": int(readings.generation_wh.sum()) / 1000,
         "understood": dict(understood.facts),
         "notes": understood.notes,
+        "registers": sorted(readings.registers, reverse=True),
+        "estimated_intervals": int((readings.quality == Quality.ESTIMATED).sum()),
+        "unknown_intervals": int((readings.quality == Quality.UNKNOWN).sum()),
     }

@@ -14,7 +14,7 @@ from zoneinfo import ZoneInfo
 import msgspec
 
 from wattmesh._audit.booked import BookedDay
-from wattmesh._audit.operators_meters import MeterCheck, OperatorsMeters
+from wattmesh._audit.operators_meters import MeterCheck
 from wattmesh._audit.run import audit
 from wattmesh._demo.street import TERMS, WEEK, street_meters
 from wattmesh._studies.lies import LIES, with_prices
@@ -106,9 +106,7 @@ def play(case: Case) -> Outcome:
     (charter, honest), lie, savings = _community(case.market), LIES.get(case.lie), Counter[str]()
     nodes = [lie.settings(node, case.size) if lie and node.name in case.liars else node for node in honest]
     sites = {node.name: node.site for node in honest if node.name != "buyer"}
-    meters = MeterCheck(
-        "the truth", lambda _: OperatorsMeters({n: site.readings for n, site in sites.items()})
-    )
+    meters = MeterCheck("the truth", lambda _: {n: site.readings for n, site in sites.items()})
 
     def on_day(booked: BookedDay) -> None:
         for name, site in sites.items():

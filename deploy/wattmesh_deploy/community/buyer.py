@@ -24,7 +24,7 @@ class Demand:
 def demand_for(meters: Iterable[Readings], scale: float, start: int, end: int, zone: ZoneInfo) -> Demand:
     """In each hour it can take twice the members' mean spare energy. Around noon it requests a quarter."""
     spans = [readings.padded(start, end) for readings in meters]
-    slot_s, spare_wh = spans[0].slot_s, np.maximum(-np.array([span.net_wh for span in spans]), 0).sum(axis=0)
+    slot_s, spare_wh = spans[0].slot_s, np.sum([span.export_wh for span in spans], axis=0)
     hours = np.array(
         [datetime.fromtimestamp(instant, zone).hour for instant in spans[0].slot_starts().tolist()]
     )

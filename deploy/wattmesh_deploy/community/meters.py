@@ -121,7 +121,7 @@ def read_each_meter(
         meters[name] = readings.padded(midnight(first, zone), midnight(after, zone))
         if lacking_s := max(0, readings.start - meters[name].start) + max(0, meters[name].end - readings.end):
             on_notes(
-                Path(name), [f"Its first and last days lack {lacking_s / HOUR_S:g} h, which count as zero."]
+                Path(name), [f"Its first and last days lack {lacking_s / HOUR_S:g} h, which are unknown."]
             )
     return meters, stays
 

@@ -6,13 +6,17 @@ from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import numpy as np
+from numpy.typing import NDArray
 
+from wattmesh_formats.meters.directions import GIVEN
+from wattmesh_formats.meters.flows import flows_of, readings_of
 from wattmesh_formats.meters.meter_file import Meter, in_slots
 from wattmesh_formats.meters.names import is_grand_total
 from wattmesh_formats.meters.review import TOLERANCE, Review
 from wattmesh_formats.tables.sheet import quoted
-from wattmesh_formats.tables.vocabulary import TOTAL, says
-from wattmesh_orchestrator.accounts.readings import Readings
+from wattmesh_formats.tables.vocabulary import EXPORT, GENERATION, IMPORT, LOAD, NET, TOTAL, says
+from wattmesh_orchestrator.accounts.readings import Quality, Readings
+from wattmesh_protocol.slots import DAY_S
 from wattmesh_protocol.units import WH_PER_KWH
 
 
@@ -23,21 +27,45 @@ def named_as_totals(points: list[str]) -> list[str]:
 
 
 def added_up(meters: Mapping[str, Meter], zone: ZoneInfo) -> Readings:
-    """Over all the time that any of them covers."""
+    """Over all the time that any of them covers. One meter may take over from another."""
     if len(meters) == 1:
         return next(iter(meters.values())).readings
     slot_s = lcm(*(meter.readings.slot_s for meter in meters.values()))
     parts = [in_slots(meter.readings, slot_s, zone, Path(name)) for name, meter in meters.items()]
     start, end = min(part.start for part in parts), max(part.end for part in parts)
-    sums = np.zeros((2, (end - start) // slot_s), np.int64)
-    for part in parts:
-        whole = part.padded(start, end)
-        sums += whole.load_wh, whole.generation_wh
-    return Readings(start, slot_s, *sums)
+    slots = (end - start) // slot_s
+    sums, (quality, takes, gives) = np.zeros((4, slots)), np.zeros((3, slots), np.int64)
+    for part, meter in zip(parts, meters.values(), strict=True):
+        own = slice((part.start - start) // slot_s, (part.end - start) // slot_s)
+        sums[:, own] += part.load_wh, part.generation_wh, part.import_wh, part.export_wh
+        quality[own] = np.maximum(quality[own], part.quality)
+        takes[own] += not meter.roles <= set(GIVEN)
+        gives[own] += not meter.roles <= {IMPORT, LOAD}
+    sums[:, (quality == Quality.UNKNOWN) | _is_unmetered(takes > 0, gives > 0, slot_s)] = np.nan
+    roles = frozenset[str]().union(*(meter.roles for meter in meters.values()))
+    flows = dict(zip((LOAD, GENERATION, IMPORT, EXPORT), sums, strict=True))
+    if roles == {LOAD, GENERATION}:
+        flows = flows_of({role: flows[role] for role in roles})
+    elif len(roles) == 1 and NET not in roles:
+        flows = {role: flows[role] for role in parts[0].registers or roles}
+    return readings_of(start, slot_s, flows, quality == Quality.ESTIMATED)
 
 
-def _beside(meter: Meter, sums: Readings, zone: ZoneInfo) -> Readings:
-    return in_slots(meter.readings, sums.slot_s, zone, Path()).padded(sums.start, sums.end)
+def _is_unmetered(takes: NDArray[np.bool_], gives: NDArray[np.bool_], slot_s: int) -> NDArray[np.bool_]:
+    """Panels may be newer than the home's own meter, and their file may end at dusk."""
+    if not takes.any():
+        return ~gives
+    has_begun = np.logical_or.accumulate(gives)
+    has_ended = ~np.logical_or.accumulate(gives[::-1])[::-1]
+    return np.asarray(~takes | (has_begun & ~gives & ~(has_ended & (has_ended.sum() * slot_s < DAY_S))))
+
+
+def _beside(meter: Meter, sums: Readings, zone: ZoneInfo) -> tuple[Readings, Readings]:
+    """Both, with energy only in the slots that both know."""
+    own = in_slots(meter.readings, sums.slot_s, zone, Path()).padded(sums.start, sums.end)
+    is_known = own.is_known & sums.is_known
+    own, sums = (one.with_columns(one.start, np.array(one.columns) * is_known) for one in (own, sums))
+    return own, sums
 
 
 def equal_to_the_rest(meters: dict[str, Meter], zone: ZoneInfo, tolerance: float = TOLERANCE) -> str | None:
@@ -46,7 +74,7 @@ def equal_to_the_rest(meters: dict[str, Meter], zone: ZoneInfo, tolerance: float
         return None
     sums = added_up(meters, zone)
     *others, largest = sorted(meters, key=lambda name: np.abs(meters[name].readings.net_wh).sum())
-    own, other = (_beside(meters[name], sums, zone) for name in (largest, others[-1]))
+    (own, sums), (other, _) = [_beside(meters[name], sums, zone) for name in (largest, others[-1])]
     size, other_size = (np.abs(one.net_wh).sum() or 1 for one in (own, other))
     is_scaled = np.abs(own.net_wh / size - other.net_wh / other_size).sum() < TOLERANCE
     fits = (np.abs(2 * getattr(own, side) - getattr(sums, side)).sum() for side in ("net_wh", "load_wh"))
@@ -57,8 +85,7 @@ def check_totals(
     path: Path, totals: dict[str, Meter], meters: dict[str, Meter], zone: ZoneInfo, review: Review
 ) -> None:
     for name, total in totals.items():
-        sums = added_up(meters, zone)
-        stated = _beside(total, sums, zone)
+        stated, sums = _beside(total, added_up(meters, zone), zone)
         pairs = (stated.load_wh, sums.load_wh), (stated.generation_wh, sums.generation_wh)
         sides = [(own.sum(), parts[own > 0].sum()) for own, parts in pairs if own.any()]
         is_net = np.abs(stated.net_wh - sums.net_wh).sum() <= TOLERANCE * np.abs(stated.net_wh).sum()

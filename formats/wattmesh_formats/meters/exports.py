@@ -9,6 +9,7 @@ import numpy as np
 
 from wattmesh_formats.meters.columns import energy_channels
 from wattmesh_formats.meters.nem12 import is_nem12, read_nem12
+from wattmesh_formats.meters.plain import QUALITIES, ROLES
 from wattmesh_formats.meters.review import Review
 from wattmesh_formats.meters.sheets import channels_of_sheets
 from wattmesh_formats.meters.totals import check_beside, check_sum_rows, without_totals
@@ -20,15 +21,14 @@ from wattmesh_formats.tables.sheet import Sheet, shown
 from wattmesh_formats.tables.sheet_files import is_markup, is_markup_table, read_sheets
 from wattmesh_formats.tables.table import check_header, plain_name
 from wattmesh_formats.tables.text import decode
-from wattmesh_formats.tables.vocabulary import GENERATION, LOAD, role_of, unit_of
+from wattmesh_formats.tables.vocabulary import role_of, unit_of
 from wattmesh_formats.times.headings import side_by_side, with_block_titles
 from wattmesh_formats.times.layout import Layout, find_layout, no_layout_error
 from wattmesh_formats.times.timing import UTC, Timing, read_timing
+from wattmesh_orchestrator.accounts.readings import Quality
 from wattmesh_protocol.errors import InputError
 
 PLAIN = "the plain meter format"
-
-_PLAIN_ROLES = {"load_kwh": LOAD, "generation_kwh": GENERATION}
 
 
 @dataclass(frozen=True, slots=True)
@@ -133,7 +133,9 @@ def _from_sheet(sheet: Sheet, zone: ZoneInfo | None, hints: Hints) -> Contents |
 
 
 def _is_plain(layout: Layout) -> bool:
-    return {"timestamp", "load_kwh"} <= set(map(plain_name, layout.header))
+    header = set(map(plain_name, layout.header))
+    has_only_its_own = {"import_kwh", "export_kwh"} & header and header <= {"timestamp", "quality", *ROLES}
+    return "timestamp" in header and bool("load_kwh" in header or has_only_its_own)
 
 
 def _timing(layout: Layout, zone: ZoneInfo | None, hints: Hints) -> Timing:
@@ -146,22 +148,28 @@ def _plain_channels(layout: Layout, zone: ZoneInfo | None, hints: Hints) -> list
     table, header = layout.table, [plain_name(name) for name in layout.header]
     if not _is_plain(layout):
         return []
-    check_header(table.path, layout.header_line, header, ("timestamp", *_PLAIN_ROLES))
-    others = [name for name in header if name not in ("timestamp", *_PLAIN_ROLES)]
+    known = ["timestamp", "load_kwh", "generation_kwh", *(name for name in header if name in ROLES)]
+    check_header(table.path, layout.header_line, header, known)
+    others = [name for name in header if name not in (*known, "quality")]
     if any(role_of(name) and unit_of(name) for name in others):
         return []
     timing, lines, channels = _timing(layout, zone, hints), np.array(table.lines), []
-    energy_columns = [name for name in table.columns if plain_name(name) in _PLAIN_ROLES]
+    energy_columns = [name for name in table.columns if plain_name(name) in ROLES]
     if others and len(list(kinds_of_row(table, timing, energy_columns))) > 1:
         return []
+    said = next((cells for name, cells in table.columns.items() if plain_name(name) == "quality"), None)
+    quality = None if said is None else np.array([QUALITIES.get(cell.lower(), 0) for cell in said], np.int64)
     for name in table.columns:
-        if role := _PLAIN_ROLES.get(plain_name(name)):
+        if role := ROLES.get(plain_name(name)):
             values = table.floats(name, hints.decimal)
+            if (values < 0).any() and "load_kwh" not in header:
+                return []
             if (values < 0).any():
                 raise table.error(int((values < 0).argmax()), name, "It must lie from 0 to 100000.")
             if np.isnan(values).all():
                 layout.notes.append(f"{plain_name(name)} has no values.")
             else:
-                column = layout.places[name] + 1
-                channels.append(Channel(table.path, name, timing, values, lines, role, "kWh", column=column))
+                values = np.where(quality == Quality.UNKNOWN, 0, values)
+                channel = Channel(table.path, name, timing, values, lines, role, "kWh", quality=quality)
+                channels.append(replace(channel, column=layout.places[name] + 1))
     return channels

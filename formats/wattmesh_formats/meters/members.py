@@ -45,10 +45,6 @@ class Member:
     meters: dict[str, Meter]
     readings: Readings
 
-    @property
-    def has_gaps(self) -> bool:
-        return any(meter.intervals < len(meter.readings.load_wh) for meter in self.meters.values())
-
 
 def understand_members(
     files: Mapping[Path, Hints],

@@ -10,24 +10,31 @@ import numpy as np
 
 from wattmesh_formats.meters.checks import check_against, check_neighbours
 from wattmesh_formats.meters.choice import choose
-from wattmesh_formats.meters.directions import GIVEN
 from wattmesh_formats.meters.energy import energy_spans, marks_of
 from wattmesh_formats.meters.exports import PLAIN, read_export
-from wattmesh_formats.meters.flows import import_and_export_kwh, load_and_generation
-from wattmesh_formats.meters.plain import exact_readings
+from wattmesh_formats.meters.flows import (
+    REGISTER_OF,
+    assumptions,
+    disagreement,
+    flows_of,
+    import_and_export_kwh,
+    readings_of,
+)
+from wattmesh_formats.meters.gaps import by_role
+from wattmesh_formats.meters.plain import QUALITIES, ROLES, exact_readings
 from wattmesh_formats.meters.review import Review
 from wattmesh_formats.series.channels import Channel, blank_ends
-from wattmesh_formats.series.grid import Grid, fill_gaps, whole_wh
+from wattmesh_formats.series.grid import Grid
 from wattmesh_formats.series.spans import Spans
 from wattmesh_formats.tables.hints import NO_HINTS, Hints, UnsettledError, with_fallback
 from wattmesh_formats.tables.sheet import quoted
 from wattmesh_formats.tables.text import read_bytes
-from wattmesh_formats.tables.vocabulary import NET
+from wattmesh_formats.tables.vocabulary import GENERATION, LOAD
 from wattmesh_formats.times.wall_clock import distinct
-from wattmesh_orchestrator.accounts.readings import Readings
+from wattmesh_orchestrator.accounts.readings import BOTH_REGISTERS, Quality, Readings
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import midnight
-from wattmesh_protocol.units import MAX_WH, WH_PER_KWH, Floats, Ints, kwh_text
+from wattmesh_protocol.units import MAX_WH, WH_PER_KWH, Ints, kwh_text
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,6 +42,8 @@ class Meter:
     """A file's readings, and what was understood. Counts and sums are of the file, before gaps are filled."""
 
     readings: Readings
+    roles: frozenset[str]
+    """What the file calls its channels."""
     intervals: int
     first_start: int
     last_start: int
@@ -47,14 +56,13 @@ class Meter:
 
 
 def read_meter(path: Path, zone: ZoneInfo) -> Readings:
-    """For callers that show no notes, so a gap or two values for one time are refused."""
-    content, hints = read_bytes(path), Hints(gaps="refuse")
+    """For callers that show no notes, so rows or columns that contradict each other are refused."""
+    content, hints = read_bytes(path), Hints(duplicates="refuse", checks="refuse")
     try:
         return exact_readings(content) or _understand(path, content, zone, hints).readings
     except UnsettledError as error:
-        mend = "Fill the gaps, or write" if "gaps" in error.hints else "Write"
         raise InputError(
-            f"{error.fault} {mend} the plain format with `wattmesh meter FILE --out NEW`."
+            f"{error.fault} Write the plain format with `wattmesh meter FILE --out NEW`."
         ) from None
 
 
@@ -79,6 +87,9 @@ def meter_of(format: str, channels: list[Channel], zone: ZoneInfo | None, review
     as_named = format == PLAIN and not (hints.unit or hints.values or hints.direction or hints.columns)
     as_named &= len({channel.role for channel in channels}) == len(channels)
     chosen = channels if as_named else choose(channels, zone, review)
+    if all(channel.declared for channel in chosen) and not hints.columns:
+        # Only a grid meter has a direction: what an operator calls generation is what reached the grid.
+        chosen = [replace(one, role=REGISTER_OF.get(str(one.role), one.role)) for one in chosen]
     review.notes.extend(blank_ends(chosen))
     facts, marks = [("Format", format), ("Clock", chosen[0].timing.clock)], "start"
     if intervals := [channel for channel in chosen if not channel.cumulative]:
@@ -86,11 +97,11 @@ def meter_of(format: str, channels: list[Channel], zone: ZoneInfo | None, review
         facts.append(("Stamps", ", ".join(filter(None, (f"the {marks} of each interval", reason)))))
     placed = {channel: energy_spans(channel, marks, review) for channel in chosen}
     placed = {channel: spans for channel, spans in placed.items() if len(spans.start)}
-    grid, measured, filled = Grid.under(path, list(placed.values())), {}, {}
-    for role in dict.fromkeys(str(channel.role) for channel in placed):
-        own = {channel: spans for channel, spans in placed.items() if channel.role == role}
-        facts.append((role.capitalize(), " + ".join(map(_described, own))))
-        measured[role], filled[role] = _on_the_grid(role, own, grid, len(own) < len(placed), review)
+    grid = Grid.under(path, list(placed.values()))
+    series = by_role(placed, grid, review)
+    for role in series:
+        facts.append((role.capitalize(), " + ".join(_described(c) for c in placed if c.role == role)))
+    measured = {role: own.read for role, own in series.items()}
     if not as_named:
         for channel, spans in placed.items():
             check_neighbours(channel, spans, review)
@@ -100,29 +111,21 @@ def meter_of(format: str, channels: list[Channel], zone: ZoneInfo | None, review
         )
     if review.agreed:
         facts.append(("Checked", "; ".join(dict.fromkeys(review.agreed))))
-    load, generation = load_and_generation(filled, review.notes)
-    readings = Readings(grid.start, grid.step_s, whole_wh(load), whole_wh(generation))
+    # The plain format's names are taken at their word.
+    interpreted = dict if as_named else flows_of
+    deciding = BOTH_REGISTERS if set(series) >= BOTH_REGISTERS else series
+    is_measured = np.all([series[role].is_measured for role in deciding], axis=0)
+    flows = interpreted({role: own.filled for role, own in series.items()})
+    readings = readings_of(grid.start, grid.step_s, flows, ~is_measured)
+    if fault := disagreement(flows, readings):
+        if hints.checks == "refuse":
+            raise UnsettledError(f"{path}: {fault}", "checks")
+        review.notes.append(f"{fault} A battery does that. Import and export count.")
+    review.notes.extend(assumptions(flows))
     starts = _starts(grid, list(placed.values()))
-    sums = import_and_export_kwh({role: np.nan_to_num(energy) for role, energy in measured.items()})
-    return Meter(readings, len(starts), int(starts[0]), int(starts[-1]), *sums, facts, review.notes)
-
-
-def _on_the_grid(
-    role: str, own: dict[Channel, Spans], grid: Grid, has_other_roles: bool, review: Review
-) -> tuple[Floats, Floats]:
-    """One role's energy with NaN in its gaps, and with them filled."""
-    energy = np.sum([grid.spread(spans, spans.values) for spans in own.values()], axis=0)
-    if role != NET and energy.max() <= 0 > energy.min():
-        energy = -energy
-        review.notes.append(f"The file writes {role} with a minus sign, which is dropped.")
-    if not (missing := ~np.any([grid.covered(spans) for spans in own.values()], axis=0)).any():
-        return energy, energy
-    # Many files have no row for export while there is none.
-    rule = review.hints.gaps or ("zero" if role in GIVEN and has_other_roles else None)
-    gaps = f"{role} has {grid.gap_text(missing, list(own.values()))}"
-    filled, note = fill_gaps(next(iter(own)).path, grid, gaps, energy, missing, rule)
-    review.notes.append(note)
-    return np.where(missing, np.nan, energy), filled
+    sums = import_and_export_kwh(interpreted(measured))
+    period = len(starts), int(starts[0]), int(starts[-1])
+    return Meter(readings, frozenset(series), *period, *sums, facts, review.notes)
 
 
 def _described(channel: Channel) -> str:
@@ -140,6 +143,15 @@ def in_slots(readings: Readings, slot_s: int, zone: ZoneInfo, source: Path) -> R
     """The same energy in the community's slots. A slot that the readings only partly cover is left out."""
     day_start = midnight(datetime.fromtimestamp(readings.start, zone).date(), zone)
     start = readings.start + (day_start - readings.start) % slot_s
+    is_alike = (start, slot_s) == (readings.start, readings.slot_s)
+    result = readings if is_alike else _resampled(readings, start, slot_s)
+    if max(result.load_wh.max(initial=0), result.generation_wh.max(initial=0)) > MAX_WH:
+        raise InputError(f"{source}: a slot holds over {MAX_WH // WH_PER_KWH} kWh. Use shorter slots.")
+    return result
+
+
+def _resampled(readings: Readings, start: int, slot_s: int) -> Readings:
+    """Each register is added up by itself. Load and generation alone are netted in the new slots."""
     edges = np.arange(start, readings.end + 1, slot_s) - readings.start
     interval, into_s = np.divmod(edges, readings.slot_s)
 
@@ -148,15 +160,30 @@ def in_slots(readings: Readings, slot_s: int, zone: ZoneInfo, source: Path) -> R
         register: Ints = before + np.append(values, 0)[interval] * into_s // readings.slot_s
         return np.diff(register)
 
-    result = Readings(start, slot_s, resample(readings.load_wh), resample(readings.generation_wh))
-    if max(result.load_wh.max(initial=0), result.generation_wh.max(initial=0)) > MAX_WH:
-        raise InputError(f"{source}: a slot holds over {MAX_WH // WH_PER_KWH} kWh. Use shorter slots.")
-    return result
+    # A slot is known no better than the worst of the intervals that it touches.
+    quality, after = np.zeros(max(0, len(edges) - 1), np.int64), interval[1:] + (into_s[1:] > 0)
+    for level in (Quality.ESTIMATED, Quality.UNKNOWN):
+        so_far = np.append(0, np.cumsum(readings.quality == level))
+        quality[so_far[after] > so_far[interval[:-1]]] = level
+    is_known = quality < Quality.UNKNOWN
+    if readings.registers:
+        taken, given = resample(readings.import_wh), resample(readings.export_wh)
+        used = resample(readings.load_wh - readings.import_wh)
+        sides = taken + used, given + used, np.minimum(taken, given)
+    else:
+        sides = resample(readings.load_wh), resample(readings.generation_wh), quality * 0
+    return replace(readings.with_columns(start, [*(wh * is_known for wh in sides), quality]), slot_s=slot_s)
 
 
 def meter_text(readings: Readings, zone: ZoneInfo) -> str:
-    columns = [[datetime.fromtimestamp(start, zone).isoformat() for start in readings.slot_starts().tolist()]]
-    for energy_wh in (readings.load_wh.tolist(), readings.generation_wh.tolist()):
-        texts = {wh: kwh_text(wh) for wh in set(energy_wh)}
-        columns.append(list(map(texts.__getitem__, energy_wh)))
-    return "\n".join(["timestamp,load_kwh,generation_kwh", *map(",".join, zip(*columns, strict=True)), ""])
+    """The registers and the quality have a column only where there is something to say."""
+    starts = readings.slot_starts().tolist()
+    columns = {"timestamp": [datetime.fromtimestamp(start, zone).isoformat() for start in starts]}
+    for name, role in ROLES.items():
+        if role in (LOAD, GENERATION, *readings.registers):
+            energy_wh = np.where(readings.is_known, getattr(readings, f"{role}_wh"), -1).tolist()
+            texts = {wh: kwh_text(wh) for wh in set(energy_wh)} | {-1: ""}
+            columns[name] = list(map(texts.__getitem__, energy_wh))
+    if readings.quality.any():
+        columns["quality"] = list(map(list(QUALITIES).__getitem__, readings.quality.tolist()))
+    return "\n".join([",".join(columns), *map(",".join, zip(*columns.values(), strict=True)), ""])

@@ -4,25 +4,47 @@ import re
 
 import numpy as np
 
-from wattmesh_orchestrator.accounts.readings import Readings
+from wattmesh_formats.meters.flows import disagreement, readings_of
+from wattmesh_formats.tables.vocabulary import EXPORT, GENERATION, IMPORT, LOAD
+from wattmesh_orchestrator.accounts.readings import Quality, Readings
 from wattmesh_protocol.slots import HOUR_S
 from wattmesh_protocol.units import WH_PER_KWH
 
+ROLES = {f"{role}_kwh": role for role in (LOAD, GENERATION, IMPORT, EXPORT)}
+QUALITIES = {quality.name.lower(): quality for quality in Quality}
+
+_HEADER = re.compile(rb"timestamp,load_kwh(,generation_kwh)?(,import_kwh)?(,export_kwh)?(,quality)?\n")
 _STAMP = rb"2\d\d\d-\d\d-\d\dT\d\d:\d\d:00[-+](?:0\d|1[0-4]):[0-5]\d"
 _KWH = rb",\d{1,5}+(?:\.\d{1,3}+)?+"
-_FILES = {
-    3: re.compile(rb"timestamp,load_kwh,generation_kwh\n(?:%b%b%b\n){2,}+" % (_STAMP, _KWH, _KWH)),
-    2: re.compile(rb"timestamp,load_kwh\n(?:%b%b\n){2,}+" % (_STAMP, _KWH)),
-}
 
 
 def exact_readings(content: bytes) -> Readings | None:
     """None if anything at all is unusual. The general reader then reads the file, or says what is wrong."""
-    width = next((width for width, file in _FILES.items() if file.fullmatch(content)), None)
-    if width is None:
+    if not (header := _HEADER.match(content)):
         return None
+    names = header[0].decode().strip().split(",")
+    roles, width = [ROLES[name] for name in names if name in ROLES], len(names)
+    row = _KWH * len(roles)
+    if "quality" in names:
+        row = rb"(?:%b,(?:measured|estimated)|%b,unknown)" % (row, b"," * len(roles))
+    if not re.compile(rb"(?:%b%b\n){2,}+" % (_STAMP, row)).fullmatch(content, header.end()):
+        return None
+    if "quality" in names:
+        content = content.replace(b"," * len(roles) + b",unknown", b",nan" * len(roles) + b",unknown")
     cells = content.replace(b"\n", b",").split(b",")[width:-1]
-    stamps = np.array(cells[::width])
+    if not (timing := _start_and_interval(cells[::width])):
+        return None
+    flows = {
+        role: np.rint(np.fromiter(map(float, cells[column::width]), np.float64) * WH_PER_KWH)
+        for column, role in enumerate(roles, 1)
+    }
+    is_estimated = "quality" in names and np.array(cells[width - 1 :: width]) == b"estimated"
+    readings = readings_of(*timing, flows, is_estimated)
+    return None if disagreement(flows, readings) else readings
+
+
+def _start_and_interval(cells: list[bytes]) -> tuple[int, int] | None:
+    stamps = np.array(cells)
     try:
         wall = stamps.astype("S19").astype("M8[s]").astype(np.int64)
     except ValueError:
@@ -33,9 +55,4 @@ def exact_readings(content: bytes) -> Readings | None:
     interval_s = int(instants[1] - instants[0])
     if interval_s <= 0 or HOUR_S % interval_s or (np.diff(instants) != interval_s).any():
         return None
-    energy_wh = np.zeros((2, len(instants)), np.int64)
-    for column in range(1, width):
-        energy_wh[column - 1] = np.rint(
-            np.fromiter(map(float, cells[column::width]), np.float64) * WH_PER_KWH
-        )
-    return Readings(int(instants[0]), interval_s, *energy_wh)
+    return int(instants[0]), interval_s

@@ -78,6 +78,7 @@ def _joined(parts: list[Channel]) -> Channel:
         timing=replace(parts[0].timing, stamps=Stamps(*stamps)),
         values=np.concatenate([one.values for one in parts]),
         lines=np.concatenate([one.lines for one in parts]),
+        quality=np.concatenate([one.lines * 0 if one.quality is None else one.quality for one in parts]),
     )
 
 

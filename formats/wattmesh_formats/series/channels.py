@@ -39,6 +39,8 @@ class Channel:
     owner: str = ""
     table_timing: Timing | None = None
     """Its table's first and last day, if it has only some rows: a meter may begin at any hour."""
+    quality: Ints | None = None
+    """Each row's Quality, if the file states it. A row that it calls unknown has the value 0."""
 
     @property
     def is_power(self) -> bool:
@@ -49,9 +51,8 @@ class Channel:
         return f"{self.path}, line {self.lines[row]}" if self.lines[row] else str(self.path)
 
     def of_rows(self, rows: Ints) -> "Channel":
-        return replace(
-            self, timing=self.timing.of_rows(rows), values=self.values[rows], lines=self.lines[rows]
-        )
+        timing, quality = self.timing.of_rows(rows), None if self.quality is None else self.quality[rows]
+        return replace(self, timing=timing, values=self.values[rows], lines=self.lines[rows], quality=quality)
 
     @cached_property
     def in_order(self) -> tuple[Ints, Floats]:

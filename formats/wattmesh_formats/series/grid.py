@@ -1,4 +1,4 @@
-"""Lays spans of energy on equal intervals, losing none, and fills the gaps by a stated rule."""
+"""Lays spans of energy on equal intervals, losing none."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wattmesh_formats.series.spans import Spans
-from wattmesh_formats.tables.hints import UnsettledError
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.network_limits import QUARTER_S
 from wattmesh_protocol.slots import DAY_S, HOUR_S, instant_text
@@ -77,25 +76,6 @@ class Grid:
             f"{missing.sum():,} of {len(missing):,} intervals missing ({round(hours, 2):,g} h in {gaps:,} "
             f"{'gap' if gaps == 1 else 'gaps'}), the first at {instant_text(first)}{line}"
         )
-
-
-def fill_gaps(
-    path: Path, grid: Grid, gaps: str, energy: Floats, missing: NDArray[np.bool_], rule: str | None
-) -> tuple[Floats, str]:
-    """The energy with its gaps filled, and a note that says how."""
-    per_day = DAY_S // grid.step_s
-    if rule == "refuse" or (not rule and grid.too_many(missing)):
-        raise UnsettledError(f"{path}: {gaps}.", "gaps")
-    if rule != "day-before":
-        return energy, f"Gaps: {gaps}. They count as zero. --gaps day-before copies the day before instead."
-    source = np.where(missing, -1, np.arange(len(missing)))
-    by_day = np.append(source, np.full(-len(source) % per_day, -1)).reshape(-1, per_day)
-    source = np.maximum.accumulate(by_day).ravel()[: len(missing)]
-    filled = np.append(energy, 0)[source]
-    return filled, (
-        f"Gaps: {gaps}. Each takes the reading of 24 hours before, or zero on the first day. "
-        f"That adds {(filled.sum() - energy.sum()) / 1000:,.3f} kWh."
-    )
 
 
 def whole_wh(energy: Floats) -> Ints:

@@ -31,6 +31,7 @@ class Spans:
     lines: Ints
     interval_s: int
     """The shortest regular interval, or 0 if the times are irregular."""
+    quality: Ints | None = None
 
 
 def rows_in_order(
@@ -125,9 +126,9 @@ def interval_spans(
         )
     known = ~np.isnan(channel.values[rows])
     rows = rows[known]
-    return Spans(
-        start[known], (start + lengths)[known], channel.values[rows], channel.lines[rows], interval_s
-    )
+    start, end = start[known], (start + lengths)[known]
+    quality = None if channel.quality is None else channel.quality[rows]
+    return Spans(start, end, channel.values[rows], channel.lines[rows], interval_s, quality)
 
 
 def _lengths(instants: Ints, stated: Ints, marks: str) -> Ints:

@@ -103,7 +103,7 @@ def load_node(folder: Path, community: CommunitySettings, *, live: bool = False)
     read, slot_s = _meter_reader(community), community.charter.slot_minutes * 60
 
     def history(path: Path) -> Readings:
-        """A live node's file may be new, or have a gap. Its forecast then starts from less."""
+        """A live node's file may be new, or damaged. Its forecast then starts from less."""
         try:
             return read(path)
         except InputError:
@@ -275,9 +275,8 @@ def _resampled(readings: Readings, meter: Section) -> Readings:
     scale = meter.units("scale", MILLI, 0, 1000 * MILLI, MILLI)
     if (shift, scale) == (0, MILLI):
         return readings
-    load_wh, generation_wh = (
-        np.roll(values, shift) * scale // MILLI for values in (readings.load_wh, readings.generation_wh)
-    )
-    if max(load_wh.max(initial=0), generation_wh.max(initial=0)) > MAX_WH:
+    *energies_wh, quality = (np.roll(column, shift) for column in readings.columns)
+    energies_wh = [energy_wh * scale // MILLI for energy_wh in energies_wh]
+    if np.max(energies_wh, initial=0) > MAX_WH:
         raise meter.error("scale", f"puts over {MAX_WH // 1000} kWh in a slot. Lower it.")
-    return Readings(readings.start, readings.slot_s, load_wh, generation_wh)
+    return readings.with_columns(readings.start, [*energies_wh, quality])

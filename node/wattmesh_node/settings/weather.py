@@ -22,7 +22,7 @@ def with_added_generation(top: Section, readings: Readings) -> Readings:
     added_wh = generation_wh(
         read_weather(weather.file("file")), plants, readings.slot_starts(), readings.slot_s
     )
-    total_wh = readings.generation_wh + added_wh
+    total_wh = readings.generation_wh + added_wh * readings.is_known
     if total_wh.max(initial=0) > MAX_WH:
         raise top.error("weather", f"puts over {MAX_WH // WH_PER_KWH} kWh in a slot. Add less.")
     return replace(readings, generation_wh=total_wh)

@@ -1,5 +1,6 @@
 """A run of meter readings."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from enum import IntEnum
@@ -11,6 +12,8 @@ from numpy.typing import NDArray
 
 from wattmesh_protocol.slots import DAY_S, Period
 from wattmesh_protocol.units import Ints
+
+BOTH_REGISTERS = frozenset(("import", "export"))
 
 
 class Quality(IntEnum):
@@ -37,6 +40,8 @@ class Readings:
     two_way_wh: Ints = field(default_factory=zero)
     """The lesser of the grid meter's two registers: so much went both in and out within the slot."""
     quality: Ints = field(default_factory=zero)
+    registers: frozenset[str] = frozenset()
+    """Which of "import" and "export" the source has. With neither, it is netted in slots of any length."""
 
     def __post_init__(self) -> None:
         for name in ("two_way_wh", "quality"):
@@ -48,8 +53,8 @@ class Readings:
         cls, start: int, slot_s: int, import_wh: Ints, export_wh: Ints, quality: Ints | None = None
     ) -> Self:
         """From a grid meter alone, which shows no more of the load and the generation than these."""
-        two_way_wh = np.minimum(import_wh, export_wh)
-        return cls(start, slot_s, import_wh, export_wh, two_way_wh, zero() if quality is None else quality)
+        two_way_wh, quality = np.minimum(import_wh, export_wh), zero() if quality is None else quality
+        return cls(start, slot_s, import_wh, export_wh, two_way_wh, quality, BOTH_REGISTERS)
 
     @property
     def end(self) -> int:
@@ -83,15 +88,18 @@ class Readings:
         """The slots that lie wholly within this time."""
         first = max(0, -((self.start - start) // self.slot_s))
         last = max(first, (end - self.start) // self.slot_s)
-        columns = (column[first:last] for column in self.columns)
-        return Readings(self.start + first * self.slot_s, self.slot_s, *columns)
+        return self.with_columns(self.start + first * self.slot_s, (own[first:last] for own in self.columns))
+
+    def with_columns(self, start: int, columns: Iterable[Ints]) -> "Readings":
+        load_wh, generation_wh, two_way_wh, quality = columns
+        return Readings(start, self.slot_s, load_wh, generation_wh, two_way_wh, quality, self.registers)
 
     def padded(self, start: int, end: int) -> "Readings":
         """Just this time. The slots that these readings lack are unknown."""
         own, columns = self.between(start, end), np.zeros((4, (end - start) // self.slot_s), np.int64)
         first, columns[-1] = (own.start - start) // self.slot_s, Quality.UNKNOWN
         columns[:, first : first + len(own.load_wh)] = own.columns
-        return Readings(start, self.slot_s, *columns)
+        return self.with_columns(start, columns)
 
     def to_learn_from(self) -> "Readings":
         """From the first known slot to the last. One between them that is unknown gets what is usual then."""

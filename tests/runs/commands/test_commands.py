@@ -170,5 +170,5 @@ def test_a_folder_of_exports_and_a_price_file_take_two_commands(cli, tmp_path):
     assert made.code == 0 and "mill.csv" in made.err
     assert cli("simulate", tmp_path / "street", "--out", tmp_path / "run").code == 0
     bills = rows_of(tmp_path / "run/bills.csv")
-    assert [bill["bill_alone"] for bill in bills] == ["-0.80", "11.75"]
+    assert [bill["bill_alone"] for bill in bills] == ["-0.80", "12.00"]
     assert abs(sum(Decimal(bill["saving"]) for bill in bills) - Decimal("1.60")) <= Decimal("0.01")
