@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from tests.support import APRIL, charter_of
+from tests.support import APRIL, SHORT_ORDERS, charter_of, cooperative_terms
 from wattmesh_orchestrator.accounts.positions import Position
 from wattmesh_orchestrator.auction.kernels import load_kernel
 from wattmesh_orchestrator.cooperative.conduct import check_declared, check_standing
