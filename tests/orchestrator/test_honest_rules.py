@@ -22,7 +22,10 @@ from wattmesh_protocol.units import MAX_WH
 def pooled(price, homes):
     """One slot of homes, each with its net energy, limit and floor. Returns each one's energy and prices."""
     rule = PostedPoolRule(RetailTerms(price=price))
-    orders = [posted_orders(*(np.array([figure]) for figure in home)) for home in homes]
+    orders = [
+        posted_orders(*np.array([[max(wh, 0)], [max(-wh, 0)], [limit], [floor]]))
+        for wh, limit, floor in homes
+    ]
     fills = deal(rule, orders)
     return [int(own[:, BOOKING.energy_wh].sum()) for own in fills], {
         *np.concatenate(fills)[:, BOOKING.price].tolist()
@@ -56,7 +59,7 @@ def test_a_false_tariff_that_still_admits_changes_nothing(liar, limit, floor):
 
 
 def test_a_member_refuses_another_price_than_the_posted_one():
-    orders = posted_orders(np.array([500]), np.array([300_000]), np.array([80_000]))
+    orders = posted_orders(np.array([500]), np.array([0]), np.array([300_000]), np.array([80_000]))
     with pytest.raises(PeerError, match="posted"):
         PostedPoolRule(RetailTerms(price=190_000)).check_fills(
             orders, orders, np.array([[0, 0, 500, 200_000]])

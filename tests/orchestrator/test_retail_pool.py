@@ -30,7 +30,7 @@ def settled(meters, fee=0, terms=None):
     """Each member's energy bought and bill, after all the checks that a node makes."""
     terms = terms or RetailTerms()
     rule, slots = PoolRule(terms), len(meters[0].net_wh)
-    orders = [pool_orders(m.net_wh, m.import_price, m.export_price, fee, terms) for m in meters]
+    orders = [pool_orders(*m.sides_wh(m.net_wh), *m.prices, fee, terms) for m in meters]
     trades = rule.decide(orders[0], orders[1:])
     bought, bills = [], []
     for party, (meter, own) in enumerate(zip(meters, orders, strict=True)):
@@ -126,7 +126,7 @@ def test_the_zero_cost_rule_can_cost_a_seller_money():
 
 
 def test_bad_orders_and_fills_are_refused():
-    with pytest.raises(PeerError, match="one for each"):
+    with pytest.raises(PeerError, match="a sale before a purchase"):
         RULE.check_offer(empty(ORDER), np.array([[1, 5, 9], [1, -5, 9]]))
     with pytest.raises(PeerError, match="no energy"):
         RULE.check_call(np.array([[1, 0, 9]]))

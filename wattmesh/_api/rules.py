@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from wattmesh._api.numbers import Columns, energies_wh, integers, prices
 from wattmesh_orchestrator.accounts.battery import NO_BATTERY, battery_of
+from wattmesh_orchestrator.accounts.positions import lacking_and_spare
 from wattmesh_orchestrator.accounts.tariffs import Flat
 from wattmesh_orchestrator.association.clearing import clear
 from wattmesh_orchestrator.auction.kernels import DEFAULT_KERNEL, load_kernel
@@ -55,7 +56,8 @@ def clear_retail(net_kwh: ArrayLike, *, import_price: ArrayLike, export_price: A
         prices("export_price", export_price, net_wh.shape),
     )
     return _trades(
-        PostedPoolRule(DEFAULTS.retail), [posted_orders(*own) for own in zip(net_wh, *tariffs, strict=True)]
+        PostedPoolRule(DEFAULTS.retail),
+        [posted_orders(*own) for own in zip(*lacking_and_spare(net_wh), *tariffs, strict=True)],
     )
 
 

@@ -4,7 +4,6 @@ import numpy as np
 
 from wattmesh._audit.findings import Verdict
 from wattmesh_node.ledger.day import DayRecord
-from wattmesh_orchestrator.accounts.books import UTILITY, Flows
 from wattmesh_orchestrator.accounts.positions import PeerBookings, committed, delivered_wh
 from wattmesh_orchestrator.arithmetic.rows import sum_by
 from wattmesh_orchestrator.auction.claims import within_contracts
@@ -56,15 +55,20 @@ def check_within_forecasts(day: TradingDay, record: DayRecord, verdict: Verdict)
             )
 
 
-def check_within_meter(day: TradingDay, record: DayRecord, own_books: list[Flows], verdict: Verdict) -> None:
+def check_within_meter(day: TradingDay, record: DayRecord, verdict: Verdict) -> None:
     """Energy that was sold twice would have to come from the utility, and bought twice would go to it."""
-    metered_wh = delivered_wh((held for held in record.deliveries() if not held.rule.is_ahead), day.slots)
-    utility_wh = next(flows.energy_wh[0] for flows in own_books if flows.market == UTILITY)
-    for slot in np.flatnonzero(np.sign(metered_wh) * utility_wh < 0)[:1].tolist():
-        traded_wh, verb = abs(metered_wh[slot]), "bought" if metered_wh[slot] > 0 else "sold"
+    delivered = record.delivered()
+    beyond_net_wh, beyond_two_way_wh = overdrawn_wh = delivered.overdrawn_wh(
+        record.metered, record.level or 0
+    )
+    for slot in np.flatnonzero(overdrawn_wh.any(axis=0))[:1].tolist():
+        if beyond_net_wh[slot] > 0:
+            verb, traded_wh = "bought", delivered.bought_wh[slot] + delivered.stored_wh[slot]
+        else:
+            verb, traded_wh = "sold", delivered.sold_wh[slot] - delivered.stored_wh[slot]
         verdict.fail(
-            f"{record.owner}, {day.slot_name(slot)}: {verb} {traded_wh} Wh, "
-            f"but its meter allows {max(0, traded_wh - abs(utility_wh[slot]))} Wh."
+            f"{record.owner}, {day.slot_name(slot)}: {verb} {traded_wh} Wh, but its meter allows "
+            f"{max(0, traded_wh - abs(beyond_net_wh[slot]) - beyond_two_way_wh[slot])} Wh."
         )
 
 

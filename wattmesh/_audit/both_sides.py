@@ -12,7 +12,6 @@ from wattmesh_orchestrator.accounts.books import BATTERY, OWN_ACCOUNTS, Flows, w
 from wattmesh_orchestrator.accounts.metering import MeteredDay
 from wattmesh_protocol.messages import DealId
 from wattmesh_protocol.tables import pack
-from wattmesh_protocol.units import Ints
 
 
 def reconcile(
@@ -60,16 +59,22 @@ def _disagreements(books: dict[str, list[Flows]]) -> list[tuple[str, tuple[str, 
     """Each market and pair of members once."""
     if not (traded := _traded(books)):
         return []
-    sides = [(name, flows.market, peer) for name, flows in traded for peer in flows.counterparties]
+    sides = [
+        (name, flows.market, *account)
+        for name, flows in traded
+        for account in zip(flows.counterparties, flows.directions, strict=True)
+    ]
     rows = {side: row for row, side in enumerate(sides)}
-    mirrors = np.array([rows.get((peer, market, name), len(sides)) for name, market, peer in sides], np.int64)
+    mirrors = np.array(
+        [rows.get((peer, market, name, -way), len(sides)) for name, market, peer, way in sides]
+    )
     # A side that has no mirror is held against a last row of zeros.
     nothing = np.zeros_like(traded[0][1].amount[:1])
     energy_wh = np.concatenate([*(flows.energy_wh for _, flows in traded), nothing])
     amount = np.concatenate([*(flows.amount for _, flows in traded), nothing])
     differs = (energy_wh[:-1] != -energy_wh[mirrors]) | (amount[:-1] != -amount[mirrors])
     odd = (sides[row] for row in np.flatnonzero(differs.any(axis=1)))
-    return sorted({(market, (min(name, peer), max(name, peer))) for name, market, peer in odd})
+    return sorted({(market, (min(name, peer), max(name, peer))) for name, market, peer, _ in odd})
 
 
 def _in_market(market: str, record: DayRecord, deals: Iterable[DealId]) -> list[DealId]:
@@ -78,19 +83,12 @@ def _in_market(market: str, record: DayRecord, deals: Iterable[DealId]) -> list[
 
 def _follow(ledgers: Ledgers, booked: BookedDay, name: str, market: str, peer: str) -> None:
     """Makes the member's flows with the peer mirror the peer's. The utility takes the difference."""
-    rows: dict[tuple[str, str], tuple[Ints, Ints]] = {}
-    for flows in booked.books[name]:
-        for place, other in enumerate(flows.counterparties):
-            rows[flows.market, other] = flows.energy_wh[[place]], flows.amount[[place]]
-    rows.pop((market, peer), None)
-    for flows in _mirror_of(name, {peer: booked.books[peer]}):
-        if flows.market == market:
-            rows[market, peer] = flows.energy_wh, flows.amount
-    traded = [
-        Flows(held, [other], *rows[held, other]) for held, other in sorted(rows) if held not in OWN_ACCOUNTS
-    ]
-    fee = ledgers.histories[name].charter_on(booked.day.date).fee
-    booked.books[name] = with_own_accounts(booked.meters[name], traded, rows[BATTERY, BATTERY][0][0], fee)
+    own = {(f.market, other): f.only_with(other) for f in booked.books[name] for other in f.counterparties}
+    own.pop((market, peer), None)
+    own |= {(f.market, peer): f for f in _mirror_of(name, {peer: booked.books[peer]}) if f.market == market}
+    traded = [own[held, other] for held, other in sorted(own) if held not in OWN_ACCOUNTS]
+    fee, battery_wh = ledgers.histories[name].charter_on(booked.day.date).fee, own[BATTERY, BATTERY].energy_wh
+    booked.books[name] = with_own_accounts(booked.meters[name], traded, battery_wh[0], fee)
 
 
 def _check_witnesses(ledgers: Ledgers, records: Mapping[str, DayRecord], verdict: Verdict) -> None:
@@ -112,11 +110,12 @@ def _check_witnesses(ledgers: Ledgers, records: Mapping[str, DayRecord], verdict
 
 def _mirror_of(name: str, books: dict[str, list[Flows]]) -> list[Flows]:
     """A member's trades as the others booked them."""
+    theirs = [(peer, flows.only_with(name)) for peer, flows in _traded(books) if name in flows.counterparties]
     return [
-        Flows(flows.market, [peer], -flows.energy_wh[[row]], -flows.amount[[row]])
-        for peer, flows in _traded(books)
-        for row, counterparty in enumerate(flows.counterparties)
-        if counterparty == name
+        Flows(
+            flows.market, [peer] * len(flows.amount), -flows.energy_wh[::-1], -flows.amount[::-1], flows.rule
+        )
+        for peer, flows in theirs
     ]
 
 

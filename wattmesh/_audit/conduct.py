@@ -82,11 +82,12 @@ def _boasts(record: DayRecord) -> bool | None:
         record.metered,
         [day for stage, day in record.forecasts.items() if stage in (*AUCTION_STAGES, ASSOCIATION)],
     )
-    if not (declared := record.in_stage(ESTIMATE)) and not forecasts:
+    if not ((declared := record.in_stage(ESTIMATE)) or forecasts) or not meter.is_known.any():
         return None
-    estimate_wh = -sum(int(position.orders[:, 1].clip(max=0).sum()) for position in declared)
-    load_wh = max((int(day.load_wh.sum()) for day in forecasts), default=0)
-    generation_wh = max([estimate_wh, *(int(day.generation_wh.sum()) for day in forecasts)])
+    is_known = meter.is_known
+    estimate_wh = -sum(int(held.orders[:, 1].clip(max=0) @ is_known[held.orders[:, 0]]) for held in declared)
+    load_wh = max((int(day.load_wh @ is_known) for day in forecasts), default=0)
+    generation_wh = max([estimate_wh, *(int(day.generation_wh @ is_known) for day in forecasts)])
     pairs = (load_wh, meter.load_wh), (generation_wh, meter.generation_wh)
     return any(offered_wh > _BOAST * had_wh.sum() + _SLACK_WH for offered_wh, had_wh in pairs)
 

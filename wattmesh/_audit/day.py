@@ -105,6 +105,6 @@ def _book(ledgers: Ledgers, record: DayRecord, audited: AuditedDay, *, is_checke
     audited.accounts[name] = account
     booked.add(record, own_books, account.closing)
     if not account.is_unfinished:
-        balances.check_within_meter(day, record, own_books, verdict)
-    elif record.overdrawn_wh(record.meter, record.level or 0).any():
+        balances.check_within_meter(day, record, verdict)
+    elif record.is_overdrawn():
         audited.overdrawn.append(name)

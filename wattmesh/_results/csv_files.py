@@ -4,6 +4,7 @@ import csv
 import io
 from collections.abc import Callable
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,7 +41,9 @@ def flows_text(booked: BookedDay) -> bytes:
     accounts = [(name, flows.market, peer) for name, flows in books for peer in flows.counterparties]
     energy_wh = np.concatenate([flows.energy_wh for _, flows in books]).T
     amount = np.concatenate([flows.amount for _, flows in books]).T
-    is_utility = np.array([market == peer == UTILITY for _, market, peer in accounts])
+    # Of the utility's two rows for import and export, the first is enough.
+    is_first = [True, *(after != before for before, after in pairwise(accounts))]
+    is_utility = np.array([market == peer == UTILITY for _, market, peer in accounts]) & is_first
     slot, account = ((energy_wh != 0) | (amount != 0) | is_utility).nonzero()
 
     starts = [booked.day.slot_name(number) for number in range(booked.day.slots)]

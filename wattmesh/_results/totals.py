@@ -5,12 +5,17 @@ from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from datetime import date
 
-import numpy as np
-
 from wattmesh._audit.booked import BookedDay
 from wattmesh._results.put_off import PutOff
 from wattmesh_orchestrator.accounts.battery_kinds import MeasuredBattery
-from wattmesh_orchestrator.accounts.books import OWN_ACCOUNTS, Flows, turnover
+from wattmesh_orchestrator.accounts.books import (
+    OWN_ACCOUNTS,
+    Flows,
+    bill,
+    deliveries_in,
+    turnover,
+    with_own_accounts,
+)
 from wattmesh_orchestrator.accounts.bound import trading_bound
 from wattmesh_orchestrator.accounts.metering import MeteredDay
 from wattmesh_protocol.charter import Charter
@@ -145,9 +150,7 @@ class Totals:
 
     def _add_member(self, name: str, booked: BookedDay, books: list[Flows]) -> None:
         meter = booked.meters[name]
-        alone_wh, _ = meter.alone
-        amounts_alone = meter.utility_amounts(alone_wh)
-        same_readings = total(amounts_alone) + meter.standing_charge
+        same_readings = meter.bill_alone()
         alone = meter.bill_by_own_plan() if meter.has_own_plan else same_readings
         alone -= self.put_off.add(name, meter, is_apart=name in booked.overnight)
         self.bills_alone[name] += alone
@@ -165,8 +168,8 @@ class Totals:
             first_level, level, level_alone = booked.levels[name]
             self.stored[name] = model.spec.store.worth(level), model.spec.store.worth(level_alone)
         if name != self.buyer:
-            self.imports_alone += total(amounts_alone[alone_wh > 0])
-            savings = _saving_by_market(meter, first_level, books, booked.charter, total(amounts_alone))
+            self.imports_alone += total(meter.sides_wh(meter.alone[0])[0] * meter.import_price)
+            savings = _saving_by_market(meter, first_level, books, booked.charter, same_readings)
             savings["storage" if isinstance(meter.battery, MeasuredBattery) else "retail"] += (
                 alone - same_readings
             )
@@ -177,21 +180,18 @@ class Totals:
 def _saving_by_market(
     meter: MeteredDay, level: int, books: list[Flows], charter: Charter, alone: int
 ) -> Counter[str]:
-    bought_wh, paid = np.zeros_like(meter.load_wh), 0
+    traded: list[Flows] = []
 
     def bill_so_far() -> int:
-        left_wh = meter.net_wh - bought_wh - meter.battery_wh(level, bought_wh)[0]
-        return paid + total(meter.utility_amounts(left_wh))
+        battery_wh, _ = meter.battery_wh(level, deliveries_in(traded, len(meter.load_wh)).net_wh(meter))
+        return bill(with_own_accounts(meter, traded, battery_wh, charter.fee))
 
     before = bill_so_far() if meter.battery.model else alone
     # A battery begins the day fuller or emptier than alone through earlier storage deals, or firm contracts.
     savings = Counter({"storage" if "storage" in charter.markets else "auction": alone - before})
     for market in SETTLEMENT_ORDER:
         if own := [flows for flows in books if flows.market == market]:
-            for flows in own:
-                taken_wh, cost, _, earned = turnover(flows)
-                bought_wh = bought_wh + flows.energy_wh.sum(axis=0)
-                paid += cost - earned + charter.fee * taken_wh
+            traded += own
             after = bill_so_far()
             savings[market] += before - after
             before = after

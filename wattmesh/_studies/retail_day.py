@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wattmesh._studies.retail_homes import DAY, april_tariffs
+from wattmesh_orchestrator.accounts.positions import lacking_and_spare
 from wattmesh_orchestrator.arithmetic.rows import sum_by
 from wattmesh_orchestrator.deal.fills import bookings_of, fills_of
 from wattmesh_orchestrator.retail.iteration import Iteration
@@ -123,7 +124,7 @@ def _bills_alone(net_wh: Ints) -> Floats:
 
 
 def _bills_in_pool(net_wh: Ints, terms: RetailTerms) -> Floats:
-    orders = [pool_orders(own_wh, *april_tariffs().prices, 0, terms) for own_wh in net_wh]
+    orders = [pool_orders(*lacking_and_spare(own_wh), *april_tariffs().prices, 0, terms) for own_wh in net_wh]
     trades, left_wh, paid = PoolRule(terms).decide(orders[0], orders[1:]), net_wh.copy(), []
     for party, own in enumerate(orders):
         slot, bought_wh, price = bookings_of(own, fills_of(trades, party)).T

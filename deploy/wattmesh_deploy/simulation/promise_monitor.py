@@ -128,6 +128,8 @@ class PromiseMonitor:
             elif isinstance(battery, PlannedBattery):
                 # Whatever its marks, it may cancel what the home has on the other side.
                 has_wh += min(_power_wh(battery, side), max(-has_wh, _marked_wh(battery, slot, side)))
+            if two_way_wh := 0 if home.netting else int(home.two_way_wh[slot]):
+                has_wh = max(has_wh, 0) + two_way_wh
             if energy_wh and bound_wh[slot, side] > has_wh:
                 raise BrokenPromiseError(
                     f"{self._name} is bound to {'buy' if side > 0 else 'sell'} {bound_wh[slot, side]} Wh "

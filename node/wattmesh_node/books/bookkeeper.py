@@ -23,9 +23,10 @@ from wattmesh_orchestrator.accounts.battery_kinds import (
     PlannedBattery,
     RuleBattery,
 )
+from wattmesh_orchestrator.accounts.deliveries import Deliveries
 from wattmesh_orchestrator.accounts.metering import MeteredDay
 from wattmesh_orchestrator.accounts.positions import delivered_wh
-from wattmesh_orchestrator.accounts.readings import Readings
+from wattmesh_orchestrator.accounts.readings import Quality, Readings
 from wattmesh_orchestrator.accounts.tariffs import NoPricesError
 from wattmesh_orchestrator.arithmetic.rows import sum_by
 from wattmesh_orchestrator.scheduling.horizon import horizon_of
@@ -95,7 +96,10 @@ class Bookkeeper:
             if not record.prices:
                 import_price, export_price = self._prices(day)
                 priced = MeteredDay(import_price * 0, import_price * 0, import_price, export_price)
-                priced = replace(priced, standing_charge=self.site_meter.site.standing_charge_on(day))
+                site = self.site_meter.site
+                priced = replace(
+                    priced, standing_charge=site.standing_charge_on(day), netting=site.nets_on(day)
+                )
                 self.journal.add(day, records.FORECAST, records.Profile.of(records.TARIFF, priced))
                 self.journal.commit()
             is_planned = self.site_meter.site.plans_battery and self.battery_on(day)
@@ -115,7 +119,7 @@ class Bookkeeper:
             trading_day, record.plan
         )
         zeros = readings.load_wh * 0
-        unpriced = MeteredDay(readings.load_wh, readings.generation_wh, zeros, zeros)
+        unpriced = MeteredDay(zeros, zeros, zeros, zeros).with_readings(readings)
         if self.site_meter.live:
             measured = self.site_meter.live.measured(trading_day)
             if self.battery_on(day) or measured[:, 0].any():
@@ -174,8 +178,10 @@ class Bookkeeper:
         if (record := self.journal.day(day)).meter is None:
             return
         meter, level = self.reading_anew(day, record, day + timedelta(record.later or 0))
-        meter = _shifted(meter, _missed_by_pool_orders(record, meter))
-        meter = _shifted(meter, record.overdrawn_wh(meter, level))
+        meter = _shifted(meter, *_missed_by_pool_orders(record, meter))
+        delivered = record.delivered()
+        meter = _shifted(meter, 0, delivered.overdrawn_wh(meter, level)[1])
+        meter = _shifted(meter, delivered.overdrawn_wh(meter, level)[0], 0)
         self.replace_reading(Step(METERING, day, 1), meter, level)
 
     def is_unclosed(self, day: date) -> bool:
@@ -232,8 +238,12 @@ class Bookkeeper:
             kind,
             household.limit_wh(slot_s) if battery or household.curtails else None,
             record.priced.standing_charge if record.priced else site.standing_charge_on(day),
-            record.plan.moved_wh if record.plan and now is None else None,
+            netting=record.priced.netting if record.priced else site.nets_on(day),
         )
+        if now is None:
+            moved_wh = record.plan.moved_wh if record.plan else None
+            moved_wh = None if moved_wh is None else moved_wh * readings.is_known
+            meter = replace(meter, moved_wh=moved_wh).with_readings(readings)
         # A live meter shows what was really given up.
         return meter if now is None and self.site_meter.live else self._curtailed(day, meter)
 
@@ -305,12 +315,15 @@ class Bookkeeper:
         return first_level, first_level
 
 
-def _missed_by_pool_orders(record: DayRecord, meter: MeteredDay) -> Ints:
-    """The first orders in the pool are all that the meter left, unless a battery or doubt held some back."""
+def _missed_by_pool_orders(record: DayRecord, meter: MeteredDay) -> tuple[Ints, Ints]:
+    """The first orders in the pool are all that the meter left, unless a battery or doubt held some back.
+
+    Returns how much more the net, and the two-way energy, must have been.
+    """
     own = sorted(record.deliveries(), key=lambda p: (p.deal.step.later == record.later, p.deal.step.wave))
     pools = [p for p in own if p.deal.step.later == record.later and p.deal.step.kind == POOL]
     if meter.battery.model or not pools:
-        return meter.net_wh * 0
+        return meter.net_wh * 0, meter.net_wh * 0
     since_pool = SETTLEMENT_ORDER[SETTLEMENT_ORDER.index("retail") :]
     after = [stage_name(DECLARED[market].settlement, record.later) for market in since_pool]
     before, orders = [p for p in own if p.deal.step.stage not in after], pools[0].orders
@@ -319,9 +332,19 @@ def _missed_by_pool_orders(record: DayRecord, meter: MeteredDay) -> Ints:
     is_other_meter = (ordered_wh * (ordered_wh - left_wh) > 0).any() or not any(
         p.deal.step.kind not in (POOL, *UNDO) for p in before
     )
-    return (ordered_wh - left_wh) * is_other_meter
+    earlier = Deliveries.of(before, len(left_wh))
+    sold_wh = sum_by(orders[:, ORDER.slot], np.maximum(-orders[:, ORDER.energy_wh], 0), len(left_wh))
+    two_way_wh = np.minimum(earlier.bought_wh + ordered_wh + sold_wh, earlier.sold_wh + sold_wh)
+    return (ordered_wh - left_wh) * is_other_meter, np.maximum(
+        two_way_wh - meter.two_way_wh, 0
+    ) * is_other_meter
 
 
-def _shifted(meter: MeteredDay, more_wh: Ints) -> MeteredDay:
-    load_wh = np.maximum(meter.load_wh + more_wh, 0)
-    return replace(meter, load_wh=load_wh, generation_wh=load_wh - meter.net_wh - more_wh)
+def _shifted(meter: MeteredDay, more_wh: Ints | int, more_two_way_wh: Ints | int) -> MeteredDay:
+    net_wh, two_way_wh = meter.net_wh + more_wh, meter.two_way_wh + more_two_way_wh
+    load_wh = np.maximum(meter.load_wh + more_wh, np.maximum(net_wh, 0) + two_way_wh)
+    is_shifted = (net_wh != meter.net_wh) | (two_way_wh != meter.two_way_wh)
+    quality = np.where(is_shifted, Quality.ESTIMATED, meter.quality)
+    return replace(
+        meter, load_wh=load_wh, generation_wh=load_wh - net_wh, two_way_wh=two_way_wh, quality=quality
+    )

@@ -4,8 +4,6 @@ from collections import Counter
 from dataclasses import dataclass, field
 from datetime import date, timedelta
 
-import numpy as np
-
 from wattmesh_node.books.bookkeeper import Bookkeeper
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.ledger.journal import Journal
@@ -14,11 +12,9 @@ from wattmesh_node.runtime.calendar import Calendar
 from wattmesh_node.runtime.logs import Log
 from wattmesh_node.settings.corrections import Correction, CorrectionsError
 from wattmesh_orchestrator.accounts.metering import MeteredDay
-from wattmesh_orchestrator.arithmetic.rows import sum_by
 from wattmesh_protocol.markets import POOL, UNDO
 from wattmesh_protocol.messages import MAX_CORRECTION_DAYS, Resettlement, Step
 from wattmesh_protocol.slots import Period
-from wattmesh_protocol.tables import BOOKING
 from wattmesh_protocol.timetable import CLOSING
 
 _TRIES = 4
@@ -106,8 +102,7 @@ class Resettler:
         """Trades that could not be taken back must still be covered, or the old reading stays for now."""
         record = self.journal.day(step.day)
         meter, level = self.books.reading_anew(step.day, record, step.night)
-        fitted = not record.overdrawn_wh(record.metered, record.level or 0).any()
-        if fitted and record.overdrawn_wh(meter, level).any():
+        if not record.is_overdrawn() and record.delivered().overdrawn_wh(meter, level).any():
             self._tell_of_wait(step.day, {peer for _, peer in record.standing(step.later)})
         else:
             self.books.replace_reading(step, meter, level)
@@ -123,13 +118,8 @@ class Resettler:
             self._content[day] = state
             return
         meter, level = self.books.reading_anew(day, record, night)
-        is_news = not (
-            np.array_equal(meter.load_wh, record.metered.load_wh)
-            and np.array_equal(meter.generation_wh, record.metered.generation_wh)
-        )
-        is_overdrawn = (
-            record.later is not None and record.overdrawn_wh(record.metered, record.level or 0).any()
-        )
+        is_news = not meter.has_readings_of(record.metered)
+        is_overdrawn = record.later is not None and record.is_overdrawn()
         if not (is_news or is_overdrawn or (last_news and _has_missed(record, day, last_news))):
             self._content[day] = state
         elif self._is_held_up(record, meter, level, is_news=is_news):
@@ -141,12 +131,10 @@ class Resettler:
 
     def _is_held_up(self, record: DayRecord, meter: MeteredDay, level: int, *, is_news: bool) -> bool:
         """By trades with members who are away, and so cannot take them back."""
-        staying = [rows for (_, peer), rows in record.standing(-1).items() if self._is_away(peer)]
-        if not staying or not is_news or not self._may_reopen(record):
-            return bool(staying)
-        rows = np.concatenate(staying)
-        settled_wh = sum_by(rows[:, BOOKING.slot], rows[:, BOOKING.energy_wh], len(meter.load_wh))
-        return bool(record.overdrawn_wh(meter, level, settled_wh).any())
+        away = {peer for _, peer in record.standing(-1) if self._is_away(peer)}
+        if not away or not is_news or not self._may_reopen(record):
+            return bool(away)
+        return bool(record.delivered(away).overdrawn_wh(meter, level).any())
 
     def _may_reopen(self, record: DayRecord) -> bool:
         """A battery's trades with its mates only make sense together."""

@@ -56,7 +56,11 @@ class SiteMeter:
     def past(self, day: TradingDay, now: int) -> Readings:
         """A forecaster is given only the readings that are complete at `now`."""
         since = now - (now - day.start) % day.slot_s - HISTORY_DAYS * DAY_S
-        return self.live.past(since, now) if self.live else self.site.readings.between(since, now)
+        return (
+            self.live.past(since, now)
+            if self.live
+            else self.site.readings.between(since, now).to_learn_from()
+        )
 
     def expected(self, day: TradingDay, now: int, plan: MeteredDay | None = None) -> Readings:
         return _with_plan(self.site.forecaster(self.past(day, now), day), plan)
@@ -69,7 +73,7 @@ class SiteMeter:
         is_read = (past.start <= day.slot_starts()) & (day.slot_starts() < past.end)
         load_wh = np.where(is_read, read.load_wh, expected.load_wh)
         generation_wh = np.where(is_read, read.generation_wh, expected.generation_wh)
-        return replace(read, load_wh=load_wh, generation_wh=generation_wh)
+        return Readings(day.start, day.slot_s, load_wh, generation_wh)
 
     def prices(self, day: TradingDay) -> tuple[Ints, Ints]:
         return self.site.import_tariff.prices(day), self.site.export_tariff.prices(day)
@@ -96,6 +100,6 @@ class SiteMeter:
 def _with_plan(readings: Readings, plan: MeteredDay | None) -> Readings:
     if plan is None:
         return readings
-    load_wh = (readings.load_wh + plan.load_wh).clip(0, MAX_WH)
-    generation_wh = (readings.generation_wh + plan.generation_wh).clip(0, MAX_WH)
+    load_wh = (readings.load_wh + plan.load_wh * readings.is_known).clip(0, MAX_WH)
+    generation_wh = (readings.generation_wh + plan.generation_wh * readings.is_known).clip(0, MAX_WH)
     return replace(readings, load_wh=load_wh, generation_wh=generation_wh)

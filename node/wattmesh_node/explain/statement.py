@@ -135,7 +135,7 @@ def _figures_of(record: DayRecord, fee: int, path: Path) -> Counter[Line]:
     figures, books = Counter[Line](), record.books(fee)
     if bill(books) != int(record.closings[-1].bill):
         raise LedgerError(f"{path}: a closing entry differs from its day's books. Run `wattmesh audit`.")
-    for market, parties, energies_wh, amounts in books:
+    for market, parties, energies_wh, amounts, _ in books:
         account = market if market in (UTILITY, FEE) else NEIGHBOUR
         payees = [UTILITY] * len(parties) if market == UTILITY else parties
         for party, energy_wh, amount in zip(payees, energies_wh, amounts, strict=True):

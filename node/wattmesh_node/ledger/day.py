@@ -1,6 +1,6 @@
 """One trading day as a member's entries tell it. The node and the audit both read ledgers through this."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import date
 
@@ -24,6 +24,7 @@ from wattmesh_node.ledger.store import LedgerError, LedgerReader
 from wattmesh_node.ledger.witnesses import book_witnessed
 from wattmesh_orchestrator.accounts.battery_kinds import MeasuredBattery, NoBattery, PlannedBattery
 from wattmesh_orchestrator.accounts.books import Flows, bill, book
+from wattmesh_orchestrator.accounts.deliveries import Deliveries
 from wattmesh_orchestrator.accounts.metering import MeteredDay
 from wattmesh_orchestrator.accounts.positions import Position, delivered_wh, free_wh, net_trades
 from wattmesh_orchestrator.deal.rule import Rule
@@ -162,14 +163,20 @@ class DayRecord:
             if deal.step.later != later or deal.step.kind in UNDO
         )
 
-    def overdrawn_wh(self, meter: MeteredDay, level: int, settled_wh: Ints | None = None) -> Ints:
-        """What this meter would have to read more (or less, if negative) to cover the settled trades."""
-        slots = len(meter.load_wh)
-        if settled_wh is None:
-            settled_wh = delivered_wh((p for p in self.deliveries() if not p.rule.is_ahead), slots)
-        bought_wh = settled_wh + delivered_wh(self.contracts(), slots)
-        left_wh = meter.net_wh - bought_wh - meter.battery_wh(level, bought_wh)[0]
-        return np.where(np.sign(settled_wh) * left_wh < 0, -left_wh, 0)
+    def delivered(self, peers: Container[str] | None = None) -> Deliveries:
+        """With `peers`, as if all metered trades with the others were taken back."""
+        slots = len(self.metered.load_wh)
+        if peers is None:
+            return Deliveries.of(self.positions.values(), slots)
+        rules = {rule.market: rule for rule in self.rules.values() if rule.takes_back}
+        staying = [
+            (rules[market], rows) for (market, peer), rows in self.standing(-1).items() if peer in peers
+        ]
+        return Deliveries.of_bookings(staying, slots)._replace(firm_wh=self.delivered().firm_wh)
+
+    def is_overdrawn(self) -> bool:
+        """Whether it has settled more than its meter shows."""
+        return bool(self.delivered().overdrawn_wh(self.metered, self.level or 0).any())
 
     def deliveries(self) -> list[Position]:
         return [position for position in self.positions.values() if position.rule.delivers]
@@ -206,15 +213,16 @@ class DayRecord:
         return self.meter is not None and (self.level is not None or not self.meter.battery.model)
 
     def bought_wh(self) -> Ints:
-        return delivered_wh(self.positions.values(), len(self.metered.load_wh))
+        """Less what it has sold, as its battery sees it."""
+        return self.delivered().net_wh(self.metered)
 
     def unsettled_wh(self, *, own_only: bool = False) -> tuple[Ints, Ints]:
         """What is lacking and spare after the deals so far and the battery, less what is reserved.
 
         `own_only` leaves out what a measured battery has drawn from the grid, or given to it.
         """
-        meter, deliveries = self.metered, self.deliveries()
-        bought_wh = delivered_wh(deliveries, len(meter.load_wh))
+        meter, delivered = self.metered, self.delivered()
+        bought_wh = delivered.net_wh(meter)
         if not self.can_settle:
             return bought_wh * 0, bought_wh * 0
         left_wh = meter.net_wh - bought_wh
@@ -222,7 +230,8 @@ class DayRecord:
             flow_wh = meter.battery_wh(self.level or 0, bought_wh)[0]
             is_cut = own_only and isinstance(meter.battery, MeasuredBattery)
             left_wh -= flow_wh.clip(meter.net_wh.clip(max=0), meter.net_wh.clip(min=0)) if is_cut else flow_wh
-        return free_wh(left_wh, [position for position in deliveries if position.reserved])
+        reserved = [position for position in self.deliveries() if position.reserved]
+        return free_wh(left_wh, reserved, delivered.two_way_left_wh(meter))
 
     def offered_wh(self, market: str) -> Ints:
         """Rows of the most that it expected to lack, and to have spare, as it made a market's contracts."""

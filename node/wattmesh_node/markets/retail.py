@@ -19,7 +19,7 @@ class PoolRole(GroupRole):
         lacking_wh, spare_wh = self.day.unsettled_wh()
         meter, charter = self.day.metered, self.charter
         if charter.retail.is_posted:
-            return posted_orders(lacking_wh - spare_wh, self.limit(meter), meter.export_price)
+            return posted_orders(lacking_wh, spare_wh, self.limit(meter), meter.export_price)
         return pool_orders(
-            lacking_wh - spare_wh, meter.import_price, meter.export_price, charter.fee, charter.retail
+            lacking_wh, spare_wh, meter.import_price, meter.export_price, charter.fee, charter.retail
         )

@@ -35,7 +35,7 @@ from wattmesh_node.settings.price_sources import SourcedTariff
 from wattmesh_node.settings.section import Section, nearest
 from wattmesh_node.settings.selling import Buyer, Seller, read_buyer, read_seller
 from wattmesh_node.settings.site import Site
-from wattmesh_node.settings.tariff import read_dated_tariff, read_standing_charges
+from wattmesh_node.settings.tariff import read_dated_tariff, read_nettings, read_standing_charges
 from wattmesh_node.settings.weather import with_added_generation
 from wattmesh_node.settings.weather_source import read_weather_forecaster
 from wattmesh_orchestrator.accounts.forecasters import (
@@ -223,7 +223,7 @@ def _site(
 ) -> Site:
     zone = ZoneInfo(charter.timezone)
     meter = top.section("meter", ("file", "shift_days", "scale"))
-    tariffs = top.section("tariff", ("import", "export", "standing_charge", "changes"))
+    tariffs = top.section("tariff", ("import", "export", "standing_charge", "netting", "changes"))
     path = meter.file("file", METER_FILE)
     readings = with_added_generation(top, _resampled(meters(path), meter))
     import_tariff = read_dated_tariff(tariffs, "import", zone, charter.currency, horizon)
@@ -246,6 +246,7 @@ def _site(
         Corrections(top.path.parent / CORRECTIONS_FOLDER),
         is_planned(top),
         read_standing_charges(tariffs),
+        read_nettings(tariffs),
     )
 
 

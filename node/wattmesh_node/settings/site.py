@@ -25,6 +25,11 @@ class Site:
     plans_battery: bool = False
     standing_charges: tuple[tuple[date, int], ...] = ()
     """The amount for a day, from each date on."""
+    nettings: tuple[tuple[date, bool], ...] = ()
+    """Whether the utility nets each slot, from each date on."""
+
+    def nets_on(self, day: date) -> bool:
+        return max((dated for dated in self.nettings if dated[0] <= day), default=(day, False))[1]
 
     def standing_charge_on(self, day: date) -> int:
         return max((dated for dated in self.standing_charges if dated[0] <= day), default=(day, 0))[1]

@@ -28,7 +28,7 @@ _CHOSEN = {
     "stamps": "stamps",
 }
 _OTHERS = {"area": 'area = "NAME"', "file_timezone": 'timezone = "TZ"', "price_factor": "factor = RATE"}
-_CHANGES = ("import", "export", "standing_charge")
+_CHANGES = ("import", "export", "standing_charge", "netting")
 _FILE_SETTINGS = ("file", "margin", "bands", "factor", "area", "timezone", *_CHOSEN.values())
 _FEED_SETTINGS = ("url", "margin", "bands", "factor", "gaps")
 _WEB_ADDRESS = re.compile(
@@ -55,12 +55,18 @@ def read_standing_charges(tariffs: Section) -> tuple[tuple[date, int], ...]:
     )
 
 
+def read_nettings(tariffs: Section) -> tuple[tuple[date, bool], ...]:
+    return tuple((day, part.flag("netting", False)) for day, part in _by_start(tariffs, "netting").items())
+
+
 def _by_start(tariffs: Section, key: str) -> dict[date, Section]:
     """[tariff] itself, and those of its `[[tariff.changes]]` that give this setting."""
     given = {date.min: tariffs}
     for change in tariffs.sections("changes", ("start", *_CHANGES)):
         if not any(setting in change for setting in _CHANGES):
-            raise change.error("import", "is missing. A change gives import, export or standing_charge.")
+            raise change.error(
+                "import", "is missing. A change gives import, export, standing_charge or netting."
+            )
         start = change.day("start")
         if key in change and given.setdefault(start, change) is not change:
             raise change.error("start", f"is {start}, as in another change of {key}. Keep one of them.")

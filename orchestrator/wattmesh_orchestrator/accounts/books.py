@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wattmesh_orchestrator.accounts.deliveries import Deliveries
 from wattmesh_orchestrator.accounts.metering import MeteredDay
-from wattmesh_orchestrator.accounts.positions import PeerBookings, Position
+from wattmesh_orchestrator.accounts.positions import PeerBookings, Position, sides_of
 from wattmesh_orchestrator.arithmetic.rows import sum_by
+from wattmesh_orchestrator.deal.rule import Rule
 from wattmesh_protocol.units import Ints, total
 
 UTILITY = "utility"
@@ -23,13 +25,31 @@ OWN_ACCOUNTS = (BATTERY, FEE, UTILITY)
 class Flows(NamedTuple):
     """One market's flows, with a row for each counterparty and a column for each slot.
 
-    Energy received and amounts paid are positive.
+    Energy received and amounts paid are positive. A counterparty that the member both buys from and sells to
+    in some slot has two rows, the purchases first.
     """
 
     market: str
     counterparties: list[str]
     energy_wh: Ints
     amount: Ints
+    rule: Rule | None = None
+    """One of the market's. The member's own accounts have none."""
+
+    @property
+    def directions(self) -> list[int]:
+        """For each row: 1 if it holds the purchases, -1 if the sales, and 0 for a counterparty's one row."""
+        peers = [None, *self.counterparties, None]
+        return [
+            (peer == after) - (peer == before)
+            for before, peer, after in zip(peers, peers[1:], peers[2:], strict=False)
+        ]
+
+    def only_with(self, counterparty: str) -> "Flows":
+        rows = [row for row, peer in enumerate(self.counterparties) if peer == counterparty]
+        return Flows(
+            self.market, [counterparty] * len(rows), self.energy_wh[rows], self.amount[rows], self.rule
+        )
 
 
 def book(meter: MeteredDay, positions: Iterable[Position], fee: int, level: int = 0) -> list[Flows]:
@@ -38,23 +58,38 @@ def book(meter: MeteredDay, positions: Iterable[Position], fee: int, level: int 
     for position in positions:
         if position.rule.delivers and len(position.bookings):
             by_market.setdefault(position.rule.market, []).append(position)
-    slots = len(meter.load_wh)
-    traded = [_flows(name, PeerBookings.of(by_market[name]), slots) for name in sorted(by_market)]
-    bought_wh = sum((flows.energy_wh.sum(axis=0) for flows in traded), np.zeros(slots, np.int64))
+    traded = [_flows(name, by_market[name], meter) for name in sorted(by_market)]
+    bought_wh = deliveries_in(traded, len(meter.load_wh)).net_wh(meter)
     return with_own_accounts(meter, traded, meter.battery_wh(level, bought_wh)[0], fee)
 
 
+def deliveries_in(traded: Iterable[Flows], slots: int) -> Deliveries:
+    bought_wh, sold_wh, firm_wh, stored_wh = np.zeros((4, slots), np.int64)
+    for flows in traded:
+        if flows.rule and flows.rule.moves_batteries:
+            (firm_wh if flows.rule.is_ahead else stored_wh)[:] += flows.energy_wh.sum(axis=0)
+        else:
+            bought_wh += np.maximum(flows.energy_wh, 0).sum(axis=0)
+            sold_wh -= np.minimum(flows.energy_wh, 0).sum(axis=0)
+    return Deliveries(bought_wh, sold_wh, firm_wh, stored_wh)
+
+
 def with_own_accounts(meter: MeteredDay, traded: list[Flows], battery_wh: Ints, fee: int) -> list[Flows]:
+    delivered = deliveries_in(traded, len(meter.load_wh))
     nothing = np.zeros((1, len(meter.load_wh)), np.int64)
     flows_wh = np.concatenate([nothing, *(flows.energy_wh for flows in traded)])
-    left_wh = meter.net_wh - flows_wh.sum(axis=0) - battery_wh
-    utility = Flows(UTILITY, [UTILITY], left_wh[None], meter.utility_amounts(left_wh)[None])
+    net_wh = meter.net_wh - delivered.net_wh(meter) - battery_wh
+    left_wh = net_wh[None]
+    if meter.two_way_wh.any():
+        import_wh, export_wh = delivered.two_way_left_wh(meter)
+        left_wh = np.array([np.maximum(net_wh, 0) + import_wh, np.minimum(net_wh, 0) - export_wh])
+        left_wh = left_wh if left_wh.all(axis=0).any() else left_wh.sum(axis=0, keepdims=True)
+    utility = Flows(UTILITY, [UTILITY] * len(left_wh), left_wh, meter.utility_amounts(left_wh))
     if meter.standing_charge:
         amount = np.concatenate([utility.amount, nothing])
-        amount[1, 0] = meter.standing_charge
-        utility = Flows(
-            UTILITY, [UTILITY, STANDING_CHARGE], np.concatenate([utility.energy_wh, nothing]), amount
-        )
+        amount[-1, 0] = meter.standing_charge
+        payees = [*utility.counterparties, STANDING_CHARGE]
+        utility = Flows(UTILITY, payees, np.concatenate([left_wh, nothing]), amount)
     return [
         Flows(BATTERY, [BATTERY], battery_wh[None], nothing),
         *traded,
@@ -67,12 +102,25 @@ def bill(books: Iterable[Flows]) -> int:
     return sum(total(flows.amount) for flows in books)
 
 
-def _flows(market: str, traded: PeerBookings, slots: int) -> Flows:
+def _flows(market: str, positions: list[Position], meter: MeteredDay) -> Flows:
+    traded, rule = PeerBookings.of(positions), positions[0].rule
     slot, bought_wh, price = traded.bookings.T
-    shape = len(traded.peers), slots
-    cell = np.ravel_multi_index((traded.peer, slot), shape)
-    energy_wh, amount = (sum_by(cell, part, prod(shape)) for part in (bought_wh, bought_wh * price))
-    return Flows(market, traded.peers, energy_wh.reshape(shape), amount.reshape(shape))
+    # A firm contract is as good as energy, so one that is traded back leaves no flow.
+    keeps_sides = meter.two_way_wh.any() and not rule.is_ahead
+    shape = len(traded.peers), 1 + int(keeps_sides), len(meter.load_wh)
+    cell = np.ravel_multi_index((traded.peer, sides_of(positions) if keeps_sides else 0, slot), shape)
+    energy_wh, amount = (
+        sum_by(cell, part, prod(shape)).reshape(shape) for part in (bought_wh, bought_wh * price)
+    )
+    if not keeps_sides:
+        return Flows(market, traded.peers, energy_wh[:, 0], amount[:, 0], rule)
+    is_two_way = energy_wh.all(axis=1).any(axis=1)
+    for cells in (energy_wh, amount):
+        cells[~is_two_way, 0] += cells[~is_two_way, 1]
+    peer, side = np.column_stack([np.ones_like(is_two_way), is_two_way]).nonzero()
+    return Flows(
+        market, [traded.peers[place] for place in peer], energy_wh[peer, side], amount[peer, side], rule
+    )
 
 
 def turnover(flows: Flows) -> tuple[int, int, int, int]:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from wattmesh_orchestrator.accounts.metering import MeteredDay
-from wattmesh_protocol.units import Ints, total
+from wattmesh_orchestrator.arithmetic.sharing import beyond_themselves
+from wattmesh_protocol.units import total
 
 
 class Bound(NamedTuple):
@@ -19,11 +20,11 @@ def trading_bound(meters: Sequence[MeteredDay], fee: int) -> Bound:
 
     The best trades are those at the price where supply meets demand, which is a weighted median.
     """
-    net_wh = np.array([meter.alone[0] for meter in meters])
-    limits = np.array([meter.import_price - fee for meter in meters])
-    floors = np.array([meter.export_price for meter in meters])
-    worth: Ints = np.where(net_wh > 0, limits, floors)
-    lacking_wh, spare_wh = np.maximum(net_wh, 0).sum(axis=0), np.maximum(-net_wh, 0).sum(axis=0)
+    sides_wh = np.array([meter.sides_wh(meter.alone[0]) for meter in meters])
+    imports_wh, exports_wh = beyond_themselves(sides_wh[:, 0], sides_wh[:, 1])
+    net_wh = np.concatenate([imports_wh, -exports_wh])
+    worth = np.array([*(meter.import_price - fee for meter in meters), *(m.export_price for m in meters)])
+    lacking_wh, spare_wh = imports_wh.sum(axis=0), exports_wh.sum(axis=0)
     ranking = worth.argsort(axis=0)
     rank = (np.take_along_axis(np.abs(net_wh), ranking, 0).cumsum(axis=0) >= lacking_wh).argmax(axis=0)
     price = np.take_along_axis(worth, ranking, 0)[rank, np.arange(net_wh.shape[1])]

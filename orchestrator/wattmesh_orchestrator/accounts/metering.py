@@ -4,8 +4,9 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
-from wattmesh_orchestrator.accounts.battery import LEVEL_PER_WH, dispatch, follow
+from wattmesh_orchestrator.accounts.battery import LEVEL_PER_WH, Marks, dispatch, follow
 from wattmesh_orchestrator.accounts.battery_kinds import (
     BatteryKind,
     MeasuredBattery,
@@ -14,7 +15,10 @@ from wattmesh_orchestrator.accounts.battery_kinds import (
     PlannedBattery,
     RuleBattery,
 )
-from wattmesh_protocol.units import Ints, total
+from wattmesh_orchestrator.accounts.readings import Quality, Readings, zero
+from wattmesh_protocol.units import MAX_WH, Ints, total
+
+_AT_REST = Marks(buy_to=0, keep=0, store_to=0, sell_to=MAX_WH)
 
 
 @dataclass(frozen=True)
@@ -28,10 +32,44 @@ class MeteredDay:
     standing_charge: int = 0
     moved_wh: Ints | None = None
     """How much higher the net load is than by the member's own plan, from planning with its neighbours."""
+    two_way_wh: Ints = field(default_factory=zero)
+    quality: Ints = field(default_factory=zero)
+    """Both as in Readings. A modelled battery acts on a slot's net, and rests where that is unknown."""
+    netting: bool = False
+    """Whether the utility sets a slot's import and export against each other."""
+
+    def __post_init__(self) -> None:
+        for name in ("two_way_wh", "quality"):
+            if not getattr(self, name).ndim:
+                object.__setattr__(self, name, np.zeros(len(self.load_wh), np.int64))
+
+    def with_readings(self, readings: "Readings | MeteredDay") -> "MeteredDay":
+        names = "load_wh", "generation_wh", "two_way_wh", "quality"
+        return replace(self, **{name: getattr(readings, name) for name in names})
+
+    def has_readings_of(self, other: "MeteredDay") -> bool:
+        return all(map(np.array_equal, self.columns, other.columns))
+
+    @property
+    def columns(self) -> tuple[Ints, Ints, Ints, Ints]:
+        return self.load_wh, self.generation_wh, self.two_way_wh, self.quality
 
     @cached_property
     def net_wh(self) -> Ints:
         return self.load_wh - self.generation_wh
+
+    @property
+    def is_known(self) -> NDArray[np.bool_]:
+        return self.quality < Quality.UNKNOWN
+
+    @property
+    def billed_two_way_wh(self) -> Ints:
+        """What is both bought and sold in each slot, beyond its net."""
+        return self.two_way_wh * 0 if self.netting else self.two_way_wh
+
+    def sides_wh(self, net_wh: Ints) -> tuple[Ints, Ints]:
+        """The import and the export that are billed, if the grid sees this net. `alone[0]` is one."""
+        return np.maximum(net_wh, 0) + self.billed_two_way_wh, np.maximum(-net_wh, 0) + self.billed_two_way_wh
 
     @property
     def prices(self) -> tuple[Ints, Ints]:
@@ -52,6 +90,7 @@ class MeteredDay:
         if not isinstance(battery := self.battery, RuleBattery):
             return np.zeros_like(self.load_wh), np.zeros_like(self.load_wh)
         in_wh, out_wh = battery.spec.limits_wh(battery.slot_s, self.import_price, self.export_price)
+        in_wh, out_wh = in_wh * self.is_known, out_wh * self.is_known
         if (limit_wh := self.connection_wh) is None:
             return in_wh, out_wh
         return (limit_wh - self.net_wh).clip(0, in_wh), (limit_wh + self.net_wh).clip(0, out_wh)
@@ -64,6 +103,7 @@ class MeteredDay:
             case RuleBattery(spec):
                 return dispatch(spec.store, level, self.net_wh - bought_wh, *self.battery_limits_wh)
             case PlannedBattery(spec, slot_s, marks=marks):
+                marks = np.where(self.is_known[:, None], marks, _AT_REST)
                 return follow(spec, slot_s, level, self.net_wh, marks, self.connection_wh)
             case MeasuredBattery(slots, model):
                 return slots[:, 0], self._on_its_own.battery_wh(level)[1] if model else 0
@@ -74,9 +114,13 @@ class MeteredDay:
         flow_wh, level = self.battery_wh(model.level_alone if (model := self.battery.model) else 0)
         return self.net_wh - flow_wh, level
 
+    def amounts_alone(self) -> Ints:
+        import_wh, export_wh = self.sides_wh(self.alone[0])
+        return import_wh * self.import_price - export_wh * self.export_price
+
     def bill_alone(self) -> int:
         """For the same readings."""
-        return total(self.utility_amounts(self.alone[0])) + self.standing_charge
+        return total(self.amounts_alone()) + self.standing_charge
 
     def bill_by_own_plan(self) -> int:
         """With no market, and with no neighbour to plan with."""
@@ -114,7 +158,7 @@ class MeteredDay:
         model = self.battery.model
         if isinstance(model, PlannedBattery):
             model = replace(model, marks=model.marks[slots])
-        return MeteredDay(*sides, model or NoBattery(), self.connection_wh)
+        return MeteredDay(*sides, model or NoBattery(), self.connection_wh, quality=self.quality[slots])
 
     def with_model(self, model: ModelledBattery) -> "MeteredDay":
         """What was measured stays."""
@@ -137,4 +181,6 @@ class MeteredDay:
             return replace(meter, moved_wh=meter.net_wh - own.net_wh)
         spare_wh = np.maximum(-self.alone[0], 0)
         kept_wh = np.minimum(spare_wh, self.connection_wh or spare_wh) * (self.export_price >= 0)
-        return replace(self, generation_wh=np.maximum(self.generation_wh - spare_wh + kept_wh, 0))
+        two_way_wh = self.two_way_wh * (self.export_price >= 0)
+        lost_wh = spare_wh - kept_wh + self.two_way_wh - two_way_wh
+        return replace(self, generation_wh=np.maximum(self.generation_wh - lost_wh, 0), two_way_wh=two_way_wh)

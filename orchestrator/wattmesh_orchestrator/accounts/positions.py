@@ -1,7 +1,7 @@
 """What a member has ordered, won and still has reserved on one day."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,12 +54,19 @@ def committed(positions: Iterable[Position]) -> Bookings:
     return np.concatenate(tables) if tables else _NO_BOOKINGS
 
 
-def free_wh(net_wh: Ints, positions: Iterable[Position]) -> tuple[Ints, Ints]:
-    """What is still lacking, and what is still spare, beyond these positions."""
+def lacking_and_spare(net_wh: Ints) -> tuple[Ints, Ints]:
+    return np.maximum(net_wh, 0), np.maximum(-net_wh, 0)
+
+
+def free_wh(
+    net_wh: Ints, positions: Iterable[Position], two_way_wh: tuple[Ints, Ints] | tuple[int, int] = (0, 0)
+) -> tuple[Ints, Ints]:
+    """What is still lacking, and still spare, beyond these positions. `two_way_wh` adds to either."""
     slot, energy_wh, _ = committed(positions).T
     bought_wh = sum_by(slot, np.maximum(energy_wh, 0), len(net_wh))
     sold_wh = sum_by(slot, np.maximum(-energy_wh, 0), len(net_wh))
-    return np.maximum(net_wh - bought_wh, 0), np.maximum(-net_wh - sold_wh, 0)
+    lacking_wh, spare_wh = map(np.add, lacking_and_spare(net_wh), two_way_wh)
+    return np.maximum(lacking_wh - bought_wh, 0), np.maximum(spare_wh - sold_wh, 0)
 
 
 def delivered_wh(positions: Iterable[Position], slots: int) -> Ints:
@@ -71,16 +78,23 @@ def delivered_wh(positions: Iterable[Position], slots: int) -> Ints:
     return sum_by(bookings[:, BOOKING.slot], bookings[:, BOOKING.energy_wh], slots)
 
 
+def sides_of(positions: Sequence[Position]) -> Ints:
+    """For all their bookings in turn: 0 for a purchase or its undoing, and 1 for a sale or its undoing."""
+    is_sale = [(held.bookings[:, BOOKING.energy_wh] < 0) != held.rule.takes_back for held in positions]
+    return np.concatenate([np.zeros(0, np.int64), *is_sale])
+
+
 def net_trades(positions: Iterable[Position]) -> dict[tuple[str, str], Bookings]:
-    """By market and peer, in the order of slot and price. Trades that cancel each other are left out."""
-    net_wh: defaultdict[tuple[str, str], Counter[tuple[int, int]]] = defaultdict(Counter)
+    """By market and peer, in the order of slot and price. Trades that were taken back are left out."""
+    net_wh: defaultdict[tuple[str, str], Counter[tuple[int, int, bool]]] = defaultdict(Counter)
     for held in positions:
         for (slot, energy_wh, price), party in zip(
             held.bookings.tolist(), held.counterparties.tolist(), strict=True
         ):
-            net_wh[held.rule.market, held.parties[party]][slot, price] += energy_wh
+            is_sale = (energy_wh < 0) != held.rule.takes_back
+            net_wh[held.rule.market, held.parties[party]][slot, price, is_sale] += energy_wh
     left = {
-        key: [(slot, wh, price) for (slot, price), wh in sorted(own.items()) if wh]
+        key: [(slot, wh, price) for (slot, price, _), wh in sorted(own.items()) if wh]
         for key, own in net_wh.items()
     }
     return {key: np.array(rows, np.int64) for key, rows in sorted(left.items()) if rows}

@@ -39,6 +39,15 @@ def share_out(available: Ints, claims: Ints, group: Ints) -> Ints:
     return apportion(np.minimum(sum_by(group, claims, len(available)), available), claims, group)
 
 
+def beyond_themselves(lacking: Ints, spare: Ints) -> tuple[Ints, Ints]:
+    """With a row for each member. One that both lacks and has spare can trade only what the others offer."""
+    is_two_way = (lacking > 0) & (spare > 0)
+    return (
+        np.where(is_two_way, np.minimum(lacking, spare.sum(axis=0) - spare), lacking),
+        np.where(is_two_way, np.minimum(spare, lacking.sum(axis=0) - lacking), spare),
+    )
+
+
 def whole_weights(weights: Floats) -> Ints:
     """Scales each row by a power of two, as far as `share_fairly` allows."""
     bits = min(_WEIGHT_BITS, _SUM_BITS - weights.shape[-1].bit_length())

@@ -36,6 +36,8 @@ class Rule(ABC):
     """Whether its orders promise energy, or only put something on record."""
     moves_batteries = False
     """Whether its trades can change a battery's flow, or only take what the battery leaves."""
+    takes_back = False
+    """Whether its purchases cancel earlier sales, and its sales earlier purchases."""
     call_columns: Columns = ORDER
     offer_columns: Columns = ORDER
     notice_columns: Columns = (NOTICE_PARTY,)

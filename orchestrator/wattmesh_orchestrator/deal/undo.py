@@ -23,7 +23,7 @@ from wattmesh_protocol.tables import (
 class UndoRule(Rule):
     """The seller convenes, and buys back. Each buyer offers all that it bought, at the prices it paid."""
 
-    delivers = True
+    delivers = takes_back = True
 
     def __init__(self, undone: Rule) -> None:
         self.market, self.moves_batteries = undone.market, undone.moves_batteries

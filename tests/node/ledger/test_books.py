@@ -42,8 +42,8 @@ def test_each_market_has_a_page_and_the_utility_takes_the_rest():
         ("utility", "utility", 2): (-20, -20 * EXPORT),
     }
     assert bill(books) == -530 + 105 + 72 * IMPORT - 20 * EXPORT
-    assert {table.dtype for flows in books for table in flows[2:]} == {np.dtype(np.int64)}
-    assert {table.shape[1:] for flows in books for table in flows[2:]} == {(24,)}
+    assert {table.dtype for flows in books for table in flows[2:4]} == {np.dtype(np.int64)}
+    assert {table.shape[1:] for flows in books for table in flows[2:4]} == {(24,)}
 
 
 def test_the_battery_takes_what_the_trades_leave_and_costs_nothing():

@@ -80,7 +80,7 @@ def _traded(booked: BookedDay) -> Iterator[Pairs]:
     """For each slot, what is left between two members over all markets."""
     slots = [Counter[tuple[str, str]]() for _ in range(booked.day.slots)]
     for name, books in booked.books.items():
-        for market, peers, energy_wh, _ in books:
+        for market, peers, energy_wh, *_ in books:
             if market not in OWN_ACCOUNTS:
                 cells = *energy_wh.nonzero(), energy_wh[energy_wh != 0]
                 for row, slot, wh in zip(*(column.tolist() for column in cells), strict=True):

@@ -1,0 +1,72 @@
+"""What a member's deals have delivered on a day, and what that leaves of its meter's two registers."""
+
+from collections.abc import Iterable
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from wattmesh_orchestrator.accounts.metering import MeteredDay
+from wattmesh_orchestrator.accounts.positions import Position, sides_of
+from wattmesh_orchestrator.arithmetic.rows import sum_by
+from wattmesh_orchestrator.deal.rule import Rule
+from wattmesh_protocol.tables import BOOKING, Bookings, empty
+from wattmesh_protocol.units import Ints
+
+
+class Deliveries(NamedTuple):
+    """By slot. Purchases and sales first take a slot's two-way energy, and only then change its net.
+
+    So a modelled battery, which acts on the net, is not moved by a sale of what the meter really exported.
+    """
+
+    bought_wh: Ints
+    sold_wh: Ints
+    """Both in deals that take only what the meter has left."""
+    firm_wh: Ints
+    """Bought less sold under firm contracts."""
+    stored_wh: Ints
+    """Bought less sold among batteries, which changes the net alone."""
+
+    @classmethod
+    def of(cls, positions: Iterable[Position], slots: int) -> Self:
+        delivered = [held for held in positions if held.rule.delivers and len(held.bookings)]
+        return cls.of_bookings([(held.rule, held.bookings) for held in delivered], slots, sides_of(delivered))
+
+    @classmethod
+    def of_bookings(
+        cls, tables: list[tuple[Rule, Bookings]], slots: int, is_sale: Ints | None = None
+    ) -> Self:
+        """Unless `is_sale` tells otherwise, none of them takes a trade back."""
+        slot, energy_wh, _ = np.concatenate([empty(BOOKING), *(rows for _, rows in tables)]).T
+        kinds = np.array([2 if rule.is_ahead else 3 * rule.moves_batteries for rule, _ in tables], np.int64)
+        kind = kinds.repeat([len(rows) for _, rows in tables])
+        kind = np.where(kind, kind, energy_wh < 0 if is_sale is None else is_sale)
+        bought_wh, sold_wh, *others = sum_by(kind * slots + slot, energy_wh, 4 * slots).reshape(4, slots)
+        return cls(bought_wh, -sold_wh, *others)
+
+    def two_way_left_wh(self, meter: MeteredDay) -> tuple[Ints, Ints]:
+        """Of its import, and of its export."""
+        two_way_wh, firm_wh = meter.billed_two_way_wh, self.firm_wh
+        return (
+            (two_way_wh - self.bought_wh - np.maximum(firm_wh, 0)).clip(0, two_way_wh),
+            (two_way_wh - self.sold_wh + np.minimum(firm_wh, 0)).clip(0, two_way_wh),
+        )
+
+    def net_wh(self, meter: MeteredDay) -> Ints:
+        """By how much they lower the net that the battery and the utility see."""
+        net_wh = self.bought_wh - self.sold_wh + self.firm_wh + self.stored_wh
+        if not meter.two_way_wh.any():
+            return net_wh
+        import_wh, export_wh = self.two_way_left_wh(meter)
+        return net_wh + import_wh - export_wh
+
+    def overdrawn_wh(self, meter: MeteredDay, level: int) -> Ints:
+        """What the meter would have to show more to cover all but firm contracts.
+
+        One row is for its net, which may also have to fall, and one for its two-way energy.
+        """
+        net_wh, two_way_wh = self.net_wh(meter), meter.billed_two_way_wh
+        left_wh = meter.net_wh - net_wh - meter.battery_wh(level, net_wh)[0]
+        settled_wh = net_wh - self.firm_wh + self.firm_wh.clip(-two_way_wh, two_way_wh)
+        beyond_net_wh = np.where(np.sign(settled_wh) * left_wh < 0, -left_wh, 0)
+        return np.array([beyond_net_wh, np.maximum(np.minimum(self.bought_wh, self.sold_wh) - two_way_wh, 0)])
