@@ -21,6 +21,7 @@ from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.ledger.store import Ledger
 from wattmesh_node.live.gateway import Gateway
 from wattmesh_node.live.health.client_service import ClientService
+from wattmesh_node.live.health.clock_check import ClockCheck
 from wattmesh_node.live.health.watchdog import Watchdog
 from wattmesh_node.markets.partners import Partners
 from wattmesh_node.markets.roles import Roles
@@ -94,7 +95,8 @@ def build_node(
     greetings = Greetings(journal, calendar, signer, peers, resettler.hear, closer.on_lost_ledger)
     limit = RateLimit(progress)
     watchdog = Watchdog(progress, peers, clock, log, limit.lift)
-    service = ClientService(journal, peers, greetings.known, watchdog, gateway, roster.acknowledge)
+    check = ClockCheck(journal, peers, gateway.clock, log, roster.contacts) if gateway else None
+    service = ClientService(journal, peers, greetings.known, watchdog, gateway, roster.acknowledge, check)
     control = Control(journal, calendar, books, peers, gateway, throttled) if gateway else None
     for_one_roster: Routes = {
         Power: [control.on_power if control else refuse_power],
@@ -128,4 +130,5 @@ def build_node(
         dispatcher,
         resources,
         control,
+        check,
     )

@@ -111,7 +111,7 @@ class Daemon:
         replayed: _ReplayTime,
         stack: ExitStack,
     ) -> NodeSettings | None:
-        """Returns edited settings, with which to start anew. A node can safely stop at any point."""
+        """Returns the settings with which to start anew, if any. A node can safely stop at any point."""
         settings, gateway = assignment.settings, None
         stack.callback((self.folder / PID_FILE).unlink, missing_ok=True)
         with suppress(FailureError, InputError):  # On a full disk the ledger has the last word.
@@ -120,9 +120,10 @@ class Daemon:
         if self.live_clock:
             clock, throttled = self.live_clock, ThrottledLog(log, time.time, about="source")
             gateway = Gateway(settings, assignment.charter, self.folder, clock, throttled, stack)
-            begun = ledger.first_day() if ledger.last else None
             tomorrow = clock.today(assignment.charter) + timedelta(1)
-            period = Period(clock.live.start or begun or tomorrow, clock.live.days or MAX_DAYS)
+            # A first start on a clock that was ahead has chosen a day that is too late.
+            begun = min((ledger.last and ledger.first_day(or_retracted=True)) or tomorrow, tomorrow)
+            period = Period(clock.live.start or begun, clock.live.days or MAX_DAYS)
             assignment = replace(assignment, period=period)
         transport = NetworkTransport(
             context, self.listener, settings.name, settings.keys, settings.deadline_s, self.client_keys
@@ -134,19 +135,25 @@ class Daemon:
         beside += self._servers(settings, node, log, stack)
         if gateway:
             beside += _live_tasks(assignment, node, gateway, log)
-        if not self.reload:
-            await first_to_end([node.run(self.on_day_traded), *beside])
-            return None
 
         def begin_day() -> None:
-            if isinstance(clock, LiveClock):
-                node.books.begin(clock.today(assignment.charter))
+            if isinstance(clock, LiveClock) and node.calendar.has_reached(
+                day := clock.today(assignment.charter)
+            ):
+                node.books.begin(day)
 
-        watch = SettingsWatch(self.folder, settings, self.reload, log)
-        node.service.trouble_checks.append(watch.troubles)
-        beside.append(watch.until_changed(node.journal, begin_day))
+        watch = SettingsWatch(self.folder, settings, self.reload, log) if self.reload else None
+        if watch:
+            node.service.trouble_checks.append(watch.troubles)
+            beside.append(watch.until_changed(node.journal, begin_day))
         await first_to_end([node.run(self.on_day_traded), *beside])
-        return None if watch.settings is settings else watch.settings
+        if node.clock_check and node.clock_check.must_restart:
+            node.clock_check.take_back()
+            # Whether a price file reaches far enough was judged by the old clock.
+            with suppress(InputError):
+                settings = self.reload() if self.reload else settings
+            return settings
+        return watch.settings if watch and watch.settings is not settings else None
 
     def _servers(self, settings: NodeSettings, node: Node, log: Log, stack: ExitStack) -> Iterator[Work]:
         if settings.metrics:
@@ -164,6 +171,9 @@ def _live_tasks(assignment: Assignment, node: Node, gateway: Gateway, log: Log) 
     """What runs beside the trading on the wall clock, and not in a replay."""
     settings, clock = assignment.settings, gateway.clock
     yield from (gateway.run(node.journal), node.membership.keep_in_touch(), node.closer.keep_asking())
+    if node.clock_check:
+        gateway.is_clock_wrong = node.clock_check.is_wrong
+        yield node.clock_check.watch()
     node.service.trouble_checks.append(node.resettler.troubles)
     if node.control:
         node.service.trouble_checks.append(node.control.troubles)

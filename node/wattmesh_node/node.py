@@ -15,6 +15,7 @@ from wattmesh_node.home.control import Control
 from wattmesh_node.home.planner import Planner
 from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.live.health.client_service import ClientService
+from wattmesh_node.live.health.clock_check import ClockCheck
 from wattmesh_node.markets.partners import Partners
 from wattmesh_node.markets.roles import ROLES, Roles
 from wattmesh_node.net.dispatcher import Dispatcher
@@ -26,7 +27,7 @@ from wattmesh_node.runtime.clock import Clock
 from wattmesh_node.runtime.logs import Log
 from wattmesh_node.runtime.progress import Phase
 from wattmesh_node.settings.assignment import Assignment
-from wattmesh_protocol.messages import Step
+from wattmesh_protocol.messages import DealId, Step
 from wattmesh_protocol.slots import DAY_S
 from wattmesh_protocol.timetable import CLOSING, METERING, PRICES, REOPENING
 
@@ -53,6 +54,7 @@ class Node:
     dispatcher: Dispatcher
     resources: ExitStack
     control: Control | None
+    clock_check: ClockCheck | None
 
     async def run(self, on_day_traded: Callable[[int], None] = lambda days: None) -> None:
         """Trades the period, or what is left of it. Cancelling it is a clean stop."""
@@ -64,12 +66,16 @@ class Node:
             self.membership.tell_of_missed(calendar.charter.amendments)
             self.membership.tell_if_revoked()
             self.greetings.greet(self.membership.contacts())
+            if self.clock_check:
+                await self.clock_check.wait()
             for count, (gate, step) in enumerate(self.deals.inbox.follow(calendar, resumed_at)):
                 self.journal.progress.due, timetable = gate, calendar.timetable
                 patience_s = self._patience_s if count else await self._start(step, gate)
                 if step.day not in calendar.timetable.period and not await self._stays_for(step, patience_s):
                     break
                 await self.heartbeats.wait_for_gate(gate)
+                if self.clock_check:
+                    await self.clock_check.wait()
                 # The charter may have changed during the wait.
                 now = calendar.timetable
                 if now is timetable or (step in now and gate == now.gate(step)):
@@ -149,8 +155,13 @@ class Node:
             self.resettler.meter(step)
         elif kind == PRICES:
             await self.planner.plan(step, self.sums, patience_s)
-        elif kind in ROLES:
+        elif kind in ROLES and self._may_deal(step):
             await self.deals.play(step, self.roles.priced(step, self.journal.day(step.day)), patience_s)
+
+    def _may_deal(self, step: Step) -> bool:
+        """On a clock that no peer has confirmed, it only decides a deal that it has called already."""
+        is_sure = self.clock_check is None or self.clock_check.is_confirmed
+        return is_sure or DealId(step, self.journal.owner) in self.journal.day(step.day).doubts
 
     async def _finish(self) -> None:
         """Resolves this node's doubts, closes its books, and stays until its partners have done so too."""

@@ -189,7 +189,8 @@ class Power(WireStruct, frozen=True, tag="power"):
 
 
 class Ping(WireStruct, frozen=True, tag="ping"):
-    pass
+    time: int | None = None
+    """On the sender's clock, if it wants to compare the two."""
 
 
 class Here(WireStruct, frozen=True, tag="here"):
@@ -200,6 +201,8 @@ class Here(WireStruct, frozen=True, tag="here"):
     finished: bool
     time: int
     directory: Digest
+    asked_at: int | None = None
+    """The time in the ping that it answers. A frame may wait long in a queue, and this shows how long."""
 
 
 class Certificate(WireStruct, frozen=True):

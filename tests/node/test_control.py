@@ -79,6 +79,7 @@ class Home(ExitStack):
             build_node(assignment, transport, clock, ledger, log, gateway),
             gateway.devices.link,
         )
+        self.node.journal.progress.due = community.charter.day(assignment.period.last).end
         self.node.books.begin(APRIL)
         return self
 

@@ -166,4 +166,4 @@ def parse_zone(flag: str, name: str) -> ZoneInfo:
 def today_in(community: "CommunitySettings") -> date:
     from wattmesh_node.live.clock import LiveClock
 
-    return LiveClock(community.live).today(community.charter)
+    return LiveClock(community.live).checked_today(community.charter)

@@ -110,7 +110,7 @@ def _open_days(
     member = charter.roster[name]
     first, last = member.joins or FIRST_DATE, member.leaves - timedelta(1) if member.leaves else LAST_DATE
     if live:
-        today = LiveClock(live).today(charter)
+        today = LiveClock(live).checked_today(charter)
         first, last = max(first, live.start or first), min(last, known or today)
         known = max(known or today, today)
         if (folder / LEDGER_FILE).exists():

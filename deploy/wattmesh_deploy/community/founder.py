@@ -111,7 +111,7 @@ def add_valid(directory: Directory, certificates: Iterable[Certificate]) -> None
 
 def earliest_change(community: CommunitySettings, charter: Charter, asked: date | None = None) -> date:
     """A live community's first day for which nothing can have been signed. Refuses an earlier --start."""
-    earliest = first_unbegun_day(charter, LiveClock(community.live).today(charter))
+    earliest = first_unbegun_day(charter, LiveClock(community.live).checked_today(charter))
     if asked and asked < earliest:
         raise InputError(
             f"--start is {asked}, but trading for that day may have begun. Choose {earliest} or later."

@@ -1,6 +1,7 @@
 """The commented TOML that `init` writes."""
 
 import json
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -14,7 +15,7 @@ from wattmesh_orchestrator.accounts.tariffs import Flat
 from wattmesh_orchestrator.auction.kernels import DEFAULT_KERNEL
 from wattmesh_protocol.defaults import DEFAULTS, default_auction
 from wattmesh_protocol.markets import BUYER_MARKETS
-from wattmesh_protocol.slots import Period
+from wattmesh_protocol.slots import Period, instant_text
 from wattmesh_protocol.units import MILLI, kwh_text, price_text
 
 PRICE_FILE = "prices.csv"
@@ -83,6 +84,7 @@ def community_text(
     operator: Keys,
 ) -> str:
     auction, gates = default_auction(terms.markets, len(members)), DEFAULTS.gates
+    now = instant_text(int(time.time()))
     head = f"""\
 # What all members share. Once trading has begun, change it with `wattmesh amend`, and not here.
 # Only addresses, [replay] and [live] may be edited at any time.
@@ -112,6 +114,7 @@ start = {replay.first}
 days = {replay.days}
 
 {"" if terms.live else "# "}[live]  # with this table, daemons trade on the wall clock
+{"" if terms.live else "# "}founded = {now}  # a node waits while its clock lies before this
 
 [gates]
 day_ahead = "{_time_of_day(gates.day_ahead_minute)}"

@@ -111,7 +111,7 @@ class Control:
         self._terms = self._decided = None
         day = self.calendar.charter.day(self.calendar.charter.date_at(now))
         charter, slot = self.calendar.charter.on(day.date), int(now - day.start) // day.slot_s
-        if day.date not in self.calendar.timetable.period:
+        if not self.calendar.has_reached(day.date):
             return None
         self.books.begin(day.date)
         if not ((record := self.journal.open_days.get(day.date)) and (prices := record.prices)):

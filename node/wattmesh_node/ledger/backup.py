@@ -11,6 +11,7 @@ from pathlib import Path
 from wattmesh_node.ledger.history import rulebook
 from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.ledger.records import read_directory, read_opening
+from wattmesh_node.ledger.retraction import last_offer_gate
 from wattmesh_node.ledger.roster_file import carry_in, keep_beside
 from wattmesh_node.ledger.store import LEDGER_FILE, Ledger, LedgerError, LedgerReader, write_ahead_log
 from wattmesh_node.runtime.atomic_files import atomic_path, check_free
@@ -48,7 +49,12 @@ def restore(
             Ledger(path, signer).close()  # This refuses while the daemon runs.
     with _draft(copy, path) as draft:
         with Ledger(draft, signer) as ledger:
-            first_safe = Journal(ledger, directory, name, rulebook(load_kernel("numpy"))).add_gap(today)
+            journal = Journal(ledger, directory, name, rulebook(load_kernel("numpy")))
+            if (gate := last_offer_gate(journal)) and (dealt_on := directory.charter.date_at(gate)) > today:
+                raise InputError(
+                    f"This host's clock says {today}, but {copy} has a deal of {dealt_on}. Set the clock."
+                )
+            first_safe = journal.add_gap(today)
         keep_beside([folder / LEDGER_FILE], directory.founding)
         kept = next(old for n in count(1) if not _files_of(old := path.with_name(f"damaged-{n}-{path.name}")))
         for file in _files_of(path):

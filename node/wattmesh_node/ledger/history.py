@@ -9,7 +9,7 @@ import msgspec
 
 from wattmesh_node.ledger import records
 from wattmesh_node.ledger.day import DayRecord
-from wattmesh_node.ledger.records import Gap, Idle, Missed, Record
+from wattmesh_node.ledger.records import Gap, Idle, Missed, Record, Start
 from wattmesh_node.ledger.signed import SignedOrders
 from wattmesh_node.ledger.store import LedgerReader
 from wattmesh_orchestrator.auction.game import Kernel
@@ -38,6 +38,8 @@ class MemberDays(ABC):
         self.has_ended = False
         self.resettlements: dict[date, Resettlement] = {}
         self.missed: list[Missed] = []
+        self.starts: list[tuple[int, Start]] = []
+        """Each after its gate."""
 
     @abstractmethod
     def read(self, day: date, known: dict[bytes, SignedOrders] | None = None, **equal: str) -> DayRecord:
@@ -59,6 +61,8 @@ class MemberDays(ABC):
                 self.has_ended = record.for_good
             case Missed():
                 self.missed.append(record)
+            case Start():
+                self.starts.append((gate, record))
             case Resettlement():
                 self.resettlements = {**self.resettlements, record.night: record}
 

@@ -137,6 +137,10 @@ class Journal(OpenDays):
         self._add_undated(records.IDLE, records.Idle(for_good))
         self.commit()
 
+    def add_start(self, clock: int) -> None:
+        self._add_undated(records.START, records.Start(clock))
+        self.commit()
+
     def add_gap(self, today: date) -> date:
         """The lost ledger may have signed for any day before the one returned, so those are sat out."""
         first_safe = first_unbegun_day(self.directory.charter, today)

@@ -9,7 +9,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from wattmesh_node.ledger.roster_file import is_kept_apart, with_roster
-from wattmesh_node.ledger.store import Entry, LedgerError, LedgerReader
+from wattmesh_node.ledger.store import RETRACTION, Entry, LedgerError, LedgerReader, Retraction
 from wattmesh_orchestrator.accounts.battery import Battery, Marks
 from wattmesh_orchestrator.accounts.battery_kinds import (
     BatteryKind,
@@ -54,6 +54,7 @@ WITNESS = "witness"
 MISSED = "missed"
 IDLE = "idle"
 RESETTLEMENT = "resettlement"
+START = "start"
 
 
 class Opening(Struct, frozen=True, omit_defaults=True):
@@ -216,6 +217,12 @@ class Idle(Struct, frozen=True):
     for_good: bool
 
 
+class Start(Struct, frozen=True):
+    """A live node went on from this entry's gate, with that time on its clock."""
+
+    clock: int
+
+
 Record: TypeAlias = (
     Certificate
     | Gap
@@ -230,6 +237,8 @@ Record: TypeAlias = (
     | Missed
     | Idle
     | Resettlement
+    | Start
+    | Retraction
 )
 
 _signed = msgspec.msgpack.Decoder(Signed)
@@ -246,6 +255,8 @@ _DECODERS: dict[str, msgspec.msgpack.Decoder[Any]] = {
     IDLE: msgspec.msgpack.Decoder(Idle),
     MISSED: msgspec.msgpack.Decoder(Missed),
     RESETTLEMENT: msgspec.msgpack.Decoder(Resettlement),
+    START: msgspec.msgpack.Decoder(Start),
+    RETRACTION: msgspec.msgpack.Decoder(Retraction),
     **dict.fromkeys((FORECAST, PLAN, READING, UNPRICED), _profile),
     **dict.fromkeys((CALL, OFFER, OUTCOME, DISPUTE), _signed),
 }

@@ -21,6 +21,7 @@ LEDGER_FILE = "ledger.db"
 FORMAT = 2
 """Format 1 has the same tables, and fewer kinds of entry."""
 CHECKED_AT_START = 5000
+RETRACTION = "retraction"
 
 _encoder = msgspec.msgpack.Encoder()
 _APPLICATION_ID = int.from_bytes(b"watt")
@@ -53,6 +54,12 @@ class Entry(msgspec.Struct, frozen=True):
         return f"entry {self.number} ({self.kind} {self.deal or self.day}".rstrip()[:200] + ")"
 
 
+class Retraction(msgspec.Struct, frozen=True):
+    """These entries were written on a clock that was ahead. They stay in the chain, and count for nothing."""
+
+    numbers: list[int]
+
+
 _DAYS = "day BETWEEN ? AND ?"
 _COLUMNS = ", ".join(Entry.__struct_fields__)
 
@@ -79,6 +86,7 @@ class LedgerReader:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._resources = ExitStack()
+        self._standing = "entries"
         try:
             with self._failing("cannot be opened"):
                 # With no write-ahead file no node is at work. SQLite then needs no right to write there.
@@ -94,6 +102,7 @@ class LedgerReader:
         self._connect(f"{self.path.resolve().as_uri()}?{mode}")
         self._db.execute("BEGIN")
         self._check_format()
+        self._hide_retracted()
 
     def reopen(self) -> None:
         """For a forked process, which must not use its parent's connection. One at rest holds no lock."""
@@ -113,6 +122,12 @@ class LedgerReader:
         if version not in range(1, FORMAT + 1):
             raise InputError(f"{self.path}: has ledger format {version}, not {FORMAT}. Upgrade wattmesh.")
 
+    def _hide_retracted(self) -> None:
+        retractions = self._stored_rows("entries WHERE day = '' AND kind = ?", RETRACTION)
+        bodies = (entry.body for entry in starmap(Entry, retractions))
+        if numbers := [n for body in bodies for n in msgspec.msgpack.decode(body, type=Retraction).numbers]:
+            self._standing = f"(SELECT * FROM entries WHERE number NOT IN ({', '.join(map(str, numbers))}))"
+
     def _pragma(self, name: str) -> object:
         return self._db.execute(f"PRAGMA {name}").fetchone()[0]
 
@@ -125,15 +140,18 @@ class LedgerReader:
         where = f"day BETWEEN ? AND ? AND kind IN ({', '.join('?' * len(kinds))})"
         return self._select(f"WHERE {where} ORDER BY day, 1", str(day), str(last), *kinds)
 
+    def entries_from(self, gate: int) -> Iterator[Entry]:
+        return self._select("WHERE gate >= ? ORDER BY 1", gate)
+
     def last_of(self, kind: str | None = None) -> Entry | None:
         return next(self._select("WHERE kind = coalesce(?, kind) ORDER BY 1 DESC LIMIT 1", kind), None)
 
     def _select(self, clauses: str, *values: object) -> Iterator[Entry]:
-        return starmap(Entry, self._stored_rows(clauses, *values))
+        return starmap(Entry, self._stored_rows(f"{self._standing} {clauses}", *values))
 
     def _stored_rows(self, clauses: str, *values: object) -> Iterator[tuple[Any, ...]]:
         with self._failing("is damaged"):
-            cursor = self._db.execute(f"SELECT {_COLUMNS} FROM entries {clauses}", values)
+            cursor = self._db.execute(f"SELECT {_COLUMNS} FROM {clauses}", values)
             # Rows that are left unread would close the cursor itself, which fails once the file is closed.
             yield from iter(cursor.fetchone, None)
 
@@ -143,13 +161,14 @@ class LedgerReader:
         )
         with self._failing("is damaged"):
             rows = self._db.execute(
-                f"SELECT DISTINCT day FROM entries WHERE {within[0]} ORDER BY 1", within[1]
+                f"SELECT DISTINCT day FROM {self._standing} WHERE {within[0]} ORDER BY 1", within[1]
             )
             return [date.fromisoformat(str(day)) for (day,) in rows]
 
-    def first_day(self) -> date | None:
+    def first_day(self, *, or_retracted: bool = False) -> date | None:
+        source = "entries" if or_retracted else self._standing
         with self._failing("is damaged"):
-            (day,) = self._db.execute("SELECT min(day) FROM entries WHERE day > ''").fetchone()
+            (day,) = self._db.execute(f"SELECT min(day) FROM {source} WHERE day > ''").fetchone()
             return date.fromisoformat(str(day)) if day else None
 
     def numbers_of(self, first: date, last: date) -> range:
@@ -170,12 +189,14 @@ class LedgerReader:
         return self.last_of()
 
     def _follow_chain(self, numbers: range | None) -> None:
-        rows, first, link = self._stored_rows("ORDER BY 1"), 1, b""
+        rows, first, link = self._stored_rows("entries ORDER BY 1"), 1, b""
         if numbers is not None:
             # One more is read, whatever its number, so that entries cut from the end of these are missed.
             first = numbers.start
-            rows = self._stored_rows("WHERE number >= ? ORDER BY 1 LIMIT ?", first, len(numbers) + 1)
-            link = next((before.link for before in self.entries(number=first - 1)), b"")
+            rows = self._stored_rows("entries WHERE number >= ? ORDER BY 1 LIMIT ?", first, len(numbers) + 1)
+            link = next(
+                (before[-1] for before in self._stored_rows("entries WHERE number = ?", first - 1)), b""
+            )
         for number, row in enumerate(rows if numbers != range(0) else (), start=first):
             if row[0] != number:
                 raise LedgerError(f"{self.path}: entry {number} is missing.")
@@ -252,6 +273,8 @@ class Ledger(LedgerReader):
         self.last = None if is_new else self.check_chain(self._recent())
         if not is_new and self.last is None:
             raise LedgerError(f"{self.path}: entry 1 is missing.")
+        if not is_new:
+            self._hide_retracted()
 
     def _recent(self) -> range | None:
         """A start must not take longer year after year. `backup` and `audit` check all."""
@@ -291,6 +314,11 @@ class Ledger(LedgerReader):
                 self._db.execute(f"PRAGMA user_version = {FORMAT}")
         self.last = last
         self._queued.clear()
+
+    def retract(self, gate: int, retraction: Retraction) -> None:
+        self.add(gate, "", RETRACTION, "", retraction)
+        self.commit()
+        self._hide_retracted()
 
     def unwritten(self) -> list[Entry]:
         return list(starmap(Entry, self._rows()))

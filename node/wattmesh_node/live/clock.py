@@ -7,7 +7,11 @@ from datetime import date
 from wattmesh_node.runtime.clock import GateClock
 from wattmesh_node.settings.live import Live
 from wattmesh_protocol.charter import Charter
+from wattmesh_protocol.errors import InputError
+from wattmesh_protocol.slots import HOUR_S, instant_text
 
+SLACK_S = HOUR_S
+"""How far a clock may lie before what is known to be past. A board with no clock saves its time hourly."""
 _LOOK_AGAIN_S = 30.0
 
 
@@ -21,6 +25,18 @@ class LiveClock(GateClock):
 
     def today(self, charter: Charter) -> date:
         return charter.date_at(self.now())
+
+    def checked_today(self, charter: Charter) -> date:
+        """For a command, which cannot wait for the clock to be set."""
+        if fault := self.fault():
+            raise InputError(f"This host's clock {fault}. Set the clock, or mend founded in community.toml.")
+        return self.today(charter)
+
+    def fault(self, ahead_s: float = 0) -> str | None:
+        """Of this clock, or of one that is so far ahead of it."""
+        if self.wall() + self.wall_s(ahead_s) >= self.live.founded - SLACK_S:
+            return None
+        return f"lies before the community's founding, at {instant_text(int(self.live.founded))}"
 
     def wall_s(self, seconds: float) -> float:
         return seconds / self.live.time_scale

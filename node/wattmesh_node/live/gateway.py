@@ -1,6 +1,7 @@
 """Connects a live node to its home: readings come in, and prices and set-points go out."""
 
 import asyncio
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from datetime import timedelta
 from pathlib import Path
@@ -62,6 +63,8 @@ class Gateway:
         self._zone, self._started = ZoneInfo(charter.timezone), clock.now()
         feeds = settings.broker.feeds if settings.broker else {}
         self._failure: FailureError | None = None
+        self.is_clock_wrong: Callable[[], bool] = bool
+        """Meanwhile it takes no readings, which would land on other days, and gives no advice."""
         kinds = {name: POWER if feed.unit in POWER_UNITS else REGISTER for name, feed in feeds.items()}
         self._file, self._is_first_read = GrowingFile(Path(settings.site.source), self._zone), True
         kinds, history = kinds or dict.fromkeys(CHANNELS, ROWS), settings.site.readings
@@ -144,7 +147,7 @@ class Gateway:
             self._read_file()
             now = self.clock.now()
             day = self._charter.day(self._charter.date_at(now))
-            if self._link:
+            if self._link and not self.is_clock_wrong():
                 self._link.keep_sources_awake(now)
                 self._advise(self._link, day, now, journal)
             await asyncio.sleep(min(_TICK_S, self.clock.wall_s(slot_s - (now - day.start) % slot_s) + 0.01))
@@ -160,6 +163,8 @@ class Gateway:
         return self.clock.now() - (self.meter.last_readings[source] or unheard_since)
 
     def _on_payload(self, topic: str, payload: bytes, arrival: float, is_retained: bool) -> None:
+        if self.is_clock_wrong():
+            return
         self.devices.take(topic, payload, arrival, is_retained)
         try:
             for source in self._sources:
@@ -181,7 +186,7 @@ class Gateway:
                 source.flush()
 
     def _read_file(self) -> None:
-        if self._sources:
+        if self._sources or self.is_clock_wrong():
             return
         # The whole file is read at each start. What is old by then is neither late nor repeated.
         meter, is_first, self._is_first_read = self.meter, self._is_first_read, False

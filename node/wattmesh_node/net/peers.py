@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Iterable, Mapping, Sequence, Set
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from wattmesh_node.net.transport import Transport
 from wattmesh_node.runtime.clock import Clock
@@ -22,6 +22,12 @@ Asks: TypeAlias = Callable[[str], Sequence[Message]]
 """What a peer is sent when it is asked again."""
 
 
+class PeerClock(NamedTuple):
+    ahead_s: int
+    gate: int
+    heard_at: float
+
+
 class Peers:
     def __init__(
         self,
@@ -39,8 +45,8 @@ class Peers:
         self._loop = asyncio.get_running_loop()
         self.time = self._loop.time
         self.shut_out: Set[str] = frozenset()
-        self.clocks_off: dict[str, int] = {}
-        self._offsets_s: dict[str, int] = {}
+        self.clocks: dict[str, PeerClock] = {}
+        self.clocks_off: set[str] = set()
         self.last_heard: dict[str, Here] = {}
         self.absent: dict[str, None] = {}
         """Peers that missed a deadline. Nobody waits for them until they answer again."""
@@ -96,7 +102,10 @@ class Peers:
             self._unchecked[peer] = self._unchecked.get(peer, 0) + 1
             if self._unchecked[peer] > 3 and peer not in self.absent and peer not in self.awaited:
                 self._give_up(peer, "it does not answer")
-            self.send([peer], Ping())
+            self.ask_the_time([peer])
+
+    def ask_the_time(self, peers: Iterable[str]) -> None:
+        self.send(peers, Ping(int(self._clock.now())))
 
     def on_here(self, peer: str, here: Here) -> None:
         if here.context != self._context:
@@ -106,21 +115,29 @@ class Peers:
         self.last_heard[peer] = here
         self._unchecked.pop(peer, None)
         if not self._clock.is_replay:
-            self._compare_clocks(peer, here.time - int(self._clock.wall()))
+            self._compare_clocks(peer, here)
         self._unanswered.pop(peer, None)
         if peer in self.absent:
             del self.absent[peer]
             self._log.info("peer_back", peer=peer)
 
-    def _compare_clocks(self, peer: str, offset_s: int) -> None:
-        """A frame may have waited long in a queue, so an offset counts only when two in a row agree."""
-        is_steady = abs(offset_s - self._offsets_s.get(peer, offset_s + 9)) <= 2
-        self._offsets_s[peer] = offset_s
-        if abs(offset_s) <= self.deadline_s + 2:
-            self.clocks_off.pop(peer, None)
-        elif is_steady and peer not in self.clocks_off:
-            self.clocks_off[peer] = offset_s
-            self._log.warning("peer_clock_off", peer=peer, ahead_s=offset_s)
+    def _compare_clocks(self, peer: str, here: Here) -> None:
+        """A stale frame looks like a slow clock, so only a prompt answer shows that a clock is off."""
+        clock, now = self._clock, int(self._clock.now())
+        is_prompt = here.asked_at is not None and 0 <= clock.wall_s(now - here.asked_at) <= self.deadline_s
+        asked_at = here.asked_at if here.asked_at is not None and is_prompt else now
+        ahead_s = here.time - min(max(here.time, asked_at), now)
+        if not clock.is_far(ahead_s) and clock.wall_s(abs(ahead_s)) <= self.deadline_s + 2:
+            self.clocks_off.discard(peer)
+        elif not is_prompt:
+            return
+        elif peer not in self.clocks_off:
+            self.clocks_off.add(peer)
+            self._log.warning("peer_clock_off", peer=peer, ahead_s=ahead_s)
+        self.clocks[peer] = PeerClock(ahead_s, here.gate, self.time())
+
+    def _is_out_of_step(self, peer: str) -> bool:
+        return peer in self.clocks_off and self._clock.is_far(self.clocks[peer].ahead_s)
 
     def on_other_version(self, peer: str, error: VersionError) -> None:
         if peer not in self.other_versions:
@@ -144,14 +161,13 @@ class Peers:
         """Returns when each peer is done, has been silent for a deadline, or is not ready by `until`."""
         if not (missing := [peer for peer in peers if not is_done(peer) and peer not in self.shut_out]):
             return
+        away = {peer for peer in missing if peer in self.absent or self._is_out_of_step(peer)}
         for peer in missing:
             # What a peer that is ahead had to say is long gone.
-            if peer in self.absent or (
-                peer in self.last_heard and self.last_heard[peer].gate > self._progress.gate
-            ):
+            if peer in away or (peer in self.last_heard and self.last_heard[peer].gate > self._progress.gate):
                 self.ask(peer, asks)
         self._is_done = is_done
-        self.awaited = {peer: None for peer in missing if peer not in self.absent}
+        self.awaited = {peer: None for peer in missing if peer not in away}
         began, pauses = self.time(), 0
         while self.awaited:
             slept_at = self.time()

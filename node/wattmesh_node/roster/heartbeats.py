@@ -23,14 +23,14 @@ class Heartbeats:
     log: Log
     _is_finished: bool = field(default=False, init=False)
 
-    def send(self, peers: Iterable[str]) -> None:
+    def send(self, peers: Iterable[str], asked_at: int | None = None) -> None:
         directory, gate = self.journal.directory, self.journal.progress.gate
         for peer in peers:
-            state = gate, self._is_finished_with(peer), int(self.clock.wall())
-            self.peers.send([peer], Here(directory.founding.context, *state, directory.digest))
+            state = gate, self._is_finished_with(peer), int(self.clock.now())
+            self.peers.send([peer], Here(directory.founding.context, *state, directory.digest, asked_at))
 
-    def answer(self, peer: str, _: Message) -> None:
-        self.send([peer])
+    def answer(self, peer: str, message: Message) -> None:
+        self.send([peer], message.time if isinstance(message, Ping) else None)
 
     async def wait_for_start(self, partners: list[str], gather_s: float) -> None:
         peers, missing, last_arrival = self.peers, None, self.peers.time()

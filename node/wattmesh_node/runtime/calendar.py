@@ -42,6 +42,10 @@ class Calendar:
             self.charter.date_at(self._progress.gate) if self._progress.gate else self.timetable.period.first
         )
 
+    def has_reached(self, day: date) -> bool:
+        """Whether the node is done with all steps before that day of its own. A clock may name any day."""
+        return day in self.timetable.period and self._progress.due >= self.charter.day(day).start
+
     def is_past(self, step: Step, phase: Phase) -> bool:
         """Whether the node has done that much of the step, or never will."""
         reached = self._progress.gate, self._progress.phase

@@ -5,6 +5,8 @@ import time
 from collections.abc import Callable
 from typing import Protocol
 
+_FAR_S = 300
+
 
 class Clock(Protocol):
     is_replay: bool
@@ -16,6 +18,12 @@ class Clock(Protocol):
 
     def wall(self) -> float:
         """The host's time."""
+
+    def wall_s(self, seconds: float) -> float:
+        """How long so much of the community's time takes on the host."""
+
+    def is_far(self, offset_s: float) -> bool:
+        """Whether two clocks that differ so much are no longer at the same step."""
 
     def late_s(self, instant: float) -> float:
         """How long ago a gate has passed, by the host's time."""
@@ -33,6 +41,12 @@ class ReplayClock:
         return time.time()
 
     now = wall
+
+    def wall_s(self, seconds: float) -> float:
+        return seconds
+
+    def is_far(self, offset_s: float) -> bool:
+        return False
 
     def late_s(self, instant: float) -> float:
         return 0.0
@@ -58,6 +72,10 @@ class GateClock:
 
     def wall_s(self, seconds: float) -> float:
         return seconds
+
+    def is_far(self, offset_s: float) -> bool:
+        # In a fast rehearsal, minutes pass while a frame is under way.
+        return abs(offset_s) > _FAR_S and self.wall_s(abs(offset_s)) > 1
 
     def late_s(self, instant: float) -> float:
         return max(0.0, self.wall_s(self.now() - instant))

@@ -23,6 +23,10 @@ EVENTS = {
     "restarted": Event("Its last process died", "If it recurs, check the host's memory and system log."),
     "crashed": Event("A crash that --faults injected", "Nothing: the simulation starts it again."),
     "held_up": Event("It did not run for over a deadline", "Check if the host slept, or is overloaded."),
+    "clock_wrong": Event("It waits, as its clock cannot be right", "Set the clock by NTP. It then goes on."),
+    "clock_accepted": Event("Nothing speaks against its clock any more"),
+    "clock_set": Event("Its clock jumped, so it starts anew", "Nothing, if the clock is now right."),
+    "days_reopened": Event("It took back what it did too early", "Have NTP set the clock before it starts."),
     "steps_missed": Event(
         "Gates passed while it was down", "Keep it running. The utility covers those trades."
     ),

@@ -1,6 +1,7 @@
 """A large community's ledgers hold no roster, and still open, alone and as backups."""
 
 import shutil
+from datetime import timedelta
 
 import pytest
 
@@ -70,5 +71,12 @@ def test_a_backup_carries_it_and_a_restore_puts_it_back(run, tmp_path, has_copy)
     folder.mkdir()
     assert charter_in(copy) == run.charter
     signer = run.assignment(run.nodes[0]).signer()
-    restore(copy if has_copy else None, folder, Directory(run.charter), "home-01", signer, APRIL)
+    restore(
+        copy if has_copy else None,
+        folder,
+        Directory(run.charter),
+        "home-01",
+        signer,
+        run.period.last + timedelta(1),
+    )
     assert charter_in(folder / LEDGER_FILE) == run.charter

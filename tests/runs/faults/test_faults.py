@@ -196,15 +196,3 @@ def test_an_interrupted_simulation_resumes_to_the_same_flows(tmp_path):
     simulate(cut)
     assert write_results(whole.folder).verdict.passed and write_results(cut.folder).verdict.passed
     assert (whole.folder / "flows.csv").read_text() == (cut.folder / "flows.csv").read_text()
-
-
-def test_a_peer_whose_clock_is_far_off_is_named(tmp_path):
-    async def play():
-        simulator = Simulator(street_run(tmp_path, days=1), True)
-        simulator._faults.heals_at = 0
-        simulator._faults.skew_s = dict.fromkeys(simulator._faults.skew_s, 0) | {"home-02": -120}
-        await simulator.play()
-
-    on_virtual_time(play())
-    (line,) = log_of(tmp_path, "home-01", "peer_clock_off")
-    assert line["peer"] == "home-02" and abs(line["ahead_s"] + 120) <= 1

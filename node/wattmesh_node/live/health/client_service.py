@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.live.gateway import Gateway
+from wattmesh_node.live.health.clock_check import ClockCheck
 from wattmesh_node.live.health.watchdog import Watchdog
 from wattmesh_node.net.dispatcher import OPERATOR
 from wattmesh_node.net.peers import Peers
@@ -24,6 +25,7 @@ class ClientService:
     watchdog: Watchdog
     gateway: Gateway | None
     acknowledge: Callable[[Sequence[Certificate]], Acknowledgement]
+    clock_check: ClockCheck | None
     trouble_checks: list[Callable[[], list[str]]] = field(default_factory=list)
     """Of what runs beside the node."""
 
@@ -42,7 +44,8 @@ class ClientService:
         last_reading = gateway.meter.last_reading if gateway else metered and charter.day(max(metered)).end
         absent, silent = peers.absent.keys() - peers.shut_out, peers.silent()
         present = sorted({*peers.last_heard, *self.greeted}.difference(peers.shut_out, silent))
-        troubles = (gateway.troubles() if gateway else []) + self.watchdog.troubles()
+        clock_troubles = self.clock_check.troubles() if self.clock_check else []
+        troubles = clock_troubles + (gateway.troubles() if gateway else []) + self.watchdog.troubles()
         troubles += [f"{peer}: {reason}" for peer, reason in sorted(peers.other_versions.items())]
         troubles += [trouble for check in self.trouble_checks for trouble in check()]
         return Status(
@@ -61,7 +64,7 @@ class ClientService:
             silent_sources=gateway.silent_sources() if gateway else [],
             version=running_version(),
             lag_s=round(self.watchdog.lag_s(), 1),
-            stalled=self.watchdog.is_stalled(),
+            stalled=bool(clock_troubles) or self.watchdog.is_stalled(),
             last_closed_day=str(journal.last_closed[0]) if journal.last_closed else None,
             present=present,
             silent=sorted(silent - absent),
