@@ -6,6 +6,7 @@ from datetime import date
 from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import msgspec
+import numpy as np
 from msgspec import Meta, Struct
 
 from wattmesh_node.ledger.roster_file import is_kept_apart, with_roster
@@ -21,6 +22,7 @@ from wattmesh_orchestrator.accounts.battery_kinds import (
     RuleBattery,
 )
 from wattmesh_orchestrator.accounts.metering import MeteredDay
+from wattmesh_orchestrator.accounts.readings import zero
 from wattmesh_orchestrator.scheduling.household import Carried, Shortfall
 from wattmesh_protocol.charter import Amendment, Charter
 from wattmesh_protocol.directory import Directory
@@ -99,6 +101,9 @@ class Profile(Struct, frozen=True, omit_defaults=True):
     moved: bytes = b""
     notes: PlanNotes | None = None
     measured: bytes = b""
+    two_way: bytes = b""
+    quality: bytes = b""
+    netting: bool = False
 
     @classmethod
     def of(
@@ -117,13 +122,26 @@ class Profile(Struct, frozen=True, omit_defaults=True):
             b"" if day.moved_wh is None else pack(day.moved_wh),
             notes,
             pack(day.battery.slots) if isinstance(day.battery, MeasuredBattery) else b"",
+            pack(day.two_way_wh) if day.two_way_wh.any() else b"",
+            day.quality.astype(np.uint8).tobytes() if day.quality.any() else b"",
+            day.netting,
         )
 
     def day(self) -> MeteredDay:
         load_wh, generation_wh, import_price, export_price = self._table.T
         moved_wh = unpack(self.moved, (0,)).reshape(len(load_wh)) if self.moved else None
         terms = self._battery(), self.connection_wh, self.standing_charge, moved_wh
-        return MeteredDay(load_wh, generation_wh, import_price, export_price, *terms)
+        two_way_wh = unpack(self.two_way, (0,)).reshape(len(load_wh)) if self.two_way else zero()
+        quality = (
+            np.frombuffer(self.quality, np.uint8).reshape(len(load_wh)).astype(np.int64)
+            if self.quality
+            else zero()
+        )
+        if self.two_way and not 0 <= two_way_wh.min() <= two_way_wh.max() <= MAX_WH:
+            raise PeerError("its two-way energy is out of range")
+        return MeteredDay(
+            load_wh, generation_wh, import_price, export_price, *terms, two_way_wh, quality, self.netting
+        )
 
     @property
     def marks(self) -> Ints | None:

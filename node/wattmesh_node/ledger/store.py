@@ -18,7 +18,7 @@ from wattmesh_protocol.messages import digest
 from wattmesh_protocol.signing import SEAL, Signer, Verifier
 
 LEDGER_FILE = "ledger.db"
-FORMAT = 2
+FORMAT = 3
 """Format 1 has the same tables, and fewer kinds of entry."""
 CHECKED_AT_START = 5000
 RETRACTION = "retraction"

@@ -114,7 +114,7 @@ def _flows(market: str, positions: list[Position], meter: MeteredDay) -> Flows:
     )
     if not keeps_sides:
         return Flows(market, traded.peers, energy_wh[:, 0], amount[:, 0], rule)
-    is_two_way = energy_wh.all(axis=1).any(axis=1)
+    is_two_way = np.abs(energy_wh).min(axis=1).max(axis=1) > 0
     for cells in (energy_wh, amount):
         cells[~is_two_way, 0] += cells[~is_two_way, 1]
     peer, side = np.column_stack([np.ones_like(is_two_way), is_two_way]).nonzero()

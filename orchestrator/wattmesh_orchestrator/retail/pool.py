@@ -69,7 +69,7 @@ def _cut_to_the_others(orders: Orders, party: Ints) -> NDArray[np.bool_]:
     sides_wh = np.zeros((2, party.max() + 1, slot.max() + 1), np.int64)
     cell = (energy_wh < 0).astype(np.int64), party, slot
     np.maximum.at(sides_wh, cell, np.abs(energy_wh))
-    is_two_way: NDArray[np.bool_] = sides_wh.all(axis=0)[party, slot]
+    is_two_way: NDArray[np.bool_] = sides_wh.min(axis=0)[party, slot] > 0
     if is_two_way.any():
         energy_wh[:] = np.sign(energy_wh) * np.array(beyond_themselves(*sides_wh))[cell]
     return is_two_way
@@ -116,7 +116,8 @@ def _matched(
 
     def turned(at_wh: Ints, own: Ints, way: int) -> Ints:
         """Places in a slot run from 1 to its length."""
-        return start_wh[own] + (at_wh - 1 - start_wh[own] + way * turn_wh[own]) % length_wh[own] + 1
+        moved_wh: Ints = (at_wh - 1 - start_wh[own] + way * turn_wh[own]) % length_wh[own] + 1
+        return moved_wh + start_wh[own]
 
     ends = np.union1d(bought_wh, turned(sold_wh, slot[sellers], 1))
     buy = buyers[bought_wh.searchsorted(ends)]

@@ -50,10 +50,10 @@ class PostedPoolRule(PoolRule):
 
     def decide(self, call: Orders, offers: Sequence[Orders]) -> Trades:
         tables, slots = [call, *offers], slots_in(call)
-        price = median(np.array([own[:slots, POOL_ORDER.middle] for own in tables]))
+        middles = np.array([own[:slots, POOL_ORDER.middle] for own in tables])
         orders, party, _ = stack(tables)
         slot, energy_wh, limit, _ = orders.T
-        price = price[slot] if self._posted is None else self._posted
+        price = median(middles)[slot] if self._posted is None else self._posted
         # All whom the price suits get it for their limit, and so share pro rata. The others order nothing.
         energy_wh *= np.where(energy_wh > 0, limit >= price, limit <= price)
         limit[:] = price

@@ -61,16 +61,16 @@ def test_the_file_is_as_documented_however_it_was_committed(path, first):
     ((entries, link, signature),) = sql(path, "SELECT entries, link, signature FROM seal")
     assert (entries, link) == (4, chained(ROWS)[-1][-1])
     VerifyKey(keys_of("ann").signing_key).verify(b"wattmesh seal 1\n" + CHARTER.context + link, signature)
-    assert sql(path, "PRAGMA user_version") == [(2,)]
+    assert sql(path, "PRAGMA user_version") == [(3,)]
     assert check(path) == Entry(*chained(ROWS)[-1])
 
 
-def test_a_ledger_of_the_first_format_opens_and_gets_the_second_when_it_is_written_to(written):
+def test_a_ledger_of_the_first_format_opens_and_gets_the_newest_when_it_is_written_to(written):
     sql(written, "PRAGMA user_version = 1")
     append(written, [])
     assert check(written).number == 4 and sql(written, "PRAGMA user_version") == [(1,)]
     append(written, ROWS[1:2])
-    assert check(written).number == 5 and sql(written, "PRAGMA user_version") == [(2,)]
+    assert check(written).number == 5 and sql(written, "PRAGMA user_version") == [(3,)]
 
 
 def test_entries_are_picked_by_every_column_named_and_days_come_in_order(written):
@@ -177,8 +177,8 @@ class TestAFileThatIsNoLedger:
         assert path.read_bytes() == before and psutil.Process().num_fds() <= files
 
     def test_of_a_later_format(self, written, opener):
-        sql(written, "PRAGMA user_version = 3")
-        with refused(f"{written}: has ledger format 3, not 2. Upgrade wattmesh.", InputError):
+        sql(written, "PRAGMA user_version = 4")
+        with refused(f"{written}: has ledger format 4, not 3. Upgrade wattmesh.", InputError):
             opener(written)
 
     def test_of_text(self, path, opener):
