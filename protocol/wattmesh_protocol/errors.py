@@ -11,12 +11,18 @@ _ADDRESS = re.compile(
     r"|[?&][\w.-]+=\S*",
     re.IGNORECASE,
 )
+_NAME_MENDS = {errno.ENAMETOOLONG: "Use a shorter name.", errno.ELOOP: "Mend the link that leads to itself."}
 _PATH_MENDS = {
-    **dict.fromkeys((errno.EACCES, errno.EPERM), "Run this as a user who may, or name another place."),
+    **_NAME_MENDS,
+    **dict.fromkeys((errno.EACCES, errno.EPERM, errno.EROFS), "Allow that, or name another place."),
     **dict.fromkeys((errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.EEXIST), "Check the path."),
-    errno.ENAMETOOLONG: "Use a shorter name.",
-    errno.ELOOP: "Mend the link that leads back to itself.",
-    errno.EROFS: "Name another place.",
+}
+# Python has no exceptions of their own for these, so they are known by their words.
+_FAULTS = {
+    "Symlink loop": f"{{}}. {_NAME_MENDS[errno.ELOOP]}",
+    "embedded null": "A file's name holds a null character. Remove it.",
+    "surrogates not allowed": "A name or a value holds a byte that is no letter. Write it in UTF-8.",
+    "for integer string conversion": "A number has thousands of digits. Mend that number.",
 }
 _LONG_WORD = re.compile(r"(\S{200})\S{40,}(\S{60})")
 
@@ -61,12 +67,13 @@ def users_file(path: object, verb: str, mend: str = "Name another folder.") -> I
     except OSError as error:
         if isinstance(error, FileNotFoundError) and verb != "read":
             mend = "Make its folder first, or name another place."
+        mend = _NAME_MENDS.get(error.errno or 0, mend)
         raise InputError(f"{path}: cannot be {verb} ({error.strerror}). {mend}") from None
 
 
 @contextmanager
-def users_paths() -> Iterator[None]:
-    """Stands around each command and each call of the API, as any path there is one that the user chose."""
+def users_input() -> Iterator[None]:
+    """Stands around each command and each call of the API, where every path and name is the user's choice."""
     try:
         yield
     except OSError as error:
@@ -74,12 +81,8 @@ def users_paths() -> Iterator[None]:
             raise
         mend = _PATH_MENDS[error.errno]
         raise InputError(f"{error.filename}: cannot be used ({error.strerror}). {mend}") from None
-    except RuntimeError as error:
-        # Before Python 3.13, this is how `Path.resolve` tells of a loop.
-        if not str(error).startswith("Symlink loop"):
-            raise
-        raise InputError(f"{error}. {_PATH_MENDS[errno.ELOOP]}") from None
-    except ValueError as error:
-        if "embedded null" not in str(error):
-            raise
-        raise InputError("A file's name holds a null character. Remove it.") from None
+    except (ValueError, RuntimeError) as error:
+        for words, message in _FAULTS.items():
+            if words in str(error):
+                raise InputError(message.format(error)) from None
+        raise

@@ -12,7 +12,7 @@ from wattmesh_node.settings.node import load_node
 from wattmesh_protocol.errors import InputError
 
 KEY = "Sesame42%2Fopen%2Bnow"
-SECRETS = re.compile(r"sesame|open\W+now|48\.[12]|11\.[56]", re.IGNORECASE)
+SECRETS = re.compile(r"sesame|open\S+now|48\.[12]|11\.[56]", re.IGNORECASE)
 PLACE = "latitude=48.1372&longitude=-11.5756"
 PAST, TARIFF = 'forecast = "past"', "import = 0.30"
 ENTSOE = "<Acknowledgement><mRID>1</mRID><Reason><code>999</code><text>{}</text></Reason></Acknowledgement>"
@@ -53,7 +53,7 @@ def echo(code, body, **headers):
         ),
         ([echo(400, '{"reason":"Bad place. Given: 48.14, -11.6."}')], "Bad place. Given: ***, -***."),
         ([echo(401, ENTSOE.format("Token Sesame42/open+now expired"))], "It says: Token ***/***+*** expired"),
-        ([echo(403, f"<p>Key {quote(KEY)} or SESAME4... is\x1b wrong</p>")], "or ***... is wrong"),
+        ([echo(403, f"<p>Key {quote(KEY)} or SESAME42... is\x1b wrong</p>")], "or ***... is wrong"),
         ([echo(200, ENTSOE.format("No matching data for URL"))], "It says: No matching data for"),
         ([echo(200, '{"latitude":48.125,"hourly":{"time":["Sesame42"]}}')], "Error parsing|neither data"),
         ([echo(302, "", Location="/to?token=sesame-2"), echo(401, "sesame-2 is old")], "*** is old"),

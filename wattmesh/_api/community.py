@@ -51,7 +51,7 @@ from wattmesh_orchestrator.accounts.tariffs import Flat, Series, Tariff
 from wattmesh_orchestrator.auction.user_strategy import Strategy
 from wattmesh_protocol.charter import MAX_BIDDERS, MAX_WAVES
 from wattmesh_protocol.defaults import DEFAULTS, default_auction
-from wattmesh_protocol.errors import FailureError, InputError
+from wattmesh_protocol.errors import FailureError, InputError, users_input
 from wattmesh_protocol.markets import BUYER_MARKETS, MARKETS
 from wattmesh_protocol.retail_terms import PoolPrice
 from wattmesh_protocol.slots import SLOT_MINUTES, Period, midnight
@@ -61,6 +61,7 @@ from wattmesh_protocol.units import AMOUNT_SCALE, MAX_PRICE, PRICE_SCALE, WH_PER
 class Community:
     """Members with their meters and tariffs. For other settings, use `init` and `load`."""
 
+    @users_input()
     def __init__(
         self,
         timezone: str,
@@ -95,6 +96,7 @@ class Community:
                 self._chosen_auction[name] = int(integers(name, value, 1, 1, most))
 
     @classmethod
+    @users_input()
     def from_files(
         cls,
         paths: str | PathLike[str] | Iterable[str | PathLike[str]],
@@ -129,6 +131,7 @@ class Community:
         return community
 
     @classmethod
+    @users_input()
     def load(cls, folder: str | PathLike[str]) -> Self:
         """The community in a folder that `init` made, with all its settings."""
         stored = load_community(Path(folder))
@@ -142,6 +145,7 @@ class Community:
     def members(self) -> list[str]:
         return sorted(self._nodes)
 
+    @users_input()
     def add(
         self,
         name: str,
@@ -177,6 +181,7 @@ class Community:
         """A function that sets the member's prices in each wave of the auctions."""
         self._nodes[name] = replace(self._node(name), strategy=Strategy(f"{name}'s strategy", strategy))
 
+    @users_input()
     def simulate(
         self,
         start: date | str | None = None,
@@ -205,6 +210,7 @@ class Community:
             weakref.finalize(result, shutil.rmtree, folder, ignore_errors=True)
         return result
 
+    @users_input()
     def sweep(
         self,
         seeds: Iterable[int],
@@ -229,6 +235,7 @@ class Community:
             "traded_kwh": np.array([result.traded_wh / WH_PER_KWH for result in results]),
         }
 
+    @users_input()
     def compare(
         self,
         start: date | str | None = None,

@@ -17,9 +17,12 @@ def integers(
 ) -> Ints:
     """`shape` may hold -1 for any length. One number is spread over a shape that is known."""
     try:
-        units = np.rint(np.asarray(values, float) * scale)
+        with np.errstate(over="ignore"):
+            units = np.rint(np.asarray(values, float) * scale)
         if -1 not in shape:
             units = np.broadcast_to(units, shape)
+    except OverflowError:
+        raise InputError(f"{name} is far too large. It may be at most {highest / scale:g}.") from None
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be numbers of the right shape: {error}.") from None
     if shape and (units.ndim != len(shape) or not units.size):

@@ -24,7 +24,7 @@ from wattmesh._cli.statement import statement
 from wattmesh._cli.studying import study
 from wattmesh._cli.sweeping import sweep
 from wattmesh_deploy.processes.signals import raise_on_sigterm
-from wattmesh_protocol.errors import FailureError, InputError, users_paths
+from wattmesh_protocol.errors import FailureError, InputError, users_input
 
 app = typer.Typer(
     cls=CommandsByUser,
@@ -77,7 +77,7 @@ def main() -> None:
         if sys.maxsize < 2**32:
             raise InputError("This Python has 32 bits, and 64 are needed. Install a 64-bit system.")
         arguments = sys.argv[1:]
-        with users_paths():
+        with users_input():
             app(
                 arguments if arguments[:1] == ["audit"] else list(_one_file_a_flag(arguments)),
                 prog_name="wattmesh",

@@ -68,9 +68,11 @@ def revoke(
 ) -> None:
     """Shut a member out, by the founding key. Its old deals stay valid."""
     from wattmesh_deploy.community import members
-    from wattmesh_node.settings.community import load_community, period_of
+    from wattmesh_node.settings.community import load_community, name_fault, period_of
     from wattmesh_protocol.directory import Revocation
 
+    if fault := name_fault(name):
+        raise InputError(f'There is no member "{name}". {fault}')
     community = load_community(folder)
     revocation = Revocation(name, today_in(community), 0)
     if start:

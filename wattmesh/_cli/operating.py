@@ -61,7 +61,9 @@ def status(
         Path, Argument(metavar="DIR|DIR/nodes/NAME", help="A community, a running emulation, or one member.")
     ],
     watch: Annotated[bool, Option("--watch", help="Ask again every two seconds.")] = False,
-    wait: Annotated[float, Option(metavar="SECONDS", min=0.1, help="How long to wait for answers.")] = 3,
+    wait: Annotated[
+        float, Option(metavar="SECONDS", min=0.1, max=3600, help="How long to wait for answers.")
+    ] = 3,
     as_json: Json = False,
 ) -> None:
     """Ask running nodes how they are. Exits 3 if a member is silent or stalled."""

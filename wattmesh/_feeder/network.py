@@ -90,7 +90,9 @@ def _plain_json(path: Path, mend: str) -> str:
     constants = {"NaN": None, "Infinity": "inf", "-Infinity": "-inf"}
     try:
         text = read_text(path, _MAX_BYTES)
-        return json.dumps(json.loads(text, parse_float=number, parse_constant=constants.get))
+        return json.dumps(
+            json.loads(text, parse_float=number, parse_int=number, parse_constant=constants.get)
+        )
     except json.JSONDecodeError as error:
         place = f"{path}, line {error.lineno}, column {error.colno}"
         raise InputError(f"{place}: cannot be read as JSON. {error.msg}. {mend}") from None

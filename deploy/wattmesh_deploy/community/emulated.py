@@ -35,6 +35,6 @@ def read_contacts(folder: Path) -> list[Contact]:
         with users_file(path, "read"), suppress(FileNotFoundError, NotADirectoryError):
             try:
                 contacts.append(msgspec.json.decode(path.read_bytes(), type=Contact))
-            except ValueError as error:
+            except (ValueError, RecursionError) as error:
                 raise InputError(f"{path}: is damaged ({error}). Resume the run.") from None
     return contacts

@@ -1,6 +1,6 @@
 """Output folders, which are never overwritten."""
 
-import os
+from contextlib import suppress
 from pathlib import Path
 
 from wattmesh_node.runtime.atomic_files import DRAFT_PREFIX
@@ -8,9 +8,7 @@ from wattmesh_protocol.errors import InputError, users_file
 
 
 def check_unused(folder: Path, mend: str = "Name a new folder, or remove this one.") -> None:
-    with users_file(folder, "read"):
-        used = os.path.lexists(folder) and not (
-            folder.is_dir() and all(path.name.startswith(DRAFT_PREFIX) for path in folder.iterdir())
-        )
-    if used:
-        raise InputError(f"{folder}: is already in use, and nothing is overwritten. {mend}")
+    with users_file(folder, "used"), suppress(FileNotFoundError):
+        folder.lstat()  # A name that can never be made is refused before the work.
+        if not (folder.is_dir() and all(path.name.startswith(DRAFT_PREFIX) for path in folder.iterdir())):
+            raise InputError(f"{folder}: is already in use, and nothing is overwritten. {mend}")

@@ -180,7 +180,7 @@ def _earlier(folder: Path, asked: _Manifest) -> _Manifest:
         raise InputError(f"{folder}: holds no run to resume. Leave out --resume to begin one.")
     try:
         earlier = msgspec.json.decode(read_bytes(path), type=_Manifest)
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: is damaged ({error}). Begin a new run.") from None
     for name in ("format", "community", "start", "days", "seed", "signed", "faults"):
         if getattr(earlier, name) != getattr(asked, name):

@@ -12,6 +12,7 @@ from wattmesh_node.settings.section import nearest
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.messages import digest
 
+_LONGEST_LINE = 10_000
 _DESTINATION = re.compile(r"(?:(\w[\w.-]*)@)?(\w[\w.-]*|\[[0-9a-fA-F:]+\])(?::(\d{1,5}))?", re.ASCII)
 # These go into unit files and commands, so they are kept to plain characters.
 _PATH = r"/[\w./+-]*"
@@ -50,6 +51,8 @@ def read_hosts(path: Path, members: Collection[str]) -> list[Host]:
     """A line that names no member takes the first that no other line names."""
     lines = []
     for number, line in enumerate(read_text(path, 2**20).split("\n"), start=1):
+        if len(line) > _LONGEST_LINE:
+            raise InputError(f"{path}, line {number}: is too long. Write a line for each host.")
         try:
             if words := shlex.split(line, comments=True):
                 lines.append((number, words))

@@ -81,7 +81,7 @@ def undo_torn_checkpoint(run: Run) -> None:
         return
     try:
         entries = msgspec.json.decode(read_bytes(path), type=_Undo).entries
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         raise FailureError(f"{path}: is damaged ({error}). Begin a new run.") from None
     for node in run.nodes:
         with Ledger(run.node_folder(node.name) / LEDGER_FILE, run.assignment(node).signer()) as ledger:

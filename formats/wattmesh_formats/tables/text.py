@@ -4,7 +4,7 @@ from pathlib import Path
 
 import charset_normalizer
 
-from wattmesh_protocol.errors import InputError
+from wattmesh_protocol.errors import InputError, users_file
 
 MAX_FILE_BYTES = 200 * 2**20
 
@@ -12,16 +12,13 @@ _ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
 
 
 def read_bytes(path: Path, limit_bytes: int = MAX_FILE_BYTES) -> bytes:
-    try:
-        with path.open("rb") as file:
-            too_large = path.stat().st_size > limit_bytes
-            content = b"" if too_large else file.read(limit_bytes + 1)
-    except FileNotFoundError:
-        raise InputError(f"{path}: there is no such file. Check the path.") from None
-    except OSError as error:
-        raise InputError(
-            f"{path}: cannot be read ({error.strerror}). Name a file that you may read."
-        ) from None
+    with users_file(path, "read", "Name a file that you may read."):
+        try:
+            with path.open("rb") as file:
+                too_large = path.stat().st_size > limit_bytes
+                content = b"" if too_large else file.read(limit_bytes + 1)
+        except FileNotFoundError:
+            raise InputError(f"{path}: there is no such file. Check the path.") from None
     if too_large or len(content) > limit_bytes:
         raise InputError(f"{path}: is over the limit of {limit_bytes // 2**20} MB. Use a smaller file.")
     return content

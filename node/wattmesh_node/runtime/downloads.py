@@ -104,10 +104,10 @@ def _redacted(text: str, addresses: list[str]) -> str:
         for address in (*addresses, *proxies)
         for secret in re.findall(r"[\w.-]*\w", unquote(_PUBLIC.sub(" ", address)))
     }
-    text = hosts_only(html.unescape(unquote(text[:_REASON_BYTES])))
+    text = hosts_only(html.unescape(unquote(unquote(text[:_REASON_BYTES]))))
     for secret in sorted(secrets, key=len, reverse=True):
-        start = re.escape(secret[:6])
-        pattern = rf"{start}(?:[\w.-]*\w)?" if secret[6:] else rf"(?<![\w.]){start}(?!\.?\w)"
+        start = re.escape(secret[:8])
+        pattern = rf"{start}(?:[\w.-]*\w)?" if secret[7:] else rf"(?<![\w.]){start}(?!\.?\w)"
         text = re.sub(pattern, _HIDDEN, text, flags=re.IGNORECASE)
     places = [float(secret) for secret in secrets if re.fullmatch(r"\d+(\.\d+)?", secret)]
     text = re.sub(

@@ -88,7 +88,7 @@ class _Cache(msgspec.Struct):
 
 def read_cache(path: Path) -> Series:
     """One that is missing, damaged or of another format is as good as empty."""
-    with suppress(OSError, ValueError, OverflowError):
+    with suppress(OSError, ValueError, OverflowError, RecursionError):
         cache = msgspec.json.decode(path.read_bytes(), type=_Cache)
         if cache.format == CACHE_FORMAT:
             values = np.array([UNKNOWN if price is None else price for price in cache.prices], np.int64)

@@ -202,6 +202,7 @@ def parse_toml(text: str, origin: object) -> dict[str, Any]:
 
 
 def nearest(word: str, choices: Iterable[str]) -> str:
+    word = word[:200]
     # By their letters alone, home-3 is as near to home-13 as to home-03.
     padded = re.compile(re.sub(r"[0-9]+", lambda digits: f"0*{digits[0]}", re.escape(word)), re.IGNORECASE)
     close = list(filter(padded.fullmatch, choices)) or get_close_matches(word.lower(), list(choices), 1)
