@@ -146,12 +146,15 @@ def node(
     community = own_community(folder)
     live = community.live if start is None and days is None else None
     period = options.parse_period(community, start, days)
+    certificates = list(community.certificates)
 
     def read_settings() -> "NodeSettings":
         now = replace(community, certificates=own_community(folder).certificates)
         settings = load_node(folder, now, live=live is not None)
         if live is None:
             check_covers(now.directory().charter, [settings], period)
+        # New keys come with their certificate, without which the node must not seal its ledger.
+        certificates[:] = now.certificates
         return settings
 
     settings = read_settings()
@@ -159,7 +162,7 @@ def node(
     hint = f"If {settings.name} is not already running, change its address in {COMMUNITY_FILE}."
     allow_many_open_files()
     with listen(settings.listen, hint) as listener:
-        roster = community.addresses, community.certificates
+        roster = community.addresses, certificates
         assignment = Assignment(settings, community.charter, period, *roster, gather_s=None if live else wait)
         echo = LineText(community.charter.timezone, [settings.name], sys.stderr).echo
         daemon = Daemon(assignment, folder, listener, echo=echo, client_keys=community.client_keys)

@@ -1,6 +1,6 @@
 """Which member trades, under which charter, on which days."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from wattmesh_node.settings.node import NodeSettings
@@ -16,7 +16,8 @@ class Assignment:
     charter: Charter
     period: Period
     addresses: Mapping[str, str] = field(default_factory=dict)
-    certificates: tuple[Certificate, ...] = ()
+    certificates: Sequence[Certificate] = ()
+    """A daemon's are renewed in place whenever its settings are read again."""
     gather_s: float | None = None
     """For nodes that are started one by one: how long to wait for the next, once one has come."""
 

@@ -15,7 +15,7 @@ from tests.node.deals.peers import (
     opened,
 )
 from tests.support import keys_of
-from wattmesh_protocol.directory import Admission, Invitation, Revocation, Whereabouts
+from wattmesh_protocol.directory import Admission, Invitation, NewKeys, Revocation, Whereabouts
 from wattmesh_protocol.messages import AskStatus, Certificates, DealId, Here, Pass, Ping, Step
 
 FALSE_SIGNATURE = "a certificate with a false signature"
@@ -45,6 +45,14 @@ def test_a_node_warns_of_its_own_revocation_alone_and_at_each_start(start):
     node.hear("cedar", certified("founder", Revocation("birch", NEXT_DAY, 0), node))
     node.restart()
     assert node.logged("revoked") == [{"leaves": str(NEXT_DAY)}] * 2
+
+
+def test_a_node_does_not_spoil_its_ledger_by_sealing_its_new_keys_with_the_old_one(start):
+    node, new = start("birch"), keys_of("birch again")
+    claim = NewKeys("birch", keys_of("birch").link_key, new.signing_key, new.link_key, NEXT_DAY)
+    node.as_client(certified("founder", claim, node))
+    node.restart()
+    assert not node.logged("roster_changed")
 
 
 def test_a_call_that_waits_for_its_gate_outlasts_a_change_of_the_roster(start):

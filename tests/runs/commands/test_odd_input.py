@@ -46,7 +46,9 @@ def test_a_command_names_a_path_that_cannot_be_used(cli, here, command):
     (here / "shut").rmdir()
 
 
-@pytest.mark.parametrize(("path", "words"), [*BAD_PATHS.items(), ("a\0b", "null character|a\0b")], ids=range(3))
+@pytest.mark.parametrize(
+    ("path", "words"), [*BAD_PATHS.items(), ("a\0b", "null character|a\0b")], ids=range(3)
+)
 def test_python_names_a_path_that_cannot_be_used(path, words):
     for call in (
         lambda: Community.load(path),

@@ -125,3 +125,14 @@ def test_a_live_node_makes_an_older_folder_private_and_keeps_it_so(here):
         wait_until(lambda: has_logged(here / "street", "home-01", "resumed"))
         assert (home / "meter.db-wal").exists()
         assert (home / "ledger.db-shm").exists() and open_to_others(home) == []
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can give a file away")
+def test_what_root_writes_for_a_daemons_user_is_that_users(cli, here):
+    for path in (street := here / "street", *street.rglob("*")):
+        os.chown(path, 4321, 4321)
+    street.chmod(0o755)
+    assert cli("rekey", street, "home-01").code == 0
+    assert cli("correct", street / "nodes/home-01", "better.csv").code == 0
+    assert {path.stat().st_uid for path in street.rglob("*")} == {4321}
+    assert open_to_others(street) == [street, street / "certificates.toml"]

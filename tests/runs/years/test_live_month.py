@@ -145,7 +145,7 @@ def test_a_node_with_another_roster_or_without_its_ledger_stalls_nobody_and_sign
     assert cli("report", folder).code == 0 and street.days_with(counterparty="home-01")[-1] >= again
 
 
-def test_a_lost_key_is_replaced_and_an_edited_tariff_spares_what_has_begun(cli, street):
+def test_a_lost_key_is_replaced_and_an_edited_tariff_spares_what_has_begun(cli, street, monkeypatch):
     folder = street_folder(street.folder, THREE, days=110, markets=("retail",))
     go_live(street, day_s=5, days=100)
     street.start(*THREE)
@@ -154,8 +154,12 @@ def test_a_lost_key_is_replaced_and_an_edited_tariff_spares_what_has_begun(cli, 
     edit(street.home("home-02") / "node.toml", "import = 0.30", "import = 0.50")
     street.stop("home-01")
     (street.home("home-01") / "secret.key").unlink()
-    assert cli("handover", folder).code == 0 and cli("rekey", folder, "home-01").code == 0
+    with monkeypatch.context() as cut_short:
+        cut_short.setattr("wattmesh_deploy.community.founder.submit", lambda *_, **__: {})
+        assert "No member answered" in cli("handover", folder).out
+    assert "2 members have been told" in cli("rekey", folder, "home-01").out
     street.start("home-01")
+    assert "seals its ledger anew as it starts" in cli("rekey", folder, "home-03").out
     later = street.last_closed("home-02") + timedelta(3)
     street.wait_for_day(later)
     assert all(json.loads(cli("status", folder, "--json", "--wait", 20).out).values())
