@@ -17,6 +17,7 @@ from functools import cache, partial
 from pathlib import Path
 
 import msgspec
+import numpy as np
 
 from wattmesh._demo.street import TERMS, street_meters
 from wattmesh_deploy.community.assembly import charter_for
@@ -28,6 +29,7 @@ from wattmesh_node.settings.selling import Buyer, Request
 from wattmesh_node.settings.site import Site
 from wattmesh_orchestrator.accounts.battery import battery_of
 from wattmesh_orchestrator.accounts.forecasters import named_forecaster
+from wattmesh_orchestrator.accounts.readings import Readings
 from wattmesh_orchestrator.accounts.tariffs import Band, Flat
 from wattmesh_protocol.charter import Member
 from wattmesh_protocol.defaults import DEFAULTS
@@ -71,6 +73,13 @@ def home(name, forecast="perfect", battery_wh=0, readings=None, tariffs=FLAT):
     )
     forecaster = named_forecaster(forecast, name, readings, generates=generates)
     return NodeSettings(name, keys_of(name), Site(name, readings, *tariffs, forecaster, battery))
+
+
+def by_two_registers(readings):
+    """As a grid meter might show them: half of the sun that the home uses goes out and comes back in."""
+    two_way_wh = np.minimum(readings.load_wh, readings.generation_wh) // 2
+    registers = readings.import_wh + two_way_wh, readings.export_wh + two_way_wh
+    return Readings.of_registers(readings.start, readings.slot_s, *registers)
 
 
 def buyer(load_wh=6000, request_w=1500):

@@ -1,11 +1,13 @@
 """One seed of faults on a small street. The seed also picks the dates and the forecast."""
 
+from dataclasses import replace
 from datetime import date, timedelta
 
 from tests.runs.markets.test_retail import with_household
 from tests.support import (
     SIX,
     auction_terms,
+    by_two_registers,
     check_batteries,
     check_books,
     cooperative_terms,
@@ -19,6 +21,10 @@ from wattmesh_protocol.defaults import DEFAULTS
 from wattmesh_protocol.markets import HORIZONS, MARKETS
 
 _STARTS = (date(2016, 11, 5), date(2017, 3, 11), *(date(2016, 8, 1) + timedelta(41 * n) for n in range(9)))
+
+
+def with_two_registers(node):
+    return replace(node, site=replace(node.site, readings=by_two_registers(node.site.readings)))
 
 
 def seeded_run(folder, seed, days=None):
@@ -40,6 +46,8 @@ def seeded_run(folder, seed, days=None):
     }
     if seed % 17 == 5:
         settings["edit"] = with_household
+    elif seed % 7 == 3:
+        settings["edit"] = with_two_registers
     return street_run(
         folder,
         names,

@@ -7,16 +7,18 @@ from dataclasses import replace
 from datetime import UTC, date, datetime
 from decimal import Decimal
 
-from tests.support import FOUR, rows_of, street
+from tests.support import FOUR, by_two_registers, rows_of, street
 from wattmesh._demo.street import TERMS
 from wattmesh_deploy.community.founding import found
 
 FIRST = date(2017, 3, 26)
 
 
-def street_in_spring(folder, names=FOUR, days=12, **terms):
+def street_in_spring(folder, names=FOUR, days=12, two_registers=False, **terms):
     start = int(datetime(2017, 3, 26, 7, tzinfo=UTC).timestamp())
     meters = {name: street()[name].between(start, start + days * 86400) for name in names}
+    if two_registers:
+        meters = {name: by_two_registers(readings) for name, readings in meters.items()}
     found(folder, meters, replace(TERMS, **terms))
     return folder
 
