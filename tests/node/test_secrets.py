@@ -8,7 +8,7 @@ import pytest
 
 from tests.support import edit, street_folder
 from wattmesh_node.settings.community import load_community
-from wattmesh_node.settings.node import load_node
+from wattmesh_node.settings.node import load_node, load_nodes
 from wattmesh_protocol.errors import InputError
 
 KEY = "Sesame42%2Fopen%2Bnow"
@@ -101,3 +101,5 @@ def test_a_password_leaves_the_host_only_under_tls_or_by_choice(load, tmp_path):
     for host in ("192.0.2.1", "2001:db8::1", "localhost.invalid", "127.0.0.1.invalid"):
         said = refusal(load, mqtt=f'{login}host = "{host}"')
         assert "mqtt.tls is missing" in said and "tls = true" in said and "tls = false" in said
+    # A replay connects to no broker.
+    assert len(load_nodes(load_community(tmp_path / "street"))) == 2

@@ -93,6 +93,7 @@ def _draft(source: Path | None, target: Path, *, new: bool = False) -> Iterator[
         # Damage must be reported under the source's name: the draft is gone when anyone reads it.
         _check(source)
     with atomic_path(target, new=new) as draft:
+        draft.touch()  # SQLite would not say what is wrong with the name.
         try:
             if source:
                 with LedgerReader(source) as reader, closing(sqlite3.connect(draft)) as connection:

@@ -91,8 +91,11 @@ def written_at(line: LogLine) -> float:
 
 def log_paths(folder: Path) -> list[Path]:
     """Of a run's or a community's folder, or of one member's."""
-    own = folder / LOG_FILE
-    return [own] if own.is_file() else sorted((folder / "nodes").glob(f"*/{LOG_FILE}"))
+    if (folder / LOG_FILE).is_file():
+        return [folder / LOG_FILE]
+    # `glob` would pass over a folder that may not be entered, without a word.
+    members = (folder / "nodes").iterdir() if (folder / "nodes").is_dir() else ()
+    return sorted(member / LOG_FILE for member in members if (member / LOG_FILE).exists())
 
 
 def read_logs(

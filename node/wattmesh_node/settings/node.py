@@ -52,7 +52,7 @@ from wattmesh_orchestrator.auction.user_strategy import Strategy
 from wattmesh_orchestrator.scheduling.household import Household
 from wattmesh_protocol.charter import MAX_BIDDERS, Charter, Member
 from wattmesh_protocol.directory import Directory
-from wattmesh_protocol.errors import InputError
+from wattmesh_protocol.errors import InputError, users_input
 from wattmesh_protocol.slots import DAY_S, Period
 from wattmesh_protocol.units import AMOUNT_SCALE, MAX_WH, MILLI
 
@@ -99,6 +99,7 @@ class NodeSettings:
         return [part for part in parts if isinstance(part, SourcedTariff)]
 
 
+@users_input()  # A running node takes up edits, and must outlast a bad one.
 def load_node(folder: Path, community: CommunitySettings, *, live: bool = False) -> NodeSettings:
     read, slot_s = _meter_reader(community), community.charter.slot_minutes * 60
 
@@ -179,7 +180,8 @@ def _load(
     if keys.signing_key != member.signing_key:
         raise InputError(f"{folder / KEY_FILE}: its signing key is not the roster's for {name}. Restore it.")
     metrics = top.section("metrics", ("host", "port"))
-    broker, site = read_broker(top), _site(top, latest.roster[name], latest, meters, horizon)
+    broker = read_broker(top, live=horizon is not None)
+    site = _site(top, latest.roster[name], latest, meters, horizon)
     return NodeSettings(
         name=name,
         keys=keys,

@@ -35,7 +35,7 @@ def here(original, tmp_path, monkeypatch):
     [
         *("meter @", "audit @", "logs @", "status @", "node @", "statement @", "rekey @", "fpga bundle @"),
         *("simulate @ --out o", f"simulate s {DAY} --out @", "study auction --out @", "keys r --out @"),
-        *("limit s @", f"{INIT} 1 --prices @", "clear cooperative @ --price 1"),
+        *("backup r/nodes/home-01 @", "limit s @", f"{INIT} 1 --prices @", "clear cooperative @ --price 1"),
     ],
 )
 def test_a_command_names_a_path_that_cannot_be_used(cli, here, command):
@@ -94,3 +94,10 @@ def test_python_refuses_an_enormous_number(number):
     for setting in ("slot_minutes", "network_fee", "waves"):
         with pytest.raises(InputError):
             Community("UTC", **{setting: number})
+
+
+def test_a_log_in_a_folder_that_may_not_be_entered_is_not_passed_over(here):
+    (member := here / "r/nodes/home-02").chmod(0o400)
+    ended = hampered(without_privileges, "logs", "r")
+    member.chmod(0o700)
+    assert_refused(ended, "r/nodes/home-02", "denied")
