@@ -11,8 +11,9 @@ import pytest
 from structlog.testing import capture_logs
 
 from wattmesh_node.books.site_meter import SiteMeter
-from wattmesh_node.live.meters.meter import POWER, REGISTER, LiveMeter
+from wattmesh_node.live.meters.meter import LiveMeter
 from wattmesh_node.live.meters.samples import GrowingFile, read_payload
+from wattmesh_node.live.meters.wiring import POWER, REGISTER
 from wattmesh_node.runtime import logs
 from wattmesh_node.runtime.log_reader import Filter, read_logs
 from wattmesh_node.runtime.logs import ThrottledLog, open_log
@@ -77,9 +78,9 @@ def register(meter, values, channel="load"):
     ("values", "expected_wh", "events"),
     [
         ([0, 100, None, None, 401], [100, 100, 101, 100], set()),
-        ([9000, 9100, 20, 120, 220], [100, 0, 100, 100], {"register_reset", "readings_missing"}),
-        ([9000, 9100, 0, 9300, 9400], [100, 100, 100, 100], {"register_reset"}),
-        ([9000, 0, 0, 0, 9400], [100, 100, 100, 100], {"register_reset"}),
+        ([9000, 9100, 20, 120, 220], [100, 20, 100, 100], {"register_reset"}),
+        ([9000, 9100, 0, 9300, 9400], [100, 100, 100, 100], {"readings_implausible"}),
+        ([9000, 0, 0, 0, 9400], [100, 100, 100, 100], {"readings_implausible"}),
     ],
 )
 def test_a_register_that_skips_resets_or_dips(bench, values, expected_wh, events):
@@ -89,21 +90,23 @@ def test_a_register_that_skips_resets_or_dips(bench, values, expected_wh, events
     assert bench.events() == events
 
 
-def test_generation_is_not_sold_while_the_load_is_unknown(bench):
+def test_a_slot_is_unknown_while_its_load_is(bench):
     meter = bench.meter(load=POWER, generation=REGISTER)
     register(meter, range(0, 26_000, 1000), "generation")
     for at in range(0, 7200, 300):
         meter.add("load", DAY.start + at, 400)
-    assert meter.read_day(DAY, 0).net_wh.tolist() == [-600] * 2 + [0] * 23
+    readings = meter.read_day(DAY, 0)
+    assert readings.net_wh.tolist() == [-600] * 2 + [0] * 23
+    assert readings.is_known.tolist() == [True] * 2 + [False] * 23 and not readings.generation_wh[2:].any()
     assert bench.events() == {"readings_missing"}
 
 
-def test_a_reading_after_its_day_is_metered_or_from_the_future_is_logged_and_unused(bench):
+def test_a_reading_from_before_the_window_or_from_the_future_is_logged_and_unused(bench):
     meter = bench.meter(load=REGISTER)
     register(meter, range(26))
     meter.read_day(DAY, 0)
     meter = bench.meter(load=REGISTER)
-    meter.add("load", DAY.start + 10, 5000)
+    meter.add("load", DAY.start - 61 * 86400, 5000)
     meter.add("load", DAY.end + 7200, 5000)
     assert bench.events() == {"reading_late", "reading_refused"} and meter.last_reading == DAY.end
 
@@ -156,10 +159,10 @@ def test_a_growing_file_gives_each_whole_line_once(tmp_path):
     assert "cannot be read" in next(file.new_rows())
     path.write_text("timestamp,load_kwh\n1970-01-01T01:00Z,1\nrubbish\n1970-01-01T02:00Z,0.")
     first, complaint = file.new_rows()
-    assert first == (3600, {"load": 1000, "generation": 0}) and "rubbish" in complaint
+    assert first == (3600, {"load": 1000, "generation": 0, "estimated": 0}) and "rubbish" in complaint
     with path.open("a") as growing:
         growing.write("25\n")
-    assert list(file.new_rows()) == [(7200, {"load": 250, "generation": 0})]
+    assert list(file.new_rows()) == [(7200, {"load": 250, "generation": 0, "estimated": 0})]
     path.write_text("timestamp,load_kwh\n1970-01-01T03:00Z,2\n")
     assert [time for time, _ in file.new_rows()] == [10_800]
 

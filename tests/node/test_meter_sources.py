@@ -12,8 +12,9 @@ import numpy as np
 import pytest
 
 from tests.support import ROOT
-from wattmesh_node.live.meters.meter import POWER, REGISTER, LiveMeter
+from wattmesh_node.live.meters.meter import LiveMeter
 from wattmesh_node.live.meters.source import Source
+from wattmesh_node.live.meters.wiring import POWER, REGISTER
 from wattmesh_node.runtime.logs import ThrottledLog, open_log
 from wattmesh_node.settings.mqtt import POWER_UNITS, read_broker
 from wattmesh_node.settings.section import Section
@@ -134,6 +135,53 @@ def test_a_source_is_scaled_and_turned(home_with, source, reading, expected_wh):
     assert home.metered() == ([100] * 24, [expected_wh] * 24) and not home.warnings()
 
 
+def pair(taken, given):
+    return f'load = {{ topic = "{taken}", unit = "Wh" }}\ngeneration = {{ topic = "{given}", unit = "Wh" }}'
+
+
+@pytest.mark.parametrize(
+    ("sources", "import_wh", "export_wh"),
+    [
+        ('grid = [{ topic = "i", unit = "Wh" }, { topic = "e", unit = "Wh", scale = -1 }]', 600, 300),
+        ('grid = { topic = "net", unit = "Wh" }', 600, 300),
+        ('grid = { topic = "power", unit = "W" }', 600, 300),
+        ('load = { topic = "power", unit = "W" }', 600, 300),
+        ('grid = [{ topic = "power", unit = "W" }, { topic = "phase", unit = "W" }]', 900, 0),
+        ('grid = { topic = "power", unit = "W" }\nbattery = { topic = "phase", unit = "W" }', 1200, 300),
+        (pair("ha/sensor/grid_import_tariff_1/state", "ha/sensor/grid_export/state"), 600, 300),
+        (pair("em/emeter/0/total", "em/emeter/0/total_returned"), 600, 300),
+        (pair("dsmr/electricity_delivered_1", "dsmr/electricity_returned_1"), 600, 300),
+        (pair("N/1/grid/30/Ac/Energy/Forward", "N/1/grid/30/Ac/Energy/Reverse"), 600, 300),
+        (pair("em/emeter/0/total", "em/emeter/1/total_returned"), 300, 0),
+        (pair("tele/house/SENSOR", "tele/solar/SENSOR"), 300, 0),
+    ],
+)
+def test_only_a_house_and_its_inverter_are_netted(home_with, sources, import_wh, export_wh):
+    """In each hour the home draws 1,200 W, and then feeds in 600 W. A battery's flow is not the home's."""
+    home, taken_wh, given_wh = home_with(sources), 9000, 5000
+    for second in home.seconds(600):
+        watts = 1200 if second % 3600 < 1800 else -600
+        values = {"net": taken_wh - given_wh, "power": watts, "phase": 600}
+        for topic, register_wh in zip(home.sources, (taken_wh, given_wh), strict=False):
+            home.send(second, topic, values.get(topic, register_wh))
+        taken_wh, given_wh = taken_wh + max(watts, 0) / 6, given_wh + max(-watts, 0) / 6
+    readings = home.meter.read_day(home.day, 0)
+    assert {*zip(readings.import_wh, readings.export_wh, readings.quality, strict=True)} == {
+        (import_wh, export_wh, 0)
+    }
+    assert home.meter.home_net_wh(home.day, 1800)[:2].sum() == import_wh - export_wh
+
+
+@pytest.mark.parametrize(("silent_h", "is_known"), [(20, True), (40, False)])
+def test_an_inverter_that_is_silent_for_over_a_day_is_dead_and_not_asleep(home_with, silent_h, is_known):
+    home = home_with('load = { topic = "a", unit = "W" }\ngeneration = { topic = "b", unit = "W" }')
+    for second in range(-16 * 3600, 24 * 3600 + 1, 600):
+        home.send(second, "a", 500)
+        if second <= (24 - silent_h) * 3600:
+            home.send(second, "b", 0)
+    assert set(home.meter.read_day(home.day, 0).is_known) == {is_known}
+
+
 def test_solar_with_the_wrong_sign_is_named(home_with):
     home = home_with('load = { topic = "a", unit = "W" }\ngeneration = { topic = "b", unit = "W" }')
     for second in home.seconds():
@@ -154,8 +202,8 @@ def test_a_sum_subtracts_and_survives_one_part_that_resets_or_dies(home_with):
         if second < 20 * 3600:
             home.send(second, "b", 300)
     load_wh, generation_wh = home.metered()
-    assert load_wh == [1400] * 2 + [1300] + [1400] * 17 + [1100] * 4
-    assert generation_wh == [2000] * 20 + [1100] * 4, "nothing is sold while a part of the load is unknown"
+    assert load_wh == [1400] * 20 + [0] * 4
+    assert generation_wh == [2000] * 20 + [0] * 4, "nothing is sold while a part of the load is unknown"
 
 
 def test_exports_count_while_an_import_that_is_sent_on_change_stands_still(home_with):
@@ -166,7 +214,9 @@ def test_exports_count_while_an_import_that_is_sent_on_change_stands_still(home_
     for hour in range(8, 17):
         home.send(hour * 3600, "b", 900 if hour < 16 else 0)
     home.now = home.day.end
-    assert home.metered() == ([400] * 2 + [0] * 22, by_day(900)) and not home.warnings()
+    assert home.metered() == ([400] * 2 + [0] * 22, by_day(900))
+    is_known = home.meter.recall(home.day).is_known
+    assert is_known[8:16].all() and not is_known[20:].any(), "for hours nothing at all was heard"
 
 
 @pytest.mark.parametrize("is_repeated", [False, True])
@@ -268,4 +318,4 @@ def test_a_bad_source_is_named(tmp_path, sources, complaint):
 def test_every_example_of_the_manual_is_valid(tmp_path):
     first, *recipes = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/live-meters.md").read_text(), re.DOTALL)
     for sources in (first[first.index("load =") :], *recipes):
-        assert {name.split()[0] for name in feeds_of(tmp_path, sources)} == {"load", "generation"}
+        assert {name.split()[0] for name in feeds_of(tmp_path, sources)} in ({"grid"}, {"load", "generation"})

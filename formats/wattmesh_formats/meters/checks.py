@@ -7,6 +7,7 @@ import numpy as np
 
 from wattmesh_formats.meters.directions import GIVEN
 from wattmesh_formats.meters.energy import energy_spans
+from wattmesh_formats.meters.plausibility import TIMES_USUAL, Bound, too_high
 from wattmesh_formats.meters.registers import only_rises
 from wattmesh_formats.meters.review import TOLERANCE, Review
 from wattmesh_formats.series.channels import Channel, listed
@@ -19,26 +20,17 @@ from wattmesh_protocol.slots import HOUR_S
 from wattmesh_protocol.units import WH_PER_KWH, Floats
 
 # One interval at over this power, and ten times all around it, is no appliance.
-_SPIKE_W = 11_000
-_SPIKE_TIMES = 10
+_APPLIANCES = Bound(11_000)
 
 
 def check_neighbours(channel: Channel, spans: Spans, review: Review) -> None:
     power_w = np.abs(spans.values) * HOUR_S / np.maximum(spans.end - spans.start, 1)
-    if len(power_w) < 20 or power_w.max() <= _SPIKE_W:
-        return
-    around = np.pad(power_w, 1)
-    falling_w = np.sort(power_w[power_w > 0])[::-1]
-    usual_w = falling_w[min(len(falling_w) // 20 + 1, len(falling_w) - 1)]
-    spikes = (power_w > _SPIKE_W) & (
-        power_w > _SPIKE_TIMES * np.maximum(np.maximum(around[:-2], around[2:]), usual_w)
-    )
-    if spikes.any():
+    if len(power_w) >= 20 and (spikes := too_high(power_w, _APPLIANCES)).any():
         at = int(spikes.argmax())
         review.contradiction(
             f"{channel.path}, line {spans.lines[at]}",
             f"{listed([channel])} comes to {spans.values[at] / WH_PER_KWH:g} kWh in one interval, over "
-            f"{_SPIKE_TIMES} times those around it, so it may be a total or a fault.",
+            f"{TIMES_USUAL} times those around it, so it may be a total or a fault.",
         )
 
 

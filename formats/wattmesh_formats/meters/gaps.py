@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wattmesh_formats.meters.directions import GIVEN
+from wattmesh_formats.meters.plausibility import SHORT_GAP_S
 from wattmesh_formats.meters.review import Review
 from wattmesh_formats.series.channels import Channel, listed
 from wattmesh_formats.series.grid import Grid
@@ -17,8 +18,6 @@ from wattmesh_formats.times.wall_clock import offsets_at
 from wattmesh_orchestrator.accounts.readings import Quality
 from wattmesh_protocol.slots import DAY_S, HOUR_S
 from wattmesh_protocol.units import WH_PER_KWH, Floats, Ints
-
-SHORT_GAP_S = 2 * HOUR_S
 
 _Mask: TypeAlias = NDArray[np.bool_]
 

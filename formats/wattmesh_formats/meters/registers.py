@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from wattmesh_formats.meters.plausibility import judge_register
 from wattmesh_formats.meters.review import Review
 from wattmesh_formats.series.channels import Channel, listed
 from wattmesh_formats.series.spans import LENGTHS_S, Spans, rows_in_order
@@ -13,13 +14,11 @@ from wattmesh_formats.tables.sheet import quoted
 from wattmesh_formats.times.wall_clock import commonest
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import DAY_S, HOUR_S, instant_text
-from wattmesh_protocol.units import Floats
 
 WH_IN = {"Wh": 1, "kWh": 10**3, "MWh": 10**6, "W": 1, "kW": 10**3, "MW": 10**6}
 
 # Read as energy per interval, a counter soon passes what any home draws.
 _BEYOND_A_HOME_W = 30_000
-_GLITCH_READINGS = 3
 
 
 def with_kinds(channels: list[Channel], review: Review) -> list[Channel]:
@@ -83,13 +82,14 @@ def register_spans(channel: Channel, notes: list[str], duplicates: str | None) -
     rows, instants = rows_in_order(channel, "end", notes, duplicates)
     known = ~np.isnan(channel.values[rows])
     rows, instants = rows[known], instants[known]
-    name = quoted(channel.name)
-    if glitches := _glitches(channel.values[rows]):
+    name, unit_wh = quoted(channel.name), WH_IN[channel.unit or "kWh"]
+    count = judge_register(instants.astype(np.float64), channel.values[rows] * unit_wh)
+    if len(glitches := np.delete(rows, count.kept)):
         notes.append(
-            f"{name} jumps and comes back. Those readings are left out: {len(glitches):,}, "
-            f"first at line {channel.lines[rows[glitches[0]]]}."
+            f"{name} jumps and comes back, or is stuck. Those readings are left out: {len(glitches):,}, "
+            f"first at line {channel.lines[glitches[0]]}."
         )
-        rows, instants = np.delete(rows, glitches), np.delete(instants, glitches)
+        rows, instants = rows[count.kept], instants[count.kept]
     if len(rows) < 2:
         raise InputError(f"{channel.path}: has only one reading. At least a day of data is needed.")
     rounded = (instants + 30) // 60 * 60
@@ -104,35 +104,19 @@ def register_spans(channel: Channel, notes: list[str], duplicates: str | None) -
         instants = rounded
     else:
         interval_s = 0
-    energy = np.diff(channel.values[rows])
+    energy = count.gain_wh / unit_wh
     if (long := np.flatnonzero(np.diff(instants) > (interval_s or HOUR_S))).size:
         notes.append(
             f"Gaps between readings of {name}: {len(long):,}, "
             f"first after {instant_text(int(instants[long[0]]))}. "
             "The energy counted across each is spread evenly over it."
         )
-    if (resets := np.flatnonzero(energy < 0)).size:
-        anew = channel.values[rows[resets + 1]]
-        energy[resets] = np.where(anew <= energy.max(), anew, np.nan)
+    if (resets := np.flatnonzero(count.is_break)).size:
         notes.append(
             f"Restarts of {name}: {len(resets):,}, first at line {channel.lines[rows[resets[0] + 1]]}. "
-            "A restart near zero counts from zero. Any other leaves a gap."
+            "A restart near zero counts from zero. Any other fall or leap leaves a gap."
         )
     kept = ~np.isnan(energy)
     return Spans(
         instants[:-1][kept], instants[1:][kept], energy[kept], channel.lines[rows[1:]][kept], interval_s
     )
-
-
-def _glitches(values: Floats) -> list[int]:
-    """Readings that dip or spike, after which the counter goes on as before."""
-    found: set[int] = set()
-    for fall in (np.flatnonzero(np.diff(values) < 0) + 1).tolist():
-        back = np.flatnonzero(values[fall : fall + _GLITCH_READINGS + 1] >= values[fall - 1])
-        if back.size:
-            found.update(range(fall, fall + int(back[0])))
-        elif fall > 1 and 0 < values[fall - 2] <= values[fall]:
-            found.add(fall - 1)
-    if len(values) > 2 and values[0] == 0 and values[1] > 1000 * np.abs(np.diff(values[1:])).max() > 0:
-        found.add(0)
-    return sorted(found)

@@ -101,7 +101,7 @@ def interval_spans(
     if marks == "end" and (instants % 300 == 240).all() and (np.diff(instants) >= 300).all():
         rounded += 60
     stated = np.where(np.isin(stated, LENGTHS_S), stated, (stated // 60 + 1) * 60 * (stated > 0))
-    lengths = _lengths(rounded, stated, marks)
+    lengths = row_lengths(rounded, stated, marks)
     start = rounded - lengths * (marks == "end")
     interval_s = int(np.gcd.reduce(lengths))
     regular = np.isin(lengths, LENGTHS_S).all()
@@ -131,7 +131,7 @@ def interval_spans(
     return Spans(start, end, channel.values[rows], channel.lines[rows], interval_s, quality)
 
 
-def _lengths(instants: Ints, stated: Ints, marks: str) -> Ints:
+def row_lengths(instants: Ints, stated: Ints, marks: str) -> Ints:
     """A file may change its interval, so each row has that of the run of equal steps that it lies in."""
     steps = np.diff(instants)
     if not len(steps):

@@ -35,6 +35,7 @@ from wattmesh_orchestrator.scheduling.steering import steer
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.markets import DECLARED, POOL, SETTLEMENT_ORDER, UNDO
 from wattmesh_protocol.messages import Step, stage_name
+from wattmesh_protocol.slots import TradingDay
 from wattmesh_protocol.tables import ORDER
 from wattmesh_protocol.timetable import CLOSING, METERING
 from wattmesh_protocol.units import Ints, amount_text
@@ -120,12 +121,8 @@ class Bookkeeper:
         )
         zeros = readings.load_wh * 0
         unpriced = MeteredDay(zeros, zeros, zeros, zeros).with_readings(readings)
-        if self.site_meter.live:
-            measured = self.site_meter.live.measured(trading_day)
-            if self.battery_on(day) or measured[:, 0].any():
-                unpriced = replace(unpriced, battery=MeasuredBattery(measured))
+        unpriced = self._with_real_battery(unpriced, trading_day)
         if not self._add_reading(day, unpriced):
-            # A live meter forgets its samples after two days, and the prices may take longer.
             self.journal.add(day, records.UNPRICED, records.Profile.of(METERING, unpriced))
             if not self.site_meter.site.corrections.faults_since(day):
                 self.log.warning("day_awaits_prices", day=day)
@@ -151,10 +148,12 @@ class Bookkeeper:
         journal.commit()
 
     def reading_anew(self, day: date, record: DayRecord, today: date) -> tuple[MeteredDay, int]:
-        """A metered day with the corrections known by today, and the level that the day before now leaves."""
-        meter = record.metered
+        """A metered day with its late readings and corrections, and the level that the day before leaves."""
+        meter, trading_day = record.metered, self.calendar.charter.day(day)
         with suppress(CorrectionsError):  # The day is settled again once they can be read.
-            meter = self.site_meter.corrected(meter, self.calendar.charter.day(day), record.plan, today)
+            meter = self.site_meter.corrected(
+                self._revised(trading_day, record), trading_day, record.plan, today
+            )
         if meter is not record.metered and not self.site_meter.live:
             meter = self._curtailed(day, meter)
         if not (model := meter.battery.model):
@@ -187,6 +186,21 @@ class Bookkeeper:
     def is_unclosed(self, day: date) -> bool:
         last_closed = self.journal.last_closed
         return day in self.journal.open_days or last_closed is None or day > last_closed[0]
+
+    def _revised(self, day: TradingDay, record: DayRecord) -> MeteredDay:
+        if not (readings := self.site_meter.live and self.site_meter.live.revised_day(day)):
+            return record.metered
+        meter = self._with_real_battery(record.metered.with_readings(readings), day)
+        moved_wh = record.plan.moved_wh if record.plan else None
+        return meter if moved_wh is None else replace(meter, moved_wh=moved_wh * readings.is_known)
+
+    def _with_real_battery(self, meter: MeteredDay, day: TradingDay) -> MeteredDay:
+        if not self.site_meter.live:
+            return meter
+        measured = self.site_meter.live.measured(day)
+        if self.battery_on(day.date) or measured[:, 0].any() or isinstance(meter.battery, MeasuredBattery):
+            return replace(meter, battery=MeasuredBattery(measured, meter.battery.model))
+        return meter
 
     def _add_reading(self, day: date, readings: MeteredDay) -> bool:
         """Tells whether it could. A battery's day also needs the earlier prices, which decide its charge."""

@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, field
 from datetime import date, timedelta
+from typing import NamedTuple
 
 from wattmesh_node.books.bookkeeper import Bookkeeper
 from wattmesh_node.ledger.day import DayRecord
@@ -10,7 +11,7 @@ from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.net.peers import Peers
 from wattmesh_node.runtime.calendar import Calendar
 from wattmesh_node.runtime.logs import Log
-from wattmesh_node.settings.corrections import Correction, CorrectionsError
+from wattmesh_node.settings.corrections import CorrectionsError
 from wattmesh_orchestrator.accounts.metering import MeteredDay
 from wattmesh_protocol.markets import POOL, UNDO
 from wattmesh_protocol.messages import MAX_CORRECTION_DAYS, Resettlement, Step
@@ -21,6 +22,13 @@ _TRIES = 4
 """For one day and correction, so that a neighbour who never answers does not cost a settlement each night."""
 
 
+class _Version(NamedTuple):
+    """How often a day's readings have been corrected, and how often late readings have changed them."""
+
+    corrections: int = 0
+    revisions: int = 0
+
+
 @dataclass(slots=True)
 class Resettler:
     journal: Journal
@@ -29,9 +37,9 @@ class Resettler:
     peers: Peers
     log: Log
     _too_late: dict[date, Resettlement] = field(default_factory=dict)
-    _content: dict[date, tuple[int, date | None]] = field(default_factory=dict)
-    """Days that need nothing, with the number of their corrections and their last resettlement then."""
-    _tries: Counter[tuple[date, int]] = field(default_factory=Counter)
+    _content: dict[date, tuple[_Version, date | None]] = field(default_factory=dict)
+    """Days that need nothing, with the version of their readings and their last resettlement then."""
+    _tries: Counter[tuple[date, _Version]] = field(default_factory=Counter)
     _told_of: set[object] = field(default_factory=set)
 
     def hear(self, wish: Resettlement) -> bool:
@@ -76,9 +84,11 @@ class Resettler:
             if correction.known and correction.known > night and correction.first <= min(night, own.last):
                 self.hear(Resettlement(correction.known, correction.first, min(correction.last, night), True))
         known = [correction for correction in corrections if correction.is_known_on(night)]
-        for day in window.dates()[:-1] if known or past else ():
+        revisions = live.revisions() if (live := self.books.site_meter.live) else {}
+        for day in window.dates()[:-1] if known or revisions or past else ():
             if day in own and day not in self.journal.open_days:
-                self._consider(day, night, [c for c in known if c.first <= day <= c.last], past)
+                version = _Version(sum(c.first <= day <= c.last for c in known), revisions.get(day, 0))
+                self._consider(day, night, version, past)
         self._content = {day: state for day, state in self._content.items() if day in window}
 
     def troubles(self) -> list[str]:
@@ -107,13 +117,11 @@ class Resettler:
         else:
             self.books.replace_reading(step, meter, level)
 
-    def _consider(
-        self, day: date, night: date, corrections: list[Correction], past: list[Resettlement]
-    ) -> None:
+    def _consider(self, day: date, night: date, version: _Version, past: list[Resettlement]) -> None:
         last_news = max((other.night for other in past if other.first <= day <= other.last), default=None)
-        if (state := (len(corrections), last_news)) == self._content.get(day, (0, None)):
+        if (state := (version, last_news)) == self._content.get(day, (_Version(), None)):
             return
-        record, tries = self.journal.read(day), (day, len(corrections))
+        record, tries = self.journal.read(day), (day, version)
         if record.closing is None or self._tries[tries] >= _TRIES:
             self._content[day] = state
             return

@@ -14,10 +14,12 @@ from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.live.clock import LiveClock
 from wattmesh_node.live.devices.devices import Devices
 from wattmesh_node.live.devices.evcc import rates
-from wattmesh_node.live.meters.meter import METER_STORE, POWER, REGISTER, ROWS, LiveMeter
+from wattmesh_node.live.meters.meter import LiveMeter
 from wattmesh_node.live.meters.recent import Recent
 from wattmesh_node.live.meters.samples import GrowingFile
 from wattmesh_node.live.meters.source import Source
+from wattmesh_node.live.meters.store import METER_STORE
+from wattmesh_node.live.meters.wiring import FILE_SOURCES, POWER, REGISTER
 from wattmesh_node.runtime.logs import ThrottledLog
 from wattmesh_node.settings.devices import BATTERY
 from wattmesh_node.settings.mqtt import (
@@ -30,7 +32,6 @@ from wattmesh_node.settings.mqtt import (
     channel_of,
 )
 from wattmesh_node.settings.node import NodeSettings
-from wattmesh_orchestrator.accounts.forecasting import HISTORY_DAYS
 from wattmesh_orchestrator.accounts.positions import committed
 from wattmesh_orchestrator.accounts.tariffs import NoPricesError
 from wattmesh_orchestrator.arithmetic.rows import sum_by
@@ -67,16 +68,26 @@ class Gateway:
         """Meanwhile it takes no readings, which would land on other days, and gives no advice."""
         kinds = {name: POWER if feed.unit in POWER_UNITS else REGISTER for name, feed in feeds.items()}
         self._file, self._is_first_read = GrowingFile(Path(settings.site.source), self._zone), True
-        kinds, history = kinds or dict.fromkeys(CHANNELS, ROWS), settings.site.readings
-        self.meter = LiveMeter(folder / METER_STORE, kinds, history, clock.now, throttled, self._poll, feeds)
+        home = settings.site.household or Household()
+        self.meter = LiveMeter(
+            folder / METER_STORE,
+            kinds or FILE_SOURCES,
+            settings.site.readings,
+            clock.now,
+            throttled,
+            self._poll,
+            feeds,
+            connection_w=home.connection_w,
+            correction_days=max(era.correction_days for era in charter.eras),
+        )
         stack.callback(self.meter.close)
         self._sources = [
             Source(name, feed, self.meter, self._zone, clock.wall_s(1), throttled)
             for name, feed in feeds.items()
         ]
         self._recent = {
-            name: Recent(kinds[name] == REGISTER, feed.scale, self._slot_start)
-            for name, feed in feeds.items()
+            name: Recent(wire.kind == REGISTER, wire.scale, self._slot_start, wire.is_signed)
+            for name, wire in self.meter.wires.items()
         }
         if feeds:
             self.meter.on_sample = lambda source, time, value: self._recent[source].add(time, value)
@@ -85,7 +96,6 @@ class Gateway:
         if broker := settings.broker:
             from wattmesh_node.live.devices import mqtt
 
-            home = settings.site.household or Household()
             devices = [device.name for group in (home.fixed, home.tasks, home.vehicles) for device in group]
             devices += ["battery"] * bool(settings.site.battery) + ["curtailment"] * home.curtails
             sensors = {"price", "balance", *(f"set_point_{mqtt.topic_word(name)}" for name in devices)}
@@ -105,14 +115,14 @@ class Gateway:
         """Nothing, unless the home's meter is fresh. The battery's charge counts only beside a fresh flow."""
         sums, stale = {channel: np.zeros(2) for channel in (*CHANNELS, GRID, BATTERY_FLOW)}, set()
         for source in self._sources:
-            recent, channel = self._recent[source.name], channel_of(source.name)
+            recent, channel = self._recent[source.name], self.meter.wires[source.name].channel
             is_fresh = now - recent.time <= stale_s
             holds = is_fresh or (source.feed.on_change and not recent.is_register)
             sums[channel] += recent.in_slot_wh(now, holds=holds), recent.watts * holds
             stale |= set() if is_fresh or source.feed.on_change else {channel}
         if not self._sources or stale & {LOAD, GRID} or (self._link and self._link.trouble):
             return None
-        has_grid = GRID in map(channel_of, self._recent)
+        has_grid = any(wire.channel == GRID for wire in self.meter.wires.values())
         home_wh, home_w = sums[GRID] + sums[BATTERY_FLOW] if has_grid else sums[LOAD] - sums[GENERATION]
         charge = None if BATTERY_FLOW in stale else self.devices.charge(BATTERY)
         return Sensed(home_wh, home_w, sums[BATTERY_FLOW][0], sums[BATTERY_FLOW][1], charge)
@@ -188,15 +198,18 @@ class Gateway:
     def _read_file(self) -> None:
         if self._sources or self.is_clock_wrong():
             return
-        # The whole file is read at each start. What is old by then is neither late nor repeated.
-        meter, is_first, self._is_first_read = self.meter, self._is_first_read, False
-        seen_to = max(meter.metered_to - 1, meter.last_reading or 0, self.clock.now() - HISTORY_DAYS * DAY_S)
+        samples = []
         for row in self._file.new_rows():
             if isinstance(row, str):
                 self._throttled.warn("reading_refused", "meter", reason=row)
-            elif not is_first or row[0] > seen_to:
-                for channel, energy_wh in row[1].items():
-                    meter.add(channel, row[0], energy_wh)
+            else:
+                samples += [(source, row[0], energy_wh) for source, energy_wh in row[1].items()]
+        if self._is_first_read:
+            self.meter.catch_up(samples)
+        else:
+            for sample in samples:
+                self.meter.add(*sample)
+        self._is_first_read = False
 
     def _advise(self, link: "MqttLink", day: TradingDay, now: float, journal: Journal) -> None:
         currency, slot = self._charter.currency, int(now - day.start) // day.slot_s

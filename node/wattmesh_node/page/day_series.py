@@ -8,7 +8,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from wattmesh_node.ledger.day import DayRecord
-from wattmesh_node.live.meters.meter import METER_STORE, LiveMeter
+from wattmesh_node.live.meters.meter import LiveMeter
+from wattmesh_node.live.meters.store import METER_STORE
 from wattmesh_node.page.node_state import NodeState
 from wattmesh_node.runtime.logs import ThrottledLog, silent_log
 from wattmesh_orchestrator.accounts.books import BATTERY, OWN_ACCOUNTS, Flows

@@ -100,13 +100,17 @@ EVENTS = {
     "queue_full": Event("256 messages wait for a peer, and the oldest are lost"),
     "lines_suppressed": Event("More lines of one kind came in a minute", "See the lines of that kind above."),
     # Meters and devices
-    "reading_late": Event("A reading came after the metering gate", "Hand it in with `wattmesh correct`."),
+    "reading_late": Event("A reading is older than `correction_days`", "Check that source's clock."),
     "reading_refused": Event("A reading was not usable", "Check that source's topic, field and unit."),
     "reading_repeated": Event("A reading came twice"),
     "readings_missing": Event(
-        "Slots had no readings", "Check that source, and send them with `wattmesh correct`."
+        "Slots are unknown", "Check that source. If its readings never come, use `wattmesh correct`."
     ),
-    "register_reset": Event("A meter's count fell", "Nothing, if the meter was reset or replaced."),
+    "readings_revised": Event("Late readings have changed a metered day"),
+    "readings_implausible": Event(
+        "Readings that cannot be true were left out", "If it recurs, check that source and `connection_kw`."
+    ),
+    "register_reset": Event("A meter's count fell or leapt", "Nothing, if the meter was reset or replaced."),
     "generation_negative": Event("A day's generation was below zero", "Check that source's sign."),
     "source_clock_off": Event("A source's time stamps are off", "Set that device's clock by NTP."),
     "broker_connected": Event("It reached the MQTT broker"),

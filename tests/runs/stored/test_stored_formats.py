@@ -14,7 +14,8 @@ import pytest
 
 from wattmesh._results.writing import write_results
 from wattmesh_deploy.community import members
-from wattmesh_node.live.meters.meter import POWER, LiveMeter
+from wattmesh_node.live.meters.meter import LiveMeter
+from wattmesh_node.live.meters.wiring import POWER
 from wattmesh_node.settings.board import board_at
 from wattmesh_node.settings.community import load_community
 from wattmesh_node.settings.section import Section

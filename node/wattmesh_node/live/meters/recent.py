@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from wattmesh_node.live.meters.integration import MAX_WATTS, POWER_HOLDS_S
+from wattmesh_formats.meters.plausibility import MAX_WATTS
+from wattmesh_node.live.meters.integration import POWER_HOLDS_S
 from wattmesh_protocol.slots import HOUR_S
 
 
@@ -12,6 +13,7 @@ class Recent:
     is_register: bool
     scale: float
     slot_start: Callable[[float], float]
+    is_signed: bool = False
     time: float = 0
     watts: float = 0
     _value: float = 0
@@ -24,8 +26,8 @@ class Recent:
             self.watts = 0
         elif self.is_register:
             watts = (value - self._value) * self.scale * HOUR_S / span_s
-            # One that counts back has been reset.
-            self.watts = watts if abs(value) >= abs(self._value) and abs(watts) <= MAX_WATTS else 0
+            is_reset = abs(value) < abs(self._value) and not self.is_signed
+            self.watts = 0 if is_reset or abs(watts) > MAX_WATTS else watts
         self._in_slot_wh, self.time, self._value = self.in_slot_wh(time), time, value
         if not self.is_register:
             self.watts = value * self.scale

@@ -8,12 +8,13 @@ from datetime import UTC, datetime
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
-from wattmesh_node.settings.mqtt import CHANNELS, ENERGY_UNITS, PERCENT, POWER_UNITS, Feed
+from wattmesh_node.live.meters.wiring import ESTIMATED, EXPORT, IMPORT
+from wattmesh_node.settings.mqtt import ENERGY_UNITS, GENERATION, LOAD, PERCENT, POWER_UNITS, Feed
 from wattmesh_protocol.units import WH_PER_KWH
 
 MAX_PAYLOAD_BYTES = 64 * 1024
 _LAST_INSTANT = 32_000_000_000
-_COLUMNS = ("timestamp", "load_kwh", "generation_kwh")
+_COLUMNS = {"load_kwh": LOAD, "generation_kwh": GENERATION, "import_kwh": IMPORT, "export_kwh": EXPORT}
 
 
 class MissingFieldError(ValueError):
@@ -96,11 +97,32 @@ class GrowingFile:
                     yield self._row(dict(zip(self._header, cells, strict=False)))
                 self._header = self._header or cells
             except (ValueError, KeyError, csv.Error) as error:
-                yield f"{self._path}: {line[:80]!r} is no row of {', '.join(_COLUMNS)}: {error}"
+                yield f"{self._path}: {line[:80]!r} is no row of the plain format: {error}"
 
     def _row(self, cells: dict[str, str]) -> tuple[float, dict[str, float]]:
-        energies_kwh = _number(cells["load_kwh"]), _number(cells.get("generation_kwh", 0))
-        by_channel = {channel: kwh * WH_PER_KWH for channel, kwh in zip(CHANNELS, energies_kwh, strict=True)}
         earlier, later = instants_of(_stamp(cells["timestamp"]), self._zone)
         self._previous = later if earlier <= self._previous else earlier
-        return self._previous, by_channel
+        if cells.get("quality") == "unknown":
+            return self._previous, {}
+        wh = {
+            source: _number(cells[name]) * WH_PER_KWH
+            for name, source in _COLUMNS.items()
+            if name in self._header
+        }
+        if not wh.keys() & {LOAD, IMPORT}:
+            raise ValueError("it has neither load_kwh nor import_kwh")
+        if wh.keys() & {IMPORT, EXPORT}:
+            wh[IMPORT], wh[EXPORT] = _registers(wh)
+        return self._previous, {
+            GENERATION: 0,
+            ESTIMATED: WH_PER_KWH * (cells.get("quality") == "estimated"),
+        } | wh
+
+
+def _registers(wh: dict[str, float]) -> tuple[float, float]:
+    """Export is below zero. One that a row lacks follows from load and generation, or is the one it has."""
+    load_wh, generation_wh = wh.get(LOAD, 0), wh.get(GENERATION, 0)
+    if not wh.keys() >= {LOAD, GENERATION}:
+        return wh.get(IMPORT, load_wh), -wh.get(EXPORT, generation_wh)
+    import_wh = wh.get(IMPORT, max(load_wh - generation_wh + wh.get(EXPORT, 0), 0))
+    return import_wh, -wh.get(EXPORT, max(import_wh - load_wh + generation_wh, 0))

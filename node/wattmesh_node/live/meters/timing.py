@@ -18,8 +18,8 @@ _MAX_WAITING = 100_000
 class SourceClock:
     """Tells a wrong clock from a backlog: only the clock stays the same distance from arrival for minutes."""
 
-    def __init__(self, zone: ZoneInfo) -> None:
-        self._zone = zone
+    def __init__(self, zone: ZoneInfo, slowest_s: float) -> None:
+        self._zone, self._slowest_s = zone, slowest_s
         self.behind_s = 0
         """How far its stamps lag behind arrival, once that is sure."""
         self.is_faulty = False
@@ -61,7 +61,7 @@ class SourceClock:
         is_off = abs(behind_s) > _AGREES_S
         self.behind_s, self.is_faulty = round(behind_s) * is_off, is_off and not is_zone
         # Stamps that are only somewhat behind may be true, and their readings slow to come.
-        may_be_true = -_AGREES_S <= behind_s < DAY_S
+        may_be_true = -_AGREES_S <= behind_s < self._slowest_s
         self._correction_s = zone_s if is_zone else None if may_be_true else lag_s
 
     def _instant(self, stamp: datetime, arrival: float) -> float:

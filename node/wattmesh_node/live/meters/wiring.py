@@ -1,0 +1,54 @@
+"""What each source of a live meter measures."""
+
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from wattmesh_node.settings.mqtt import BATTERY_FLOW, GENERATION, GRID, LOAD, Feed, channel_of
+
+POWER, REGISTER, ROWS = "power", "register", "rows"
+IMPORT, EXPORT, ESTIMATED = f"{GRID} import", f"{GRID} export", "estimated"
+FILE_SOURCES = dict.fromkeys((LOAD, GENERATION, IMPORT, EXPORT, ESTIMATED), ROWS)
+"""Of a growing file. The last is above zero in each row that the file itself calls an estimate."""
+
+_EXPORT_WORDS = {"export", "exported", "returned", "ret", "reverse", "out"}
+
+
+class Wire(NamedTuple):
+    channel: str
+    kind: str
+    """Whether it gives W, a register in Wh, or rows of Wh for an interval."""
+    scale: float
+    on_change: bool
+    sleeps: bool
+    """It may fall silent while it has nothing to count, as an inverter does at night."""
+    is_signed: bool
+    """It shows both directions in one number."""
+
+
+def wiring(kinds: Mapping[str, str], feeds: Mapping[str, Feed]) -> dict[str, Wire]:
+    is_grid, wires = _is_grid_meter(kinds, feeds), {}
+    channels = list(map(channel_of, kinds))
+    for (source, kind), channel in zip(kinds.items(), channels, strict=True):
+        scale, on_change = (feed.scale, feed.on_change) if (feed := feeds.get(source)) else (1, False)
+        is_net = kind == REGISTER and channel in (GRID, BATTERY_FLOW) and channels.count(channel) == 1
+        sleeps = kind != ROWS and channel in (GENERATION, BATTERY_FLOW)
+        wires[source] = Wire(channel, kind, scale, on_change, sleeps, kind == POWER or is_net)
+        if is_grid and channel != BATTERY_FLOW:
+            wires[source] = wires[source]._replace(channel=GRID, scale=scale if channel == LOAD else -scale)
+    return wires
+
+
+def _is_grid_meter(kinds: Mapping[str, str], feeds: Mapping[str, Feed]) -> bool:
+    """Whether `load` and `generation` name the two directions of one meter, or `load` its signed power."""
+    if set(map(channel_of, kinds)) == {LOAD} and set(kinds.values()) == {POWER}:
+        return True
+    taken: list[set[str]] = []
+    given: list[set[str]] = []
+    for source, feed in feeds.items():
+        if (channel := channel_of(source)) in (LOAD, GENERATION):
+            words = set(re.findall("[a-z0-9]+", f"{feed.topic} {feed.field or ''}".lower()))
+            (taken if channel == LOAD and feed.scale > 0 else given).append(words)
+    return bool(given) and all(
+        words & _EXPORT_WORDS and any(words - _EXPORT_WORDS <= other for other in taken) for words in given
+    )
