@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+import warnings
 import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -16,7 +17,7 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wattmesh._api.numbers import Columns, energies_wh, integers, prices
+from wattmesh._api.numbers import Columns, energies_wh, flows_wh, integers, prices
 from wattmesh._api.result import Result
 from wattmesh._api.sharing import comparison_table
 from wattmesh._results.seeds import MAX_SEEDS, sweep_seeds
@@ -27,6 +28,8 @@ from wattmesh_deploy.community.hints import METER_HINTS, hints_by_file
 from wattmesh_deploy.community.meters import Stay, common_days, meter_files, read_each_meter, read_meters
 from wattmesh_deploy.community.runs import open_run
 from wattmesh_deploy.simulation.simulator import simulate
+from wattmesh_formats.meters.flows import readings_of
+from wattmesh_formats.tables.vocabulary import EXPORT, GENERATION, IMPORT, LOAD
 from wattmesh_node.settings.community import (
     MAX_SEED,
     load_community,
@@ -150,18 +153,28 @@ class Community:
         self,
         name: str,
         start: date | str,
-        load_kwh: ArrayLike,
+        load_kwh: ArrayLike | None = None,
         generation_kwh: ArrayLike = 0,
         *,
         import_price: ArrayLike,
         export_price: ArrayLike,
         battery_kwh: float = 0,
+        import_kwh: ArrayLike | None = None,
+        export_kwh: ArrayLike | None = None,
     ) -> None:
-        """Each array has a value for each slot from the midnight of `start`. A price may be one number."""
-        load_wh = energies_wh("load_kwh", load_kwh, (-1,))
-        generation_wh = energies_wh("generation_kwh", generation_kwh, load_wh.shape)
+        """Each array has a value for each slot from the midnight of `start`, or NaN if that is unknown.
+
+        Import and export are a grid meter's registers, and stay apart. A price may be one number.
+        """
+        if load_kwh is None and import_kwh is None:
+            raise InputError(f"Cannot add {name!r}. Give it load_kwh or import_kwh.")
+        flows = flows_wh({LOAD: load_kwh, IMPORT: import_kwh, GENERATION: generation_kwh, EXPORT: export_kwh})
+        if not flows[GENERATION].any():
+            del flows[GENERATION]
         first = midnight(_day(start), ZoneInfo(self._charter.timezone))
-        readings = Readings(first, self._charter.slot_minutes * 60, load_wh, generation_wh)
+        readings = readings_of(first, self._charter.slot_minutes * 60, flows)
+        if unknown := np.count_nonzero(~readings.is_known):
+            warnings.warn(f"{name}: {unknown:,} slots are unknown, so its bill is incomplete.", stacklevel=2)
         self._add(name, readings, import_price, export_price, battery_kwh)
 
     def set_forecast(self, name: str, forecast: str | Callable[..., Any]) -> None:
