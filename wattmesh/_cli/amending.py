@@ -111,5 +111,5 @@ def correct(
     from wattmesh_deploy.community.correcting import correct
     from wattmesh_deploy.community.hints import hints_by_file
 
-    hints = hints_by_file([file], hint_flags | {"gaps": hint_flags.get("gaps") or ["refuse"]})[file]
+    hints = hints_by_file([file], hint_flags)[file]
     print(correct(folder, file, hints, parse_date("--known", known) if known else None, print_notes))

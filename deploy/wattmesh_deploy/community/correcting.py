@@ -7,22 +7,23 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from wattmesh_deploy.community.better_readings import QUANTITIES, PastDays, changes, held_by, metered_by
 from wattmesh_deploy.community.founder import own_community
 from wattmesh_deploy.community.meters import OnNotes
+from wattmesh_formats.meters.flows import REGISTER_OF
 from wattmesh_formats.meters.meter_file import in_slots, understand_meter
 from wattmesh_formats.tables.hints import Hints
-from wattmesh_node.ledger.records import READING, Profile, accepting, decode_record
 from wattmesh_node.ledger.store import LEDGER_FILE, LedgerReader
 from wattmesh_node.live.clock import LiveClock
 from wattmesh_node.runtime.atomic_files import sync, writing
 from wattmesh_node.settings.community import CommunitySettings, period_of
 from wattmesh_node.settings.corrections import CORRECTIONS_FOLDER, FORMAT, Correction, Corrections
-from wattmesh_node.settings.node import name_in
+from wattmesh_node.settings.node import load_own_meter, name_in
 from wattmesh_node.settings.section import nearest
-from wattmesh_orchestrator.accounts.readings import Readings
+from wattmesh_orchestrator.accounts.readings import Quality
 from wattmesh_protocol.errors import InputError
-from wattmesh_protocol.slots import FIRST_DATE, LAST_DATE
-from wattmesh_protocol.units import kwh_text
+from wattmesh_protocol.slots import FIRST_DATE, LAST_DATE, Period
+from wattmesh_protocol.units import Ints
 
 
 def correct(folder: Path, file: Path, hints: Hints, known: date | None, on_notes: OnNotes) -> str:
@@ -49,20 +50,29 @@ def correct(folder: Path, file: Path, hints: Hints, known: date | None, on_notes
         )
     first, last = max(first, covered[0]), min(last, covered[1])
     readings = readings.between(charter.day(first).start, charter.day(last).end)
-    sides = {
-        side: energy_wh.tolist() if total is not None or energy_wh.any() else None
-        for side, energy_wh, total in (
-            ("load", readings.load_wh, meter.import_kwh),
-            ("generation", readings.generation_wh, meter.export_kwh),
+    own, earlier = load_own_meter(folder, community), Corrections(folder / CORRECTIONS_FOLDER).since(date.min)
+    past = PastDays.of(folder, own, charter, Period(first, (last - first).days + 1))
+    past = past.plus(own.added, 1).corrected(earlier).plus(own.added, -1)
+    old, metered = past.columns(readings), metered_by(own, is_producer=charter.roster[name].producer)
+    held = held_by(file, meter, readings, hints, metered, old)
+    is_whole = all(held.keys() & way or not metered & way for way in map(set, REGISTER_OF.items()))
+
+    def correction_of(columns: dict[str, Ints], quality: Ints) -> Correction:
+        energy_wh = {f"{one}_wh": columns[one].tolist() if one in columns else None for one in QUANTITIES}
+        how = list(map(Quality, quality.tolist())) if quality.any() else None
+        return Correction(
+            FORMAT, first, last, known, readings.start, **energy_wh, quality=how, is_whole=is_whole
         )
-    }
-    _store(folder, Correction(FORMAT, first, last, known, readings.start, *sides.values()))
+
+    past = past.corrected([correction := correction_of(held, readings.quality)])
+    if own.added.generation_wh.any():
+        # The file knows nothing of the modelled panels, so they go on top of it.
+        with_panels = past.plus(own.added, 1).columns(readings)
+        correction = correction_of(with_panels, np.maximum(readings.quality, with_panels["quality"]))
+    _store(folder, correction)
     on_notes(file, meter.notes)
-    sums = [
-        f"{kwh_text(sum(wh))} kWh of {side}{was}" if wh else f"its {side} as metered"
-        for (side, wh), was in zip(sides.items(), _as_metered(community, folder, readings), strict=True)
-    ]
-    lines = [f"From {first} to {last}, {name} now has {' and '.join(sums)}."]
+    sums, *lines = changes(list(held), readings, old, past.columns(readings))
+    lines.insert(0, f"From {first} to {last}, {name} now has {sums}")
     if is_cut:
         lines.append("The file begins or ends within a slot, which stays as it was.")
     if covered != (first, last):
@@ -74,33 +84,13 @@ def correct(folder: Path, file: Path, hints: Hints, known: date | None, on_notes
 
 
 def _store(member_folder: Path, correction: Correction) -> None:
-    corrections = Corrections(folder := member_folder / CORRECTIONS_FOLDER)
-    corrections.since(date.min)  # Refuses what the node could not read.
-    with writing(folder):
+    with writing(folder := member_folder / CORRECTIONS_FOLDER):
         folder.mkdir(mode=0o700, exist_ok=True)
         if os.geteuid() == 0:  # The daemon may have a user of its own, who must be able to read it.
             owner = member_folder.stat()
             os.chown(folder, owner.st_uid, owner.st_gid, follow_symlinks=False)
         sync(member_folder)
-    corrections.add(correction)
-
-
-def _as_metered(community: CommunitySettings, folder: Path, better: Readings) -> list[str]:
-    """For each side, what the ledger has for the same time. A wrong file or unit shows beside it."""
-    charter, days = community.charter, dict[str, Readings]()
-    if (folder / LEDGER_FILE).exists():
-        with LedgerReader(folder / LEDGER_FILE) as ledger:
-            first, last = charter.date_at(better.start), charter.date_at(better.end - 1)
-            for entry in ledger.entries_since(first, [READING], last):
-                with accepting(ledger, entry):
-                    if isinstance(profile := decode_record(entry), Profile):
-                        meter, start = profile.day(), charter.day(date.fromisoformat(entry.day)).start
-                        old = Readings(start, better.slot_s, meter.load_wh, meter.generation_wh)
-                        days[entry.day] = old.between(better.start, better.end)
-    if sum(len(old.load_wh) for old in days.values()) < len(better.load_wh):
-        return ["", ""]
-    sides_wh = [old.load_wh for old in days.values()], [old.generation_wh for old in days.values()]
-    return [f" (it was {kwh_text(int(np.concatenate(side).sum()))})" for side in sides_wh]
+    Corrections(folder).add(correction)
 
 
 def _open_days(

@@ -6,11 +6,10 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from wattmesh_node.books.corrected_days import corrected
 from wattmesh_node.live.devices.devices import Devices
 from wattmesh_node.live.meters.meter import LiveMeter
-from wattmesh_node.settings.corrections import corrected
 from wattmesh_node.settings.site import Site
-from wattmesh_orchestrator.accounts.battery_kinds import MeasuredBattery
 from wattmesh_orchestrator.accounts.forecasting import HISTORY_DAYS
 from wattmesh_orchestrator.accounts.metering import MeteredDay
 from wattmesh_orchestrator.accounts.readings import Readings
@@ -44,14 +43,13 @@ class SiteMeter:
     ) -> MeteredDay:
         if not (known := [c for c in self.site.corrections.since(day.date) if c.is_known_on(today)]):
             return readings
-        planned_wh = (plan.load_wh, plan.generation_wh) if plan and not self.live else None
-        if isinstance(readings.battery, MeasuredBattery):
-            # The correction is of the grid meter, and the books hold the home apart from its battery.
-            grid_wh = readings.net_wh - readings.battery_wh(0)[0]
-            import_wh, export_wh = corrected((grid_wh.clip(min=0), -grid_wh.clip(max=0)), day, known, None)
-            return readings.with_plan(import_wh - export_wh - grid_wh)
-        load_wh, generation_wh = corrected((readings.load_wh, readings.generation_wh), day, known, planned_wh)
-        return replace(readings, load_wh=load_wh, generation_wh=generation_wh)
+        planned_wh = np.array([plan.load_wh, plan.generation_wh]) if plan and not self.live else None
+        meter = corrected(readings, day, known, planned_wh)
+        if plan and plan.moved_wh is not None and readings.moved_wh is not None:
+            return replace(
+                meter, moved_wh=np.where(meter.is_known > readings.is_known, plan.moved_wh, readings.moved_wh)
+            )
+        return meter
 
     def past(self, day: TradingDay, now: int) -> Readings:
         """A forecaster is given only the readings that are complete at `now`."""

@@ -7,16 +7,15 @@ from pathlib import Path
 from typing import Annotated
 
 import msgspec
-import numpy as np
 
 from wattmesh_node.runtime.atomic_files import write_atomically
 from wattmesh_node.runtime.optional_files import paths_in
+from wattmesh_orchestrator.accounts.readings import Quality
 from wattmesh_protocol.errors import InputError
-from wattmesh_protocol.slots import TradingDay
-from wattmesh_protocol.units import MAX_WH, Ints
+from wattmesh_protocol.units import MAX_WH
 
 CORRECTIONS_FOLDER = "corrections"
-FORMAT = 1
+FORMAT = 2
 
 _Energy = list[Annotated[int, msgspec.Meta(ge=0, le=MAX_WH)]]
 
@@ -26,14 +25,25 @@ class CorrectionsError(InputError):
 
 
 class Correction(msgspec.Struct, frozen=True):
-    format: Annotated[int, msgspec.Meta(ge=FORMAT, le=FORMAT)]
+    format: Annotated[int, msgspec.Meta(ge=1, le=FORMAT)]
     first: date
     last: date
     known: date | None
     start: int
     load_wh: _Energy | None
     generation_wh: _Energy | None
-    """In the community's slots from `start`. None leaves that side as it was metered."""
+    """In the community's slots from `start`, like the next three. None is what the file did not hold."""
+    import_wh: _Energy | None = None
+    export_wh: _Energy | None = None
+    quality: list[Quality] | None = None
+    """None if all is measured."""
+    is_whole: bool = True
+    """False if it lacks a direction that the member has. By itself it then fills no unknown slot."""
+
+    def __post_init__(self) -> None:
+        columns = self.load_wh, self.generation_wh, self.import_wh, self.export_wh, self.quality
+        if len({len(column) for column in columns if column}) > 1:
+            raise ValueError("its columns differ in length")
 
     def is_known_on(self, day: date) -> bool:
         return self.known is None or self.known <= day
@@ -80,21 +90,3 @@ def _read_correction(path: Path) -> Correction:
     except (ValueError, RecursionError) as error:
         fault = f"is damaged ({error}). Remove it"
     raise CorrectionsError(f"{path}: {fault} and run `wattmesh correct` again.")
-
-
-def corrected(
-    sides_wh: tuple[Ints, Ints],
-    day: TradingDay,
-    corrections: list[Correction],
-    added_wh: tuple[Ints, Ints] | None,
-) -> tuple[Ints, Ints]:
-    """A day's load and generation. `added_wh` comes on top of each slot that is corrected."""
-    load_wh, generation_wh = sides = sides_wh[0].copy(), sides_wh[1].copy()
-    for correction in corrections:
-        place = (day.slot_starts() - correction.start) // day.slot_s
-        for side, better in enumerate((correction.load_wh, correction.generation_wh)):
-            if better and correction.first <= day.date <= correction.last:
-                slots = np.flatnonzero((place >= 0) & (place < len(better)))
-                extra_wh = added_wh[side][slots] if added_wh else 0
-                sides[side][slots] = (np.array(better)[place[slots]] + extra_wh).clip(0, MAX_WH)
-    return load_wh, generation_wh

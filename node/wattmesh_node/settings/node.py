@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -29,7 +30,7 @@ from wattmesh_node.settings.functions import read_function
 from wattmesh_node.settings.household import read_household
 from wattmesh_node.settings.keys import KEY_FILE, Keys, read_keys
 from wattmesh_node.settings.live import Live
-from wattmesh_node.settings.mqtt import BATTERY_FLOW, Broker, broker_section, read_broker
+from wattmesh_node.settings.mqtt import BATTERY_FLOW, Broker, broker_section, channel_of, read_broker
 from wattmesh_node.settings.page import PageSettings, read_page
 from wattmesh_node.settings.price_sources import SourcedTariff
 from wattmesh_node.settings.section import Section, nearest
@@ -101,17 +102,27 @@ class NodeSettings:
 
 @users_input()  # A running node takes up edits, and must outlast a bad one.
 def load_node(folder: Path, community: CommunitySettings, *, live: bool = False) -> NodeSettings:
-    read, slot_s = _meter_reader(community), community.charter.slot_minutes * 60
-
-    def history(path: Path) -> Readings:
-        """A live node's file may be new, or damaged. Its forecast then starts from less."""
-        try:
-            return read(path)
-        except InputError:
-            return Readings(0, slot_s, np.zeros(0, np.int64), np.zeros(0, np.int64))
-
     horizon = _price_horizon(community.live or Live(), community.charter) if live else None
-    return _load(folder, community, community.directory(), history if live else read, horizon)
+    return _load(folder, community, community.directory(), _meter_reader(community, live=live), horizon)
+
+
+class OwnMeter(NamedTuple):
+    recorded: Readings
+    """The meter file."""
+    added: Readings
+    """The generation that [weather] adds to it in a replay."""
+    channels: frozenset[str] | None
+    """What a live node's sources measure. None in a replay."""
+
+
+def load_own_meter(folder: Path, community: CommunitySettings) -> OwnMeter:
+    top, live = _read(folder), community.live is not None
+    _, recorded = _recorded(top, _meter_reader(community, live=live))
+    nothing = recorded.with_columns(recorded.start, np.array(recorded.columns) * 0)
+    if not live:
+        return OwnMeter(recorded, with_added_generation(top, nothing), None)
+    broker = read_broker(top, live=False)
+    return OwnMeter(recorded, nothing, frozenset(map(channel_of, broker.feeds if broker else ())))
 
 
 def _price_horizon(live: Live, charter: Charter) -> float:
@@ -141,13 +152,19 @@ def load_nodes(community: CommunitySettings) -> list[NodeSettings]:
     return nodes
 
 
-def _meter_reader(community: CommunitySettings) -> Callable[[Path], Readings]:
+def _meter_reader(community: CommunitySettings, *, live: bool = False) -> Callable[[Path], Readings]:
     """Reads each file once, however many resampled members share it."""
-    zone = ZoneInfo(community.charter.timezone)
+    zone, slot_s = ZoneInfo(community.charter.timezone), community.charter.slot_minutes * 60
 
     @cache
     def read(path: Path) -> Readings:
-        return in_slots(read_meter(path, zone), community.charter.slot_minutes * 60, zone, path)
+        try:
+            return in_slots(read_meter(path, zone), slot_s, zone, path)
+        except InputError:
+            if not live:
+                raise
+        # A live node's file may be new, or damaged. Its forecast then starts from less.
+        return Readings(0, slot_s, np.zeros(0, np.int64), np.zeros(0, np.int64))
 
     return lambda path: read(path.resolve())
 
@@ -224,10 +241,9 @@ def _site(
     top: Section, member: Member, charter: Charter, meters: Callable[[Path], Readings], horizon: float | None
 ) -> Site:
     zone = ZoneInfo(charter.timezone)
-    meter = top.section("meter", ("file", "shift_days", "scale"))
     tariffs = top.section("tariff", ("import", "export", "standing_charge", "netting", "changes"))
-    path = meter.file("file", METER_FILE)
-    readings = with_added_generation(top, _resampled(meters(path), meter))
+    path, recorded = _recorded(top, meters)
+    readings = with_added_generation(top, recorded)
     import_tariff = read_dated_tariff(tariffs, "import", zone, charter.currency, horizon)
     export_tariff = read_dated_tariff(tariffs, "export", zone, charter.currency, horizon)
     if top.is_section("forecast"):
@@ -271,6 +287,12 @@ def _own_forecaster(
         return FromFunction(f"{top.path}: {section.text('function')}", read_function(section, "function"))
     path = top.section("forecast", ("file",)).file("file")
     return FromFile(str(path), meters(path))
+
+
+def _recorded(top: Section, meters: Callable[[Path], Readings]) -> tuple[Path, Readings]:
+    meter = top.section("meter", ("file", "shift_days", "scale"))
+    path = meter.file("file", METER_FILE)
+    return path, _resampled(meters(path), meter)
 
 
 def _resampled(readings: Readings, meter: Section) -> Readings:

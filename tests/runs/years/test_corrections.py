@@ -123,8 +123,6 @@ def test_a_bad_correction_gets_one_message_and_changes_nothing(cli, tmp_path):
     community = street_in_spring(tmp_path / "street")
     edit(community / "community.toml", "seed = 0", "seed = 0\ncorrection_days = 3")
     home, file = community / "nodes/home-01", spoil(community, "home-01", DAYS, 1)
-    lines = file.read_text().splitlines(keepends=True)
-    (gap := tmp_path / "gap.csv").write_text("".join(lines[:10] + lines[14:]))
     (other_year := tmp_path / "other.csv").write_text(file.read_text().replace("2017-", "2019-"))
     (junk := tmp_path / "junk.csv").write_text("hello\n")
     for arguments, words in (
@@ -132,7 +130,6 @@ def test_a_bad_correction_gets_one_message_and_changes_nothing(cli, tmp_path):
         ((home, file, "--known", "2017-03-27"), "can be corrected"),
         ((home, file, "--known", "soon"), "Write a date"),
         ((home, other_year), "has readings from 2019-03-28"),
-        ((home, gap), "--gaps"),
         ((home, junk), "junk.csv"),
         ((home, tmp_path / "none.csv"), "none.csv"),
         ((community, file), "Name a member's folder"),
