@@ -141,6 +141,9 @@ def test_the_plain_format_keeps_how_each_slot_is_known(understand, seed):
     written = Readings.of_registers(HOME.start, 900, *draw.integers(0, 900, (2, 61)) * (quality < 2), quality)
     text = meter_text(written, VIENNA)
     assert columns(exact_readings(text.encode())) == columns(written) == columns(understand(text).readings)
+    assert columns(understand(text.replace("quality\n", "quality\n,kWh,kWh,kWh,kWh,\n")).readings) == columns(
+        written
+    )
     assert understand(text, gaps="zero").readings.quality.tolist() == (quality % 2).tolist()
 
 

@@ -1,5 +1,6 @@
 """Says what a meter's missing intervals hold: nothing, an estimate, or nobody knows."""
 
+from collections import defaultdict
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -47,12 +48,19 @@ def by_role(placed: dict[Channel, Spans], grid: Grid, review: Review) -> dict[st
     for role in dict.fromkeys(str(channel.role) for channel in placed):
         parts += _parts(role, {c: spans for c, spans in placed.items() if c.role == role}, grid, review)
     found: dict[str, Series] = {}
+    gaps = defaultdict[str, dict[str, None]](dict)
     for part in parts:
-        own = _filled(part, [other for other in parts if other is not part], grid, review)
+        own, note = _filled(part, [other for other in parts if other is not part], grid, review)
+        gaps[note][part.role] = None
         if before := found.get(part.role):
             read = np.where(np.isnan(own.read), before.read, own.read + np.nan_to_num(before.read))
             own = Series(read, own.filled + before.filled, own.is_measured & before.is_measured)
         found[part.role] = own
+    for note, roles in gaps.items():
+        if note:
+            review.notes.append(
+                f"Gaps: {', '.join(roles)} {'has' if len(roles) == 1 else 'each have'} {note}"
+            )
     return found
 
 
@@ -79,22 +87,22 @@ def _stated_quality(channel: Channel, spans: Spans, grid: Grid) -> Ints:
     return quality
 
 
-def _filled(part: _Part, others: list[_Part], grid: Grid, review: Review) -> Series:
+def _filled(part: _Part, others: list[_Part], grid: Grid, review: Review) -> tuple[Series, str]:
+    """With what the user should know of its gaps."""
     if not part.missing.any():
-        return Series(part.energy, part.energy, part.quality == Quality.MEASURED)
+        return Series(part.energy, part.energy, part.quality == Quality.MEASURED), ""
     read, name = np.where(part.missing, np.nan, part.energy), listed(list(part.spans))
     part = _over_both_hours(part, grid, review)
     energy, is_measured, rule = part.energy, part.quality == Quality.MEASURED, review.hints.gaps
     if (idle := _idle(part, others, grid) & is_measured).any():
         review.notes.append(f"No rows for {name} mean that nothing flowed: {idle.sum():,} intervals.")
     if not (missing := part.missing & ~idle).any():
-        return Series(read, energy, is_measured)
-    gaps = f"{part.role} has {grid.gap_text(missing, list(part.spans.values()))}"
+        return Series(read, energy, is_measured), ""
+    gaps = grid.gap_text(missing, list(part.spans.values()))
     if rule == "refuse":
-        raise UnsettledError(f"{next(iter(part.spans)).path}: {gaps}.", "gaps")
+        raise UnsettledError(f"{next(iter(part.spans)).path}: {part.role} has {gaps}.", "gaps")
     if rule == "zero":
-        review.notes.append(f"Gaps: {gaps}. They count as zero.")
-        return Series(read, energy, is_measured | missing)
+        return Series(read, energy, is_measured | missing), f"{gaps}. They count as zero."
     if rule == "day-before":
         estimate, how = _day_before(energy, missing, grid), "from the day before"
     else:
@@ -102,12 +110,12 @@ def _filled(part: _Part, others: list[_Part], grid: Grid, review: Review) -> Ser
         estimate, how = np.where(is_short, _between(energy, missing), np.nan), "from the readings around them"
     guesses = estimate[missing]
     unknown = int(np.isnan(guesses).sum())
-    added = f"Estimated {how}: {len(guesses) - unknown:,}, with {np.nansum(guesses) / WH_PER_KWH:,.3f} kWh."
-    lacking = f"Unknown: {unknown:,}. If nothing flowed then, pass --gaps zero."
-    review.notes.append(
-        " ".join([f"Gaps: {gaps}.", *[added] * (unknown < len(guesses)), *[lacking] * bool(unknown)])
-    )
-    return Series(read, np.where(missing, estimate, energy), is_measured & ~missing)
+    note = f"{gaps}."
+    if estimated := len(guesses) - unknown:
+        note += f" Estimated {how}: {estimated:,}, with {np.nansum(guesses) / WH_PER_KWH:,.3f} kWh."
+    if unknown:
+        note += f" Unknown, and so on no bill: {unknown:,}. If nothing flowed then, pass --gaps zero."
+    return Series(read, np.where(missing, estimate, energy), is_measured & ~missing), note
 
 
 def _over_both_hours(part: _Part, grid: Grid, review: Review) -> _Part:

@@ -173,7 +173,8 @@ def _data_rows(sheet: Sheet, at: int, header: list[str]) -> list[int]:
 
 
 def plain_name(cell: str) -> str:
-    return "_".join(word for word in words(cell).split() if word.isalnum())
+    """A row of units under the header may repeat the name's last word."""
+    return "_".join(dict.fromkeys(word for word in words(cell).split() if word.isalnum()))
 
 
 def table_of(sheet: Sheet, rows: Sequence[int], names: dict[int, str], width: int) -> Table:

@@ -119,6 +119,10 @@ class Bookkeeper:
         readings = (self.site_meter.recalled if is_lost else self.site_meter.metered)(
             trading_day, record.plan
         )
+        if not self.site_meter.live and len(missing := np.flatnonzero(~readings.is_known)):
+            self.log.warning(
+                "readings_missing", slot=trading_day.slot_name(int(missing[0])), slots=len(missing)
+            )
         zeros = readings.load_wh * 0
         unpriced = MeteredDay(zeros, zeros, zeros, zeros).with_readings(readings)
         unpriced = self._with_real_battery(unpriced, trading_day)
