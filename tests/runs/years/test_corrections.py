@@ -54,6 +54,8 @@ def corrected(cli, right, wrongs, known="2017-04-02", days=DAYS):
         ({"markets": ("retail",)}, dict.fromkeys(FOUR, 0)),
         ({"markets": ("retail",), "battery_wh": 30_000}, {"home-01": 3}),
         ({"markets": ("retail", "storage"), "battery_wh": 8000, "forecast": "perfect"}, {"home-02": 0.1}),
+        ({"markets": ("retail",), "fee": 20_000, "two_registers": True}, {"home-01": 0.2, "home-03": 3}),
+        ({"markets": ("retail",), "battery_wh": 3000, "two_registers": True}, {"home-01": 0}),
     ],
 )
 def test_the_flows_end_as_with_the_right_readings_from_the_start(cli, tmp_path, terms, wrongs):
@@ -154,9 +156,11 @@ def test_days_that_missed_an_amendment_are_corrected_under_the_charter_that_they
     assert march[0] == march[1] and any(",fee," in row for row in flows_of(run.folder))
 
 
-@pytest.mark.parametrize("markets", [("retail",), ("auction", "retail")])
-def test_a_restore_without_readings_or_corrections_gives_the_same_statements(cli, tmp_path, markets):
-    community = corrected(cli, street_in_spring(tmp_path / "right", days=20, markets=markets), {"home-01": 3})
+@pytest.mark.parametrize(
+    "terms", [{"markets": ("retail",)}, {"markets": ("auction", "retail"), "two_registers": True}]
+)
+def test_a_restore_without_readings_or_corrections_gives_the_same_statements(cli, tmp_path, terms):
+    community = corrected(cli, street_in_spring(tmp_path / "right", days=20, **terms), {"home-01": 3})
     run = run_in(community, tmp_path / "run")
     ledger = run.node_folder("home-01") / "ledger.db"
     simulate(replace(run, period=Period(FIRST, 1)))
