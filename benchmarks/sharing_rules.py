@@ -1,17 +1,16 @@
 """The closed-form sharing rules on a year of 100 members in 15-minute slots, beside `simulate`."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-
-import numpy as np
+from pathlib import Path
+from zoneinfo import ZoneInfo
 
 from benchmarks.communities import SLOTS_A_DAY, START, founded, unsigned_run
 from benchmarks.measures import Figure, best_of, timed
 from wattmesh import Community
-from wattmesh._demo.street import street_meters
+from wattmesh._demo.street import TERMS, street_meters
 from wattmesh_deploy.simulation.simulator import simulate
+from wattmesh_formats.meters.meter_file import in_slots
 from wattmesh_orchestrator.sharing.named import SHARING_RULES
-from wattmesh_protocol.units import Ints
 
 MEMBERS, SIMULATED_DAYS = 100, 3
 CLOSED_FORM = [rule for rule in SHARING_RULES if rule != "shapley"]
@@ -22,12 +21,8 @@ def figures() -> Iterator[Figure]:
         with unsigned_run(folder, SIMULATED_DAYS) as run:
             return timed(lambda: simulate(run))() / SIMULATED_DAYS
 
-    meters = {
-        name: replace(
-            own, slot_s=900, load_wh=_quartered(own.load_wh), generation_wh=_quartered(own.generation_wh)
-        )
-        for name, own in street_meters().items()
-    }
+    zone = ZoneInfo(TERMS.timezone)
+    meters = {name: in_slots(own, 900, zone, Path(name)) for name, own in street_meters().items()}
     with founded(meters, MEMBERS) as folder:
         days = Community.load(folder)._period(None, None).days
         day_s, closed_form_s, shapley_s = best_of(
@@ -44,7 +39,3 @@ def figures() -> Iterator[Figure]:
     ):
         remark = f"{taken_s:.1f} s, with reading the files"
         yield Figure(name, taken_s / (day_s * days), "x", most=most, remark=remark)
-
-
-def _quartered(hourly_wh: Ints) -> Ints:
-    return np.repeat(hourly_wh // 4, 4)
