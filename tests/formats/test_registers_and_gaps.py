@@ -120,6 +120,13 @@ def test_an_inverter_that_sleeps_and_panels_that_are_new_leave_no_gap(understand
     assert not asleep.quality.any() and not new.quality.any()
 
 
+def test_an_inverter_that_sleeps_through_a_whole_day_has_a_gap(understand):
+    home = Home(days=8)
+    cells = home.starts, home.load, without(no_zeros(home.sun), range(192, 288))
+    readings = understand(["Start;Load kWh;PV kWh", *rows(*cells)]).readings
+    assert np.flatnonzero(~readings.is_known).tolist() == list(range(96 + 17 * 4, 288 + 8 * 4))
+
+
 def test_a_gap_in_one_of_two_plants_is_a_gap(understand):
     cells = HOME.starts, HOME.load, HOME.sun, without(HOME.wind, range(100, 150))
     found = understand(["Start;Load kWh;PV kWh;Wind kWh", *rows(*cells)], generation_column=("PV", "Wind"))

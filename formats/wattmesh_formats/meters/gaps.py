@@ -154,13 +154,17 @@ def _idle(part: _Part, others: list[_Part], grid: Grid) -> _Mask:
         return np.asarray(missing & other_way & (is_nightly or omits_zeros))
     if not others:
         return is_brief & is_nightly & (lengths_s > SHORT_GAP_S)
-    idle = missing & np.any([~other.missing for other in others], axis=0)
-    if is_nightly or omits_zeros:
-        return np.asarray(idle)
-    # Panels may be newer than the meter, and a counter may be logged only when it changes.
     rows, read = np.arange(len(missing)), np.flatnonzero(~missing)
-    is_at_rest = is_brief & (rows > read[-1]) & all(channel.cumulative for channel in part.spans)
-    return np.asarray(idle & ((rows < read[0]) | is_at_rest))
+    if is_nightly or omits_zeros:
+        # A home may export nothing for weeks, but an inverter that is silent for a day has a gap.
+        is_at_rest = is_brief | (part.role == EXPORT)
+    else:
+        # A counter may be logged only when it changes.
+        is_at_rest = is_brief & (rows > read[-1]) & all(channel.cumulative for channel in part.spans)
+    is_not_built = rows < read[0]
+    return np.asarray(
+        missing & np.any([~one.missing for one in others], axis=0) & (is_at_rest | is_not_built)
+    )
 
 
 def _gap_lengths(missing: _Mask) -> Ints:

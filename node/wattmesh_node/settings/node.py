@@ -286,7 +286,7 @@ def _own_forecaster(
         section = top.section("forecast", ("function",))
         return FromFunction(f"{top.path}: {section.text('function')}", read_function(section, "function"))
     path = top.section("forecast", ("file",)).file("file")
-    return FromFile(str(path), meters(path))
+    return FromFile(str(path), meters(path).to_learn_from())
 
 
 def _recorded(top: Section, meters: Callable[[Path], Readings]) -> tuple[Path, Readings]:
