@@ -246,6 +246,7 @@ class Community:
             "seed": np.array(chosen),
             "saving": np.array([result.saving / AMOUNT_SCALE for result in results]),
             "traded_kwh": np.array([result.traded_wh / WH_PER_KWH for result in results]),
+            "unmetered_slots": np.array([sum(result.unmetered_slots.values()) for result in results]),
         }
 
     @users_input()

@@ -30,7 +30,13 @@ class Result:
             np.array([amounts[name] / AMOUNT_SCALE for name in names])
             for amounts in (self._totals.bills, self._totals.bills_alone)
         )
-        return {"node": np.array(names), "bill": paid, "bill_alone": alone, "saving": alone - paid}
+        return {
+            "node": np.array(names),
+            "bill": paid,
+            "bill_alone": alone,
+            "saving": alone - paid,
+            "unmetered_slots": np.array([self._totals.unmetered_slots[name] for name in names], int),
+        }
 
     @property
     def markets(self) -> Columns:
@@ -62,4 +68,6 @@ class Result:
             beside = f", {self.from_buyer:.2f} of it from the buyer"
         elif totals.is_bounded:
             beside = f", bound {self.bound:.2f}"
+        if slots := totals.unmetered_slots.total():
+            beside += f", incomplete: {slots:,} unmetered slots"
         return f"<Result: saved {self.saving:.2f} {totals.currency}{beside}>"

@@ -64,6 +64,7 @@ def comparison_table(
     for column, part in (("bill", "bills"), ("saving", "savings"), ("error", "errors")):
         amounts = [(getattr(result, part) or {}).get(name, 0) for result in results for name in names]
         columns[column] = np.array(amounts, float) / AMOUNT_SCALE
+    columns["unmetered_slots"] = np.tile([comparison.unmetered_slots[name] for name in names], len(rules))
     return columns
 
 

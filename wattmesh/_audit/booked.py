@@ -1,5 +1,6 @@
 """What an audit hands on for each day, to be written as flows and bills."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 
 from wattmesh_node.ledger.day import DayRecord
@@ -25,6 +26,8 @@ class BookedDay:
     shortfalls: dict[str, tuple[Shortfall, ...]] = field(default_factory=dict)
     overnight: set[str] = field(default_factory=set)
     """The members whose cars or tasks end the day in another state than alone."""
+    lost: set[str] = field(default_factory=set)
+    """The members whose ledgers have lost the day's reading."""
 
     def add(self, record: DayRecord, books: list[Flows], closing: Closing) -> None:
         name, notes = record.owner, record.plan_notes
@@ -36,11 +39,19 @@ class BookedDay:
         if notes and notes.shortfalls:
             self.shortfalls[name] = notes.shortfalls
 
+    def unmetered_slots(self) -> Counter[str]:
+        """Of the members that have any."""
+        unknown = Counter({name: int((~meter.is_known).sum()) for name, meter in self.meters.items()})
+        return unknown | Counter(dict.fromkeys(self.lost, self.day.slots))
+
+    def net_at_grid_wh(self, name: str) -> Ints:
+        battery_wh = sum(flows.energy_wh[0] for flows in self.books[name] if flows.market == BATTERY)
+        return self.meters[name].net_wh - battery_wh
+
     def grid_wh(self) -> dict[str, Ints]:
         """What each member draws at its connection. The buyer is on no wire of the community's."""
         return {
-            name: self.meters[name].net_wh
-            - sum(flows.energy_wh[0] for flows in books if flows.market == BATTERY)
-            for name, books in self.books.items()
+            name: self.net_at_grid_wh(name)
+            for name in self.books
             if not (name in self.charter.roster and self.charter.roster[name].buyer)
         }

@@ -23,6 +23,7 @@ def reconcile(
 ) -> list[str]:
     """Returns the members whose ledgers lack trades of the day, which are booked from the other side."""
     books, day, mirrored = booked.books, booked.day.date, set[str]()
+    booked.lost.update(m.name for m in booked.charter.members if m.name in void and m.trades_on(day))
     for name in void:
         if own_books := _mirror_of(name, books):
             mirrored.add(name)

@@ -1,8 +1,25 @@
 """What an audit reports."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+
+from wattmesh_formats.tables.sheet import first_few
+
+_MOST_NAMED = 20
+
+
+def incomplete_bills(unmetered_slots: Mapping[str, int]) -> list[str]:
+    """What must be said wherever these members' bills are shown."""
+    if not unmetered_slots:
+        return []
+    members = [
+        f"{name} ({slots:,} slot{'s' * (slots > 1)})" for name, slots in sorted(unmetered_slots.items())
+    ]
+    return [
+        f"Incomplete bills, which leave out slots with no reading: {first_few(members, _MOST_NAMED)}. "
+        "Hand in the readings with `wattmesh correct`."
+    ]
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,6 +50,8 @@ class Verdict:
     signatures: int = 0
     named: dict[str, list[str]] = field(default_factory=dict)
     """Members whose conduct pays them at the others' cost, with what they have done."""
+    unmetered_slots: dict[str, int] = field(default_factory=dict)
+    """Members whose bills are incomplete."""
 
     @property
     def passed(self) -> bool:

@@ -11,8 +11,8 @@ import numpy as np
 from wattmesh._audit.booked import BookedDay
 from wattmesh._audit.findings import Verdict
 from wattmesh_orchestrator.accounts.battery_kinds import MeasuredBattery
-from wattmesh_orchestrator.accounts.books import BATTERY
-from wattmesh_orchestrator.accounts.readings import Quality, Readings
+from wattmesh_orchestrator.accounts.metering import MeteredDay
+from wattmesh_orchestrator.accounts.readings import BOTH_REGISTERS, Quality, Readings
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import TradingDay
 from wattmesh_protocol.units import Ints, kwh_text
@@ -24,6 +24,7 @@ _SLACK = 0.02
 
 class _Difference(NamedTuple):
     at: str
+    quantity: str
     own_wh: int
     true_wh: int
 
@@ -39,17 +40,15 @@ class MeterCheck:
 
     def add(self, booked: BookedDay) -> None:
         theirs = self._meters = self._meters or self.read(booked.day.zone)
-        for name, books in booked.books.items():
+        for name in booked.books:
             self._checked[name] += 0
-            if name not in theirs:
+            if name not in theirs or name in booked.lost:
                 continue
             meter = booked.meters[name]
             # The operator sees the connection. A battery that is only modelled may not be behind it.
-            battery_wh = sum(flows.energy_wh.sum(axis=0) for flows in books if flows.market == BATTERY)
-            views = [meter.net_wh - battery_wh] + [meter.net_wh] * (
-                not isinstance(meter.battery, MeasuredBattery)
-            )
-            compared = (_compare(booked.day, own_wh, theirs[name]) for own_wh in views)
+            views = [booked.net_at_grid_wh(name)]
+            views += [meter.net_wh] * (not isinstance(meter.battery, MeasuredBattery))
+            compared = (_compare(booked.day, meter, net_wh, theirs[name]) for net_wh in views)
             checked, differences = min(compared, key=lambda found: len(found[1]))
             self._checked[name] += checked
             self._differences.setdefault(name, []).extend(differences)
@@ -66,14 +65,16 @@ class MeterCheck:
                 verdict.fail(
                     f"{name}: its readings differ from {self.source} in {len(found):,} of "
                     f"{self._checked[name]:,} intervals, by {kwh_text(in_all_wh)} kWh in all. At {first.at} "
-                    f"it has a net load of {kwh_text(first.own_wh)} kWh, not {kwh_text(first.true_wh)}.",
+                    f"it has {first.quantity} of {kwh_text(first.own_wh)} kWh, not {kwh_text(first.true_wh)}.",
                     members=[name],
                 )
         if unchecked := sorted(name for name, intervals in self._checked.items() if not intervals):
             verdict.notes.append(f"Members with no readings in {self.source}: {', '.join(unchecked)}.")
 
 
-def _compare(day: TradingDay, own_wh: Ints, theirs: Readings) -> tuple[int, list[_Difference]]:
+def _compare(
+    day: TradingDay, meter: MeteredDay, net_wh: Ints, theirs: Readings
+) -> tuple[int, list[_Difference]]:
     """In the shortest stretches that both have whole. Returns how many there are, and those that differ."""
     edges = day.start + day.slot_s * np.arange(day.slots + 1)
     interval, into_s = np.divmod(edges - theirs.start, theirs.slot_s)
@@ -84,11 +85,23 @@ def _compare(day: TradingDay, own_wh: Ints, theirs: Readings) -> tuple[int, list
         theirs.between(edges[shared[0]], edges[shared[-1]]),
         interval[shared] - interval[shared[0]],
     )
-    true_wh = np.add.reduceat(part.net_wh, interval[:-1])
-    own_wh = np.add.reduceat(own_wh[: shared[-1]], shared[:-1])
+    sides = {"a net load": (net_wh, part.net_wh)}
+    if theirs.registers == BOTH_REGISTERS:
+        sides["an import"] = np.maximum(net_wh, 0) + meter.two_way_wh, part.import_wh
+        sides["an export"] = np.maximum(-net_wh, 0) + meter.two_way_wh, part.export_wh
+    own_wh = np.add.reduceat([own[: shared[-1]] for own, _ in sides.values()], shared[:-1], axis=1)
+    true_wh = np.add.reduceat([true for _, true in sides.values()], interval[:-1], axis=1)
+    excess_wh = own_wh - true_wh
+    if not meter.two_way_wh.any():
+        # Its readings may be netted, and then show less than each register, but never more.
+        excess_wh[1:] = excess_wh[1:].clip(min=0)
     is_known = np.maximum.reduceat(part.quality, interval[:-1]) == Quality.MEASURED
-    differs = is_known & (abs(own_wh - true_wh) > _SLACK_WH + _SLACK * abs(true_wh))
+    is_measured = np.maximum.reduceat(meter.quality[: shared[-1]], shared[:-1]) == Quality.MEASURED
+    differs = is_known & is_measured & (abs(excess_wh) > _SLACK_WH + _SLACK * abs(true_wh))
     return int(is_known.sum()), [
-        _Difference(day.slot_name(shared[at]), int(own_wh[at]), int(true_wh[at]))
-        for at in np.flatnonzero(differs).tolist()
+        _Difference(
+            day.slot_name(shared[at]), list(sides)[side], int(own_wh[side, at]), int(true_wh[side, at])
+        )
+        for at, side in enumerate(differs.argmax(axis=0).tolist())
+        if differs[side, at]
     ]

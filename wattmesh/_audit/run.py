@@ -1,5 +1,6 @@
 """The audit of a whole run: each day by itself, and each member from one day to the next."""
 
+from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from datetime import date, timedelta
@@ -9,7 +10,7 @@ from wattmesh._audit.accounts import Account
 from wattmesh._audit.booked import BookedDay
 from wattmesh._audit.conduct import Conduct
 from wattmesh._audit.day import AuditedDay, audit_day
-from wattmesh._audit.findings import Verdict
+from wattmesh._audit.findings import Verdict, incomplete_bills
 from wattmesh._audit.ledgers import Ledgers, open_ledgers, read_apart
 from wattmesh._audit.notes import Notes
 from wattmesh._audit.operators_meters import MeterCheck
@@ -54,7 +55,7 @@ class _Auditor:
         if self._within and not dates:
             raise InputError(f"No ledger has a day in {self._within.first:%Y-%m}. Choose another month.")
         days = read_apart(lambda day: audit_day(ledgers, day, {}), dates, ledgers.readers.values(), processes)
-        notes, conduct = Notes(ledgers), Conduct()
+        notes, conduct, unmetered = Notes(ledgers), Conduct(), Counter[str]()
         with closing(days):
             for done, (day, audited) in enumerate(zip(dates, days, strict=True), start=1):
                 if audited.lacks_levels:
@@ -65,9 +66,11 @@ class _Auditor:
                 if self._meters:
                     self._meters.add(audited.booked)
                 if audited.booked.books:
+                    unmetered += audited.booked.unmetered_slots()
                     on_day(audited.booked)
                 on_progress(done, len(dates))
-        self._verdict.notes += notes.lines(self._verdict.marked)
+        self._verdict.unmetered_slots = dict(unmetered)
+        self._verdict.notes += [*notes.lines(self._verdict.marked), *incomplete_bills(unmetered)]
         for name, habit in conduct.named():
             self._verdict.named.setdefault(name, []).append(habit)
             self._verdict.notes.append(f"{name} {habit}.")

@@ -32,14 +32,18 @@ def _bills(totals: Totals) -> Table:
     for name in names[:_MEMBERS_SHOWN]:
         bill, alone = cents(totals.bills[name]), cents(totals.bills_alone[name])
         row = (bill, alone, saving_in_cents(totals, name), cents(totals.premiums[name]))
-        label = f"{name} (finding)" if name in totals.marked else name
+        label = (
+            name + " (finding)" * (name in totals.marked) + " (incomplete)" * (name in totals.unmetered_slots)
+        )
         table.add_row(label, *map(cents_text, row[: 2 + len(savings)]))
     if len(names) > _MEMBERS_SHOWN:
         table.add_row(f"and {len(names) - _MEMBERS_SHOWN} more")
     table.add_section()
     paid, alone = totals.of_neighbours(totals.bills), totals.of_neighbours(totals.bills_alone)
     sums = (paid, alone, totals.trading_saving, totals.premium)
-    table.add_row("All", *map(money_text, sums[: 2 + len(savings)]))
+    table.add_row(
+        "All" + " (incomplete)" * bool(totals.unmetered_slots), *map(money_text, sums[: 2 + len(savings)])
+    )
     if (buyer := totals.buyer) and buyer in totals.bills:
         table.add_row(f"({buyer})", money_text(totals.bills[buyer]), money_text(totals.bills_alone[buyer]))
     return table

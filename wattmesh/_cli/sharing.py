@@ -54,16 +54,17 @@ def compare(
         return results
 
     title = f"{len(comparison.neighbours):,} neighbours from {period.first} to {period.last}"
-    rules = under(SHARING_RULES)
+    rules, unmetered = under(SHARING_RULES), comparison.unmetered_slots
+    title += f", {len(unmetered):,} with incomplete bills" * bool(unmetered)
     # The markets take far longer, so the rest is shown first.
     if not as_json:
         print_rules(title, rules, [charter.on(day) for day in period.dates()], shares, fixed_price)
     markets = under(comparison.market_rules)
     if as_json:
-        _print_json(rules | markets)
+        _print_json(rules | markets, unmetered)
     else:
-        print_markets(markets, charter.currency)
-        _write_files(rules | markets, title, charter.currency)
+        print_markets(markets, charter.currency, unmetered)
+        _write_files(rules | markets, unmetered, title, charter.currency)
 
 
 def keys(
@@ -105,7 +106,7 @@ def keys(
     print_verdict(verdict)
 
 
-def _print_json(results: "dict[str, RuleResult]") -> None:
+def _print_json(results: "dict[str, RuleResult]", unmetered: dict[str, int]) -> None:
     from wattmesh_protocol.units import AMOUNT_SCALE
 
     rules: dict[str, dict[str, object]] = {}
@@ -114,14 +115,16 @@ def _print_json(results: "dict[str, RuleResult]") -> None:
         for key, amounts in (("bills", result.bills), ("errors", result.errors)):
             if amounts:
                 rules[rule][key] = {name: amount / AMOUNT_SCALE for name, amount in amounts.items()}
-    print(json.dumps({"rules": rules}))
+    print(json.dumps({"rules": rules, "unmetered_slots": unmetered}))
 
 
-def _write_files(results: "dict[str, RuleResult]", title: str, currency: str) -> None:
+def _write_files(
+    results: "dict[str, RuleResult]", unmetered: dict[str, int], title: str, currency: str
+) -> None:
     from wattmesh._results.sharing.files import BILLS_FILE, CHART_FILE, bills_text, chart
     from wattmesh_node.runtime.atomic_files import atomic_folder
 
     with atomic_folder(out := options.new_folder("compare")) as draft:
-        (draft / BILLS_FILE).write_bytes(bills_text(results))
+        (draft / BILLS_FILE).write_bytes(bills_text(results, unmetered))
         (draft / CHART_FILE).write_bytes(chart(results, title, currency))
     print(f"\nWrote {out / BILLS_FILE}. Open {out / CHART_FILE} for the charts.")

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from rich.table import Table
 
+from wattmesh._audit.findings import incomplete_bills
 from wattmesh._cli.display import plain_console, table_of
 from wattmesh._cli.terminal import printable
 from wattmesh._results.sharing.comparison import OWN_MARKETS, WITHOUT, RuleResult
@@ -49,7 +50,7 @@ def print_rules(
     sys.stdout.flush()
 
 
-def print_markets(results: Mapping[str, RuleResult], unit: str) -> None:
+def print_markets(results: Mapping[str, RuleResult], unit: str, unmetered_slots: Mapping[str, int]) -> None:
     _print_results(results, unit)
     own = results[OWN_MARKETS]
     worth = [
@@ -62,6 +63,8 @@ def print_markets(results: Mapping[str, RuleResult], unit: str) -> None:
     if own.from_buyer:
         print(f"Of the markets' saving, {money_text(own.from_buyer)} {unit} comes from an outside buyer.")
         print(MADE_UP_BUYER)
+    for line in incomplete_bills(unmetered_slots):
+        print(printable(line))
 
 
 def print_keys(writer: KeyWriter, out: Path, beside: Path) -> None:

@@ -58,6 +58,7 @@ def statement(
 def _figures(
     month: "Month", shown: list["Statement"], transfers: list["Transfer"], faults: list[str]
 ) -> dict[str, object]:
+    from wattmesh_orchestrator.accounts.readings import Quality
     from wattmesh_protocol.units import amount_text
 
     members = {
@@ -70,6 +71,9 @@ def _figures(
             "number": own.number,
             "draft": own.is_draft,
             "batteries_modelled": own.is_modelled,
+            "unmetered_slots": own.slots[Quality.UNKNOWN],
+            "estimated_slots": own.slots[Quality.ESTIMATED],
+            "filled_slots": own.filled_slots,
         }
         for own in shown
     }
@@ -84,6 +88,7 @@ def _figures(
 def _lines(own: "Statement") -> Iterator[str]:
     from wattmesh_node.explain.statement import NEIGHBOUR, Line
     from wattmesh_orchestrator.accounts.books import UTILITY
+    from wattmesh_orchestrator.accounts.readings import Quality
     from wattmesh_protocol.units import cents_text, kwh_text, money_text
 
     width = max(map(len, ["All neighbours", *own.neighbours])) + 2
@@ -95,7 +100,8 @@ def _lines(own: "Statement") -> Iterator[str]:
         )
         return f"{label:<{width}}{''.join(f'{side:>14}' for side in sides)}{cents_text(amount):>14}"
 
-    yield f"Statement {own.number} for {own.member}: {own.month.first:%B %Y}{' (DRAFT)' * own.is_draft}"
+    marks = " (DRAFT)" * own.is_draft + " (INCOMPLETE)" * bool(own.slots[Quality.UNKNOWN])
+    yield f"Statement {own.number} for {own.member}: {own.month.first:%B %Y}{marks}"
     if own.is_draft:
         yield f"The month is not over, or not all of it has closed. This holds {own.days} days so far."
     yield f"{'':<{width}}{'Bought (kWh)':>14}{'Sold (kWh)':>14}{f'To pay ({own.currency})':>14}"
@@ -110,6 +116,7 @@ def _lines(own: "Statement") -> Iterator[str]:
     if days := sorted(set(own.corrected_days)):
         span = f"{days[0]}" if len(days) == 1 else f"{len(days)} days from {days[0]} to {days[-1]}"
         yield f"The amounts include {money_text(own.correction)} for corrections to {span}. The kWh do not."
+    yield from own.caveats
 
 
 def _transfer_lines(month: "Month", transfers: list["Transfer"]) -> Iterator[str]:

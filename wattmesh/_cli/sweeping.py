@@ -24,6 +24,7 @@ def sweep(
     as_json: Json = False,
 ) -> None:
     """Simulate a community once for each seed, on all cores or on a Dask cluster."""
+    from wattmesh._audit.findings import incomplete_bills
     from wattmesh._cli.display import progress
     from wattmesh._cli.terminal import printable
     from wattmesh._results.seeds import sweep_seeds
@@ -38,14 +39,17 @@ def sweep(
         results = sweep_seeds(
             community.charter_for_runs(), nodes, period, chosen, faults=faults, dask=dask, on_progress=show
         )
+    unmetered = {name: slots for result in results for name, slots in result.unmetered_slots.items()}
     if as_json:
-        _print_json(results)
+        _print_json(results, unmetered)
     else:
         _print_spread(
             [result for result in results if not result.failure], community.charter.currency, faults=faults
         )
         if any(member.buyer for member in community.charter.members):
             print(f"Each saving includes an outside buyer's money. {MADE_UP_BUYER}")
+        for line in incomplete_bills(unmetered):
+            print(printable(line))
     for result in results:
         if result.failure:
             replay = options.replay_command(folder, period, result.seed, faults=faults)
@@ -55,7 +59,7 @@ def sweep(
     sys.exit(1 if any(result.failure for result in results) else 0)
 
 
-def _print_json(results: "list[SeedResult]") -> None:
+def _print_json(results: "list[SeedResult]", unmetered: dict[str, int]) -> None:
     from wattmesh_protocol.units import AMOUNT_SCALE, WH_PER_KWH
 
     rows = [
@@ -67,7 +71,7 @@ def _print_json(results: "list[SeedResult]") -> None:
         }
         for result in results
     ]
-    print(json.dumps({"seeds": rows}))
+    print(json.dumps({"seeds": rows, "unmetered_slots": unmetered}))
 
 
 def _print_spread(passed: "list[SeedResult]", currency: str, *, faults: bool) -> None:

@@ -26,11 +26,12 @@ def text_cell(text: str) -> str:
 
 
 def bills_text(totals: Totals) -> bytes:
-    """Where the audit has findings, a last column says whose bills they touch."""
-    rows = [["node", "bill", "bill_alone", "saving", "audit"]]
+    """Where the audit has findings, a column before the last says whose bills they touch."""
+    rows = [["node", "bill", "bill_alone", "saving", *["audit"] * bool(totals.marked), "unmetered_slots"]]
     for name, *amounts in totals.bill_rows():
-        rows.append([text_cell(name), *amounts, "finding" if name in totals.marked else "passed"])
-    return "".join(",".join(row if totals.marked else row[:-1]) + "\n" for row in rows).encode()
+        audit = ["finding" if name in totals.marked else "passed"] * bool(totals.marked)
+        rows.append([text_cell(name), *amounts, *audit, str(totals.unmetered_slots[name])])
+    return "".join(",".join(row) + "\n" for row in rows).encode()
 
 
 def flows_text(booked: BookedDay) -> bytes:

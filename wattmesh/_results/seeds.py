@@ -1,7 +1,7 @@
 """Plays one community for many seeds, and keeps a few figures of each."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import msgspec
@@ -27,6 +27,7 @@ class SeedResult:
     traded_wh: int = 0
     failure: str | None = None
     """The promise that was broken, or the audit's first finding."""
+    unmetered_slots: dict[str, int] = field(default_factory=dict)
 
 
 def sweep_seeds(
@@ -68,4 +69,4 @@ def _play(charter: Charter, nodes: list[NodeSettings], period: Period, faults: b
         return SeedResult(seed, failure=f"Broken promise: {error}.")
     except AuditError as error:
         return SeedResult(seed, failure=error.finding)
-    return SeedResult(seed, totals.saving, totals.traded_wh.total())
+    return SeedResult(seed, totals.saving, totals.traded_wh.total(), None, dict(totals.unmetered_slots))

@@ -58,6 +58,8 @@ class Totals:
     """By member and appliance, each day on which a plan fell short, and how."""
     marked: set[str] = field(default_factory=set)
     """The members whose bills a finding touches."""
+    unmetered_slots: Counter[str] = field(default_factory=Counter)
+    """Of the members whose bills are incomplete."""
     is_partial: bool = False
     """Whether members have traded with some whose ledgers are not at hand."""
     put_off: PutOff = field(default_factory=PutOff)
@@ -133,6 +135,7 @@ class Totals:
         self.is_partial |= not booked.books.keys() >= {
             peer for flows in traded for peer in flows.counterparties
         }
+        self.unmetered_slots += booked.unmetered_slots()
         for name, books in booked.books.items():
             self._add_member(name, booked, books)
             for appliance, message in booked.shortfalls.get(name, ()):

@@ -113,12 +113,13 @@ def play(case: Case) -> Outcome:
             stated, day = booked.meters[name], booked.day
             read, prices = site.readings.between(day.start, day.end), (site.import_tariff, site.export_tariff)
             true = MeteredDay(read.load_wh, read.generation_wh, prices[0].prices(day), prices[1].prices(day))
+            true = replace(true, netting=stated.netting).with_readings(read)
             books = {flows.market: flows for flows in booked.books[name]}
             utility = books.pop(UTILITY)
             # The utility bills what the ledger says, but at its own prices.
-            paid = bill(books.values()) + total(true.utility_amounts(utility.energy_wh[0]))
-            alone_wh = true.net_wh - (stated.net_wh - stated.alone[0])
-            savings[name] += total(true.utility_amounts(alone_wh)) - paid
+            paid = bill(books.values()) + total(true.utility_amounts(utility.energy_wh))
+            import_wh, export_wh = true.sides_wh(true.net_wh - (stated.net_wh - stated.alone[0]))
+            savings[name] += total(import_wh * true.import_price - export_wh * true.export_price) - paid
 
     retail = RetailTerms(price="marginal") if case.is_marginal else charter.retail
     charter = msgspec.structs.replace(charter, signed=False, seed=case.seed, retail=retail)

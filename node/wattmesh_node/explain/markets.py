@@ -87,7 +87,7 @@ def _point(deal: SlotDeal, order: str, reason: Callable[[], str] | None = None) 
     """A deal's order, and what came of it. `reason` is asked only if the order got less than it wanted."""
     result = traded(deal.trades) or f"{bought(deal.side)} nothing" * (deal.state == "decided")
     details = [] if deal.state == "decided" else [_UNDECIDED[deal.state].format(deal.id.convener)]
-    if deal.state != "decided" and (told := [o for o in deal.parties or () if o.member == deal.own.member]):
+    if deal.state != "decided" and (told := [o for o in deal.parties or () if o[:2] == deal.own[:2]]):
         details.append(f"By the ledger of {deal.id.convener}, it {_got(told[0])}.")
     if reason and deal.is_short:
         details += _why(reason())
@@ -206,8 +206,9 @@ def _settlement(
     deals = _placed(slot, step)
     for deal in deals:
         yield _point(deal, f"It {_ordered(deal, deal.own)}.", partial(reason, slot, deal) if reason else None)
-    if not deals and (left_wh := slot.left_wh(step)):
-        yield _sat_out(left_wh)
+    if not deals:
+        lacking_wh, spare_wh = slot.sides_left_wh(step)
+        yield from map(_sat_out, filter(None, (lacking_wh, -spare_wh)))
 
 
 def _cooperative(slot: MemberSlot, step: Step) -> Iterator[Point]:
@@ -217,8 +218,8 @@ def _cooperative(slot: MemberSlot, step: Step) -> Iterator[Point]:
         if deal.side < 0:
             order += f" The day before it had estimated {kwh(reasons.estimate_wh(slot, deal))}."
         yield _point(deal, order, partial(reasons.in_cooperative, slot, deal))
-    if not deals and (left_wh := slot.left_wh(step)) < 0:
-        yield _sat_out(left_wh)
+    if not deals and (spare_wh := slot.sides_left_wh(step)[1]):
+        yield _sat_out(-spare_wh)
 
 
 def _sat_out(left_wh: int) -> Point:

@@ -78,7 +78,10 @@ def for_bidding_less(slot: MemberSlot, step: Step) -> Iterator[str]:
 def in_delivery(slot: MemberSlot, step: Step, side: int, agreed_wh: int) -> Iterator[str]:
     """Why contracts for `agreed_wh` delivered less. `step` is the delivery's."""
     deals = [deal for deal in slot.deals_in(step.stage) if deal.own.energy_wh * side > 0]
-    real_wh = max(0, side * slot.left_wh(step, own_only=True))
+    if not slot.record.metered.is_known[slot.number]:
+        yield "contracts deliver only metered energy, and this slot has no reading"
+        return
+    real_wh = slot.sides_left_wh(step, own_only=True)[side < 0]
     if (most_wh := min(agreed_wh, real_wh)) < agreed_wh:
         real = f"lacked {kwh(most_wh)}" if side > 0 else f"had {kwh(most_wh)} spare"
         yield f"contracts deliver only real energy, and after its battery and earlier deals it {real}"
@@ -159,8 +162,12 @@ def _in_posted_pool(slot: MemberSlot, deal: SlotDeal) -> str:
 
 
 def in_pool(slot: MemberSlot, deal: SlotDeal) -> str:
-    if slot.charter.retail.is_posted:
-        return _in_posted_pool(slot, deal)
+    reason = (_in_posted_pool if slot.charter.retail.is_posted else _in_marginal_pool)(slot, deal)
+    is_two_way = any(other.id == deal.id and other.side != deal.side for other in slot.deals)
+    return reason + ". Its own export cannot supply its own import" * is_two_way
+
+
+def _in_marginal_pool(_: MemberSlot, deal: SlotDeal) -> str:
     side, own = deal.side, deal.own
     other, verb = _FACING[side]
     sharing = "The best limits are served first, and equal ones in proportion"

@@ -1,6 +1,6 @@
 """One slot as one member's ledger has it, with what the conveners' ledgers add where they are at hand."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple, TypeAlias
 from wattmesh_node.ledger.day import DayRecord, DealRecord
 from wattmesh_node.ledger.history import History
 from wattmesh_orchestrator.accounts.positions import Position
+from wattmesh_orchestrator.arithmetic.rows import sum_by
 from wattmesh_orchestrator.cooperative.rule import TARIFF
 from wattmesh_orchestrator.deal.fills import fills_of
 from wattmesh_orchestrator.deal.neighbours import neighbours_in
@@ -19,14 +20,14 @@ from wattmesh_protocol.errors import PeerError
 from wattmesh_protocol.markets import COOPERATIVE, STORAGE
 from wattmesh_protocol.messages import DealId, Step, stage_name
 from wattmesh_protocol.slots import Period, TradingDay
-from wattmesh_protocol.tables import FILL, ORDER, TRADE, Fills, Orders, unpack
+from wattmesh_protocol.tables import FILL, ORDER, TRADE, Fills, Orders, empty, unpack
 from wattmesh_protocol.timetable import Timetable
 
 State: TypeAlias = Literal["decided", "in doubt", "lapsed", "refused", "left out"]
 
 
 class SlotOrder(NamedTuple):
-    """All that one party ordered for the slot, and what it got. Positive energy is bought."""
+    """All that one party ordered on one side of the slot, and what it got. Positive energy is bought."""
 
     member: str
     energy_wh: int
@@ -42,6 +43,8 @@ class SlotTrade(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class SlotDeal:
+    """A member that both buys and sells in a slot has one of these for each side."""
+
     position: Position
     state: State
     own: SlotOrder
@@ -71,7 +74,9 @@ class SlotDeal:
         return sorted(order for order in others if order.energy_wh or order.traded_wh)
 
     def on_side(self, side: int) -> list[SlotOrder]:
-        return [order for order in self.parties or () if order.energy_wh * side > 0]
+        """Nobody trades with itself, so the member is not on the side that it faces."""
+        orders = (order for order in self.parties or () if order.energy_wh * side > 0)
+        return [order for order in orders if side == self.side or order.member != self.own.member]
 
 
 @dataclass(frozen=True)
@@ -100,7 +105,7 @@ class MemberSlot:
     def deals(self) -> list[SlotDeal]:
         """In the order of the timetable. Some have nothing for this slot."""
         positions = sorted(self.record.positions.values(), key=lambda held: self.gate(held.deal.step))
-        return [self._seen(position) for position in positions]
+        return [deal for position in positions for deal in self._seen(position)]
 
     def gate(self, step: Step) -> int:
         return self.timetable.gate(step)
@@ -121,13 +126,24 @@ class MemberSlot:
         }
         return replace(self.record, positions=earlier)
 
-    def left_wh(self, step: Step, *, with_stage: bool = False, own_only: bool = False) -> int:
-        """What it still lacks (positive) or has spare: by the stage's forecast, or else by the meter."""
+    def sides_left_wh(
+        self, step: Step, *, with_stage: bool = False, own_only: bool = False
+    ) -> tuple[int, int]:
+        """What it still lacks, and has spare: by the stage's forecast, or else by the meter."""
         record, forecast = self.before(step, with_stage=with_stage), self.record.forecasts.get(step.stage)
         lacking_wh, spare_wh = (
             record.uncontracted_wh(forecast) if forecast else record.unsettled_wh(own_only=own_only)
         )
-        return int(lacking_wh[self.number] - spare_wh[self.number])
+        return int(lacking_wh[self.number]), int(spare_wh[self.number])
+
+    def left_wh(self, step: Step, *, with_stage: bool = False) -> int:
+        """Of its net, which is all that forecasts and batteries deal in. Spare energy is negative."""
+        lacking_wh, spare_wh = self.sides_left_wh(step, with_stage=with_stage)
+        if step.stage in self.record.forecasts or not self.record.can_settle:
+            return lacking_wh - spare_wh
+        delivered = self.before(step, with_stage=with_stage).delivered()
+        import_wh, export_wh = (int(wh[self.number]) for wh in delivered.two_way_left_wh(self.record.metered))
+        return max(0, lacking_wh - import_wh) - max(0, spare_wh - export_wh)
 
     @cached_property
     def sellers(self) -> set[str]:
@@ -138,14 +154,14 @@ class MemberSlot:
         """What its sellers offered for the slot, as far as a ledger at hand tells."""
         records = self.record, *(self.street[name] for name in sorted(self.sellers & self.street.keys()))
         lots = (
-            self._order(deal, deal.convener, held.call.orders)
+            self._orders(deal, deal.convener, held.call.orders)[0]
             for record in records
             for deal, held in record.deals.items()
             if deal.step.stage == stage and deal.convener in self.sellers
         )
         return [lot for lot in lots if lot.energy_wh]
 
-    def _seen(self, position: Position) -> SlotDeal:
+    def _seen(self, position: Position) -> Iterator[SlotDeal]:
         deal, owner = position.deal, self.record.owner
         held = self.record.deals[deal]
         bookings = zip(position.bookings.tolist(), position.counterparties.tolist(), strict=True)
@@ -154,10 +170,12 @@ class MemberSlot:
             for (slot, energy_wh, price), party in bookings
             if slot == self.number
         ]
-        own = self._order(deal, owner, position.orders, position.fills)
-        call = self._order(deal, deal.convener, held.call.orders)
+        sides = self._orders(deal, owner, position.orders, position.fills)
+        call = self._orders(deal, deal.convener, held.call.orders)[0]
         tables, parties = self._all_parties(deal, held)
-        return SlotDeal(position, self._state(position), own, trades, call, parties, tables)
+        for own in sides:
+            its_trades = [trade for trade in trades if not sides[1:] or trade.energy_wh * own.energy_wh > 0]
+            yield SlotDeal(position, self._state(position), own, its_trades, call, parties, tables)
 
     def _state(self, position: Position) -> State:
         if position.deal in self.record.doubts:
@@ -178,24 +196,31 @@ class MemberSlot:
             trades, names = unpack(held.outcome.attachment, TRADE), convener.positions[deal].parties
             tables = [held.call.orders, *(held.offers[name].orders for name in names[1:])]
             return tables, [
-                self._order(deal, name, tables[party], fills_of(trades, party))
+                order
                 for party, name in enumerate(names)
+                for order in self._orders(deal, name, tables[party], fills_of(trades, party))
             ]
         return [], None
 
-    def _order(self, deal: DealId, member: str, orders: Orders, fills: Fills | None = None) -> SlotOrder:
-        traded_wh = 0
-        if fills is not None:
-            filled = orders[fills[:, FILL.order]]
-            bought_wh = fills[:, FILL.energy_wh] * filled[:, ORDER.energy_wh].clip(-1, 1)
-            traded_wh = int(bought_wh[filled[:, ORDER.slot] == self.number].sum())
+    def _orders(
+        self, deal: DealId, member: str, orders: Orders, fills: Fills | None = None
+    ) -> list[SlotOrder]:
+        """One, or else its purchase and its sale."""
+        in_slot, side = orders[:, ORDER.slot] == self.number, orders[:, ORDER.energy_wh].clip(-1, 1)
+        fills = empty(FILL) if fills is None else fills
+        traded_wh = sum_by(fills[:, FILL.order], fills[:, FILL.energy_wh], len(orders)) * side
         if deal.step.kind == STORAGE:
             # Its orders are as wide as its battery's power. What it brings to the cluster is its need.
             mate = MateDay.of(orders)
             need_wh = int(mate.need_wh[self.number])
             limit = (mate.limit if need_wh > 0 else mate.floor)[self.number]
-            return SlotOrder(member, need_wh, int(limit), traded_wh)
-        rows = orders[orders[:, ORDER.slot] == self.number]
+            return [SlotOrder(member, need_wh, int(limit), int(traded_wh[in_slot].sum()))]
+        sides = [in_slot & (side == way) for way in (1, -1)]
+        parts = sides if all(part.any() for part in sides) else [in_slot]
+        return [self._order(deal, member, orders[part], int(traded_wh[part].sum())) for part in parts]
+
+    @staticmethod
+    def _order(deal: DealId, member: str, rows: Orders, traded_wh: int) -> SlotOrder:
         energy_wh = int(rows[:, ORDER.energy_wh].sum())
         # The buyer takes any price from a cooperative's member. Its tariff bounds what it pays them all.
         limits = rows[:, TARIFF if deal.step.kind == COOPERATIVE and energy_wh > 0 else ORDER.limit].tolist()

@@ -10,12 +10,14 @@ from datetime import date, timedelta
 from pathlib import Path
 from typing import NamedTuple
 
+from wattmesh_node.explain.wording import slots_text
 from wattmesh_node.ledger import records
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.ledger.history import History
 from wattmesh_node.ledger.store import LedgerError
 from wattmesh_orchestrator.accounts.battery_kinds import ModelledBattery
 from wattmesh_orchestrator.accounts.books import BATTERY, FEE, NETWORK, UTILITY, bill
+from wattmesh_orchestrator.accounts.readings import Quality
 from wattmesh_protocol.messages import MAX_CORRECTION_DAYS
 from wattmesh_protocol.slots import Period
 from wattmesh_protocol.units import cents, total
@@ -49,6 +51,25 @@ class Statement:
     correction: int = 0
     is_modelled: bool = False
     """Whether batteries were billed by their model, and not by what they did."""
+    slots: Counter[int] = field(default_factory=Counter)
+    """The month's own, by their quality."""
+    filled_slots: int = 0
+    """Those of earlier months that had no reading until this one."""
+
+    @property
+    def caveats(self) -> list[str]:
+        """What its readings leave open."""
+        lines = []
+        if unknown := self.slots[Quality.UNKNOWN]:
+            lines.append(
+                f"This bill is incomplete: it leaves out {slots_text(unknown)} with no reading. Readings that "
+                "are handed in with `wattmesh correct` are billed in the month in which they come."
+            )
+        if estimated := self.slots[Quality.ESTIMATED]:
+            lines.append(f"It rests on estimates for {slots_text(estimated)}.")
+        if self.filled_slots > 0:
+            lines.append(f"It makes up for {slots_text(self.filled_slots)} that earlier statements left out.")
+        return lines
 
     def cents_to(self, account: str, party: str) -> int:
         """Halves go away from zero, so that a neighbour's statement shows just the opposite."""
@@ -108,9 +129,11 @@ def statement_of(history: History, month: Period) -> Statement | None:
 
 def _add_day(statement: Statement, history: History, day: date) -> None:
     fee, month, before = history.charter_on(day).fee, statement.month, Counter[Line]()
+    slots_before = Counter[int]()
 
     def on_closing(record: DayRecord) -> None:
-        nonlocal before
+        nonlocal before, slots_before
+        slots = Counter[int](record.metered.quality.tolist())
         figures, closing = _figures_of(record, fee, history.ledger.path), record.closings[-1]
         last = record.closings[-2] if record.closings[1:] else records.Closing("0", "0")
         if (record.booked or day) in month:
@@ -119,15 +142,21 @@ def _add_day(statement: Statement, history: History, day: date) -> None:
                     statement.figures[line] += figures[line] - before[line]
             statement.alone += closing.alone - last.alone
             statement.days += not record.closings[1:]
-            if day not in month and figures != before:
+            if day in month:
+                statement.slots += slots
+                statement.slots -= slots_before
+            elif figures != before or slots != slots_before:
+                statement.filled_slots += slots_before[Quality.UNKNOWN] - slots[Quality.UNKNOWN]
                 statement.corrected_days.append(day)
                 statement.correction += int(closing.bill) - int(last.bill)
-        before = figures
+        before, slots_before = figures, slots
 
     record = history.blank(day).read(history.ledger, None, on_closing, day=str(day))
     if day in month and record.meter:
         statement.is_modelled |= isinstance(record.meter.battery, ModelledBattery)
     is_void = day < history.void_before and not record.closings
+    if is_void and day in month:
+        statement.slots[Quality.UNKNOWN] += history.charter_on(day).day(day).slots
     statement.is_draft |= record.closing is None and not is_void and (record.booked or day) in month
 
 

@@ -8,13 +8,24 @@ from typing import Any, NamedTuple
 
 from wattmesh_node.explain.markets import Point, Section, earlier_settlements, market_sections
 from wattmesh_node.explain.slot import MemberSlot, SlotDeal, SlotOrder
-from wattmesh_node.explain.wording import bought, had, kwh, listed, local_time, mean_price, money, paying
+from wattmesh_node.explain.wording import (
+    bought,
+    had,
+    kwh,
+    listed,
+    local_time,
+    mean_price,
+    money,
+    paying,
+    slots_text,
+)
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.ledger.history import History
 from wattmesh_node.ledger.records import TARIFF
 from wattmesh_orchestrator.accounts.battery_kinds import MeasuredBattery, NoBattery
 from wattmesh_orchestrator.accounts.books import BATTERY, FEE, STANDING_CHARGE, UTILITY, Flows
 from wattmesh_orchestrator.accounts.metering import MeteredDay
+from wattmesh_orchestrator.accounts.readings import Quality
 from wattmesh_protocol.markets import CLUSTERING
 from wattmesh_protocol.messages import Step
 from wattmesh_protocol.timetable import METERING
@@ -24,6 +35,10 @@ _TRADING = "bought {} from other members", "sold {} to other members"
 _WAYS = {
     BATTERY: ("drew {} from its battery", "put {} into its battery"),
     UTILITY: ("bought {} from its utility", "sold {} to its utility"),
+}
+_QUALITY_NOTES = {
+    Quality.ESTIMATED: ["This slot's reading is an estimate. `wattmesh correct` can replace it."],
+    Quality.UNKNOWN: ["The day's bill is incomplete until the reading is handed in with `wattmesh correct`."],
 }
 
 
@@ -71,7 +86,7 @@ class Story:
             "slot_start": slot.day.slot_name(slot.number),
             "currency": slot.charter.currency,
             "final": record.closing is not None,
-            "meter": _readings(meter, slot.number) if meter else None,
+            "meter": _metered(meter, slot.number) if meter else None,
             "forecasts": {
                 stage: _readings(forecast, slot.number)
                 for stage, forecast in record.forecasts.items()
@@ -95,6 +110,7 @@ class Story:
             yield "Its battery's charge depends on an earlier deal in doubt, so the day is not settled."
         else:
             yield self._outcome(record.meter)
+            yield from _QUALITY_NOTES.get(record.meter.quality[slot.number], ())
             if record.closing is None:
                 yield "The day has not closed, so these figures may still change."
 
@@ -106,9 +122,9 @@ class Story:
                 energy_wh[_WAYS.get(flow.market, _TRADING)[flow.energy_wh < 0]] += flow.energy_wh
         parts = [words.format(kwh(wh)) for words, wh in energy_wh.items()]
         ways = f" It {listed(parts)}." * bool(parts)
-        alone = int(meter.utility_amounts(meter.alone[0])[number]) + meter.standing_charge * (number == 0)
+        alone = int(meter.amounts_alone()[number]) + meter.standing_charge * (number == 0)
         return (
-            f"{self.slot.record.owner} {had(int(meter.net_wh[number]))}.{ways} "
+            f"{self.slot.record.owner} {_had(meter, number)}.{ways} "
             f"In all it {paying(sum(flow.amount for flow in self.flows), currency)}. With the same readings "
             f"and no trading it would have {paying(alone, currency)}"
             f"{', but a battery moves savings between slots' * bool(meter.battery.model)}."
@@ -128,22 +144,48 @@ def books_of(record: DayRecord, fee: int) -> list[Flows]:
 
 
 def flows_in(books: Sequence[Flows], number: int) -> list[Flow]:
-    rows = (
-        Flow(flows.market, peer, int(energy_wh[number]), int(amount[number]))
+    return [
+        Flow(flows.market, peer, int(flows.energy_wh[row, number]), int(flows.amount[row, number]))
         for flows in books
-        for peer, energy_wh, amount in zip(flows.counterparties, flows.energy_wh, flows.amount, strict=True)
-    )
-    return [row for row in rows if row.energy_wh or row.amount or row.market == row.counterparty == UTILITY]
+        for row, peer in enumerate(flows.counterparties)
+        if flows.energy_wh[row, number] or flows.amount[row, number] or (flows.market, row) == (UTILITY, 0)
+    ]
+
+
+def _had(meter: MeteredDay, number: int) -> str:
+    if not meter.is_known[number]:
+        return "has no reading for this slot"
+    if not meter.two_way_wh[number]:
+        return had(int(meter.net_wh[number]))
+    import_wh, export_wh = _registers_wh(meter, number)
+    netted = ", which its tariff sets against each other" * meter.netting
+    return f"imported {kwh(import_wh)} and exported {kwh(export_wh)}{netted}"
+
+
+def _registers_wh(meter: MeteredDay, number: int) -> tuple[int, int]:
+    """The grid meter has seen a measured battery, but not a modelled one."""
+    net_wh = int((meter.alone[0] if isinstance(meter.battery, MeasuredBattery) else meter.net_wh)[number])
+    two_way_wh = int(meter.two_way_wh[number])
+    return max(net_wh, 0) + two_way_wh, max(-net_wh, 0) + two_way_wh
 
 
 def _forecast_and_meter(slot: MemberSlot) -> Iterator[Point]:
-    record = slot.record
-    for day, words in (
-        (record.last_forecast, "Its last forecast was to use {} and make {}."),
-        (record.meter or record.unpriced, "By its meter it used {} and made {}."),
-    ):
-        if day:
-            yield Point(words.format(kwh(day.load_wh[slot.number]), kwh(day.generation_wh[slot.number])))
+    record, number = slot.record, slot.number
+    if forecast := record.last_forecast:
+        load, generation = map(kwh, _readings(forecast, number).values())
+        yield Point(f"Its last forecast was to use {load} and make {generation}.")
+    if not (meter := record.meter or record.unpriced):
+        return
+    load_wh, generation_wh = _readings(meter, number).values()
+    if meter.is_known[number]:
+        source = "its meter" if meter.quality[number] == Quality.MEASURED else "an estimate"
+        # A grid meter alone does not tell what the home used and made.
+        is_grid_only = meter.two_way_wh[number] and (load_wh, generation_wh) == _registers_wh(meter, number)
+        did = "imported {} and exported {}" if is_grid_only else "used {} and made {}"
+        yield Point(f"By {source} it {did.format(kwh(load_wh), kwh(generation_wh))}.")
+    if unknown := int((~meter.is_known).sum()):
+        which = "other than this one" if meter.is_known[number] else "with this one"
+        yield Point(f"The day has no reading for {slots_text(unknown)}, {which}, so its bill is incomplete.")
 
 
 def _plan(slot: MemberSlot) -> Iterator[Point]:
@@ -188,12 +230,18 @@ def _utility(slot: MemberSlot, flows: list[Flow]) -> Iterator[Point]:
         elif market == UTILITY and energy_wh:
             price, paid = mean_price(amount, energy_wh), paying(amount, currency)
             yield Point(f"It {bought(energy_wh)} the last {kwh(energy_wh)} at {price}, and {paid}.")
-        elif market == UTILITY:
+        elif market == UTILITY and not any(flow.energy_wh for flow in flows if flow.market == UTILITY):
             yield Point("Nothing was left for the utility.")
 
 
 def _readings(day: MeteredDay, number: int) -> dict[str, int]:
     return {"load_wh": int(day.load_wh[number]), "generation_wh": int(day.generation_wh[number])}
+
+
+def _metered(meter: MeteredDay, number: int) -> dict[str, int | str]:
+    import_wh, export_wh = _registers_wh(meter, number)
+    quality = Quality(meter.quality[number]).name.lower()
+    return {**_readings(meter, number), "import_wh": import_wh, "export_wh": export_wh, "quality": quality}
 
 
 def _is_worth_listing(deal: SlotDeal) -> bool:

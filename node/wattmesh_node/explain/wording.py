@@ -1,7 +1,7 @@
 """Figures as a household reads them. A side is 1 for buying, and -1 for selling."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
@@ -39,6 +39,10 @@ def had(energy_wh: int) -> str:
     return f"lacked {kwh(energy_wh)}" if energy_wh > 0 else f"had {kwh(energy_wh)} spare"
 
 
+def slots_text(count: int) -> str:
+    return f"{count:,} slot{'s' * (count != 1)}"
+
+
 def bought(side: int) -> str:
     return "bought" if side > 0 else "sold"
 
@@ -52,17 +56,15 @@ def listed(words: Sequence[str], most: int = _NAMES_SHOWN) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
-def traded(trades: Iterable[SlotTrade]) -> str:
+def traded(trades: Sequence[SlotTrade]) -> str:
     """Such as "bought 0.400 kWh from ash at 0.19", with each peer once, at its mean price."""
-    energy_wh, amount = Counter[str](), Counter[str]()
-    for trade in trades:
-        energy_wh[trade.peer] += trade.energy_wh
-        amount[trade.peer] += trade.energy_wh * trade.price
     sides = []
     for side, word in ((1, "from"), (-1, "to")):
-        prices = {
-            peer: mean_price(amount[peer], wh) for peer, wh in sorted(energy_wh.items()) if wh * side > 0
-        }
+        energy_wh, amount = Counter[str](), Counter[str]()
+        for trade in (trade for trade in trades if trade.energy_wh * side > 0):
+            energy_wh[trade.peer] += trade.energy_wh
+            amount[trade.peer] += trade.energy_wh * trade.price
+        prices = {peer: mean_price(amount[peer], wh) for peer, wh in sorted(energy_wh.items())}
         common = f", all at {min(prices.values())}" if len(set(prices.values())) == 1 < len(prices) else ""
         parts = [
             f"{kwh(energy_wh[peer])} {word} {peer}{f' at {price}' * (not common)}"

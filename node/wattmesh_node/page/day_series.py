@@ -6,6 +6,7 @@ from datetime import datetime
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.live.meters.meter import LiveMeter
@@ -28,7 +29,7 @@ def day_series(
 ) -> dict[str, Any]:
     read, devices, expected = Columns(), Columns(), Columns()
     if meter := record.meter or record.unpriced:
-        read = {"load": meter.load_wh, "generation": meter.generation_wh}
+        read = _where_read(meter.load_wh, meter.generation_wh, meter.is_known)
     elif state and state.meter_kinds:
         read, devices = _live(day, state)
     if forecast := record.last_forecast:
@@ -57,8 +58,27 @@ def day_series(
         "tariffs": _scaled(dict(zip(("import", "export"), record.prices or (), strict=False)), PRICE_SCALE),
         "agreed": _scaled({market: energy_wh for market, (energy_wh, _) in agreed.items()}, WH_PER_KWH),
         "devices": _scaled(devices, WH_PER_KWH),
-        "settled": _scaled({flows.market: flows.energy_wh.sum(axis=0) for flows in books}, WH_PER_KWH),
+        "settled": _scaled(_settled(books, is_two_way=bool(meter and meter.two_way_wh.any())), WH_PER_KWH),
     }
+
+
+def _where_read(load_wh: Ints, generation_wh: Ints, is_read: NDArray[np.bool_]) -> Columns:
+    return {
+        "load": np.where(is_read, load_wh, np.nan),
+        "generation": np.where(is_read, generation_wh, np.nan),
+    }
+
+
+def _settled(books: list[Flows], *, is_two_way: bool) -> Columns:
+    """A market in which the member both bought and sold in some slot has a column for each side."""
+    columns = Columns()
+    for flows in books:
+        bought_wh, sold_wh = flows.energy_wh.clip(min=0).sum(axis=0), flows.energy_wh.clip(max=0).sum(axis=0)
+        if is_two_way and np.logical_and(bought_wh, sold_wh).any():
+            columns |= {flows.market: bought_wh, f"{flows.market}, sold": sold_wh}
+        else:
+            columns[flows.market] = bought_wh + sold_wh
+    return columns
 
 
 def _live(day: TradingDay, state: NodeState) -> tuple[Columns, Columns]:
@@ -69,9 +89,8 @@ def _live(day: TradingDay, state: NodeState) -> tuple[Columns, Columns]:
     with closing(LiveMeter(*terms, feeds=state.meter_feeds, read_only=True)) as meter:
         load_wh, generation_wh, is_read = meter.so_far(day)
         advice = meter.advice(day.date)
-    read = {"load": load_wh, "generation": generation_wh}
     return (
-        {name: np.where(is_read, energy_wh, np.nan) for name, energy_wh in read.items()},
+        _where_read(load_wh, generation_wh, is_read),
         {name: np.array(energy_wh) for name, energy_wh in advice.items()},
     )
 

@@ -20,6 +20,7 @@ from wattmesh_node.page.day_series import day_series
 from wattmesh_node.page.node_state import NodeState
 from wattmesh_node.runtime.log_reader import HEAD, Filter, read_logs, written_at
 from wattmesh_orchestrator.accounts.books import OWN_ACCOUNTS, Flows
+from wattmesh_orchestrator.accounts.readings import Quality
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import Period
 from wattmesh_protocol.units import cents, kwh_text, total
@@ -60,7 +61,7 @@ def overview(ledger: Path, chosen: date | None, state: NodeState | None) -> dict
 
 def _month(history: History, day: date) -> dict[str, Any] | None:
     statement = statement_of(history, Period(day.replace(day=1), monthrange(day.year, day.month)[1]))
-    if statement is None or not (statement.days or statement.correction):
+    if statement is None or not (statement.days or statement.corrected_days):
         return None
     owed = [("Your utility", statement.utility), *[("Network fees", statement.fees)] * bool(statement.fees)]
     return {
@@ -71,6 +72,8 @@ def _month(history: History, day: date) -> dict[str, Any] | None:
         "owed": [*owed, *statement.neighbours.items()],
         "has_buyer": any(m.buyer and m.name in statement.neighbours for m in history.charter_on(day).members),
         "is_modelled": statement.is_modelled,
+        "caveats": statement.caveats,
+        "is_incomplete": bool(statement.slots[Quality.UNKNOWN]),
     }
 
 

@@ -17,15 +17,24 @@ def received_wh(pairs: Pairs) -> Counter[str]:
     return net_wh
 
 
-def allocate(traded: Pairs, meters_wh: Mapping[str, int]) -> Pairs:
-    """The trades themselves, where the meters bear them out. Energy that was passed on goes directly."""
-    net_wh = received_wh(traded)
-    gives_wh = Counter({name: min(-wh, -meters_wh[name]) for name, wh in net_wh.items()})
-    takes_wh = Counter({name: min(wh, meters_wh[name]) for name, wh in net_wh.items()})
+def allocate(traded: Pairs, meters_wh: Mapping[str, tuple[int, int]]) -> Pairs:
+    """The trades themselves, where the meters bear them out. Energy that was passed on goes directly.
+
+    Each meter has its import and its export.
+    """
+    gives_wh, takes_wh = Counter[str](), Counter[str]()
+    for (producer, consumer), energy_wh in traded.items():
+        gives_wh.update({producer: energy_wh, consumer: 0})
+        takes_wh.update({producer: 0, consumer: energy_wh})
+    for name in gives_wh:
+        import_wh, export_wh = meters_wh[name]
+        passed_on_wh = max(0, min(gives_wh[name], takes_wh[name]) - min(import_wh, export_wh))
+        gives_wh[name] = min(gives_wh[name] - passed_on_wh, export_wh)
+        takes_wh[name] = min(takes_wh[name] - passed_on_wh, import_wh)
     allocated: Pairs = {}
 
     def move(producer: str, consumer: str, most_wh: int) -> None:
-        if (energy_wh := min(most_wh, gives_wh[producer], takes_wh[consumer])) > 0:
+        if (energy_wh := min(most_wh, gives_wh[producer], takes_wh[consumer])) > 0 and producer != consumer:
             allocated[producer, consumer] = allocated.get((producer, consumer), 0) + energy_wh
             gives_wh[producer] -= energy_wh
             takes_wh[consumer] -= energy_wh
@@ -34,8 +43,10 @@ def allocate(traded: Pairs, meters_wh: Mapping[str, int]) -> Pairs:
         move(*pair, energy_wh)
     waiting = list(+takes_wh)
     for producer in +gives_wh:
-        while waiting and gives_wh[producer]:
-            move(producer, waiting[-1], gives_wh[producer])
-            if not takes_wh[waiting[-1]]:
-                waiting.pop()
+        for consumer in reversed(waiting):
+            if not gives_wh[producer]:
+                break
+            move(producer, consumer, gives_wh[producer])
+        while waiting and not takes_wh[waiting[-1]]:
+            waiting.pop()
     return allocated

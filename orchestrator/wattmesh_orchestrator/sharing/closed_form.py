@@ -13,16 +13,15 @@ from wattmesh_protocol.units import Floats, Ints
 
 def static(days: Sequence[SharedDay], keys: Floats, price: int | None = None) -> Floats:
     """What a member cannot use of its fixed share is exported."""
-    taken = (np.minimum(day.lack_wh, keys[:, None] * day.spare_wh.sum(axis=0)) for day in days)
-    return _added([_gains(day, taken_wh, price) for day, taken_wh in zip(days, taken, strict=True)])
+    return _added([_gains(day, *_shared_by_keys(day, keys), price) for day in days])
 
 
 def pro_rata(days: Sequence[SharedDay], price: int | None = None) -> Floats:
-    return _added([_gains(day, _taken_pro_rata(day), price) for day in days])
+    return _added([_gains(day, *_shared_pro_rata(day), price) for day in days])
 
 
 def supply_demand_ratio(days: Sequence[SharedDay]) -> Floats:
-    return _added([_gains(day, _taken_pro_rata(day), _price_by_ratio(day)) for day in days])
+    return _added([_gains(day, *_shared_pro_rata(day), _price_by_ratio(day)) for day in days])
 
 
 def bill_sharing(days: Sequence[SharedDay]) -> Floats:
@@ -30,9 +29,9 @@ def bill_sharing(days: Sequence[SharedDay]) -> Floats:
     lack_wh, spare_wh, alone = np.zeros((3, len(days[0].net_wh)))
     cost = income = 0.0
     for day in days:
-        taken_wh, lacks_wh, spares_wh = _taken_pro_rata(day), day.lack_wh, day.spare_wh
+        (taken_wh, given_wh), lacks_wh, spares_wh = _shared_pro_rata(day), day.lack_wh, day.spare_wh
         cost += (lacks_wh * day.import_price - taken_wh * day.limit).sum()
-        income += ((spares_wh - _given(day, taken_wh)) * day.export_price).sum()
+        income += ((spares_wh - given_wh) * day.export_price).sum()
         alone += (lacks_wh * day.import_price - spares_wh * day.export_price).sum(axis=1)
         lack_wh += lacks_wh.sum(axis=1)
         spare_wh += spares_wh.sum(axis=1)
@@ -40,13 +39,19 @@ def bill_sharing(days: Sequence[SharedDay]) -> Floats:
     return gains
 
 
-def _taken_pro_rata(day: SharedDay) -> Floats:
-    return day.lack_wh * np.minimum(1, _ratio(day.spare_wh.sum(axis=0), day.lack_wh.sum(axis=0)))
+def _shared_by_keys(day: SharedDay, keys: Floats) -> tuple[Floats, Floats]:
+    """What each member takes, and gives. A buyer takes the same part of each other member's spare energy."""
+    others_wh = day.spare_wh.sum(axis=0) - day.spare_wh
+    taken_wh = np.minimum(day.lack_wh, keys[:, None] * others_wh)
+    parts = _ratio(taken_wh, others_wh)
+    return taken_wh, day.spare_wh * (parts.sum(axis=0) - parts)
 
 
-def _given(day: SharedDay, taken_wh: Floats) -> Floats:
-    """Every seller gives the same part of what it has spare."""
-    return day.spare_wh * _ratio(taken_wh.sum(axis=0), day.spare_wh.sum(axis=0))
+def _shared_pro_rata(day: SharedDay) -> tuple[Floats, Floats]:
+    lack_wh, spare_wh = day.shareable_wh
+    demand_wh, supply_wh = lack_wh.sum(axis=0, dtype=float), spare_wh.sum(axis=0, dtype=float)
+    shared_wh = np.minimum(demand_wh, supply_wh)
+    return lack_wh * _ratio(shared_wh, demand_wh), spare_wh * _ratio(shared_wh, supply_wh)
 
 
 def _price_by_ratio(day: SharedDay) -> Floats:
@@ -58,9 +63,8 @@ def _price_by_ratio(day: SharedDay) -> Floats:
     return np.where(is_defined, _ratio(limit * floor, (limit - floor) * supply + floor), floor)
 
 
-def _gains(day: SharedDay, taken_wh: Floats, price: Floats | int | None) -> Floats:
+def _gains(day: SharedDay, taken_wh: Floats, given_wh: Floats, price: Floats | int | None) -> Floats:
     """With no price, each buyer takes from all sellers alike, halfway between its tariff and theirs."""
-    given_wh = _given(day, taken_wh)
     paid = (day.limit + _mean(day.export_price, given_wh)) / 2 if price is None else price
     earned = (day.export_price + _mean(day.limit, taken_wh)) / 2 if price is None else price
     gains: Floats = (taken_wh * (day.limit - paid) + given_wh * (earned - day.export_price)).sum(axis=1)

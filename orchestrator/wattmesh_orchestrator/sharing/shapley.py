@@ -1,7 +1,8 @@
 """Each member's Shapley value, where a group is worth the most that it can save within each slot.
 
 For each band of prices, a group saves the band's width on min(lack, spare) of those who would trade at such a
-price. That is (sum of |net| - |sum of net|) / 2, so only the imbalance, |sum of net|, depends on the group.
+price. That is (lack + spare - |sum of net|) / 2, so only the imbalance, |sum of net|, depends on the group.
+From that goes what a member on both sides of a slot could only trade with itself.
 """
 
 from collections.abc import Iterator, Sequence
@@ -38,11 +39,13 @@ def exact(days: Sequence[SharedDay]) -> Floats:
     half, groups = members // 2, _groups(members)
     low, high = _groups(half), _groups(members - half)
     worth = np.zeros(len(groups))
-    for bands in _bands(days):
+    for lack, spare in _bands(days):
+        bands = lack - spare
         # A group is a part of each half, so its imbalance is the distance between those parts' sums.
         worth -= cdist(high @ bands[half:], -(low @ bands[:half]), "cityblock").ravel() / 2
-        own = np.abs(bands).sum(axis=1) / 2
+        own = (lack + spare).sum(axis=1) / 2
         worth += np.add.outer(high @ own[half:], low @ own[:half]).ravel()
+        worth -= _unmatched_in_groups(_two_way(lack, spare))
     chance = np.array([1 / (members * comb(members - 1, size)) for size in range(members)])
     gains = np.zeros(members)
     for member in range(members):
@@ -54,17 +57,22 @@ def exact(days: Sequence[SharedDay]) -> Floats:
 def sampled(days: Sequence[SharedDay], seed: int = 0) -> Values:
     """Members join in random orders, and in each one's reverse. The gains add up to the exact total."""
     members, draw = len(days[0].net_wh), np.random.default_rng(seed)
-    cells = sum(bands.size + _CELLS_A_CALL for bands in _bands(days))
+    cells = sum(lack.size + _two_way(lack, spare).size + _CELLS_A_CALL for lack, spare in _bands(days))
     orders = min(max(_CELLS_SAMPLED // max(cells, 1), _FEWEST_ORDERS), _MOST_ORDERS)
     gains, variances = np.zeros((2, members))
-    for bands in _bands(days):
+    for lack, spare in _bands(days):
+        bands, two_way = lack - spare, _two_way(lack, spare)
         added, whole = np.empty((orders, members)), bands.sum(axis=0)
         for sample in added:
             order = draw.permutation(members)
             so_far = bands[order].cumsum(axis=0)
             imbalances = (np.abs(so_far) - np.abs(whole - so_far)).sum(axis=1)
             sample[order] = np.diff(imbalances, prepend=-imbalances[-1]) / 2
-        gains += (np.abs(bands).sum(axis=1) - added.mean(axis=0)) / 2
+            for joining in (order, order[::-1]) if two_way.size else ():
+                sides = two_way[:, joining]
+                unmatched = _unmatched(*sides[:2].cumsum(axis=1), np.maximum.accumulate(sides[2]))
+                sample[joining] += np.diff(unmatched, prepend=0)
+        gains += ((lack + spare).sum(axis=1) - added.mean(axis=0)) / 2
         variances += (added / 2).var(axis=0, ddof=1) / orders
     return Values(gains, np.sqrt(variances))
 
@@ -74,17 +82,45 @@ def _groups(members: int) -> Ints:
     return np.arange(1 << members)[:, None] >> np.arange(members) & 1
 
 
-def _bands(days: Sequence[SharedDay]) -> Iterator[Floats]:
-    """A column for each slot and band with both buyers and sellers: their net energy, times its width."""
+def _two_way(lack: Floats, spare: Floats) -> Floats:
+    """The lack, the spare energy and their sum, in the bands in which some member has both."""
+    is_two_way = np.minimum(lack, spare).any(axis=0)
+    lack, spare = lack[:, is_two_way], spare[:, is_two_way]
+    return np.array([lack, spare, lack + spare])
+
+
+def _unmatched(lack: Floats, spare: Floats, largest: Floats) -> Floats:
+    """With a row for each group. `largest` is the most that one of its members has on both sides together."""
+    unmatched: Floats = np.maximum(largest - np.maximum(lack, spare), 0).sum(axis=1)
+    return unmatched
+
+
+def _unmatched_in_groups(two_way: Floats) -> Floats:
+    _, members, bands = two_way.shape
+    unmatched = np.zeros(1 << members)
+    for first in range(0, bands, step := (_CELLS_AT_ONCE >> members) + 1):
+        part = two_way[:, :, None, first : first + step]
+        groups = np.zeros((3, 1 << members, part.shape[-1]))
+        for member in range(members):
+            without, joined = groups[:, : 1 << member], groups[:, 1 << member : 2 << member]
+            np.add(without[:2], part[:2, member], out=joined[:2])
+            np.maximum(without[2], part[2, member], out=joined[2])
+        unmatched += _unmatched(*groups)
+    return unmatched
+
+
+def _bands(days: Sequence[SharedDay]) -> Iterator[tuple[Floats, Floats]]:
+    """A column for each slot and band with buyers and sellers: their lack and spare, times its width."""
     for day in days:
-        buys, sells = day.net_wh > 0, day.net_wh < 0
-        worth = np.where(buys, day.limit, day.export_price)
-        lowest = np.where(sells, worth, np.inf).min(axis=0)
-        highest = np.where(buys, worth, -np.inf).max(axis=0)
-        edges = np.sort(worth, axis=0)
+        lack_wh, spare_wh, limit, floor = day.lack_wh, day.spare_wh, day.limit, day.export_price
+        worth = np.where(lack_wh > 0, limit, floor)
+        lowest = np.where(spare_wh > 0, floor, np.inf).min(axis=0)
+        highest = np.where(lack_wh > 0, limit, -np.inf).max(axis=0)
+        edges = np.sort(np.concatenate([worth, np.where(spare_wh > 0, floor, worth)]), axis=0)
         widths = np.diff(edges, axis=0) * ((lowest <= edges[:-1]) & (edges[1:] <= highest))
         ranks, slots = widths.nonzero()
         for first in range(0, len(slots), step := _CELLS_AT_ONCE // len(worth) + 1):
             rank, slot = ranks[first : first + step], slots[first : first + step]
-            is_willing = (worth[:, slot] > edges[rank, slot]) == buys[:, slot]
-            yield day.net_wh[:, slot] * is_willing * widths[rank, slot].astype(float)
+            edge, width = edges[rank, slot], widths[rank, slot]
+            buys, sells = limit[:, slot] > edge, floor[:, slot] <= edge
+            yield lack_wh[:, slot] * buys * width, spare_wh[:, slot] * sells * width

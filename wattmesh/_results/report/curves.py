@@ -49,7 +49,7 @@ class Curves:
             rows = np.array([(m.load_wh, m.generation_wh, *m.prices, m.alone[0]) for m in meters], float)
             names = "load", "generation", "import price", "export price", "net alone"
             sums |= dict(zip(names, rows.sum(axis=0), strict=True))
-            sums["import alone"] += np.maximum(rows[:, -1], 0).sum(axis=0)
+            sums["import alone"] += sum(meter.sides_wh(meter.alone[0])[0] for meter in meters)
             sums["members"] += len(meters)
             self._days.append((booked.day, sums))
 

@@ -61,7 +61,8 @@ function showStatement(member) {
   document.getElementById("member-total").replaceChildren(
     element("b", `${member.name} ${result} ${data.currency}.`),
     ` It ${money(member.bill, "pays", "is paid")} ${data.currency}, and alone it would ${money(member.alone, "pay", "be paid")}.` +
-      (member.premium ? ` Of the difference, ${member.premium} comes from the buyer.` : ""),
+      (member.premium ? ` Of the difference, ${member.premium} comes from the buyer.` : "") +
+      (member.unmetered ? ` This bill is incomplete. Slots with no reading: ${member.unmetered}.` : ""),
   );
   const body = document.getElementById("statement");
   const explained = new Set();

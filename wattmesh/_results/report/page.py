@@ -7,7 +7,7 @@ from typing import Any
 
 from jinja2 import Environment, StrictUndefined, Template
 
-from wattmesh._audit.findings import Verdict
+from wattmesh._audit.findings import Verdict, incomplete_bills
 from wattmesh._results import summary as _summary
 from wattmesh._results.report.curves import Curves
 from wattmesh._results.report.words import ACCOUNTS
@@ -25,6 +25,7 @@ def page(verdict: Verdict, totals: Totals, curves: Curves, conditions: Sequence[
         verdict=verdict,
         findings=verdict.findings[:_FINDINGS_SHOWN],
         totals=totals,
+        incomplete=incomplete_bills(totals.unmetered_slots),
         summary=_summary,
         conditions=conditions,
         buyer_markets=BUYER_MARKETS,
@@ -53,6 +54,7 @@ def _data(totals: Totals, curves: Curves) -> dict[str, Any]:
         {
             "name": name,
             "marked": name in totals.marked,
+            "unmetered": totals.unmetered_slots[name],
             "bill": bill,
             "alone": alone,
             "saving": saving,

@@ -1,5 +1,6 @@
 """The same readings under each sharing rule, and under the community's markets."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -72,6 +73,11 @@ class Comparison:
     def market_rules(self) -> list[str]:
         used = {market for day in self._period.dates() for market in self._charter.on(day).markets}
         return [OWN_MARKETS, *(WITHOUT + market for market in MARKETS if market in used)]
+
+    @property
+    def unmetered_slots(self) -> Counter[str]:
+        """Of the neighbours whose bills are incomplete, under every rule."""
+        return +self._alone.unmetered_slots
 
     def under(
         self, rule: str, keys: Mapping[str, float] | None = None, price: int | None = None

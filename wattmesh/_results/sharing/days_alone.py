@@ -1,7 +1,8 @@
 """The neighbours' days with no market, which every sharing rule starts from."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -19,16 +20,16 @@ class DaysAlone:
     bills: dict[str, int]
     """By neighbour, in the order of the days' rows."""
     days: list[SharedDay] = field(default_factory=list)
+    unmetered_slots: Counter[str] = field(default_factory=Counter)
 
     def add(self, day: TradingDay, fee: int, meters: Mapping[str, MeteredDay]) -> None:
-        rows = np.zeros((3, len(self.bills), day.slots), np.int64)
+        rows = np.zeros((4, len(self.bills), day.slots), np.int64)
         for row, name in enumerate(self.bills):
             if meter := meters.get(name):
                 self.bills[name] += meter.bill_by_own_plan()
-                if meter.moved_wh is not None:
-                    meter = replace(meter, load_wh=meter.load_wh - meter.moved_wh)
-                rows[:, row] = meter.alone[0], *meter.prices
-        self.days.append(SharedDay(rows[0], rows[1], rows[2], fee))
+                self.unmetered_slots[name] += int((~meter.is_known).sum())
+                rows[:, row] = meter.net_by_own_plan_wh(), *meter.prices, meter.billed_two_way_wh
+        self.days.append(SharedDay(rows[0], rows[1], rows[2], fee, rows[3]))
 
     def read(self, charter: Charter, nodes: Sequence[NodeSettings], period: Period) -> None:
         """Straight from the meter files, which is right unless the community `needs_a_run`."""
@@ -43,7 +44,8 @@ class DaysAlone:
                     *SiteMeter(site).prices(day),
                     RuleBattery(site.battery, day.slot_s, levels[name]) if site.battery else NoBattery(),
                     standing_charge=site.standing_charge_on(day.date),
-                )
+                    netting=site.nets_on(day.date),
+                ).with_readings(readings)
                 levels[name] = meters[name].alone[1]
             self.add(day, charter.fee, meters)
 

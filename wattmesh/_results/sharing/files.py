@@ -21,10 +21,11 @@ _MEMBERS_NAMED = 30
 _GAIN, _LOSS, _OTHER = "#0072b2", "#d55e00", "#8d9892"
 
 
-def bills_text(results: Mapping[str, RuleResult]) -> bytes:
-    rows = [["node", *results]]
+def bills_text(results: Mapping[str, RuleResult], unmetered_slots: Mapping[str, int]) -> bytes:
+    rows = [["node", *results, "unmetered_slots"]]
     for name in results["alone"].bills:
-        rows.append([text_cell(name), *(money_text(result.bills[name]) for result in results.values())])
+        bills = (money_text(result.bills[name]) for result in results.values())
+        rows.append([text_cell(name), *bills, str(unmetered_slots.get(name, 0))])
     return "".join(",".join(row) + "\n" for row in rows).encode()
 
 

@@ -1,13 +1,12 @@
 """Writes a run's trades as sharing keys, and lists those that no key can stand for."""
 
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import BinaryIO
 
 from wattmesh._audit.booked import BookedDay
 from wattmesh._results.csv_files import text_cell
-from wattmesh_orchestrator.accounts.books import BATTERY, OWN_ACCOUNTS
+from wattmesh_orchestrator.accounts.books import OWN_ACCOUNTS
 from wattmesh_orchestrator.sharing.allocation import Pairs, allocate, received_wh
 from wattmesh_protocol.units import kwh_text
 
@@ -35,8 +34,9 @@ class KeyWriter:
         neighbours = [name for name, m in roster.items() if m.trades_on(booked.day.date) and not m.buyer]
         self.unread_days.update(name for name in neighbours if name not in booked.books)
         meters = {name: _at_grid_meter_wh(booked, name) for name in neighbours if name in booked.books}
-        for slot, traded in enumerate(_traded(booked)):
+        for slot, gross in enumerate(_traded(booked)):
             stamp, meters_wh = booked.day.slot_name(slot), {name: wh[slot] for name, wh in meters.items()}
+            traded = _set_off(gross, {name for name, sides_wh in meters_wh.items() if all(sides_wh)})
             inside = {pair: wh for pair, wh in traded.items() if pair[0] in meters and pair[1] in meters}
             allocated = allocate(inside, meters_wh)
             self._write_keys(stamp, allocated, meters_wh)
@@ -58,26 +58,23 @@ class KeyWriter:
                 self.first_unmatched.setdefault(reason, f"{stamp}, from {pair[0]} to {pair[1]}")
                 self.unmatched.write(_row(stamp, pair, *map(kwh_text, wh), reason))
 
-    def _write_keys(self, stamp: str, allocated: Pairs, meters_wh: dict[str, int]) -> None:
-        spare_wh = -sum(wh for wh in meters_wh.values() if wh < 0)
+    def _write_keys(self, stamp: str, allocated: Pairs, meters_wh: dict[str, tuple[int, int]]) -> None:
+        spare_wh = sum(export_wh for _, export_wh in meters_wh.values())
         for pair in sorted(allocated, key=lambda pair: pair[::-1]):
-            shares = (_share_text(allocated[pair], of_wh) for of_wh in (spare_wh, -meters_wh[pair[0]]))
+            shares = (_share_text(allocated[pair], of_wh) for of_wh in (spare_wh, meters_wh[pair[0]][1]))
             self.keys.write(_row(stamp, pair, *shares, kwh_text(allocated[pair])))
         self.slots += bool(allocated)
         self.allocated_wh += sum(allocated.values())
 
 
-def _at_grid_meter_wh(booked: BookedDay, name: str) -> list[int]:
-    """The operator's meter sees a home together with its battery."""
-    flows_wh: list[int] = sum(
-        (flows.energy_wh.sum(axis=0) for flows in booked.books[name] if flows.market != BATTERY),
-        0 * booked.meters[name].net_wh,
-    ).tolist()
-    return flows_wh
+def _at_grid_meter_wh(booked: BookedDay, name: str) -> list[tuple[int, int]]:
+    """Each slot's import and export. The operator's meter sees a home together with its battery."""
+    import_wh, export_wh = booked.meters[name].sides_wh(booked.net_at_grid_wh(name))
+    return list(zip(import_wh.tolist(), export_wh.tolist(), strict=True))
 
 
-def _traded(booked: BookedDay) -> Iterator[Pairs]:
-    """For each slot, what is left between two members over all markets."""
+def _traded(booked: BookedDay) -> list[Counter[tuple[str, str]]]:
+    """For each slot, what each member has sold to each other, over all markets."""
     slots = [Counter[tuple[str, str]]() for _ in range(booked.day.slots)]
     for name, books in booked.books.items():
         for market, peers, energy_wh, *_ in books:
@@ -86,9 +83,15 @@ def _traded(booked: BookedDay) -> Iterator[Pairs]:
                 for row, slot, wh in zip(*(column.tolist() for column in cells), strict=True):
                     # Both sides book a trade, and one is enough.
                     if name < peers[row] or peers[row] not in booked.books:
-                        slots[slot][peers[row], name] += wh
-    for own in slots:
-        yield {pair if wh > 0 else pair[::-1]: abs(wh) for pair, wh in sorted(own.items()) if wh}
+                        slots[slot][(peers[row], name) if wh > 0 else (name, peers[row])] += abs(wh)
+    return slots
+
+
+def _set_off(sold_wh: Counter[tuple[str, str]], two_way: set[str]) -> Pairs:
+    """Two members' sales to each other cancel, unless both of their meters have counted both ways."""
+    pairs = sorted(sold_wh, key=lambda pair: (max(pair), min(pair), pair))
+    left_wh = {pair: sold_wh[pair] - sold_wh[pair[::-1]] * (not two_way.issuperset(pair)) for pair in pairs}
+    return {pair: wh for pair, wh in left_wh.items() if wh > 0}
 
 
 def _share_text(part_wh: int, whole_wh: int) -> str:

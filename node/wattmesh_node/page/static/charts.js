@@ -28,5 +28,5 @@ function draw(id, option, heightPx) {
 }
 
 function series(columns, style) {
-  return Object.entries(columns).map(([name, values]) => ({ name, data: values, color: COLOURS[name], ...style }));
+  return Object.entries(columns).map(([name, values]) => ({ name, data: values, color: COLOURS[name.replace(/, sold$/, "")], ...style }));
 }
