@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.optimize import linprog
 
 from wattmesh_orchestrator.sharing import closed_form, shapley
 from wattmesh_orchestrator.sharing.allocation import allocate, received_wh
@@ -16,7 +17,7 @@ from wattmesh_orchestrator.sharing.day import SharedDay
 SEEDS = pytest.mark.parametrize("seed", range(6))
 
 
-def days_of(seed, members=5, same_tariffs=False, slots=(4, 3)):
+def days_of(seed, members=5, same_tariffs=False, slots=(4, 3), two_way=False):
     """Prices vary by slot. Unless the tariffs are the same, they vary by member, cross, and go below zero."""
     draw, days = np.random.default_rng(seed), []
     for count in slots:
@@ -26,13 +27,16 @@ def days_of(seed, members=5, same_tariffs=False, slots=(4, 3)):
         else:
             prices = draw.integers(5, 40, shape), draw.integers(-5, 20, shape)
         days.append(SharedDay(draw.integers(-6, 7, shape), *prices, seed % 3 * 4))
+        if two_way:
+            days[-1] = days[-1]._replace(two_way_wh=draw.choice([0, 0, 2, 30], shape))
     return days
 
 
 def slots_of(days):
     for day in days:
-        for net, buys, sells in zip(*(part.T.tolist() for part in day[:3]), strict=True):
-            yield [max(wh, 0) for wh in net], [max(-wh, 0) for wh in net], buys, sells, day.fee
+        sides = (np.maximum(way * day.net_wh, 0) + day.two_way_wh for way in (1, -1))
+        for slot in zip(*(part.T.tolist() for part in (*sides, *day[1:3])), strict=True):
+            yield *slot, day.fee
 
 
 def bills_alone(days):
@@ -121,6 +125,43 @@ def test_shapley_is_the_mean_over_all_orders_of_joining(seed):
     assert shapley.shapley(days).gains == pytest.approx(gains / len(orders), abs=1e-9)
 
 
+def best_saving_between_others(days, group):
+    """By a linear programme over all pairs of two different members."""
+    slots, saving = list(slots_of(days)), 0
+    for lack, spare, buys, sells, fee in slots * (len(group) > 1):
+        pairs = list(permutations(group, 2))
+        limits = [[pair[side] == member for pair in pairs] for side in (0, 1) for member in group]
+        most = [side[member] for side in (lack, spare) for member in group]
+        saving -= linprog([sells[seller] + fee - buys[buyer] for buyer, seller in pairs], limits, most).fun
+    return saving
+
+
+@SEEDS
+def test_shapley_lets_no_member_with_two_registers_supply_itself(seed):
+    days = days_of(seed, 4, slots=(2, 1), two_way=True)
+    worth, gains = cache(lambda group: best_saving_between_others(days, group)), np.zeros(4)
+    for order, place in product(permutations(range(4)), range(4)):
+        gains[order[place]] += (worth(frozenset(order[: place + 1])) - worth(frozenset(order[:place]))) / 24
+    assert shapley.exact(days) == pytest.approx(gains, abs=1e-6)
+    if not seed:
+        sampled, errors = shapley.sampled(days)
+        assert (abs(sampled - gains) <= 4 * errors).all() and sampled.sum() == pytest.approx(gains.sum())
+
+
+@SEEDS
+def test_the_formulas_share_all_that_members_with_two_registers_can_give_each_other(seed):
+    days = days_of(seed, members := 1 + seed % 4, same_tariffs=True, two_way=True)
+    saving = pytest.approx(best_saving_between_others(days, range(members)), abs=1e-6)
+    for rule in (closed_form.pro_rata, closed_form.supply_demand_ratio, closed_form.bill_sharing):
+        assert rule(days).sum() == saving
+
+
+def test_a_static_key_is_of_the_others_spare_energy():
+    day = SharedDay(np.zeros((2, 1), int), np.full((2, 1), 30), np.full((2, 1), 10), 0, np.array([[8], [2]]))
+    # The first takes half of 2, and the second all 2 that it lacks.
+    assert closed_form.static([day], np.full(2, 0.5), 10) == pytest.approx([20, 40])
+
+
 def test_shapley_is_exact_up_to_16_members_and_then_as_near_as_its_error_says():
     assert shapley.shapley(days_of(1, 16)).errors is None
     gains, errors = shapley.shapley(days := days_of(1, 17))
@@ -146,11 +187,15 @@ def test_with_only_one_side_nobody_gains(net_wh):
 @settings(max_examples=60)
 @given(
     st.dictionaries(st.permutations("abcd").map(lambda names: tuple(names[:2])), st.integers(1, 9)),
-    st.fixed_dictionaries(dict.fromkeys("abcd", st.integers(-20, 20))),
+    st.fixed_dictionaries(dict.fromkeys("abcd", st.tuples(*[st.just(0) | st.integers(0, 20)] * 2))),
 )
 def test_an_allocation_keeps_within_the_meters_and_gives_each_its_total_where_they_allow(traded, meters_wh):
     allocated, due_wh = allocate(traded, meters_wh), received_wh(traded)
-    assert all(meters_wh[producer] < 0 < meters_wh[consumer] for producer, consumer in allocated)
-    for name, wh in received_wh(allocated).items():
-        assert abs(wh) <= min(abs(meters_wh[name]), abs(due_wh[name]))
-    assert received_wh(allocate(traded, {name: 2 * wh for name, wh in due_wh.items()})) == due_wh
+    assert all(producer != consumer for producer, consumer in allocated)
+    for name, (import_wh, export_wh) in meters_wh.items():
+        given_wh, taken_wh = (sum(wh for pair, wh in allocated.items() if pair[n] == name) for n in (0, 1))
+        assert taken_wh <= import_wh and given_wh <= export_wh
+        assert min(import_wh, export_wh) or given_wh + taken_wh <= abs(due_wh[name])
+    netted = {name: (max(2 * wh, 0), max(-2 * wh, 0)) for name, wh in due_wh.items()}
+    assert received_wh(allocate(traded, netted)) == due_wh
+    assert allocate(traded, dict.fromkeys("abcd", (30, 30))) == traded

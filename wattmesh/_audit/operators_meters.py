@@ -65,7 +65,8 @@ class MeterCheck:
                 verdict.fail(
                     f"{name}: its readings differ from {self.source} in {len(found):,} of "
                     f"{self._checked[name]:,} intervals, by {kwh_text(in_all_wh)} kWh in all. At {first.at} "
-                    f"it has {first.quantity} of {kwh_text(first.own_wh)} kWh, not {kwh_text(first.true_wh)}.",
+                    f"it has {first.quantity} of {kwh_text(first.own_wh)} kWh, "
+                    f"not {kwh_text(first.true_wh)}.",
                     members=[name],
                 )
         if unchecked := sorted(name for name, intervals in self._checked.items() if not intervals):

@@ -62,8 +62,8 @@ class Statement:
         lines = []
         if unknown := self.slots[Quality.UNKNOWN]:
             lines.append(
-                f"This bill is incomplete: it leaves out {slots_text(unknown)} with no reading. Readings that "
-                "are handed in with `wattmesh correct` are billed in the month in which they come."
+                f"This bill is incomplete: it leaves out {slots_text(unknown)} with no reading. What is "
+                "handed in with `wattmesh correct` is billed in the month in which it comes."
             )
         if estimated := self.slots[Quality.ESTIMATED]:
             lines.append(f"It rests on estimates for {slots_text(estimated)}.")

@@ -70,7 +70,8 @@ def sampled(days: Sequence[SharedDay], seed: int = 0) -> Values:
             sample[order] = np.diff(imbalances, prepend=-imbalances[-1]) / 2
             for joining in (order, order[::-1]) if two_way.size else ():
                 sides = two_way[:, joining]
-                unmatched = _unmatched(*sides[:2].cumsum(axis=1), np.maximum.accumulate(sides[2]))
+                lacking, spared = sides[:2].cumsum(axis=1)
+                unmatched = _unmatched(lacking, spared, np.maximum.accumulate(sides[2]))
                 sample[joining] += np.diff(unmatched, prepend=0)
         gains += ((lack + spare).sum(axis=1) - added.mean(axis=0)) / 2
         variances += (added / 2).var(axis=0, ddof=1) / orders

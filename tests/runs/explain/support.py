@@ -10,20 +10,19 @@ from tests.support import rows_of
 
 
 def rows_by_slot(folder):
-    """By member and slot: the kWh and amount for each market and counterparty."""
+    """By member and slot: the kWh and amount for each market, counterparty and direction."""
     slots = defaultdict(dict)
     for row in rows_of(folder / "flows.csv"):
         instant = int(datetime.fromisoformat(row["slot_start"]).timestamp())
         figures = Decimal(row["energy_kwh"]), Decimal(row["amount"])
-        slots[row["node"], instant][row["market"], row["counterparty"]] = figures
+        slots[row["node"], instant][row["market"], row["counterparty"], figures[0] > 0] = figures
     return dict(slots)
 
 
 def check_totals(story, rows):
-    flows = {
-        (flow["market"], flow["counterparty"]): (Decimal(flow["energy_wh"]) / 1000, Decimal(flow["amount"]))
-        for flow in story["flows"]
-    }
+    flows = {}
+    for market, peer, energy_wh, amount in map(dict.values, story["flows"]):
+        flows[market, peer, energy_wh > 0] = Decimal(energy_wh) / 1000, Decimal(amount)
     amount, net_kwh = sum(paid for _, paid in rows.values()), sum(kwh for kwh, _ in rows.values())
     assert flows == rows and Decimal(story["amount"]) == amount
     assert story["meter"]["load_wh"] - story["meter"]["generation_wh"] == net_kwh * 1000
@@ -42,9 +41,12 @@ def check_story(story, rows):
             energy[deal["market"], trade["peer"]] += (kwh := Decimal(trade["energy_wh"]) / 1000)
             money[deal["market"], trade["peer"]] += kwh * Decimal(trade["price"])
     traded = {key: figures for key, figures in rows.items() if key[0] not in ("utility", "fee", "battery")}
-    assert {key: (energy[key], money[key]) for key in energy if energy[key] or money[key]} == traded
+    for (market, peer, _), (kwh, amount) in traded.items():
+        energy[market, peer] -= kwh
+        money[market, peer] -= amount
+    assert not any(energy.values()) and not any(money.values())
     words = text_of(story)
-    assert all(peer in words for _, peer in traded)
+    assert all(peer in words for _, peer, _ in traded)
 
 
 def text_of(story):

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from tests.runs.explain.support import check_story, check_totals, explained, rows_by_slot, text_of
 from tests.runs.faults.fault_seeds import seeded_run
 from tests.runs.markets.test_retail import with_household
+from tests.runs.markets.test_two_registers import random_street
 from tests.runs.stored.test_stored_formats import STORED, unpack
 from tests.runs.years.support import simulated, street_in_spring
 from tests.runs.years.test_corrections import corrected
@@ -45,7 +46,7 @@ def check_drawn_slots(folder, always=()):
             check_story(stories[-1], rows[key])
 
         # Each kind of row is met at least once, whatever is drawn.
-        kinds = {(market, kwh > 0): key for key, own in rows.items() for (market, _), (kwh, _) in own.items()}
+        kinds = {(market, is_bought): key for key, own in rows.items() for market, _, is_bought in own}
         for key in (*kinds.values(), *(key for key in rows if key[1] in always)):
             check(key)
         settings(max_examples=25)(given(st.sampled_from(sorted(rows)))(check))()
@@ -69,6 +70,12 @@ def test_all_markets_on_the_days_when_clocks_change(tmp_path, day, slots):
 @pytest.mark.parametrize("seed", [1, 8])
 def test_under_faults(tmp_path, seed):
     check_drawn_slots(played(seeded_run(tmp_path, seed), faults=True))
+
+
+@pytest.mark.parametrize("seed", [1, 2, 4, 5])
+def test_two_registers_and_unknown_slots(tmp_path, seed):
+    stories = check_drawn_slots(played(random_street(tmp_path, seed)[0]))
+    assert any("and exported" in story["summary"] for story in stories)
 
 
 def test_planned_appliances(tmp_path):

@@ -193,7 +193,7 @@ def test_a_standing_charge_is_in_the_bill_the_bill_alone_and_the_statement(stree
     tariff = "import = 0.3\nexport = 0\nstanding_charge = 0.5\n"
     tariff += "[[tariff.changes]]\nstart = 2027-01-06\nstanding_charge = 0.6"
     bill = street.found(tariff, home=(1, 0, ""), other=(1, 0, "")).play(3).bills["home"]
-    assert bill == {"bill": 23.2, "bill_alone": 23.2, "saving": 0}
+    assert bill == {"bill": 23.2, "bill_alone": 23.2, "saving": 0, "unmetered_slots": 0}
     charges = [
         row["amount"] for row in rows_of(street.run / "flows.csv") if row["counterparty"] == "standing charge"
     ]

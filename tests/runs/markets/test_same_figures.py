@@ -2,6 +2,7 @@
 
 import json
 import random
+from collections import Counter
 from dataclasses import replace
 from datetime import date, timedelta
 from zoneinfo import ZoneInfo
@@ -10,8 +11,8 @@ import numpy as np
 import pytest
 
 import wattmesh
-from tests.runs.years.support import spoil
-from tests.support import APRIL, ROOT, edit, street
+from tests.runs.years.support import leave_out, spoil
+from tests.support import APRIL, ROOT, by_two_registers, edit, street
 from wattmesh._demo.street import TERMS
 from wattmesh._results.csv_files import FLOWS_HEADER, flows_text
 from wattmesh._results.figures import totals_of
@@ -26,6 +27,7 @@ from wattmesh_protocol.units import AMOUNT_SCALE
 
 CLOCK_CHANGE = date(2017, 3, 11)
 FEATURES = ("cars", "battery", "planned", "correction", "faults", "amendment", "limit", "rekey", "stays")
+FEATURES += ("registers", "netting", "gaps")
 HOUSEHOLDS = sorted(ROOT.glob("docs/examples/*.toml"))
 IMPORTS = ("0.20", "0.42", '{ price = 0.30, bands = [{ from = "01:00", to = "05:00", price = -0.02 }] }')
 EXPORTS = ("-0.01", "0.15", '{ price = 0.05, bands = [{ from = "17:00", to = "20:00", price = 0.35 }] }')
@@ -42,6 +44,8 @@ def any_street(cli, folder, chance, features):
     start, second = midnight(first, ZoneInfo(TERMS.timezone)), first + timedelta(1)
     names = ["home-01", "home-02", *chance.sample(sorted(street())[2:], 10 if "large" in features else 2)]
     meters = {name: street()[name].between(start - 86400, start + days * 86400) for name in names}
+    if "registers" in features:
+        meters = {name: by_two_registers(readings) for name, readings in meters.items()}
     terms = replace(
         TERMS,
         markets=tuple(m for m in MARKETS if chance.random() < (0.85 if m == "retail" else 0.6))
@@ -81,8 +85,15 @@ def any_street(cli, folder, chance, features):
         text = text.replace("\ncharge_kw = 2.000", f"\ncharge_kw = {chance.choice([0.5, 3])}")
         is_limited = "cars" in features and chance.random() < 0.5
         own.write_text(text + "\n[household]\nconnection_kw = 5\ncurtail = true\n" * is_limited)
+    if "netting" in features:
+        edit(folder / "nodes/home-01/node.toml", "[tariff]", "[tariff]\nnetting = true")
     if "correction" in features:
-        do("correct", folder / "nodes/home-01", spoil(folder, "home-01", [str(first)], 2), "--known", second)
+        right = spoil(folder, "home-01", [str(first)], 2)
+    if "gaps" in features:
+        leave_out(folder, "home-01", f"{first}T1")
+        leave_out(folder, "home-02", f"{second}T1")
+    if "correction" in features:
+        do("correct", folder / "nodes/home-01", right, "--known", second)
     if "amendment" in features:
         markets = ",".join(market for market in ("auction", "storage") if market not in terms.markets)
         changes = ["network_fee=0.01", "storage.cluster_size=2", f"markets={markets or 'retail'}"]
@@ -115,6 +126,8 @@ QUICK = [
     case(4, "battery", "stays", "rekey"),
     case(5, "battery", "faults", "correction", "amendment"),
     case(6, "large"),
+    case(7, "registers", "netting", "gaps", "battery"),
+    case(8, "registers", "gaps", "correction"),
 ]
 
 
@@ -127,10 +140,14 @@ def test_every_path_gives_the_figures_of_simulate(cli, tmp_path, seed, features)
     assert ended.code == 0, ended.out + ended.err
     flows, totals = (run / "flows.csv").read_bytes(), write_results(run).totals
     figures = {"saving": totals.saving / AMOUNT_SCALE, "traded_kwh": totals.traded_wh.total() / 1000}
+    unmetered = {"home-01": 10 * ("correction" not in features), "home-02": 10} if "gaps" in features else {}
+    assert totals.unmetered_slots == Counter(unmetered)
 
-    assert json.loads(cli("sweep", *flags, "--seeds", 1, "--json").out)["seeds"] == [
-        {"seed": 0, **figures, "failure": None}
-    ]
+    assert json.loads(cli("sweep", *flags, "--seeds", 1, "--json").out) == {
+        "seeds": [{"seed": 0, **figures, "failure": None}],
+        "unmetered_slots": totals.unmetered_slots,
+    }
+    figures["unmetered_slots"] = sum(unmetered.values())
     assert community.sweep([0], first, days, faults=faults) == {"seed": 0, **figures}
     result = community.simulate(first, days, faults=faults)
     assert (result.folder / "flows.csv").read_bytes() == flows and result.saving == figures["saving"]
@@ -142,6 +159,9 @@ def test_every_path_gives_the_figures_of_simulate(cli, tmp_path, seed, features)
     )
     paid, saved = (np.rint(compared[column] * AMOUNT_SCALE).reshape(2, -1) for column in ("bill", "saving"))
     assert paid[0].tolist() == bills and (paid + saved).tolist() == [alone, alone]
+    for table, rules in ((result.bills, 1), (compared, 2)):
+        assert table["unmetered_slots"].tolist() == [unmetered.get(name, 0) for name in table["node"]]
+        assert table["unmetered_slots"].sum() == rules * figures["unmetered_slots"]
     stored, played = load_community(folder), [FLOWS_HEADER]
     period = replace(stored.replay, first=first, days=days)
     kept = totals_of(

@@ -42,6 +42,12 @@ def spoil(community, name, days, factor):
     return right
 
 
+def leave_out(community, name, stamp):
+    """Takes the rows that begin so out of a member's readings."""
+    meter = community / "nodes" / name / "meter.csv"
+    meter.write_text("".join(row for row in meter.read_text().splitlines(True) if not row.startswith(stamp)))
+
+
 def simulated(cli, community, name, *flags):
     ended = cli("simulate", community, "--out", run := community.with_name(name), *flags)
     assert ended.code == 0, ended.out + ended.err
