@@ -71,7 +71,7 @@ def test_a_sensor_that_hangs_and_catches_up_loses_nothing():
     "gains_wh",
     [
         [100] * 200 + [5600] + [100] * 20,
-        [500] * 200 + [400_000] * 3 + [500] * 20,
+        [500] * 200 + [400_000] * 4 + [500] * 20,
         (np.random.default_rng(2).random(280) ** 8 * 900_000).round() * (np.arange(280) % 3 == 0),
     ],
     ids=["a car's first charge", "a factory's first shift", "a turbine in gusts"],
@@ -79,6 +79,17 @@ def test_a_sensor_that_hangs_and_catches_up_loses_nothing():
 def test_true_readings_need_no_setting(gains_wh):
     assert counted_wh(np.cumsum([5000, *gains_wh])) == sum(gains_wh)
     assert not too_high(np.array(gains_wh) * 4.0).any()
+
+
+def test_a_few_absurd_powers_do_not_vouch_for_each_other():
+    assert too_high(np.array([400.0] * 100 + [65_535] * 3 + [400] * 9)).sum() == 3
+
+
+def test_an_old_count_that_ends_a_silence_does_not_hide_what_was_used_in_it():
+    rows = np.r_[:50, 250:289]
+    register_wh = steady()[rows]
+    register_wh[50] = register_wh[49] + 500
+    assert counted_wh(register_wh, times=TIMES[rows]) == 36_000
 
 
 def test_a_stated_connection_bounds_what_a_home_without_one_might_draw():

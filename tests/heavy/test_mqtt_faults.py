@@ -60,6 +60,13 @@ def test_each_home_is_billed_for_the_12_kwh_a_day_that_it_used(cli, tmp_path):
         # Without stamps, it rests around midnight so that a stall moves nothing into another day.
         meter.publish(STALE, 1000 + 12 * (hour // 24) + min(max(hour % 24 - 6, 0), 12), 1)
 
+    def correction():
+        """It wins over the late rows: in two hours, 1 kWh more went both in and out."""
+        starts = (datetime.fromtimestamp(start, UTC).isoformat() for start in day.slot_starts()[:2])
+        rows = "".join(f"{start},1.6,1.1\n" for start in starts)
+        (tmp_path / "better.csv").write_text(f"timestamp,import_kwh,export_kwh\n{rows}")
+        return tmp_path / "better.csv"
+
     def has_closed(name, event):
         return has_logged(street, name, event) and str(day.date) in (
             line["day"] for line in log_of(street, name, event)
@@ -78,6 +85,7 @@ def test_each_home_is_billed_for_the_12_kwh_a_day_that_it_used(cli, tmp_path):
             if hour == 30:
                 wait_until(lambda: has_closed(LATE_ROWS, "day_closed"))
                 append_rows(range(48))
+                assert cli("correct", meter_file.parent, correction()).code == 0
         wait_until(lambda: all(has_closed(name, "day_closed_anew") for name in FOUR))
         for daemon in daemons:
             daemon.terminate()
@@ -89,7 +97,7 @@ def test_each_home_is_billed_for_the_12_kwh_a_day_that_it_used(cli, tmp_path):
         if day.start <= datetime.fromisoformat(row["slot_start"]).timestamp() < day.end:
             used_kwh[row["node"]] += Decimal(row["energy_kwh"])
             fed_in_kwh[row["node"]] -= min(Decimal(row["energy_kwh"]), 0)
-    assert used_kwh == dict.fromkeys(FOUR, 12) and fed_in_kwh[LATE_ROWS] == Decimal("2.4")
+    assert used_kwh == dict.fromkeys(FOUR, 12) and fed_in_kwh[LATE_ROWS] == Decimal("4.4")
     assert has_logged(street, SILENT, "readings_missing") and has_logged(
         street, SPIKING, "readings_implausible"
     )

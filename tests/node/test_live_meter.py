@@ -13,7 +13,7 @@ from structlog.testing import capture_logs
 from wattmesh_node.books.site_meter import SiteMeter
 from wattmesh_node.live.meters.meter import LiveMeter
 from wattmesh_node.live.meters.samples import GrowingFile, read_payload
-from wattmesh_node.live.meters.wiring import POWER, REGISTER
+from wattmesh_node.live.meters.wiring import FILE_SOURCES, POWER, REGISTER
 from wattmesh_node.runtime import logs
 from wattmesh_node.runtime.log_reader import Filter, read_logs
 from wattmesh_node.runtime.logs import ThrottledLog, open_log
@@ -165,6 +165,21 @@ def test_a_growing_file_gives_each_whole_line_once(tmp_path):
     assert list(file.new_rows()) == [(7200, {"load": 250, "generation": 0, "estimated": 0})]
     path.write_text("timestamp,load_kwh\n1970-01-01T03:00Z,2\n")
     assert [time for time, _ in file.new_rows()] == [10_800]
+
+
+def test_a_growing_file_keeps_its_registers_and_its_quality_when_its_rows_get_longer(bench, tmp_path):
+    quarters = ["0.2,0,measured", "0,0.1,measured"] * 6 + [",,unknown"] * 12 + ["0.1,0,estimated"] * 4
+    starts = [*range(DAY.start, DAY.start + 7 * 3600, 900), *DAY.slot_starts()[7:]]
+    rows = zip(starts, quarters + ["0.4,0.2,measured"] * 18, strict=True)
+    text = "".join(f"{datetime.fromtimestamp(start, ZONE).isoformat()},{row}\n" for start, row in rows)
+    (tmp_path / "meter.csv").write_text(f"timestamp,import_kwh,export_kwh,quality\n{text}")
+    meter = bench.meter(**FILE_SOURCES)
+    for time, energies_wh in GrowingFile(tmp_path / "meter.csv", ZONE).new_rows():
+        meter.catch_up([(source, time, energy_wh) for source, energy_wh in energies_wh.items()])
+    readings = meter.read_day(DAY, 0)
+    assert readings.import_wh.tolist() == [400] * 3 + [0] * 3 + [400] * 19
+    assert readings.export_wh.tolist() == [200] * 3 + [0] * 4 + [200] * 18
+    assert readings.quality.tolist() == [0] * 3 + [2] * 3 + [1] + [0] * 18
 
 
 def test_a_growing_file_in_local_time_keeps_both_of_autumns_repeated_hours(tmp_path):

@@ -51,13 +51,15 @@ class Count(NamedTuple):
 
 
 def too_high(power_w: Floats, bound: Bound = ANY_METER) -> NDArray[np.bool_]:
-    """Among consecutive powers, those past the bound and far above both the usual and their neighbours."""
+    """Among consecutive powers, those past the bound that are far above the usual, and do not last."""
     size_w = np.abs(power_w)
     if bound.is_firm:
         return size_w > bound.watts
-    like_w = np.maximum(_beside(power_w), _usual_w(size_w))
-    most_w: Floats = np.clip(TIMES_USUAL * like_w, bound.watts, MAX_WATTS)
-    return size_w > most_w
+    is_unusual = size_w > max(bound.watts, TIMES_USUAL * _usual_w(size_w))
+    run = np.cumsum(~is_unusual)
+    lasts = (np.bincount(run, is_unusual)[run] > _FEW_READINGS) | (size_w <= _HOME_W)
+    is_alone: NDArray[np.bool_] = size_w > TIMES_USUAL * _beside(power_w)
+    return (is_unusual & (is_alone | ~lasts)) | (size_w > MAX_WATTS)
 
 
 def judge_register(
@@ -136,10 +138,10 @@ class _Register:
                     break
 
     def stuck(self) -> Iterator[tuple[int, int]]:
-        """It repeats an old count and then catches up, or it has fallen far and has not moved since."""
+        """It shows an old count and then catches up, or it has fallen far and has not moved since."""
         changes = np.flatnonzero(self.gain_wh)
         for number in np.flatnonzero(self.is_beyond[changes]).tolist():
-            since, step = int(changes[number - 1]) + 1 if number else 0, int(changes[number])
+            since, step = int(changes[number - 1]) if number else 0, int(changes[number])
             stuck_s = self.times[step + 1] - self.times[since]
             if 0 < self.gain_wh[step] <= 2 * self.usual_w * stuck_s / HOUR_S:
                 yield since + 1, step + 1

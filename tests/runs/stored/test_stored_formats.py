@@ -75,6 +75,8 @@ def test_a_stored_live_meter_keeps_its_slots_samples_and_advice(tmp_path, archiv
     with closing(LiveMeter(tmp_path / "meter.db", {"load": POWER}, history, lambda: now, None)) as meter:
         assert meter.past(day.start, now).load_wh.tolist() == [400] * 24 + [800]
         assert meter.advice(date(2017, 4, 4)) == {"washer": [0, 1400]}
+        meter.add("load", day.start + 60, 9000)
+        assert not meter.revisions() and meter.recall(day).load_wh.tolist() == [400] * 24
 
 
 @each("amended")

@@ -87,7 +87,7 @@ class LiveMeter:
     def add(self, source: str, time: float, value: float, *, replaces_last: bool = False) -> None:
         """Samples may come in any order. Of two for one time, the first counts."""
         about = {"taken": instant_text(int(time)), "value": value}
-        if time < self.metered_to - self.window_s:
+        if time < min(self.metered_to, self._now()) - self.window_s:
             self._throttled.warn("reading_late", source, **about)
             return
         if time > self._now() + _AHEAD_S and self.kinds[source] != ROWS:

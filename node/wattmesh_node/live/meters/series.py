@@ -47,6 +47,8 @@ class Series:
 
         Each is a time, a value, and the time up to which it stands for others.
         """
+        if self.wire.kind == ROWS:
+            return None
         chosen = (self.times < until) & (self.is_believed | (self.wire.kind == POWER))
         times, values = self.times[chosen], self._values[chosen]
         # Of each run within a quarter-hour, the first and the last stay. A silence or a break ends a run.
@@ -60,7 +62,7 @@ class Series:
             turns = np.flatnonzero(np.diff(flow < 0)) + 1
             begins[turns[np.unique(times[turns] // 60, return_index=True)[1]]] = True
         stays = np.flatnonzero(begins | np.roll(begins, -1))
-        if self.wire.kind == ROWS or len(stays) == np.count_nonzero(self.times < until):
+        if len(stays) == np.count_nonzero(self.times < until):
             return None
         at = np.flatnonzero(begins[stays[:-1]] & ~begins[stays[1:]])
         first, last, ends = stays[at], stays[at + 1], times[stays]

@@ -86,7 +86,8 @@ class Bursts:
         if arrival < self._ends and step_s < self._usual_s / 4:
             return True
         self._usual_s, self._step_s = min(step_s, self._step_s), step_s
-        self._ends = arrival + min(step_s / 10, self._longest_s)
+        is_first = step_s == arrival
+        self._ends = 0 if is_first else arrival + min(step_s / 10, self._longest_s)
         return False
 
 
