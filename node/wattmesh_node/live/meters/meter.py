@@ -266,15 +266,18 @@ class LiveMeter:
             self._throttled.warn(
                 "readings_missing", name, slot=day.slot_name(int(missing[0])), slots=len(missing)
             )
-        for event, times in (
-            ("readings_implausible", source.times[~source.is_believed]),
-            ("register_reset", source.breaks),
-        ):
-            if len(times := times[(times > day.start) & (times <= day.end)]):
-                self._throttled.warn(event, name, taken=instant_text(int(times[0])), count=len(times))
+        if left_out := _count_in(day, source.times[~source.is_believed]):
+            self._throttled.warn("readings_implausible", name, **left_out)
+        if breaks := _count_in(day, source.breaks):
+            self._throttled.warn("register_reset", name, **breaks)
         if source.wire.channel == GENERATION and source.energy_wh(edges).sum() < -_STANDBY_WH:
             hint = "it was booked as load. If the meter reports generation below zero, set scale = -1"
             self._throttled.warn("generation_negative", name, day=str(day.date), reason=hint)
+
+
+def _count_in(day: TradingDay, times: Floats) -> dict[str, object]:
+    times = times[(times > day.start) & (times <= day.end)]
+    return {"taken": instant_text(int(times[0])), "count": len(times)} if len(times) else {}
 
 
 def _columns(rows: list[tuple[int, ...]], width: int) -> Ints:
