@@ -64,11 +64,15 @@ def correct(folder: Path, file: Path, hints: Hints, known: date | None, on_notes
             FORMAT, first, last, known, readings.start, **energy_wh, quality=how, is_whole=is_whole
         )
 
-    past = past.corrected([correction := correction_of(held, readings.quality)])
+    correction = correction_of(held, readings.quality)
     if own.added.generation_wh.any():
         # The file knows nothing of the modelled panels, so they go on top of it.
+        past = past.corrected([correction])
         with_panels = past.plus(own.added, 1).columns(readings)
         correction = correction_of(with_panels, np.maximum(readings.quality, with_panels["quality"]))
+    else:
+        # An earlier file may hold the other direction of a slot that is still unknown.
+        past = past.corrected([*earlier, correction])
     _store(folder, correction)
     on_notes(file, meter.notes)
     sums, *lines = changes(list(held), readings, old, past.columns(readings))
