@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import openpyxl
 import pytest
-from hypothesis import HealthCheck, assume, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 from wattmesh_formats.meters.meter_file import meter_text, understand_meter
@@ -196,6 +196,8 @@ def test_what_is_too_much_or_too_coarse_is_refused(understand, content, message)
 
 
 @one_folder
+@example("UTC", 0, [1] * 47 + [47])
+@example("UTC", 0, [1] * 48 + [48])
 @given(
     st.sampled_from(["America/St_Johns", "Asia/Kathmandu", "Europe/Berlin", "Australia/Lord_Howe", "UTC"]),
     st.integers(0, 365),
@@ -205,8 +207,6 @@ def test_the_quick_way_and_the_general_one_read_what_was_written(write, key, day
     written = Readings(1704067200 + day * 86400, 1800, np.array(values), np.array(values[::-1]))
     path = write(meter_text(written, ZoneInfo(key)))
     general = understand_meter(path, None)
-    # A first or last value may happen to equal the sum of the rest, and the reader then says so.
-    assume(not any("Rows with a total" in note for note in general.notes))
     for read in (exact_readings(path.read_bytes()), general.readings):
         assert (read.start, read.slot_s) == (written.start, 1800)
         assert (read.load_wh.tolist(), read.generation_wh.tolist()) == (values, values[::-1])

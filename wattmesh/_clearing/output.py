@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from itertools import groupby
 from typing import Any
+from unicodedata import normalize
 
 from wattmesh._clearing.files import Producers, Prosumers
 from wattmesh_orchestrator.association.clearing import Clearing, cost
@@ -92,6 +93,6 @@ def cooperative_text(producers: Producers, paid: Payments, scores: Scores, alone
 
 def _aligned(rows: list[list[str]]) -> str:
     """Plain text, since Rich takes seconds over thousands of rows and cuts numbers to fit the terminal."""
-    rows = [[row[0] if row[0].isprintable() else repr(row[0]), *row[1:]] for row in rows]
+    rows = [[row[0] if normalize("NFKC", row[0]).isprintable() else repr(row[0]), *row[1:]] for row in rows]
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     return "\n".join("  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in rows)

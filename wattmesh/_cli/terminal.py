@@ -2,11 +2,14 @@
 
 import os
 from typing import TextIO
-from unicodedata import combining, east_asian_width
+from unicodedata import category, combining, east_asian_width
 
 
 def printable(text: str) -> str:
-    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
+    return "".join(
+        character if character.isprintable() or category(character) == "Zs" else repr(character)[1:-1]
+        for character in text
+    )
 
 
 def width_of(text: str) -> int:

@@ -10,6 +10,7 @@ from wattmesh_formats.meters.review import Review
 from wattmesh_formats.series.channels import Channel
 from wattmesh_formats.series.clock_changes import best_reading
 from wattmesh_formats.series.spans import Spans, interval_spans
+from wattmesh_formats.tables.hints import UnsettledError
 from wattmesh_formats.tables.sheet import shown
 from wattmesh_formats.times.timing import settle_marks
 from wattmesh_formats.times.wall_clock import distinct
@@ -18,6 +19,7 @@ from wattmesh_protocol.slots import DAY_S, HOUR_S
 from wattmesh_protocol.units import MAX_WH, WH_PER_KWH
 
 _ENOUGH_STEPS = 8
+_LEAP = 10
 
 
 def energy_spans(channel: Channel, marks: str, review: Review) -> Spans:
@@ -43,14 +45,44 @@ def marks_of(intervals: list[Channel], beside: list[Channel]) -> tuple[str, str]
     for counter, channel in product(filter(only_rises, beside), intervals):
         if not only_rises(channel) and (marks := _by_counter(counter, channel)):
             return marks, "since the counter beside them shows so"
+    walls = distinct(np.concatenate([channel.timing.stamps.wall for channel in intervals]))
+    first_s, last_s = walls[[0, -1]] % DAY_S
+    doubt = UnsettledError(
+        f"{first.path}: its stamps may mark the start or the end of each interval.", "stamps"
+    )
     # No interval starts at a time that the clocks skip, and one may well end there.
     if best_reading(first, "start").faults > 0 == best_reading(first, "end").faults:
+        if first_s == 0 and last_s + np.diff(walls).min() == DAY_S:
+            raise doubt
         return "end", "since only ends fit the clock change"
-    walls = distinct(np.concatenate([channel.timing.stamps.wall for channel in intervals]))
-    earliest = first.timing.stamps.wall == walls[0]
-    if walls[0] % DAY_S == walls[-1] % DAY_S == 0 and np.isnan(first.values[earliest]).all():
+    opening = np.concatenate([one.values[one.timing.stamps.wall == walls[0]] for one in intervals])
+    if first_s == last_s == 0 and np.isnan(opening).all():
         return "end", "since they run from midnight to midnight, and the first row is empty"
+    if first_s == 0 and (opening == 0).all() and np.ptp(walls) >= DAY_S - HOUR_S:
+        # Zeros at the first midnight may only fill the row of an interval that ends there.
+        is_lone = any(np.count_nonzero(one.values == 0) == 1 for one in intervals)
+        if is_lone and last_s == 0:
+            return "end", "since they run from midnight to midnight, and only the first row is zero"
+        if is_lone or last_s == 0:
+            raise doubt
     return settle_marks(first.table_timing or first.timing, first.path)
+
+
+def without_filler(channels: list[Channel]) -> list[Channel]:
+    """A file may open with rows of zeros, in which even its counter is zero. They are no readings."""
+    for counter in channels if len(channels) > 1 else ():
+        instants, readings = counter.in_order
+        first = int((readings > 0).argmax())
+        if first and only_rises(counter) and readings[first] > _LEAP * np.diff(readings[first:]).max():
+            early = [one.timing.instants < instants[first] for one in channels]
+            if not any(np.nansum(one.values[rows]) for one, rows in zip(channels, early, strict=True)):
+                return [
+                    replace(one, values=np.where(rows, np.nan, one.values))
+                    if one.in_order[0][-1] >= instants[first]
+                    else one
+                    for one, rows in zip(channels, early, strict=True)
+                ]
+    return channels
 
 
 def _by_counter(counter: Channel, channel: Channel) -> str | None:

@@ -41,7 +41,8 @@ class Contents:
 def read_export(path: Path, content: bytes, zone: ZoneInfo | None, hints: Hints) -> Contents:
     """Each channel has a name of its own, one series of values, and no totals among them."""
     found = _read(path, content, zone, hints)
-    channels = kept_apart([without_totals(one, found.review) for one in found.channels], found.review)
+    series = [one if found.format == PLAIN else without_totals(one, found.review) for one in found.channels]
+    channels = kept_apart(series, found.review)
     by_name: dict[str, Channel] = {}
     for channel in channels:
         name = channel.name

@@ -10,7 +10,7 @@ import numpy as np
 
 from wattmesh_formats.meters.checks import check_against, check_neighbours
 from wattmesh_formats.meters.choice import choose
-from wattmesh_formats.meters.energy import energy_spans, marks_of
+from wattmesh_formats.meters.energy import energy_spans, marks_of, without_filler
 from wattmesh_formats.meters.exports import PLAIN, read_export
 from wattmesh_formats.meters.flows import (
     REGISTER_OF,
@@ -84,6 +84,7 @@ def _understand(path: Path, content: bytes, zone: ZoneInfo | None, hints: Hints)
 def meter_of(format: str, channels: list[Channel], zone: ZoneInfo | None, review: Review) -> Meter:
     """Reads one meter's channels, and accepts them only if the arithmetic among them agrees."""
     hints, path = review.hints, channels[0].path
+    channels = channels if format == PLAIN else without_filler(channels)
     as_named = format == PLAIN and not (hints.unit or hints.values or hints.direction or hints.columns)
     as_named &= len({channel.role for channel in channels}) == len(channels)
     chosen = channels if as_named else choose(channels, zone, review)

@@ -14,7 +14,7 @@ from wattmesh_formats.tables.vocabulary import MEAN, NOT_ENERGY, says, unit_of
 from wattmesh_formats.times.headings import is_sum_row
 from wattmesh_formats.times.layout import Layout, sample
 from wattmesh_formats.times.stamps import NO_OFFSET, Stamps, has_hours, kind_of, read_stamps
-from wattmesh_formats.times.wall_clock import localise
+from wattmesh_formats.times.wall_clock import commonest, distinct, localise
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import DAY_S, HOUR_S
 from wattmesh_protocol.units import Floats, Ints
@@ -54,9 +54,9 @@ def _by_their_span(channel: Channel) -> Ints:
 
 
 def _by_their_sum(channel: Channel) -> Ints:
-    """Rows that repeat a time, or stand first or last, and equal a day, a month or all the rest."""
+    """Rows with no regular stamp of their own that equal a day, a month or all the rest."""
     size, instants = np.abs(np.nan_to_num(channel.values)), channel.timing.instants
-    rows = np.array([0, len(size) - 1])
+    rows = np.array([row for row in (0, len(size) - 1) if _stands_apart(channel, row, size)], np.int64)
     known = np.flatnonzero(~np.isnan(channel.values))
     if len(channel.in_order[0]) < len(known):
         order = known[np.lexsort((size[known], instants[known]))]
@@ -79,6 +79,20 @@ def _by_their_sum(channel: Channel) -> Ints:
     )
     fits = np.isclose(sums, channel.values[rows], rtol=0.005, atol=0) & (counts >= _PARTS_OF_A_TOTAL)
     return rows[np.flatnonzero(fits.any(axis=0))]
+
+
+def _stands_apart(channel: Channel, row: int, size: Floats) -> bool:
+    """Whether a large row lies between the others' steps, or outside the whole days that it adds up."""
+    if size[row] <= 2 * size.mean():
+        return False
+    wall, others = channel.timing.stamps.wall[row], distinct(np.delete(channel.timing.stamps.wall, row))
+    if len(others) < _PARTS_OF_A_TOTAL:
+        return False
+    step_s = commonest(np.diff(others))
+    if (wall - others[0]) % step_s:
+        return True
+    is_outside = not others[0] <= wall <= others[-1] and (np.ptp(others) + step_s) % DAY_S == 0
+    return bool(is_outside and wall % DAY_S == 0 and np.isclose(2 * size[row], size.sum(), 0.001))
 
 
 def _sums(values: Floats, times: Ints, start: Ints, end: Ints) -> Floats:

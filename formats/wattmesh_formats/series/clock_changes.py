@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from wattmesh_formats.series.channels import Channel
 from wattmesh_formats.tables.hints import UnsettledError
 from wattmesh_formats.times.stamps import NO_OFFSET
-from wattmesh_formats.times.wall_clock import change_days, localise
+from wattmesh_formats.times.wall_clock import change_days, commonest, localise
 from wattmesh_protocol.errors import InputError
-from wattmesh_protocol.slots import DAY_S
+from wattmesh_protocol.slots import DAY_S, HOUR_S
 from wattmesh_protocol.units import Floats, Ints
 
 
@@ -30,6 +30,8 @@ def read_clock(channel: Channel, marks: str) -> ClockReading:
         same_day = reading.skipped & (channel.timing.stamps.day == channel.timing.stamps.day[lost[0]])
         if np.isnan(channel.values[same_day]).any():
             raise InputError(f"{fault}, and the rows beside it are empty. Mend that row.")
+        if not np.isin(reading.instants[lost], reading.instants[~reading.skipped]).any():
+            raise InputError(f"{fault}. If that row is of the hour after, write that hour.")
         fault += (
             ", so the file keeps another clock, such as UTC, or Etc/GMT-1 for Central European winter time."
         )
@@ -51,23 +53,37 @@ def best_reading(channel: Channel, marks: str) -> ClockReading:
 
 def _readings(channel: Channel, marks: str) -> Iterator[ClockReading]:
     stamps, zone = channel.timing.stamps, channel.timing.zone
-    yield _judged(channel.values, *localise(stamps.wall, stamps.offset_s, zone))
-    if marks == "end":
-        # The end as the old clock would show it: 02:00 in spring, and 03:00 twice in autumn.
-        instants, skipped = localise(stamps.wall - 1, stamps.offset_s, zone)
-        yield _judged(channel.values, instants + 1, skipped)
+    yield (usual := _judged(channel.values, *localise(stamps.wall, stamps.offset_s, zone)))
+    if not usual.faults:
+        return
+    # The moment of the change as the old clock shows it: 02:00 in spring, and 03:00 twice in autumn.
+    # That is common for an end, and counts as a fault for a start.
+    instants, skipped = localise(stamps.wall - 1, stamps.offset_s, zone)
+    yield _judged(channel.values, instants + 1, skipped, oddities=marks == "start")
     if channel.timing.counted:
         days, day = np.unique(stamps.day * DAY_S, return_inverse=True)
         midnight, next_midnight = (localise(days + s, days * 0 + NO_OFFSET, zone)[0][day] for s in (0, DAY_S))
         instants = midnight + stamps.second
         yield _judged(channel.values, instants, instants - (marks == "end") >= next_midnight)
+    # However the hour is stamped, rows that just fill the 23 or 25 hours follow each other.
+    if len(steps := np.diff(usual.instants)) > 1 and (step_s := commonest(steps)):
+        instants = usual.instants[0] + step_s * np.arange(len(steps) + 1)
+        shifts_s = np.abs(instants - usual.instants)
+        if (
+            not shifts_s[-1]
+            and np.isin(shifts_s, (0, HOUR_S)).all()
+            and (shifts_s > 0).sum() * abs(step_s) <= 4 * HOUR_S
+        ):
+            yield _judged(channel.values, instants, np.zeros_like(skipped), oddities=1)
 
 
-def _judged(values: Floats, instants: Ints, skipped: NDArray[np.bool_]) -> ClockReading:
+def _judged(values: Floats, instants: Ints, skipped: NDArray[np.bool_], oddities: int = 0) -> ClockReading:
     steps = np.diff(np.sort(instants[~np.isnan(values) & ~skipped]))
     uneven = len(steps) - np.unique(steps, return_counts=True)[1].max(initial=0)
     lost = _lost(values, ClockReading(instants, skipped, 0))
-    return ClockReading(instants, skipped, int(uneven + np.count_nonzero(steps == 0) + 3 * len(lost)))
+    return ClockReading(
+        instants, skipped, int(uneven + np.count_nonzero(steps == 0) + 3 * len(lost) + oddities)
+    )
 
 
 def _lost(values: Floats, reading: ClockReading) -> Ints:

@@ -7,18 +7,32 @@ from pathlib import Path
 
 from wattmesh_formats.tables.sheet import Sheet
 from wattmesh_formats.tables.workbook import sheet_of
+from wattmesh_protocol.errors import InputError
 
 # Tags are only counted off, as such pages are seldom well formed. So no entity of a DTD is ever expanded.
 _TAG = re.compile(r"<(/?)(?:\w++:)?(\w*+)([^<>]*+)>([^<]*+)")
 _SHEET = re.compile(r"<(?:\w++:)?Worksheet\s([^<>]*+)>")
 _WIDEST = 3000
+_SPANNED_CELLS = 200_000
 
 
 def read_markup(path: Path, text: str) -> Iterator[Sheet]:
     page, *tabs = _SHEET.split(text)
+    # A cell takes four letters or more to write, so only spans can make more of them than this.
+    room = _SPANNED_CELLS + len(text) // 4
+
+    def bounded(rows: Iterator[list[str]]) -> Iterator[list[str]]:
+        nonlocal room
+        for row in rows:
+            if (room := room - len(row)) < 0:
+                raise InputError(
+                    f"{path}: is over the limit of {_SPANNED_CELLS:,} merged cells. Save it as CSV."
+                )
+            yield row
+
     for attributes, tab in zip(tabs[::2], tabs[1::2], strict=True) if tabs else [("", page)]:
         name = re.search(r'Name="([^"]*)"', attributes)
-        yield sheet_of(path, unescape(name[1]) if name else "", _rows(tab))
+        yield sheet_of(path, unescape(name[1]) if name else "", bounded(_rows(tab)))
 
 
 def _rows(text: str) -> Iterator[list[str]]:
@@ -46,4 +60,4 @@ def _rows(text: str) -> Iterator[list[str]]:
 
 
 def _plain(row: list[str]) -> list[str]:
-    return [" ".join(unescape(cell).split()) for cell in row] if any(row) else row
+    return [cell and " ".join(unescape(cell).split()) for cell in row]

@@ -16,6 +16,8 @@ MAX_PACKING_RATIO = 100
 
 _SMALL_BYTES = 2**20
 _EXCEL_ROWS = 2**20
+# So many empty cells may come, and more for each that holds something.
+_EMPTY_CELLS, _EMPTY_FOR_EACH = 8_000_000, 20
 
 
 def read_workbook(path: Path, content: bytes) -> Iterator[Sheet]:
@@ -77,17 +79,31 @@ def _check_archive(path: Path, content: bytes) -> None:
             raise InputError(
                 f"{path}: is an archive, not an xlsx file. Unpack it, or save it as xlsx or CSV."
             )
+        # openpyxl builds a whole row before it gives any of it, so the tags are counted first.
+        tags = texts = 0
+        for member in archive.infolist() if unpacked > _EMPTY_CELLS else ():
+            with archive.open(member) as part:
+                while chunk := part.read(_SMALL_BYTES):
+                    tags, texts = tags + chunk.count(b"<"), texts + chunk.count(b"</") - chunk.count(b"></")
+                    _check_not_hollow(path, tags, texts)
+
+
+def _check_not_hollow(path: Path, cells: int, filled: int) -> None:
+    if cells > _EMPTY_CELLS + _EMPTY_FOR_EACH * filled:
+        raise InputError(f"{path}: is over the limit of {_EMPTY_CELLS:,} empty cells. Save it as CSV.")
 
 
 def sheet_of(path: Path, name: str, rows: Iterable[Sequence[object]]) -> Sheet:
-    sheet, count = Sheet(path, [], [], "", name), 0
+    sheet, count, filled = Sheet(path, [], [], "", name), 0, 0
     for line, values in enumerate(rows, start=1):
         count += len(values)
         if count > MAX_CELLS or line > _EXCEL_ROWS:
             raise InputError(
                 f"{path}: is over the limit of {_EXCEL_ROWS:,} rows or {MAX_CELLS:,} cells. Cut it."
             )
-        cells = [] if values.count("") == len(values) else [_text(value) for value in values]
+        cells = ["" if value is None else _text(value) for value in values]
+        filled += len(cells) - cells.count("")
+        _check_not_hollow(path, count, filled)
         if any(cells):
             sheet.rows.append(cells)
             sheet.lines.append(line)
@@ -108,4 +124,4 @@ def _text(value: object) -> str:
     if isinstance(value, float):
         # With an exponent, 1.234 cannot be taken for a thousand.
         return f"{value:.15g}e0" if 1 <= abs(value) < 1000 and value % 1 else f"{value:.15g}"
-    return "" if value is None else str(value).strip()
+    return str(value).strip()

@@ -71,7 +71,9 @@ def side_by_side(layout: Layout) -> list[Layout]:
     firsts = [at for at in firsts if "d" in kinds[:at] and "e" in kinds[at:]]
     parts = []
     for first, end in pairwise([0, *firsts, len(names)]) if firsts else ():
-        rows = [row for row, cell in enumerate(table.columns[names[kinds.index("d", first)]]) if cell]
+        dates = table.columns[names[kinds.index("d", first)]]
+        # Under a short table, there may be words such as "Total".
+        rows = [row for row, cell in enumerate(dates) if any(map(str.isdigit, cell))]
         columns = {name: [table.columns[name][row] for row in rows] for name in names[first:end]}
         own = replace(table, lines=[table.lines[row] for row in rows], columns=columns)
         parts.append(replace(layout, table=own))

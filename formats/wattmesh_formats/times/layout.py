@@ -236,12 +236,17 @@ def _body(sheet: Sheet, first: int, place: int) -> tuple[list[int], list[int]]:
     rows, passed = [], []
     # A day's sum may keep its date, and have the word in place of the time.
     time = next((at for at, cell in enumerate(sheet.rows[first][:20]) if kind_of(cell) == "time"), 0)
+    beside = _places_of_tables(sheet.rows[first : first + _DATED_ROWS_SEEN])
     # Text from "0" up to ":" begins with a digit. The comparison is quick enough for a million rows.
     for row, cells in enumerate(sheet.rows[first:], start=first):
         cell = cells[place] if place < len(cells) else ""
         if time and time < len(cells) and cells[time] >= "A" and says(vocabulary.TOTAL, cells[time]):
             passed.append(row)
-        elif ("0" <= cell < ":" and len(cells) > 1 and "#" not in cells[0]) or _is_data(cells, cell):
+        elif (
+            ("0" <= cell < ":" and len(cells) > 1 and "#" not in cells[0])
+            or _is_data(cells, cell)
+            or any(kind_of(cells[at]) for at in beside if at < len(cells))
+        ):
             rows.append(row)
         else:
             passed.append(row)
@@ -251,6 +256,18 @@ def _body(sheet: Sheet, first: int, place: int) -> tuple[list[int], list[int]]:
             break
         rows.pop()
     return rows, passed
+
+
+def _places_of_tables(rows: list[list[str]]) -> set[int]:
+    """Where tables stand side by side, the places of their dates. Each has dates and then numbers."""
+    for cells in rows:
+        letters = {"date": "d", "both": "d", "time": " "}
+        kinds = "".join(
+            letters.get(kind_of(cell) or "", " n"[is_number(cell.strip())]) for cell in cells[:100]
+        )
+        if len(places := {table.start() for table in re.finditer("d[d ]*n", kinds)}) > 1:
+            return places
+    return set()
 
 
 def _left_out(sheet: Sheet, passed: list[int]) -> list[str]:

@@ -25,6 +25,7 @@ from wattmesh_formats.times.stamps import (
     read_stamps,
 )
 from wattmesh_formats.times.wall_clock import distinct, localise, offsets_at
+from wattmesh_formats.times.zones import stated_zone
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import DAY_S, HOUR_S
 from wattmesh_protocol.units import Ints
@@ -88,7 +89,13 @@ def read_timing(layout: Layout, zone: ZoneInfo | None, hints: Hints) -> Timing:
             stamps = replace(stamps, length_s=_lengths(table, stamps, best, ends[0], hints))
     zone, clock = _clock(layout, _name(best), stamps, zone, hints)
     counted = layout.day_per_row or kinds[best[1] or best[0]] == "count" or stamps.second.max() >= DAY_S
-    return Timing(stamps, zone, clock, hints.stamps or marks, bool(counted), (*kinds, *zones))
+    # "Quartier Nord" may be a meter, in whole Wh.
+    columns = [n for n, kind in kinds.items() if kind != "count" or n in best or _counts_on(table.columns[n])]
+    return Timing(stamps, zone, clock, hints.stamps or marks, bool(counted), (*columns, *zones))
+
+
+def _counts_on(cells: list[str]) -> bool:
+    return len(set(np.diff([int(cell) for cell in cells[:20] if cell.isdecimal()]))) < 5
 
 
 def _lengths(
@@ -191,10 +198,8 @@ def _clock(
         return zone or UTC, "as the stamps' own offsets say"
     if hints.file_timezone:
         return hints.file_timezone, f"{hints.file_timezone.key}, as you said"
-    titles = " ".join(layout.titles)
-    about_zones = re.search(r"zone|\btimes? (are )?in\b|zeiten in|fuseau", vocabulary.words(titles))
-    if named := zone_of(name) or (about_zones and zone_of(titles)):
-        return ZoneInfo(named), f"{named}, as the file says"
+    if named := stated_zone(layout, name, stamps, zone):
+        return named, f"{named.key}, as the file says"
     if zone is None:
         raise UnsettledError(f"{layout.table.path}: its stamps name no time zone.", "timezone")
     return zone, f"{zone.key}, as the file names no zone (else pass {flag_text('file_timezone')})"

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
+from unicodedata import normalize
 from urllib.parse import quote
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
@@ -92,7 +93,8 @@ def node_folder(root: Path, name: str) -> Path:
 
 
 def name_fault(name: str) -> str | None:
-    if not 1 <= len(name) <= MAX_NAME_LENGTH or not name.isprintable():
+    # Python holds a no-break space to be unprintable. NFKC makes a plain one of it.
+    if not 1 <= len(name) <= MAX_NAME_LENGTH or not normalize("NFKC", name).isprintable():
         return f"A member's name has 1 to {MAX_NAME_LENGTH} printable characters."
     return None
 
