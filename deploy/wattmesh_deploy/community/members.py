@@ -138,6 +138,10 @@ def revoke(community: CommunitySettings, revocation: Revocation) -> list[str]:
     if member:
         directory.add(certificate)
         write_certificates(community.folder, directory.certificates)
+    elif not community.live:
+        raise InputError(f'"{revocation.name}" is no member. {nearest(revocation.name, directory.roster)}')
+    if not community.live:
+        return []
     answers = submit(founding.link_secret, community, directory, [certificate], None, one_will_do=False)
     told = [name for name, answer in answers.items() if not answer.refusal]
     if not (member or told):

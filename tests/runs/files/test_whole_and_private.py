@@ -47,8 +47,7 @@ def afresh(traded, here):
 
 
 @pytest.mark.parametrize("command", WRITERS)
-def test_a_full_disk_changes_nothing_and_what_is_written_is_private(cli, traded, here, command, monkeypatch):
-    monkeypatch.setattr("wattmesh_deploy.community.founder.WAIT_S", 0.01)
+def test_a_full_disk_changes_nothing_and_what_is_written_is_private(cli, traded, here, command):
     assert cli(*command.split()).code == 0 and contents(here) != contents(traded)
     assert open_to_others(*here.iterdir()) == [here / "better.csv"]
     largest = max(len(new) for name, new in contents(here).items() if new != contents(traded).get(name))

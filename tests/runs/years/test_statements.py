@@ -12,9 +12,8 @@ from hypothesis import strategies as st
 
 from tests.node.ledger.support import sql
 from tests.runs.years.support import simulated, statement, street_in_spring
-from tests.support import SIX, give_free_ports, rows_of
+from tests.support import SIX, rows_of
 from wattmesh._results.statements import transfers_for
-from wattmesh_deploy.community import founder
 
 HALF_CENT = Decimal("0.005")
 
@@ -109,11 +108,8 @@ def test_transfers_clear_all_debts(amounts):
     assert len(transfers) < len(debts) and not any(debts.values())
 
 
-def test_a_leavers_month_is_a_draft_for_as_long_as_its_days_can_be_settled_again_in_it(
-    cli, tmp_path, monkeypatch
-):
-    monkeypatch.setattr(founder, "WAIT_S", 0.1)
-    give_free_ports(street := street_in_spring(tmp_path / "street", days=9))
+def test_a_leavers_month_is_a_draft_for_as_long_as_its_days_can_be_settled_again_in_it(cli, tmp_path):
+    street = street_in_spring(tmp_path / "street", days=9)
     assert cli("revoke", street, "home-02", "--start", "2017-03-28").code == 0
     assert "cannot be put off" in cli("revoke", street, "home-02", "--start", "2017-04-01").err
     for days, is_draft in ((5, True), (6, False), (9, False)):
