@@ -62,7 +62,7 @@ class Daemon:
     client_keys: ClientKeys | None = None
     live_clock: LiveClock | None = None
     """Without it, the daemon replays recorded days."""
-    reload: Callable[[], NodeSettings] | None = None
+    reload: Callable[[], Assignment] | None = None
     """Reads the member's settings again. With it, a node takes up an edit while it runs."""
     death: str | None = None
     """How its last process ended, if a supervisor saw it die."""
@@ -81,17 +81,16 @@ class Daemon:
             except OSError as error:
                 raise InputError(f"{error.filename}: cannot be written ({error.strerror}).") from None
             try:
-                edited: NodeSettings | None = settings
+                assignment: Assignment | None = self.assignment
                 death = self.death
-                while edited:
+                while assignment:
                     with ExitStack() as parts:
-                        assignment = replace(self.assignment, settings=edited)
                         ledger = parts.enter_context(Ledger(self.folder / LEDGER_FILE, assignment.signer()))
                         replayed.progress = Progress(ledger.last.gate if ledger.last else 0)
                         if death or (self.folder / PID_FILE).exists():
                             log.warning("restarted", reason=death or "its last process did not stop cleanly")
                         death = None
-                        edited = await self._run(assignment, context, ledger, log, replayed, parts)
+                        assignment = await self._run(assignment, context, ledger, log, replayed, parts)
             except asyncio.CancelledError:
                 log.info("stopped")
                 raise
@@ -110,7 +109,7 @@ class Daemon:
         log: Log,
         replayed: _ReplayTime,
         stack: ExitStack,
-    ) -> NodeSettings | None:
+    ) -> Assignment | None:
         """Returns edited settings, with which to start anew. A node can safely stop at any point."""
         settings, gateway = assignment.settings, None
         stack.callback((self.folder / PID_FILE).unlink, missing_ok=True)
@@ -142,11 +141,11 @@ class Daemon:
             if isinstance(clock, LiveClock):
                 node.books.begin(clock.today(assignment.charter))
 
-        watch = SettingsWatch(self.folder, settings, self.reload, log)
+        watch = SettingsWatch(self.folder, assignment, self.reload, log)
         node.service.trouble_checks.append(watch.troubles)
         beside.append(watch.until_changed(node.journal, begin_day))
         await first_to_end([node.run(self.on_day_traded), *beside])
-        return None if watch.settings is settings else watch.settings
+        return None if watch.assignment is assignment else watch.assignment
 
     def _servers(self, settings: NodeSettings, node: Node, log: Log, stack: ExitStack) -> Iterator[Work]:
         if settings.metrics:

@@ -15,7 +15,6 @@ from wattmesh_protocol.errors import FailureError
 
 if TYPE_CHECKING:
     from wattmesh_deploy.community.runs import Run
-    from wattmesh_node.settings.node import NodeSettings
 
 _RESUME = "The same command with --resume goes on from here."
 # With fewer, the processes would mostly wait for each other.
@@ -146,27 +145,25 @@ def node(
     community = own_community(folder)
     live = community.live if start is None and days is None else None
     period = options.parse_period(community, start, days)
-    certificates = list(community.certificates)
 
-    def read_settings() -> "NodeSettings":
+    def read_assignment() -> Assignment:
+        # New keys come with their certificate, without which the node must not seal its ledger.
         now = replace(community, certificates=own_community(folder).certificates)
         settings = load_node(folder, now, live=live is not None)
         if live is None:
             check_covers(now.directory().charter, [settings], period)
-        # New keys come with their certificate, without which the node must not seal its ledger.
-        certificates[:] = now.certificates
-        return settings
+        gather_s = None if live else wait
+        return Assignment(settings, now.charter, period, now.addresses, now.certificates, gather_s)
 
-    settings = read_settings()
+    assignment = read_assignment()
+    settings = assignment.settings
     settings.site.corrections.since(date.min)  # Refuses what cannot be read.
     hint = f"If {settings.name} is not already running, change its address in {COMMUNITY_FILE}."
     allow_many_open_files()
     with listen(settings.listen, hint) as listener:
-        roster = community.addresses, certificates
-        assignment = Assignment(settings, community.charter, period, *roster, gather_s=None if live else wait)
         echo = LineText(community.charter.timezone, [settings.name], sys.stderr).echo
         daemon = Daemon(assignment, folder, listener, echo=echo, client_keys=community.client_keys)
-        run_daemons([replace(daemon, live_clock=LiveClock(live) if live else None, reload=read_settings)])
+        run_daemons([replace(daemon, live_clock=LiveClock(live) if live else None, reload=read_assignment)])
 
 
 def processes_for(members: int) -> int:

@@ -17,7 +17,6 @@ class Assignment:
     period: Period
     addresses: Mapping[str, str] = field(default_factory=dict)
     certificates: Sequence[Certificate] = ()
-    """A daemon's are renewed in place whenever its settings are read again."""
     gather_s: float | None = None
     """For nodes that are started one by one: how long to wait for the next, once one has come."""
 

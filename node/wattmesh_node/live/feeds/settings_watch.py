@@ -9,9 +9,9 @@ from pathlib import Path
 from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.runtime.logs import Log
 from wattmesh_node.runtime.progress import Phase
+from wattmesh_node.settings.assignment import Assignment
 from wattmesh_node.settings.community import NODE_FILE
 from wattmesh_node.settings.keys import KEY_FILE
-from wattmesh_node.settings.node import NodeSettings
 from wattmesh_protocol.errors import InputError
 
 _LOOK_S = 1.0
@@ -20,8 +20,8 @@ _LOOK_S = 1.0
 @dataclass(slots=True)
 class SettingsWatch:
     folder: Path
-    settings: NodeSettings
-    reload: Callable[[], NodeSettings]
+    assignment: Assignment
+    reload: Callable[[], Assignment]
     log: Log
     _fault: str | None = None
 
@@ -51,19 +51,17 @@ class SettingsWatch:
     def _take_up(self) -> bool:
         try:
             edited = self.reload()
-            if edited.name != self.settings.name:
+            old, new = self.assignment.settings, edited.settings
+            if new.name != old.name:
                 raise InputError("A running node cannot become another member.")
         except InputError as error:
             self._fault = str(error)
             self.log.warning("settings_refused", reason=self._fault)
             return False
-        waiting = [
-            key for key in ("listen", "log_level") if getattr(edited, key) != getattr(self.settings, key)
-        ]
-        if waiting:
+        if waiting := [key for key in ("listen", "log_level") if getattr(new, key) != getattr(old, key)]:
             self.log.warning("settings_need_restart", settings=waiting)
         self.log.info("settings_taken_up")
-        self.settings, self._fault = edited, None
+        self.assignment, self._fault = edited, None
         return True
 
     def _content(self) -> list[bytes]:
