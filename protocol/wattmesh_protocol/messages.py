@@ -1,7 +1,6 @@
 """Everything that travels between peers. protocol/README.md is the specification."""
 
 from datetime import date, timedelta
-from functools import lru_cache
 from hashlib import blake2b
 from typing import Annotated, Literal, TypeAlias
 
@@ -13,20 +12,16 @@ MAX_SUMS_BYTES = 8192
 MAX_CERTIFICATES = 50
 MAX_CLAIM_BYTES = 1024
 MAX_CORRECTION_DAYS = 180
+_LATER = {str(days): days for days in range(MAX_CORRECTION_DAYS + 1)}
 
 Name = Annotated[str, Meta(min_length=1, max_length=MAX_NAME_LENGTH)]
 Digest = Annotated[bytes, Meta(min_length=32, max_length=32)]
 Count = Annotated[int, Meta(ge=0, le=255)]
 Want: TypeAlias = Literal["call", "offer", "outcome"]
 
-# To copy it takes half as long as to set one up.
-_EMPTY_HASH = blake2b(digest_size=32)
-
 
 def digest(content: bytes) -> bytes:
-    hashed = _EMPTY_HASH.copy()
-    hashed.update(content)
-    return hashed.digest()
+    return blake2b(content, digest_size=32).digest()
 
 
 class WireStruct(Struct, frozen=True, array_like=True, forbid_unknown_fields=True):
@@ -46,11 +41,11 @@ class Step(WireStruct, frozen=True, cache_hash=True, order=True):
     @property
     def kind(self) -> str:
         """`pool+17` is the pool again, in the night that follows the day's own by 17 days."""
-        return _parts(self.stage)[0] if "+" in self.stage else self.stage
+        return self.stage if self.later is None else self.stage.partition("+")[0]
 
     @property
     def later(self) -> int | None:
-        return _parts(self.stage)[1] if "+" in self.stage else None
+        return _LATER.get(self.stage.partition("+")[2])
 
     @property
     def night(self) -> date:
@@ -62,36 +57,18 @@ def stage_name(kind: str, later: int | None) -> str:
     return kind if later is None else f"{kind}+{later}"
 
 
-_LATER = {str(days): days for days in range(MAX_CORRECTION_DAYS + 1)}
-
-
-@lru_cache(maxsize=1024)
-def _parts(stage: str) -> tuple[str, int | None]:
-    kind, _, later = stage.partition("+")
-    return (kind, _LATER[later]) if later in _LATER else (stage, None)
-
-
 class DealId(WireStruct, frozen=True, cache_hash=True):
     step: Step
     convener: Name
 
     def __str__(self) -> str:
-        return _deal_text(self)
+        return f"{self.step}/{self.convener}"
 
     def tie_key(self, seed: int, member: str) -> bytes:
         """Lower keys win ties. It differs from deal to deal, so no name always comes first."""
-        return digest(f"{seed}\n{_first_time(self)}\n{member}".encode())
-
-
-@lru_cache(maxsize=2048)
-def _deal_text(deal: DealId) -> str:
-    return f"{deal.step}/{deal.convener}"
-
-
-@lru_cache(maxsize=2048)
-def _first_time(deal: DealId) -> str:
-    """A day that is settled again keeps its ties."""
-    return f"{deal.step.kind}/{deal.step.day}/{deal.step.wave}/{deal.convener}"
+        # By its kind, and not its stage: a day that is settled again keeps its ties.
+        deal = f"{self.step.kind}/{self.step.day}/{self.step.wave}/{self.convener}"
+        return digest(f"{seed}\n{deal}\n{member}".encode())
 
 
 class Call(WireStruct, frozen=True, tag="call"):

@@ -6,7 +6,6 @@ Party 0 is the convener, and the offers follow in the order of their receipts.
 """
 
 from collections.abc import Sequence
-from functools import cache
 from typing import Any, NamedTuple, NewType, TypeAlias
 
 import numpy as np
@@ -74,7 +73,7 @@ Notice: TypeAlias = np.ndarray[tuple[int, _Notice], np.dtype[np.int64]]
 CONVENER = 0
 MAX_ORDERS = 30_000
 
-_CELL, _WIDE = np.dtype("<i4"), np.dtype(np.int64)
+_CELL = np.dtype("<i4")
 
 
 def table(columns: Sequence[Ints | int]) -> Ints:
@@ -86,7 +85,6 @@ def table(columns: Sequence[Ints | int]) -> Ints:
     return result
 
 
-@cache
 def empty(columns: Columns) -> Ints:
     return np.empty((0, len(columns)), np.int64)
 
@@ -96,9 +94,7 @@ def pack(cells: Ints) -> bytes:
 
 
 def unpack(content: bytes, columns: Columns) -> Ints:
-    if not content:
-        return empty(columns)
     rows, spare_bytes = divmod(len(content), len(columns) * _CELL.itemsize)
     if spare_bytes:
         raise PeerError(f"{len(content)} bytes are no table of {len(columns)} columns")
-    return np.ndarray((rows, len(columns)), _CELL, content).astype(_WIDE)
+    return np.frombuffer(content, _CELL).reshape(rows, len(columns)).astype(np.int64)

@@ -21,8 +21,6 @@ MAX_PRICE = 10**9
 MAX_WH = 10**8
 MAX_STANDING_CHARGE = 10**6 * AMOUNT_SCALE
 
-_FEW = 200
-
 
 def parse_decimal(text: str) -> Decimal:
     """A user's number, for a check of its range. Too large a one is infinite, and other text is NaN."""
@@ -36,8 +34,6 @@ def scaled(value: Decimal, scale: int) -> int:
 
 def total(values: Ints) -> int:
     """An exact sum. A day of amounts can pass 64 bits, where numpy would wrap around."""
-    if values.size <= _FEW:
-        return sum(values.ravel().tolist())
     return (int((values >> 32).sum()) << 32) + int((values & 0xFFFFFFFF).sum())
 
 

@@ -23,7 +23,6 @@ class Network:
         self._loop = asyncio.get_running_loop()
         self._numbers = count()
         self._latest: dict[tuple[str, str], int] = {}
-        self._incoming: list[AddressedFrame] = []
         self.outgoing: defaultdict[int, list[AddressedFrame]] = defaultdict(list)
         self.receivers: dict[str, Receiver] = {}
         self.bytes_sent: Counter[str] = Counter()
@@ -38,29 +37,23 @@ class Network:
             self.take_in((sender, receiver, frame))
 
     def take_in(self, addressed: AddressedFrame) -> None:
-        if not self._incoming:
-            self._loop.call_soon(self._deliver_all)
-        self._incoming.append(addressed)
+        self._loop.call_soon(self._deliver, *addressed)
 
     def _carry_with(self, faults: Faults, sender: str, receiver: str, frame: bytes) -> None:
         number = next(self._numbers)
         for delay_s in faults.delays_s(self._loop.time(), sender, receiver):
             self._loop.call_later(delay_s, self._deliver_late, faults, number, sender, receiver, frame)
 
-    def _deliver_all(self) -> None:
-        frames, self._incoming = self._incoming, []
-        # In the order sent, so that all who get one message get it in a row, and it is decoded once.
-        for sender, receiver, frame in frames:
-            if receive := self.receivers.get(receiver):
-                receive(sender, frame)
+    def _deliver(self, sender: str, receiver: str, frame: bytes) -> None:
+        if receive := self.receivers.get(receiver):
+            receive(sender, frame)
 
     def _deliver_late(self, faults: Faults, number: int, sender: str, receiver: str, frame: bytes) -> None:
         if number < self._latest.get((sender, receiver), 0):
             faults.injected["frames reordered"] += 1
         else:
             self._latest[sender, receiver] = number
-        if receive := self.receivers.get(receiver):
-            receive(sender, frame)
+        self._deliver(sender, receiver, frame)
 
 
 class MemoryTransport:

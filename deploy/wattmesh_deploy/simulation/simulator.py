@@ -18,7 +18,6 @@ from wattmesh_deploy.simulation.crashes import CrashError, CrashingLedger, Crash
 from wattmesh_deploy.simulation.faults import Faults
 from wattmesh_deploy.simulation.network import MemoryTransport, Network
 from wattmesh_deploy.simulation.promise_monitor import PromiseMonitor
-from wattmesh_deploy.simulation.shared_clock import SharedClock
 from wattmesh_deploy.simulation.time_sync import TimeSync
 from wattmesh_deploy.simulation.virtual_time import VirtualLoop
 from wattmesh_node.assembly import build_node
@@ -129,14 +128,14 @@ class Simulator:
 
     async def _trade_in_step(self) -> None:
         closings = (self._timetable.gate(Step(CLOSING, day, 1)) for day in self._run.period.dates())
-        clock = SharedClock(self._origin)
+        clock = self._clock(skew_s=0)
         with Checkpoints(self._run, self._group) as checkpoints:
             self._time_sync.pause_at((gate + 1 - self._origin for gate in closings), checkpoints.write)
             await together(self._trade(node, clock, checkpoints) for node in self._nodes)
             await self._time_sync.finish()
             checkpoints.write()
 
-    async def _trade(self, settings: NodeSettings, clock: SharedClock, checkpoints: Checkpoints) -> None:
+    async def _trade(self, settings: NodeSettings, clock: GateClock, checkpoints: Checkpoints) -> None:
         assignment, transport = self._run.assignment(settings), MemoryTransport(self.network, settings.name)
         on_day_traded = partial(self._time_sync.note_days_traded, settings.name)
         with self._log(settings, clock) as log:
@@ -145,8 +144,7 @@ class Simulator:
 
     async def _trade_with_faults(self, settings: NodeSettings, faults: Faults) -> None:
         run, name = self._run, settings.name
-        origin, time = self._origin + faults.skew_s[name], asyncio.get_running_loop().time
-        assignment, clock = run.assignment(settings), GateClock(lambda: origin + time())
+        assignment, clock = run.assignment(settings), self._clock(faults.skew_s[name])
         injector = CrashInjector(faults, PromiseMonitor(name, run.charter))
         transport = CrashingTransport(self.network, name, injector)
         on_day_traded = partial(self._time_sync.note_days_traded, name)
@@ -160,6 +158,10 @@ class Simulator:
                 except CrashError as crash:
                     log.warning("crashed", reason=str(crash))
                     await asyncio.sleep(injector.downtime_s())
+
+    def _clock(self, skew_s: float) -> GateClock:
+        origin, time = self._origin + skew_s, asyncio.get_running_loop().time
+        return GateClock(lambda: origin + time())
 
     def _log(self, settings: NodeSettings, clock: GateClock) -> AbstractContextManager[Log]:
         path = self._run.node_folder(settings.name) / LOG_FILE

@@ -1,6 +1,5 @@
 """What the log says of a member's orders, and of what came of them."""
 
-from functools import lru_cache
 from logging import DEBUG, INFO
 from typing import NamedTuple
 
@@ -10,8 +9,6 @@ from wattmesh_protocol.messages import DealId
 from wattmesh_protocol.slots import TradingDay
 from wattmesh_protocol.tables import BOOKING, Bookings, Orders
 from wattmesh_protocol.units import amount_text, price_text, total
-
-_NO_AMOUNT = amount_text(0)
 
 
 class _Extent(NamedTuple):
@@ -47,14 +44,11 @@ def log_outcome(log: Log, event: str, day: TradingDay, position: Position, membe
     if not log.is_enabled_for(INFO):
         return
     deal, booked, rule = str(position.deal), position.bookings, position.rule
-    ordered = _Extent.of(position.orders)
-    (slot, more), slots, bought_wh, sold_wh, amount = _terms(day, ordered), 0, 0, 0, _NO_AMOUNT
-    if len(booked):
-        touched, bought_wh, sold_wh, *_ = _Extent.of(booked)
-        slot, slots = day.slot_name(touched[0]), len(touched)
-        amount = amount_text(total(booked[:, BOOKING.energy_wh] * booked[:, BOOKING.price]))
-        prices = booked[:, BOOKING.price].tolist()
-        more["prices"] = _range_text(min(prices), max(prices))
+    ordered, (touched, bought_wh, sold_wh, *_) = _Extent.of(position.orders), _Extent.of(booked)
+    (slot, more), slots, prices = _terms(day, ordered), len(touched), booked[:, BOOKING.price]
+    amount = amount_text(total(booked[:, BOOKING.energy_wh] * prices))
+    if touched:
+        slot, more["prices"] = day.slot_name(touched[0]), _range_text(sorted(prices.tolist()))
     # A storage order is a bound on a plan, and nobody expects it to be filled.
     is_wanted = rule.binds and rule.market != "storage"
     if unfilled_wh := is_wanted * (max(ordered.bought_wh - bought_wh, 0) + max(ordered.sold_wh - sold_wh, 0)):
@@ -74,12 +68,11 @@ def _terms(day: TradingDay, ordered: _Extent) -> tuple[str | None, dict[str, obj
         return None, {}
     span = day.slot_name(ordered.slots[0]), day.slot_name(ordered.slots[-1])
     sides = {"buy_limit": ordered.buy_prices, "sell_limit": ordered.sell_prices}
-    return span[0], {"span": span} | {key: _range_text(own[0], own[-1]) for key, own in sides.items() if own}
+    return span[0], {"span": span} | {key: _range_text(own) for key, own in sides.items() if own}
 
 
-@lru_cache(maxsize=256)
-def _range_text(lowest: int, highest: int) -> tuple[str, str]:
-    return price_text(lowest), price_text(highest)
+def _range_text(rising: list[int]) -> tuple[str, str]:
+    return price_text(rising[0]), price_text(rising[-1])
 
 
 def _why_no_more(position: Position, member: str, unfilled_wh: int) -> str:

@@ -1,7 +1,6 @@
 """How a member sells and bids by default."""
 
 from collections.abc import Sequence
-from functools import lru_cache
 
 import numpy as np
 
@@ -89,7 +88,6 @@ def affordable(lacking_wh: Ints, cost: Ints, funds: int) -> Ints:
     return np.array([energy_wh * funds // needed for energy_wh in lacking_wh.tolist()], np.int64)
 
 
-@lru_cache(maxsize=8)
 def _rise(rounds: int) -> int:
     """How far a sensitivity of 2**30 takes a bid in a whole sub-game."""
     return sum(waited << 30 - shift for waited, shift in enumerate(caution_shifts(rounds).tolist(), start=1))

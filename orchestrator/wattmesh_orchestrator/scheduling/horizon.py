@@ -1,12 +1,13 @@
 """The days that a plan looks over, which may skip or repeat an hour, and where windows lie in them."""
 
-from datetime import datetime, timedelta
+from datetime import timedelta
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from wattmesh_orchestrator.scheduling.household import DAY_MINUTES, Panels, Window
+from wattmesh_protocol.network_limits import clock_quarters
 from wattmesh_protocol.slots import TradingDay, trading_day
 from wattmesh_protocol.units import Ints
 
@@ -73,11 +74,8 @@ def horizon_of(today: TradingDay, days: int = WEEK) -> Horizon:
     return Horizon(today, days)
 
 
-@lru_cache(maxsize=16)
 def _wall_clock(day: TradingDay) -> Ints:
-    quarters = (datetime.fromtimestamp(at, day.zone) for at in day.slot_starts().tolist())
-    starts = np.array([local.hour * 60 + local.minute for local in quarters], np.int64)
-    return np.add.outer(starts, np.arange(_QUARTER_MINUTES)).ravel()
+    return np.add.outer(clock_quarters(day) * _QUARTER_MINUTES, np.arange(_QUARTER_MINUTES)).ravel()
 
 
 def _length(window: Window) -> int:
