@@ -79,6 +79,10 @@ def changed(line, **fields):
     return line._replace(record=msgspec.structs.replace(line.record, **fields))
 
 
+def with_last(lines, **fields):
+    return [*lines[:-1], changed(lines[-1], **fields)]
+
+
 def rewrite(folder, name, edit, key=None):
     """What the holder of a key can do: write a ledger anew, with sound links and a seal."""
     path = folder / "nodes" / name / "ledger.db"

@@ -15,7 +15,7 @@ from tests.node.ledger.support import (
     flows,
     sale,
 )
-from tests.runs.audit.support import changed
+from tests.runs.audit.support import changed, with_last
 from wattmesh_node.ledger.records import decode_record
 from wattmesh_protocol.messages import Signed
 
@@ -265,10 +265,6 @@ THREE = Deal(
         for name in sorted(("bob", "cat"), key=lambda n: DEAL.id.tie_key(0, n))
     ],
 )
-
-
-def with_last(lines, **fields):
-    return [*lines[:-1], changed(lines[-1], **fields)]
 
 
 def test_a_price_that_is_off_by_a_millionth_marks_only_the_member_that_booked_it(run):

@@ -16,7 +16,7 @@ from tests.node.ledger.support import (
     sale,
     sql,
 )
-from tests.runs.audit.support import changed
+from tests.runs.audit.support import with_last
 from wattmesh._audit.run import audit
 from wattmesh_node.ledger.records import Gap
 from wattmesh_protocol.errors import InputError
@@ -39,10 +39,6 @@ def trade_on(run, *days, **instead):
     for day in days:
         run.meter(day, ann={12: -100}, bob={12: 100})
         run.trade(sale(day=day), **instead)
-
-
-def with_last(lines, **fields):
-    return [*lines[:-1], changed(lines[-1], **fields)]
 
 
 def lacks_offer(day):
