@@ -62,7 +62,7 @@ class Daemon:
     client_keys: ClientKeys | None = None
     live_clock: LiveClock | None = None
     """Without it, the daemon replays recorded days."""
-    reload: Callable[[], NodeSettings] | None = None
+    reload: Callable[[], Assignment] | None = None
     """Reads the member's settings again. With it, a node takes up an edit while it runs."""
     death: str | None = None
     """How its last process ended, if a supervisor saw it die."""
@@ -81,17 +81,16 @@ class Daemon:
             except OSError as error:
                 raise InputError(f"{error.filename}: cannot be written ({error.strerror}).") from None
             try:
-                edited: NodeSettings | None = settings
+                assignment: Assignment | None = self.assignment
                 death = self.death
-                while edited:
+                while assignment:
                     with ExitStack() as parts:
-                        assignment = replace(self.assignment, settings=edited)
                         ledger = parts.enter_context(Ledger(self.folder / LEDGER_FILE, assignment.signer()))
                         replayed.progress = Progress(ledger.last.gate if ledger.last else 0)
                         if death or (self.folder / PID_FILE).exists():
                             log.warning("restarted", reason=death or "its last process did not stop cleanly")
                         death = None
-                        edited = await self._run(assignment, context, ledger, log, replayed, parts)
+                        assignment = await self._run(assignment, context, ledger, log, replayed, parts)
             except asyncio.CancelledError:
                 log.info("stopped")
                 raise
@@ -110,9 +109,9 @@ class Daemon:
         log: Log,
         replayed: _ReplayTime,
         stack: ExitStack,
-    ) -> NodeSettings | None:
+    ) -> Assignment | None:
         """Returns the settings with which to start anew, if any. A node can safely stop at any point."""
-        settings, gateway = assignment.settings, None
+        given, settings, gateway = assignment, assignment.settings, None
         stack.callback((self.folder / PID_FILE).unlink, missing_ok=True)
         with suppress(FailureError, InputError):  # On a full disk the ledger has the last word.
             write_atomically(self.folder / PID_FILE, f"{os.getpid()}\n".encode(), durable=False)
@@ -142,7 +141,7 @@ class Daemon:
             ):
                 node.books.begin(day)
 
-        watch = SettingsWatch(self.folder, settings, self.reload, log) if self.reload else None
+        watch = SettingsWatch(self.folder, assignment, self.reload, log) if self.reload else None
         if watch:
             node.service.trouble_checks.append(watch.troubles)
             beside.append(watch.until_changed(node.journal, begin_day))
@@ -151,9 +150,9 @@ class Daemon:
             node.clock_check.take_back()
             # Whether a price file reaches far enough was judged by the old clock.
             with suppress(InputError):
-                settings = self.reload() if self.reload else settings
-            return settings
-        return watch.settings if watch and watch.settings is not settings else None
+                return self.reload() if self.reload else given
+            return given
+        return watch.assignment if watch and watch.assignment is not assignment else None
 
     def _servers(self, settings: NodeSettings, node: Node, log: Log, stack: ExitStack) -> Iterator[Work]:
         if settings.metrics:
