@@ -7,6 +7,7 @@ import sqlite3
 from contextlib import closing
 from dataclasses import replace
 from datetime import timedelta
+from pathlib import Path
 
 import pytest
 
@@ -90,9 +91,9 @@ def test_a_process_killed_within_a_checkpoint_loses_only_that_day(
     assert results_of(run) == expected and not (tmp_path / checkpoints.UNDO_FILE).exists()
 
 
-def test_a_full_disk_at_a_checkpoint_is_nobodys_mistake(tmp_path):
-    run = street_run(tmp_path)
-    (tmp_path / ".undo.json.draft").symlink_to("/dev/full")
+def test_a_full_disk_at_a_checkpoint_is_nobodys_mistake(tmp_path, monkeypatch):
+    run, write = street_run(tmp_path), Path.write_bytes
+    monkeypatch.setattr(Path, "write_bytes", lambda _, content: write(Path("/dev/full"), content))
     with pytest.raises(FailureError, match="No space"):
         simulate(run, processes=2)
 
