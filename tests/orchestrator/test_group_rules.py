@@ -81,8 +81,10 @@ def cooperative(estimate, actual, standings=None, wanted=MAX_WH, tariff=50_000):
     st.integers(0, 5),
 )
 def test_association_contracts_pass_every_check_whoever_convenes(energy, price, policy, least, convener):
+    request = request_orders(energy[:, 4:], price[4])
+    request[:, ORDER.limit] = price[5]
     parties = [
-        request_orders(energy[:, 4:], price[4], price[5]),
+        request,
         empty(REGION_ORDER),
         *(prosumer_orders(energy[:, i], price[i], i % 2, least) for i in range(4)),
     ]
@@ -108,7 +110,8 @@ def test_a_route_limits_and_prices_energy_and_none_is_promised_twice():
 )
 def test_the_buyer_refuses_by_contract_or_by_the_mean(penalty, limit, bought):
     sellers = [prosumer_orders(np.array([100]), ask, 0) for ask in (10, 30)]
-    request = request_orders(np.array([[100]]), penalty, limit)
+    request = request_orders(np.array([[100]]), penalty)
+    request[:, ORDER.limit] = limit or request[:, ORDER.limit]
     assert deal(AssociationRule(GRID), [request, *sellers])[0].tolist() == bought
 
 

@@ -93,18 +93,11 @@ def grid_of(terms: AssociationTerms) -> tuple[Ints, Ints]:
     return availability_ppm, overhead
 
 
-def request_orders(demand_wh: Ints, penalty_price: Ints | int, limit: Ints | int | None = None) -> Orders:
-    """The buyer's orders, from its demand by slot and region. Prices are one number, or a table like it.
-
-    `limit` is the most that any one contract may cost, which by default is the penalty price. A higher one
-    gives the paper's rule, in which only the mean price counts.
-    """
+def request_orders(demand_wh: Ints, penalty_price: Ints | int) -> Orders:
+    """The buyer's orders, from its demand by slot and region. The penalty price limits each contract too."""
     slot, region = np.nonzero(demand_wh > 0)
-    penalties, limits = (
-        np.broadcast_to(price, demand_wh.shape)[slot, region]
-        for price in (penalty_price, penalty_price if limit is None else limit)
-    )
-    return table(RegionOrder(slot, np.minimum(demand_wh[slot, region], MAX_WH), limits, region, penalties))
+    penalty = np.broadcast_to(penalty_price, demand_wh.shape)[slot, region]
+    return table(RegionOrder(slot, np.minimum(demand_wh[slot, region], MAX_WH), penalty, region, penalty))
 
 
 def prosumer_orders(spare_wh: Ints, ask: Ints | int, region: int, least_share_ppm: int = 0) -> Orders:

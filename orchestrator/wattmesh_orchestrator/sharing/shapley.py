@@ -51,9 +51,9 @@ def exact(days: Sequence[SharedDay]) -> Floats:
     return gains
 
 
-def sampled(days: Sequence[SharedDay], seed: int = 0) -> Values:
+def sampled(days: Sequence[SharedDay]) -> Values:
     """Members join in random orders, and in each one's reverse. The gains add up to the exact total."""
-    members, draw = len(days[0].net_wh), np.random.default_rng(seed)
+    members, draw = len(days[0].net_wh), np.random.default_rng(0)
     cells = sum(bands.size + _CELLS_A_CALL for bands in _bands(days))
     orders = min(max(_CELLS_SAMPLED // max(cells, 1), _FEWEST_ORDERS), _MOST_ORDERS)
     gains, variances = np.zeros((2, members))
