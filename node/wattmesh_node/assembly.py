@@ -95,7 +95,9 @@ def build_node(
     greetings = Greetings(journal, calendar, signer, peers, resettler.hear, closer.on_lost_ledger)
     limit = RateLimit(progress)
     watchdog = Watchdog(progress, peers, clock, log, limit.lift)
-    check = ClockCheck(journal, peers, gateway.clock, log, roster.contacts) if gateway else None
+    check = (
+        ClockCheck(journal, peers, gateway.clock, gateway.meter, log, roster.contacts) if gateway else None
+    )
     service = ClientService(journal, peers, greetings.known, watchdog, gateway, roster.acknowledge, check)
     control = Control(journal, calendar, books, peers, gateway, throttled) if gateway else None
     for_one_roster: Routes = {

@@ -49,6 +49,9 @@ class Notes:
             "Days with trades beyond a corrected meter, still to be taken back": _counted(
                 self._overdrawn_days
             ),
+            "Ledgers with retracted entries, from a clock that was ahead": [
+                name for name, reader in self._ledgers.readers.items() if reader.has_retractions
+            ],
             "Deals that lapsed, as their outcomes never came": self._lapsed,
             "Deals still in doubt": self._doubts,
         }

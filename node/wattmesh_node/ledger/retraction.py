@@ -9,7 +9,7 @@ from wattmesh_node.ledger.store import Entry, Retraction
 from wattmesh_protocol.slots import DAY_S
 from wattmesh_protocol.timetable import first_unbegun_day
 
-_PROVEN_AFTER_S = 7 * DAY_S
+PROVEN_AFTER_S = 7 * DAY_S
 """A clock that has been run on for so long is believed over one that now says otherwise."""
 
 _OF_DEALS = (records.CALL, records.OFFER, records.OUTCOME, records.DISPUTE, records.WITNESS)
@@ -33,7 +33,7 @@ def start_that_ran_ahead(journal: Journal, founded: float, since: int, now: int)
     ran_s, until = 0, journal.progress.gate
     for gate, start in reversed(journal.starts):
         ran_s, until = ran_s + max(0, until - start.clock), gate
-        if ran_s > _PROVEN_AFTER_S or gate < since:
+        if ran_s > PROVEN_AFTER_S or gate < since:
             break
         if max(gate, founded) + ran_s <= now:
             return gate

@@ -122,6 +122,10 @@ class LedgerReader:
         if version not in range(1, FORMAT + 1):
             raise InputError(f"{self.path}: has ledger format {version}, not {FORMAT}. Upgrade wattmesh.")
 
+    @property
+    def has_retractions(self) -> bool:
+        return self._standing != "entries"
+
     def _hide_retracted(self) -> None:
         retractions = self._stored_rows("entries WHERE day = '' AND kind = ?", RETRACTION)
         bodies = (entry.body for entry in starmap(Entry, retractions))

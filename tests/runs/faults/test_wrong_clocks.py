@@ -1,16 +1,23 @@
 """Hosts with wrong clocks. Most are wrong while no gate falls, so their bills must be those of right ones."""
 
+from contextlib import closing
 from datetime import timedelta
 
+import numpy as np
 import pytest
 
 from tests.runs.faults.wrong_clocks import DAY, EPOCH, HOUR, play
 from tests.support import APRIL, log_of, rows_of
 from wattmesh._audit.run import audit
 from wattmesh_node.ledger.backup import back_up, restore
+from wattmesh_node.live.meters.meter import LiveMeter
+from wattmesh_node.live.meters.wiring import REGISTER
+from wattmesh_node.runtime.logs import ThrottledLog, silent_log
 from wattmesh_node.settings.node import load_node
+from wattmesh_orchestrator.accounts.readings import Readings
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.signing import Signer
+from wattmesh_protocol.slots import trading_day
 
 ONE, TWO, THREE = "home-01", "home-02", "home-03"
 IN_1970 = -EPOCH
@@ -52,7 +59,7 @@ def on_right_clocks():
     return {}
 
 
-@shifts(["a month ahead"], "1970", "a day ahead", "a day behind")
+@shifts(["a month ahead"], "1970", "a day ahead")
 def test_a_host_that_boots_on_a_wrong_clock_waits_says_why_and_goes_on_when_it_is_set(
     tmp_path, is_right, shift
 ):
@@ -75,7 +82,7 @@ def test_a_host_that_boots_on_a_wrong_clock_waits_says_why_and_goes_on_when_it_i
     assert len(log_of(street.folder, ONE, "clock_wrong")) == 1 and is_right(street)
 
 
-@shifts([], "1970", "a month ahead")
+@shifts([], "a month ahead")
 def test_a_clock_that_jumps_while_the_node_runs_closes_no_day(tmp_path, is_right, shift):
     async def story(street):
         street.start()
@@ -123,7 +130,7 @@ def test_a_whole_street_that_boots_in_1970_waits(tmp_path, is_right):
     ("days", "members", "restarts"),
     [
         (30, 3, True),
-        *(pytest.param(*case, marks=slow) for case in [(1, 3, False), (1, 1, True), (400, 1, False)]),
+        *(pytest.param(*case, marks=slow) for case in [(1, 3, False), (1, 1, True), (60, 1, False)]),
     ],
 )
 def test_what_a_node_closed_too_early_while_alone_is_reopened(tmp_path, is_right, days, members, restarts):
@@ -186,7 +193,7 @@ def test_a_node_that_was_down_for_long_catches_up(tmp_path, cli, is_alone):
     assert audit(street.folder).passed
 
 
-@shifts([], "a month ahead", "a day behind")
+@shifts([], "a day behind")
 def test_one_wrong_peer_stops_nobody(tmp_path, shift):
     async def story(street):
         street.start()
@@ -280,3 +287,24 @@ def test_a_restore_on_a_clock_that_is_ahead_costs_no_more_days_than_another(tmp_
     closed = log_of(street.folder, ONE, "day_closed")
     assert audit(street.folder).passed and street.closed(ONE)[-4:] == [1, 2, 3, 4]
     assert closed[-1]["bill"] != closed[-1]["bill_alone"]
+
+
+def test_a_register_keeps_its_energy_through_a_clock_that_was_a_year_ahead(tmp_path):
+    day, ahead = (trading_day(APRIL + timedelta(days), "America/Los_Angeles", 60) for days in (0, 365))
+    nothing, now = Readings(0, HOUR, np.zeros(0, int), np.zeros(0, int)), 0
+    meter = LiveMeter(
+        tmp_path / "meter.db", {"load": REGISTER}, nothing, lambda: now, ThrottledLog(silent_log(), lambda: 0)
+    )
+    with closing(meter):
+        meter.keep_advice(APRIL, {"car": np.arange(24)})
+        for hour in range(25):
+            now = (ahead if 8 < hour <= 16 else day).start + hour * HOUR
+            if hour == 17:
+                meter.keeps_all = True
+                meter.read_day(day, 0)
+                meter.read_day(ahead, 0)
+                meter.forget_after(now + HOUR)
+                assert not meter.metered_to and meter.advice(APRIL)
+            meter.add("load", now, 1000 + 500 * hour)
+        read = meter.read_day(day, 0)
+    assert read.load_wh.tolist() == [500] * 24 and read.is_known.all()

@@ -6,8 +6,14 @@ from dataclasses import dataclass, field
 from datetime import date
 
 from wattmesh_node.ledger.journal import Journal
-from wattmesh_node.ledger.retraction import last_offer_gate, retract_since, start_that_ran_ahead
+from wattmesh_node.ledger.retraction import (
+    PROVEN_AFTER_S,
+    last_offer_gate,
+    retract_since,
+    start_that_ran_ahead,
+)
 from wattmesh_node.live.clock import SLACK_S, LiveClock
+from wattmesh_node.live.meters.meter import LiveMeter
 from wattmesh_node.net.peers import ASKS_PER_DEADLINE, PeerClock, Peers
 from wattmesh_node.runtime.logs import Log
 from wattmesh_protocol.slots import DAY_S, HOUR_S, instant_text
@@ -25,6 +31,7 @@ class ClockCheck:
     journal: Journal
     peers: Peers
     clock: LiveClock
+    meter: LiveMeter
     log: Log
     contacts: Callable[[], list[str]]
     is_confirmed: bool = field(default=False, init=False)
@@ -54,8 +61,10 @@ class ClockCheck:
                 self._back_to = back_to
                 break
             if self._is_accepted() and not self._has_begun.is_set():
+                self.meter.forget_after(self.clock.now() + SLACK_S)
                 self.journal.add_start(int(self.clock.now()))
                 self._has_begun.set()
+            self.meter.keeps_all = not self.is_confirmed and self._age_s(self._started_at) < PROVEN_AFTER_S
             if (troubles := self.troubles()) and not had_trouble:
                 self.log.error("clock_wrong", reason=troubles[0])
             elif had_trouble and not troubles:
@@ -122,17 +131,17 @@ class ClockCheck:
 
     async def _hear_peers(self) -> None:
         """They get one deadline to object, unless too few are left to matter."""
-        peers, ask_at = self.peers, 0.0
-        while peers.time() < self._started_at + peers.deadline_s:
-            # The node opens its links first.
-            await asyncio.sleep(_LOOK_S)
-            agreeing, others = self._peers_by_side()
-            unheard = [peer for peer in self.contacts() if peer not in peers.clocks]
-            if not unheard or len(others) + len(unheard) <= len(agreeing):
-                return
-            if peers.time() >= ask_at:
-                ask_at = peers.time() + peers.deadline_s / ASKS_PER_DEADLINE
-                peers.ask_the_time(unheard)
+        peers = self.peers
+        # Asks are counted, not seconds, so that a node that is itself held up does not take itself for alone.
+        for _ in range(ASKS_PER_DEADLINE):
+            peers.ask_the_time(peer for peer in self.contacts() if peer not in peers.clocks)
+            until = peers.time() + peers.deadline_s / ASKS_PER_DEADLINE
+            while peers.time() < until:
+                await asyncio.sleep(_LOOK_S)
+                agreeing, others = self._peers_by_side()
+                unheard = sum(peer not in peers.clocks for peer in self.contacts())
+                if not unheard or len(others) + unheard <= len(agreeing):
+                    return
 
     def _is_accepted(self) -> bool:
         is_accepted = not (self._was_set() or self.troubles())

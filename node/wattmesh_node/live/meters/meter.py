@@ -70,9 +70,14 @@ class LiveMeter:
         self.window_s = (correction_days + 1) * DAY_S
         """How late a reading may come."""
         self._keeps_s = max(self.window_s, HISTORY_DAYS * DAY_S) + DAY_S
+        self.keeps_all = False
+        """While the clock may be ahead, what looks old may be today's."""
         self._store = Store(path, read_only=read_only)
-        query = "SELECT max(time) FROM samples WHERE channel = ?"
-        self.last_readings: dict[str, float] = {name: self._store.one(query, name) or 0 for name in kinds}
+        self._find_ends()
+
+    def _find_ends(self) -> None:
+        query, sources = "SELECT max(time) FROM samples WHERE channel = ?", self.kinds
+        self.last_readings: dict[str, float] = {name: self._store.one(query, name) or 0 for name in sources}
         self.metered_to: int = self._store.one("SELECT max(start) + ? FROM slots", self._slot_s) or 0
         self._has_news = True
 
@@ -130,7 +135,6 @@ class LiveMeter:
                 np.column_stack([starts, *slots[:-1], *about]).tolist(),
             ),
             (_SET_FLOW, np.column_stack([starts, slots.battery_wh])[slots.battery_wh != 0].tolist()),
-            ("DELETE FROM advice WHERE day < ?", [(str(day.date),)]),
         )
         self.metered_to = max(self.metered_to, day.end)
         for name, source in sources.items():
@@ -139,8 +143,25 @@ class LiveMeter:
                     ("DELETE FROM samples WHERE channel = ? AND time < ?", [(name, day.start)]),
                     ("INSERT INTO samples VALUES (?, ?, ?, ?)", [(name, *row) for row in fewer.tolist()]),
                 )
-        self._store.write(*((query, [(day.start - self._keeps_s,)]) for query in _FORGET))
+        if not self.keeps_all:
+            self._store.write(
+                ("DELETE FROM advice WHERE day < ?", [(str(day.date),)]),
+                *((query, [(day.start - self._keeps_s,)]) for query in _FORGET),
+            )
         return Readings(day.start, self._slot_s, *slots[:-1])
+
+    def forget_after(self, time: float) -> None:
+        """What a clock that was ahead has stamped or metered. A file's rows have stamps of their own."""
+        stamped = [(source, time) for source, kind in self.kinds.items() if kind != ROWS]
+        self._store.write(
+            ("DELETE FROM samples WHERE channel = ? AND time > ?", stamped),
+            (
+                "DELETE FROM slots WHERE start > ?1 OR day IN (SELECT day FROM slots WHERE start > ?1)",
+                [(time,)],
+            ),
+            ("DELETE FROM battery WHERE start > ?", [(time,)]),
+        )
+        self._find_ends()
 
     def revisions(self) -> dict[date, int]:
         """The metered days that later samples have changed, each with a number that every change raises."""
