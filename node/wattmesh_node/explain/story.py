@@ -36,10 +36,6 @@ _WAYS = {
     BATTERY: ("drew {} from its battery", "put {} into its battery"),
     UTILITY: ("bought {} from its utility", "sold {} to its utility"),
 }
-_QUALITY_NOTES = {
-    Quality.ESTIMATED: ["This slot's reading is an estimate. `wattmesh correct` can replace it."],
-    Quality.UNKNOWN: ["The day's bill is incomplete until the reading is handed in with `wattmesh correct`."],
-}
 
 
 class Flow(NamedTuple):
@@ -110,7 +106,13 @@ class Story:
             yield "Its battery's charge depends on an earlier deal in doubt, so the day is not settled."
         else:
             yield self._outcome(record.meter)
-            yield from _QUALITY_NOTES.get(record.meter.quality[slot.number], ())
+            if record.meter.quality[slot.number] == Quality.ESTIMATED:
+                yield "This slot's reading is an estimate."
+            if unknown := int((~record.meter.is_known).sum()):
+                yield (
+                    f"The day's bill is incomplete: it has no reading for {slots_text(unknown)}. "
+                    "`wattmesh correct` takes readings that come late."
+                )
             if record.closing is None:
                 yield "The day has not closed, so these figures may still change."
 
@@ -183,9 +185,6 @@ def _forecast_and_meter(slot: MemberSlot) -> Iterator[Point]:
         is_grid_only = meter.two_way_wh[number] and (load_wh, generation_wh) == _registers_wh(meter, number)
         did = "imported {} and exported {}" if is_grid_only else "used {} and made {}"
         yield Point(f"By {source} it {did.format(kwh(load_wh), kwh(generation_wh))}.")
-    if unknown := int((~meter.is_known).sum()):
-        which = "other than this one" if meter.is_known[number] else "with this one"
-        yield Point(f"The day has no reading for {slots_text(unknown)}, {which}, so its bill is incomplete.")
 
 
 def _plan(slot: MemberSlot) -> Iterator[Point]:
