@@ -177,8 +177,7 @@ def test_a_restore_without_readings_or_corrections_gives_the_same_statements(cli
         tmp_path / "copy.db", ledger.parent, Directory(own.charter), "home-01", own.signer(), date(2017, 4, 5)
     )
     simulate(run)
-    assert (
-        cli("report", run.folder).code == 0
-        and statement(cli, run.folder, MONTHS[0])["members"]["home-01"] == before[0]
-    )
+    assert cli("report", run.folder).code == 0
+    # The readings of the five lost days were worked out from its orders, and the statement says so.
+    assert statement(cli, run.folder, MONTHS[0])["members"]["home-01"] == before[0] | {"estimated_slots": 120}
     assert not statement(cli, run.folder, MONTHS[1])["notes"]
