@@ -1,18 +1,16 @@
 """How soon the command answers. A cold start has an empty numba cache, and is held against version 0.1.0."""
 
-import os
 import shutil
-import subprocess
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory, mkdtemp
 
-from benchmarks.measures import Figure, best_of, python, wattmesh
+from benchmarks.earlier import ROOT, python_in, unpacked
+from benchmarks.measures import Figure, best_of, wattmesh
 from wattmesh._demo.street import TERMS, WEEK, unpack_street
 
 RELEASE = "0caeff2"
-_ROOT = Path(__file__).resolve().parents[1]
 
 
 def figures() -> Iterator[Figure]:
@@ -28,20 +26,13 @@ def figures() -> Iterator[Figure]:
 def _cold_starts(scratch: Path) -> Iterator[Figure]:
     def cold(tree: Path, *arguments: object) -> float:
         shutil.rmtree(scratch / "run", ignore_errors=True)
-        packages = os.pathsep.join(
-            str(package.parent) for package in (tree / "wattmesh", *tree.glob("*/wattmesh_*"))
-        )
-        cache = mkdtemp(dir=scratch)
-        return python(*arguments, folder=scratch, PYTHONPATH=packages, NUMBA_CACHE_DIR=cache).cpu_s
+        return python_in(tree, *arguments, folder=scratch, NUMBA_CACHE_DIR=mkdtemp(dir=scratch)).cpu_s
 
-    subprocess.run(
-        ["git", "archive", "--prefix=released/", "-o", scratch / "tar", RELEASE], cwd=_ROOT, check=True
-    )
-    shutil.unpack_archive(scratch / "tar", scratch, "tar")
+    release = unpacked(RELEASE, scratch)
     (meters := scratch / "meters").mkdir()
     unpack_street(meters)
     terms = "--timezone", TERMS.timezone, "--import-price", "0.30", "--export-price", "0.08"
-    cold(scratch / "released", "-m", "wattmesh", "init", "street", "--meters", meters, *terms)
+    cold(release, "-m", "wattmesh", "init", "street", "--meters", meters, *terms)
     one_day = "simulate", "street", "--start", WEEK.first, "--days", 1, "--out", "run"
     for name, arguments, target in (
         (
@@ -51,7 +42,5 @@ def _cold_starts(scratch: Path) -> Iterator[Figure]:
         ),
         ("a cold simulate of the street's first day", ("-m", "wattmesh", *one_day), 0.5),
     ):
-        ours, released = best_of(
-            *(partial(cold, tree, *arguments) for tree in (_ROOT, scratch / "released")), turns=2
-        )
+        ours, released = best_of(*(partial(cold, tree, *arguments) for tree in (ROOT, release)), turns=2)
         yield Figure(name, ours / released, "x", most=target, remark=f"{ours:.2f} s, and {released:.1f} s")

@@ -116,8 +116,8 @@ def _matched(
 
     def turned(at_wh: Ints, own: Ints, way: int) -> Ints:
         """Places in a slot run from 1 to its length."""
-        moved_wh: Ints = (at_wh - 1 - start_wh[own] + way * turn_wh[own]) % length_wh[own] + 1
-        return moved_wh + start_wh[own]
+        moved_wh: Ints = start_wh[own] + (at_wh - 1 - start_wh[own] + way * turn_wh[own]) % length_wh[own] + 1
+        return moved_wh
 
     ends = np.union1d(bought_wh, turned(sold_wh, slot[sellers], 1))
     buy = buyers[bought_wh.searchsorted(ends)]

@@ -44,20 +44,9 @@ def interface():
                 yield from function_lines(prefix + name, thing) if is_function else [prefix + name]
 
 
-def needs_less(line, today):
-    """Whether a call still works, since one of the arguments that it needed has become optional."""
-    if line.replace(" in place", "=None in place") in today:
-        return True
-    name, _, needed = line.removesuffix(")").partition("(")
-    parts = needed.split(", ")
-    return any(f"{name}({', '.join(one for one in parts if one != part)})" in today for part in parts if part)
-
-
 def test_nothing_that_was_released_has_gone():
     released = Path(__file__).with_name("interface.txt").read_text().splitlines()
-    today = set(interface())
-    assert len(released) > 300
-    assert [line for line in released if line not in today and not needs_less(line, today)] == []
+    assert len(released) > 300 and set(released) - set(interface()) == set()
 
 
 if __name__ == "__main__":
