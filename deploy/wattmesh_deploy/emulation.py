@@ -77,6 +77,7 @@ def emulate(
             stack.callback(remove_contact, run.node_folder(node.name))
             write_contact(run.node_folder(node.name), supervisor.contact(node))
         stack.callback(supervisor.stop)
+        # A daemon's search for cycles would write to the pages that it shares, and triple its own memory.
         gc.freeze()
         for nodes in run.shares(count):
             supervisor.start([replace(node, deadline_s=node.deadline_s * slowness) for node in nodes])
