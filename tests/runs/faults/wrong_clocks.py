@@ -96,14 +96,8 @@ class Street:
 
     def start(self, *names):
         for name in names or self.names:
-            assignment = Assignment(self._settings(name), self.community.charter, self.community.replay)
-            served = daemon.Daemon(
-                assignment,
-                self.home(name),
-                None,
-                live_clock=self.clock(name),
-                reload=partial(self._settings, name),
-            )
+            reload, clock = partial(self._assignment, name), self.clock(name)
+            served = daemon.Daemon(reload(), self.home(name), None, live_clock=clock, reload=reload)
             self._daemons[name] = asyncio.create_task(served.serve(None))
 
     async def stop(self, *names):
@@ -135,8 +129,9 @@ class Street:
         with closing(sqlite3.connect(self.home(name) / "ledger.db")) as db:
             return db.execute("SELECT kind, day FROM entries WHERE day > '' ORDER BY number").fetchall()
 
-    def _settings(self, name):
-        return replace(load_node(self.home(name), self.community, live=True), deadline_s=0.25)
+    def _assignment(self, name):
+        settings = replace(load_node(self.home(name), self.community, live=True), deadline_s=0.25)
+        return Assignment(settings, self.community.charter, self.community.replay)
 
     def transport(self, context, listener, name, *_):
         self._transports[name] = _Transport(self.network, name)
