@@ -1,10 +1,15 @@
+import json
 from datetime import UTC, datetime, timedelta
+from io import BytesIO
 from itertools import pairwise
 from zoneinfo import ZoneInfo
 
 import pytest
+from openpyxl import Workbook
 
+from tests.formats.support import DATA, needs_data
 from wattmesh._cli.hints import plain_prices
+from wattmesh_formats.prices.price_file import read_prices
 from wattmesh_formats.tables.hints import Hints
 from wattmesh_node.settings.section import Section
 from wattmesh_node.settings.tariff import read_tariff
@@ -158,3 +163,127 @@ def test_exaas_earlier_prices_are_taken_only_on_request(tariff, sequences, setti
     with pytest.raises(InputError, match=r"no day-ahead prices of sequence 1 yet, only .*Sequence 2"):
         tariff(export, settings)
     assert tariff(export, ', area = "Sequence 2"').values[0] == 500_000
+
+
+def hours(header, *columns, day="2024-06-14"):
+    rows = enumerate(zip(*columns, strict=True))
+    return [header, *(";".join([f"{day} {hour:02}:00", *map(str, cells)]) for hour, cells in rows)]
+
+
+@pytest.mark.parametrize("header", ["Hinta", "price", "Spot price EUR", "Preis (ct)", "Day-ahead (€)"])
+@pytest.mark.parametrize("prices", [(0.1, 0.2), (3.61, 2.7), (81, 93)])
+def test_the_size_of_prices_never_gives_their_unit(tariff, header, prices):
+    content = hours(f"DateTime;{header}", prices)
+    with pytest.raises(InputError, match='needs unit = "per-kWh" or'):
+        tariff(content)
+    assert tariff(content, ', unit = "cents-per-kWh"').values.tolist() == [round(p * 10_000) for p in prices]
+
+
+@pytest.mark.parametrize(
+    ("titles", "header", "first"),
+    [
+        ([], "Hinta (snt/kWh)", 20_000),
+        ([], "Prix (centimes/kWh)", 20_000),
+        ([], "Precio c€/kWh", 20_000),
+        ([], "Unit rate (p/kWh)", 20_000),
+        ([], "Tariff C (EUR/kWh)", 2_000_000),
+        ([], "price_per_kwh", 2_000_000),
+        ([], "EUR/MWh", 2000),
+        (["All prices per kWh"], "Price (cents)", 20_000),
+        (["Prices in EUR/MWh", "Volumes in kWh"], "Price", 2000),
+    ],
+)
+def test_a_price_file_states_its_unit_in_any_place(tariff, titles, header, first):
+    assert tariff([*titles, *hours(f"Start;{header}", (2, 3))]).values[0] == first
+
+
+@pytest.mark.parametrize(("currency", "price"), [("EUR", 4.5), ("HUF", 40), ("JPY", 30)])
+def test_the_plain_price_format_is_for_a_kwh(tariff, currency, price):
+    assert tariff(hours("timestamp;price", (price, price)), currency=currency).values[0] == price * 10**6
+
+
+@pytest.mark.parametrize("name", ["GEN", "NO 1", "Solar", "Net", "ID", "Home", "#2"])
+def test_area_chooses_a_column_of_any_name(tariff, name):
+    content = hours(f"Start;{name.replace('#2', 'A')};NOC", (113.5, 99.5), (73.5, 54.5))
+    assert tariff(content, f', area = "{name}", unit = "per-MWh"').values.tolist() == [113_500, 99_500]
+
+
+@pytest.mark.parametrize("header", ["GEN;NOC", "System price;SE3"])
+def test_no_column_that_may_be_a_price_is_passed_over(tariff, header):
+    with pytest.raises(InputError, match=r"needs area = .*several series"):
+        tariff(hours(f"Start;{header}", (113.5, 99.5), (73.5, 54.5)), ', unit = "per-MWh"')
+
+
+def test_columns_that_are_not_in_use_stop_nothing(tariff):
+    prices, other = range(24), ["Not yet published", *range(23)]
+    status, remark = ["1.5.259", "1.5.3"] * 12, ["grid works", "export stopped", ""] * 8
+    header = "Start;FI EUR/MWh;EE EUR/MWh;Price status;Tila;Remark;Volume (MWh)"
+    content = hours(header, prices, other, status, [1, 2] * 12, remark, range(24))
+    assert tariff(content, ', area = "FI"').values.tolist() == list(range(0, 24_000, 1000))
+    with pytest.raises(InputError, match='prices: "FI EUR/MWh", "EE EUR/MWh"\\.'):
+        tariff(content)
+
+
+@pytest.mark.parametrize(
+    "stamp", ["{} Kl. {:02}-{:02}", "{};kl {:02} - {:02}", "{} {:02}-{:02}", "{} klo {:02}:00"]
+)
+@pytest.mark.parametrize(("day", "count"), [((2024, 6, 3), 24), ((2024, 3, 31), 23), ((2024, 10, 27), 25)])
+def test_hours_may_be_written_as_in_the_north(tariff, stamp, day, count):
+    zone = ZoneInfo("Europe/Oslo")
+    start = int(datetime(*day, tzinfo=zone).timestamp())
+    edges = [datetime.fromtimestamp(start + 3600 * n, zone) for n in range(count + 1)]
+    rows = [f"{stamp.format(a.date(), a.hour, b.hour)};{n}" for n, (a, b) in enumerate(pairwise(edges))]
+    series = tariff([f"Dato{';Tid' * (';' in stamp)};EUR/MWh", *rows])
+    assert (series.start, series.values.tolist()) == (start, list(range(0, 1000 * count, 1000)))
+
+
+def workbook(**sheets):
+    book, content = Workbook(), BytesIO()
+    for name, lines in sheets.items():
+        sheet = book.create_sheet(name)
+        for line in lines:
+            sheet.append(line.split(";"))
+    book.save(content)
+    return content.getvalue()
+
+
+def test_every_sheet_of_prices_counts(tariff):
+    first, second = (
+        hours("Start;EUR/MWh", range(n * 24, n * 24 + 24), day=f"2024-06-1{4 + n}") for n in (0, 1)
+    )
+    means = ["Day;Mean EUR/MWh", "2024-06-14;11.5", "2024-06-15;35.5"]
+    series = tariff(workbook(Summary=means, Saturday=second, Friday=first))
+    assert (series.start, series.values.tolist()) == (START, list(range(0, 48_000, 1000)))
+    areas = workbook(North=first, South=hours("Start;EUR/MWh", [7] * 24))
+    with pytest.raises(InputError, match='"North EUR/MWh", "South EUR/MWh"'):
+        tariff(areas)
+    assert tariff(areas, ', area = "South"').values.tolist() == [7000] * 24
+
+
+def test_what_init_is_told_for_all_files_answers_the_price_file_too(write):
+    file = write(["Start;EUR/MWh", "03/04/2024 00:00;1", "03/04/2024 01:00;2"])
+    with pytest.raises(InputError, match=r'--date-order .* Write "m\.csv=" before'):
+        plain_prices(file, "UTC", "EUR", Hints())
+    assert "2024-04-03T01" in plain_prices(file, "UTC", "EUR", Hints(fallback=Hints(date_order="day-first")))
+
+
+def test_a_setting_says_which_of_two_prices_counts(tariff):
+    content = hours("Start;EUR/MWh", range(24)) + hours("", [50] * 24)[1:]
+    with pytest.raises(InputError, match='needs duplicates = "first" or "last"'):
+        tariff(content, ', gaps = "previous"')
+    assert tariff(content, ', duplicates = "last"').values.tolist() == [50_000] * 24
+
+
+@needs_data
+@pytest.mark.parametrize(
+    "name", ["finnish_cents_no_unit.csv", "norwegian_kl_hours.xlsx", "pvpc_gen_column.csv"]
+)
+def test_the_price_files_that_were_misread(name):
+    folder = DATA / "misread/prices"
+    right = json.loads((folder / "expected.json").read_text())[name]
+    unit = "cents-per-kWh" if "no_unit" in name else right["settings"].get("unit")
+    hints = Hints(area=right["settings"].get("area"), price_unit=unit)
+    series = read_prices(folder / name, ZoneInfo(right["timezone"]), 0, hints, right["currency"])
+    assert series.start == datetime.fromisoformat(right["first_start_utc"]).timestamp()
+    assert (len(series.values), series.values[0] / 1e6) == (right["n_intervals"], right["first_price"])
+    assert series.values[:24].sum() / 1e6 == pytest.approx(right["first_day_at_1_kw"], abs=1e-4)

@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo
 from typer import Option
 
 from wattmesh._cli.options import parse_choice, parse_units, parse_zone
-from wattmesh_formats.tables.hints import CHOICES, Hints
+from wattmesh_formats.tables.hints import CHOICES, Hints, UnsettledError
 from wattmesh_protocol.errors import InputError
 
 if TYPE_CHECKING:
@@ -100,7 +100,12 @@ def plain_prices(
     factor = None
     if price_factor is not None:
         factor = parse_units("--price-factor", price_factor, PRICE_SCALE, 0, MAX_PRICE) / PRICE_SCALE
-    prices = understand_prices(file, zone, 0, hints, currency, factor)
+    try:
+        prices = understand_prices(file, zone, 0, hints, currency, factor)
+    except UnsettledError as error:
+        # A bare value would hold for the meter files too.
+        alone = f'Write "{file.name}=" before the value.' * any(hint in _HINTS for hint in error.hints)
+        raise UnsettledError(error.fault, *error.hints, otherwise=alone) from None
     print_notes(file, [prices.summary, *prices.notes])
     return prices_text(prices.series, zone)
 

@@ -56,18 +56,22 @@ _TIMES = (
     r"(?P<hour>\d\d)(?P<minute>\d\d)(?P<sec>\d\d)?",
     r"(?P<hour>\d\d?) ?(?:(?P<half>[ap])\.?m\.?|h|uhr)?",
 )
+# "O'clock" in the Nordic languages, which comes before the time.
+_AT = r"(?:klo?\.? ?)"
 _WEEKDAY = r"'?(?:[^\W\d]{2,}\.?,? )??"
 _PATTERNS = (
     *(
-        rf"{_WEEKDAY}{date}(?:[t_:]|,? +(?:at |um |à |- )?|){time} ?{ZONE}"
+        rf"{_WEEKDAY}{date}(?:[t_:]|,? +(?:at |um |à |- |{_AT})?|){time} ?{ZONE}"
         for time in _TIMES
         for date in _DATES
     ),
     *(_WEEKDAY + date for date in _DATES),
     rf"{_TIME.format('[:h]')}{_HALF} ?{ZONE}",
+    _AT + r"(?P<hour>\d\d?)(?:[:.](?P<minute>\d\d))?",
     r"(?P<hour>\d\d?) ?(?:(?P<half>[ap])\.?m\.?|h|uhr)",
 )
 _HOUR = re.compile(r"(?P<hour>\d\d?)")
+_HOURS = re.compile(rf"((?:.*[ ,])?{_AT}?00?) ?[-\u2013] ?(00?)(?: ?(?:h|uhr))?", re.IGNORECASE)
 _RANGE = re.compile(r" ?[-/~\u2013] ?| (?:to|bis|tot|à|a) ")
 _ZEROS = str.maketrans("123456789\n\xa0\u202f", "000000000   ")
 _FIELDS = (
@@ -137,8 +141,10 @@ def _matches(shape: str) -> tuple[re.Match[str] | None, re.Match[str] | None]:
     """A stamp, and the end of the range if it begins one."""
     if len(shape) > _LONGEST or "0" not in shape:
         return None, None
-    if hours := re.fullmatch(r"(00?) ?- ?(00?)", shape):
-        return _HOUR.fullmatch(shape, *hours.span(1)), _HOUR.fullmatch(shape, *hours.span(2))
+    if hours := _HOURS.fullmatch(shape):
+        start = _HOUR.fullmatch(shape, *hours.span(1)) or _match(shape, *hours.span(1))
+        if start and "hour" in start.groupdict():
+            return start, _HOUR.fullmatch(shape, *hours.span(2))
     # 00:00-00:15 is a range, though 2024-06-01T00:00-07:00 has an offset.
     whole = _match(shape, 0, len(shape))
     if whole and ("year" in whole.groupdict() or not whole.groupdict().get("sign")):
@@ -151,7 +157,7 @@ def _matches(shape: str) -> tuple[re.Match[str] | None, re.Match[str] | None]:
 
 
 def _match(shape: str, start: int, end: int) -> re.Match[str] | None:
-    if not re.search(r"0[-/.: ]?[^\W\d]|0[-/.:] ?0|0{8}|, 0000|0 0000", shape):
+    if not re.search(r"0[-/.: ]?[^\W\d]|0[-/.:] ?0|0{8}|, 0000|0 0000|^[Kk][Ll]", shape):
         return None
     for pattern in _PATTERNS:
         match = re.compile(pattern, re.IGNORECASE).fullmatch(shape, start, end)

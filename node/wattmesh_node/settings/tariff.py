@@ -9,7 +9,8 @@ from typing import Any
 from urllib.parse import urlsplit
 from zoneinfo import ZoneInfo
 
-from wattmesh_formats.prices.price_file import check_currency, read_prices
+from wattmesh_formats.prices.price_file import read_prices
+from wattmesh_formats.prices.units import check_currency
 from wattmesh_formats.tables.hints import CHOICES, Hints, UnsettledError
 from wattmesh_node.settings.community import zone_fault
 from wattmesh_node.settings.price_sources import NO_PRICES, PriceFeed, PriceFile, SourcedTariff, read_cache
@@ -26,6 +27,7 @@ _CHOSEN = {
     "date_order": "date_order",
     "decimal": "decimal",
     "stamps": "stamps",
+    "duplicates": "duplicates",
 }
 _OTHERS = {"area": 'area = "NAME"', "file_timezone": 'timezone = "TZ"', "price_factor": "factor = RATE"}
 _CHANGES = ("import", "export", "standing_charge", "netting")
