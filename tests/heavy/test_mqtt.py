@@ -118,10 +118,10 @@ def test_a_day_settles_from_published_readings_across_a_restart_of_the_broker(cl
     assert cli("report", street).code == 0
     events = {name: [line["event"] for line in log_of(street, name)] for name in FEEDS}
     assert all(own.count("broker_connected") == 2 and "broker_lost" in own for own in events.values())
-    assert {"readings_missing", "reading_refused"} <= set(
-        events["home-02"]
-    ) and "readings_missing" not in events["home-01"]
+    assert "reading_refused" in events["home-02"]
     flows = rows_of(street / "flows.csv")
+    # The broker's hour away is estimated from the power on either side.
+    assert sum(Decimal(row["energy_kwh"]) for row in flows if row["node"] == "home-02") == 36
     sold_kwh = {
         kind: -sum(
             Decimal(r["energy_kwh"])

@@ -58,11 +58,11 @@ def test_a_node_that_restarts_masks_anew(node):
     ],
     ids=["wrong size", "unknown senders", "no masks"],
 )
-def test_after_a_bad_first_table_it_sends_only_zeros(node, table, event):
+def test_after_a_bad_first_table_it_sends_no_more(node, table, event):
     node.reach(PRICES)
     answer_roll(node)
     node.hear(SECOND, Sums(PRICES, 1, 0, table))
-    assert node.sent(Sums) == [(SECOND, Sums(PRICES, 2, 0, bytes(98 * 8)))]
+    assert node.sent(Sums) == [] and node.logged("planned")
     assert len(node.logged(event)) == 1
 
 

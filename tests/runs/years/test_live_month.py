@@ -24,6 +24,8 @@ from tests.support import (
     street_folder,
     wait_until,
 )
+from wattmesh_node.ledger.records import decode_record
+from wattmesh_node.ledger.store import LedgerReader
 
 pytestmark = pytest.mark.daemons
 
@@ -113,7 +115,11 @@ def test_a_fee_and_a_battery_come_by_amendment_and_a_revoked_member_stays_out(cl
     assert cli("report", folder).code == 0
     traded = [day for market in ("auction", "storage", "retail") for day in street.days_with(market=market)]
     assert street.days_with(market="fee") == sorted({day for day in traded if day >= start})
-    assert min(traded) < street.days_with(market="battery")[0] == start
+    with LedgerReader(street.home("home-01") / "ledger.db") as ledger:
+        with_battery = [
+            entry.day for entry in ledger.entries(kind="reading") if decode_record(entry).measured
+        ]
+    assert min(traded) < start and with_battery[0] == str(start)
     assert street.days_with(counterparty="home-03")[-1] > start
     assert street.days_with(counterparty="home-04")[-1] <= revoked
 
