@@ -6,7 +6,7 @@
 import re
 from dataclasses import dataclass, field
 from datetime import UTC, date, timedelta
-from itertools import chain
+from itertools import chain, cycle
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from zoneinfo import ZoneInfo
@@ -50,12 +50,32 @@ def by_day(h, values):
     ]
 
 
+def days_before(h):
+    return [f"{h.starts[0] - timedelta(n):%d.%m.%Y}" for n in range(5, 0, -1)]
+
+
 def blank_after(values, share):
     return [wh if n < share * len(values) else None for n, wh in enumerate(values)]
 
 
 def titled(title):
     return lambda h: Case([title, "Beginn;Messwert kWh", *rows(h.starts, h.load)], h.load)
+
+
+def joining(blank, late):
+    """Outside the community, what remains for the supplier is the whole, and the other columns are blank."""
+
+    def case(h):
+        is_member = [(n >= 0.7 * len(h.load)) == late for n in range(len(h.load))]
+        covered = [min(pair) * own for own, *pair in zip(is_member, h.load, h.sun, strict=True)]
+        shares = (
+            [wh if own else blank for own, wh in zip(is_member, one, strict=True)]
+            for one in (covered, h.load)
+        )
+        header = "Start;Restnetzbezug kWh;Eigendeckung kWh;Gesamtverbrauch kWh"
+        return Case([header, *rows(h.starts, plus(h.load, minus(covered)), *shares)], h.load)
+
+    return case
 
 
 SPAN, ONE = "Von;Bis;Verbrauch kWh", "Start;Usage kWh"
@@ -107,7 +127,25 @@ CASES = {
     "a patchy load": lambda h: Case(["Start;Verbrauch kWh;Netzbezug kWh", *rows(h.starts, blank_after(h.load, 0.3), h.load)], h.load),
     "patchy grid columns": lambda h: Case(["Start;Load kWh;PV kWh;Import kWh;Export kWh", *rows(h.starts, h.load, h.sun, blank_after(h.taken, 0.3), blank_after(h.given, 0.3))], h.load, h.sun),
     "patchy intervals beside a counter": lambda h: Case(["Ende;Bezug kWh;Bezug Zählerstand kWh", *rows([h.starts[0], *h.ends], [None, *blank_after(h.load, 0.3)], counter(h.load))], h.load),
-    "a patchy name beside none": lambda h: Case(["Start;Messwert kWh;Ersatzwert Bezug kWh", *rows(h.starts, h.load, blank_after(h.load, 0.3))], h.load, knows={"load-column": "Messwert"}),
+    "a patchy name beside none": lambda h: Case(["Start;Messwert kWh;Ersatzwert Bezug kWh", *rows(h.starts, h.load, blank_after(h.load, 0.3))], h.load),
+    "a patchy name beside another load": lambda h: Case(["Start;Messwert kWh;Bezug kWh", *rows(h.starts, h.load, blank_after(h.wind, 0.3))], h.load, knows={"load-column": "Messwert"}),
+    "a heat pump on its own meter": lambda h: Case(["Start;Verbrauch kWh;Wärmepumpe kWh", *rows(h.starts, h.load, h.wind)], plus(h.load, h.wind), knows={"load-column": "Verbrauch|Wärmepumpe"}),
+    "a heat pump behind the meter": lambda h: Case(["Start;Verbrauch kWh;Wärmepumpe kWh", *rows(h.starts, plus(h.load, h.wind), h.wind)], plus(h.load, h.wind)),
+    "a heat pump with the unit in the title": lambda h: Case(["kWh", "Start;Verbrauch;Wärmepumpe", *rows(h.starts, h.load, h.wind)], plus(h.load, h.wind), knows={"load-column": "Verbrauch|Wärmepumpe"}),
+    **{f"a community that is {when}": joining(blank, late) for when, blank, late in (("joined late", None, True), ("left early", None, False), ("joined after days of zeros", 0, True))},
+    "a late whole that its share does not explain": lambda h: Case(["Start;Restnetzbezug kWh;Gesamtverbrauch kWh", *rows(h.starts, h.load, blank_after(h.wind, 0.3))], h.load, knows={"load-column": "Restnetz"}),
+    "a reading with no time": lambda h: Case([ONE, *rows(h.starts, h.load), ";0,5"], h.load, knows={"checks": "warn"}),
+    "a sum with no label": lambda h: Case([ONE, *rows(h.starts, h.load), f";{cell(sum(h.load))}"], h.load),
+    "a table below with another order": lambda h: Case(["Start;Usage kWh;Status", *rows(h.starts, h.load), *rows("x", h.wind[:30], h.starts)], h.load, knows={"checks": "warn"}),
+    "days before the intervals begin": lambda h: Case([SPAN, *rows([h.starts[0] - timedelta(n) for n in (2, 1)], [h.starts[0] - timedelta(n) for n in (1, 0)], [9000, 8000]), *rows(h.starts, h.ends, h.load)], h.load, knows={"checks": "warn"}),
+    "dates alone before the intervals": lambda h: Case([ONE, *rows(days_before(h), h.wind), *rows(h.starts, h.load)], h.load, knows={"checks": "warn"}),
+    "totals for more days than have intervals": lambda h: Case([ONE, *rows(days_before(h), [9000] * 5), *(f"{day:%d.%m.%Y};{cell(wh)}" for day, wh in by_day(h, h.load)), *rows(h.starts, h.load)], h.load),
+    "a column with only a total": lambda h: Case([f"{SPAN};Summe kWh", *rows(h.starts, h.ends, h.load), *rows(h.starts, h.ends[-1:], "", [sum(h.load)])], h.load),
+    "a bad cell in an unused column": lambda h: Case(["Start;Bezug kWh;Bezug kW", *rows(h.starts, h.load, ["1x", *h.wind[1:]])], h.load),
+    "codes in a column for the status": lambda h: Case(["Start;Bezug kWh;Bezug Status;Wert 2", *rows(h.starts, h.load, cycle(["1.5", "2.5"]), "1.5.259")], h.load),
+    "a zone that the stamps contradict": lambda h: Case(["Time zone;UTC+02:00", ONE, *rows(h.starts, h.load)], h.load, knows={"file-timezone": "Europe/Vienna"} if h.starts[0].month != 6 else {}),
+    "a zone as Windows names it": lambda h: Case(["Time zone;(UTC+01:00) Amsterdam, Berlin", ONE, *rows(h.starts, h.load)], h.load, knows={"file-timezone": "Europe/Vienna"}),
+    "ends after a row of zeros": lambda h: Case(["Zeit;Verbrauch kWh;Zählerstand kWh", *rows([h.starts[0], *h.ends], [0, *h.load], [0, *counter(h.load)[1:]])], h.load),
     "a community's shares": lambda h: Case(["Start;Verbrauch kWh;Restnetzbezug kWh;Eigendeckung kWh", *rows(h.starts, h.load, h.taken, plus(h.load, minus(h.taken)))], h.load),
     "load and import that differ": lambda h: Case(["Start;Verbrauch kWh;Bezug Lieferant kWh", *rows(h.starts, h.load, h.taken)], h.load, knows={"load-column": "Verbrauch"}),
     "a counter that disagrees": lambda h: Case(["Ende;Bezug kWh;Bezug Zählerstand kWh", *rows([h.starts[0], *h.ends], [None, *h.wind], counter(h.load))], h.load, knows={"load-column": "Zählerstand"}),

@@ -6,7 +6,7 @@ from datetime import date, datetime, time, timedelta
 import pytest
 import xlwt
 
-from tests.formats.support import Home, cell, counter, rows
+from tests.formats.support import VIENNA, Home, cell, counter, minus, rows
 from wattmesh_formats.tables.hints import UnsettledError
 from wattmesh_protocol.errors import InputError
 
@@ -157,3 +157,43 @@ def test_an_old_workbook(understand):
     assert (found.start, (found.load_wh - 1000).tolist()) == (HOME.start, HOME.load)
     with pytest.raises(InputError, match="encrypted or damaged"):
         understand(content.getvalue()[:3000])
+
+
+def test_every_number_is_accounted_for_in_one_line(understand):
+    header, halves = "Start;Bezug kWh;Bezug kW;Herd kWh;Kosten (€);Leer kWh", [wh // 2 for wh in HOME.load]
+    lines = rows(HOME.starts, HOME.load, [4 * wh for wh in HOME.load], halves, HOME.wind, HOME.nothing)
+    found = understand([header, *lines, lines[5], f"Summe;{cell(sum(HOME.load))}"])
+    assert dict(found.facts)["Values"] == (
+        "288 used. The rest: totals (1), repeats (290), parts of those used (289), columns of zeros (289), "
+        "other quantities and codes (289)"
+    )
+
+
+def test_words_in_place_of_a_number_are_unknown(understand):
+    load = [*HOME.load[:20], *["Ei kulutustietoja tällä ajanjaksolla."] * 200, *HOME.load[220:]]
+    readings = understand(["Start;kWh", *rows(HOME.starts, load)]).readings
+    assert readings.is_known.tolist() == [isinstance(wh, int) for wh in load]
+    assert readings.load_wh[readings.is_known].tolist() == HOME.load[:20] + HOME.load[220:]
+    with pytest.raises(InputError, match=r'line 22: kWh is "0,2 \(E\)"'):
+        understand(["Start;kWh", *rows(HOME.starts, [*HOME.load[:20], "0,2 (E)", *HOME.load[21:]])])
+
+
+def test_a_first_row_of_zeros_leaves_the_stamps_open(understand):
+    lines = ["Zeit;Bezug kWh", *rows(HOME.starts, [0, *HOME.load[:-1]])]
+    with pytest.raises(UnsettledError, match="--stamps"):
+        understand(lines)
+    assert understand(lines, stamps="end").readings.start == HOME.start - 900
+
+
+def test_what_a_supplier_bills_both_ways_has_passed_the_grid_meter(understand):
+    header = "Start;Consumption kWh;Consumption costs;Production kWh;Production costs"
+    found = understand([header, *rows(HOME.starts, HOME.load, HOME.wind, minus(HOME.sun), HOME.wind)])
+    assert (found.readings.import_wh.tolist(), found.readings.export_wh.tolist()) == (HOME.load, HOME.sun)
+
+
+def test_an_autumn_hour_on_another_clock_is_no_duplicate(understand):
+    home = Home(first=date(2024, 10, 26))
+    lines = ["Start;Bezug kWh", *rows(home.starts, home.load)]
+    with pytest.raises(UnsettledError, match=r"both rows count\. Pass --file-timezone"):
+        understand(lines, "UTC")
+    assert understand(lines, "UTC", file_timezone=VIENNA).readings.load_wh.tolist() == home.load

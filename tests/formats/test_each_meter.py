@@ -70,7 +70,7 @@ FILES = {
     "names like tariffs": (["time;P1 load kWh;P2 load kWh;P1 solar kWh", *rows(T, A.load, B.load, A.sun)], with_sun("P1", "P2")),
     "parties": (["time;Consumer 1 kWh;Producer 1 kWh;Consumer 2 kWh", *rows(T, A.load, A.sun, B.load)], {**loads("Consumer 1", "Consumer 2"), "Producer 1": (ZERO, A.sun)}),
     "a shared roof": (["time;Flat 1 kWh;Flat 2 kWh;PV kWh", *rows(T, A.load, B.load, A.sun)], {**loads("Flat 1", "Flat 2"), "PV": (ZERO, A.sun)}),
-    "counters with appliances": (["kWh", "time;res1_grid_import;res1_grid_export;res1_pv;res1_dishwasher;res2_grid_import", *rows(EDGES, *map(counter, (A.taken, A.given, A.sun, C.load, B.load)))], with_sun("res1", "res2")),
+    "counters with appliances": (["kWh", "time;res1_grid_import;res1_grid_export;res1_pv;res1_dishwasher;res2_grid_import", *rows(EDGES, *map(counter, (A.taken, A.given, A.sun, [wh // 3 for wh in A.load], B.load)))], with_sun("res1", "res2")),
     "merged headings": ([";Anna;;Ben", "time;Import kWh;Export kWh;Import kWh", *rows(T, A.taken, A.given, B.load)], {"Anna": (A.taken, A.given), "Ben": (B.load, ZERO)}),
     "headings": (["Zählpunkt;AT01;AT02;AT03", "Name;Hof;Eder;Hof Solar", "Richtung;Bezug;Bezug;Einspeisung", "Zeit;kWh;kWh;kWh", *rows(T, A.load, B.load, A.sun)], with_sun("Hof", "Eder")),
     "a date and a time before many": (["date;time;" + ";".join(f"home {n} kWh" for n in range(1, 31)), *rows([f"{at:%d.%m.%Y;%H:%M}" for at in T], *(Home(n, minutes=30).load for n in range(1, 31)))], {f"home {n}": (Home(n, minutes=30).load, ZERO) for n in range(1, 31)}),
@@ -80,6 +80,7 @@ FILES = {
     "rows in the plain format": (["timestamp;member;load_kwh;generation_kwh", *rows(T, "Anna", A.load, A.sun), *rows(T, "Wind", B.load, ZERO)], with_sun("Anna", "Wind")),
     "rows by meter and direction": (["Meter;Customer;Direction;Start;kWh", *rows("7", "Hof", "import", T, A.load), *rows("8", "Hof", "export", T, A.sun), *rows("9", "Eder", "import", T, B.load)], with_sun("Hof", "Eder")),
     "rows by sensor": (["entity_id;state;last_changed", *(row for name, values in (("anna_import", A.taken), ("anna_export", A.given), ("ben_import", B.load)) for row in rows(f"sensor.{name}_kwh", counter(values), EDGES))], {"anna": (A.taken, A.given), "ben": (B.load, ZERO)}),
+    "rows with addresses, and gas": (["time;id;Street;Type;kWh", *rows(T, "a", "M3", "Power", A.load), *rows(T, "b", "Water Lane", "Power", B.load), *rows(T, "c", "Road", "Gas", C.load)], loads("a", "b")),
     "rows with a total": (["time;meter;kWh", *rows(T, "a", A.load), *rows(T, "b", B.load), *rows(T, "Total", plus(A.load, B.load))], loads("a", "b")),
     "many rows": (["time;id;kWh", *(row for n in range(250) for row in rows(T, str(n), Home(n, minutes=30).load))], {str(n): (Home(n, minutes=30).load, ZERO) for n in range(250)}),
     "a row for each day": (["All in kWh", f"Customer;Postcode;Consumption Category;date;{HALF_HOURS}", *day_rows("1;2076;GC", A.load), *day_rows("1;2076;GG", A.sun), *day_rows("2;2076;GC", B.load), *day_rows("2;2076;CL", C.load)], {"1": (A.load, A.sun), "2": (plus(B.load, C.load), ZERO)}),
@@ -146,11 +147,68 @@ def test_a_main_meter_that_counts_losses_too_is_no_member_unasked(write):
 
 def test_a_member_is_not_dropped_for_a_word_in_its_name(write):
     path = write(["time;All Saints kWh;Max Huber kWh;Eder kWh", *rows(T, A.load, B.load, C.load)])
-    with pytest.raises(InputError, match=r'"Max Huber kWh" may be meters. Pass --load-column'):
+    assert members_in(path) == loads("All Saints", "Max Huber", "Eder")
+    with pytest.raises(InputError, match="--each-meter"):
+        understand_meter(write(["time;Eder kWh;Max Huber kWh", *rows(T, A.load, B.load)]), VIENNA)
+
+
+def test_nine_members_with_awkward_names_need_no_question(write):
+    names = "Miller", "Costa", "Water Lane 3", "Price", "Battery Road 7", "M1", "M2", "M3", "Schmidt"
+    homes = {name: Home(seed, minutes=30).load for seed, name in enumerate(names)}
+    for lines in (
+        ["All in kWh", f"time;{';'.join(names)}", *rows(T, *homes.values())],
+        [f"time;{' kWh;'.join(names)} kWh", *rows(T, *homes.values())],
+        ["time;meter;kWh", *(row for name, load in homes.items() for row in rows(T, name, load))],
+    ):
+        assert list(members_in(write(lines)).items()) == [(n, (load, ZERO)) for n, load in homes.items()]
+
+
+@pytest.mark.parametrize(
+    ("header", "values"),
+    [("Gas kWh", C.load), ("Cost", [wh // 3 for wh in A.load]), ("Price", [80 + n // 9 for n in range(144)])],
+    ids=["gas", "cost", "price"],
+)
+def test_another_quantity_is_no_member_unasked(write, header, values):
+    path = write(
+        ["kWh", f"time;A;A battery;B;Tariff price;{header}", *rows(T, A.load, C.wind, B.load, "0,30", values)]
+    )
+    with pytest.raises(InputError, match=f': "{header.split()[0]}" may or may not be.*--members'):
         members_in(path)
-    assert members_in(path, load_column=["Max Huber kWh"]) == loads("All Saints", "Max Huber", "Eder")
-    others = write(["time;A kWh;A battery kWh;B kWh;Gas kWh", *rows(T, A.load, C.load, B.load, C.wind)])
-    assert members_in(others) == loads("A", "B")
+    assert members_in(path, table={header.split()[0]: ""}) == loads("A", "B")
+
+
+def test_only_its_numbers_make_a_total(write):
+    header = (
+        "time;Gesamtschule kWh;Total Fitness kWh;A kWh;B kWh;C kWh;D kWh;E kWh;Total Block 1 kWh;Summe kWh"
+    )
+    homes = [Home(seed, minutes=30).load for seed in range(7)]
+    found = members_in(write([header, *rows(T, *homes, plus(*homes[2:4]), plus(*homes))]))
+    assert found == {
+        name: (load, ZERO)
+        for name, load in zip(["Gesamtschule", "Total Fitness", *"ABCDE"], homes, strict=True)
+    }
+
+
+def test_a_meter_named_after_another_is_its_part_only_if_it_fits(write):
+    path = write(["time;Eder import kWh;Eder Junior kWh;Hof kWh", *rows(T, A.load, B.load, C.load)])
+    with pytest.raises(InputError, match='If "Eder Junior" is a meter of its own, name it in --members'):
+        members_in(path)
+    assert members_in(path, table={"Eder Junior": "Junior"}) == loads("Eder", "Junior", "Hof")
+
+
+def test_a_summary_sheet_is_no_meter(write):
+    summary = [["Meter", "From", "To", "kWh"], *([name, cell(T[0]), cell(T[-1]), 31.5] for name in "AB")]
+    content = workbook(Summary=summary, Data=sheet(["time", "A kWh", "B kWh"], A.load, B.load))
+    assert members_in(write(content)) == loads("A", "B")
+
+
+def test_a_name_may_hold_a_no_break_space(cli, write, tmp_path):
+    path = write(["time;meter;kWh", *rows(T, "Haus\xa01", A.load), *rows(T, "Haus\u202f2", B.load)])
+    assert members_in(path, table={"Haus\xa02": "Hof\xa0Eder"}) == loads("Haus 1", "Hof Eder")
+    files = [write(["time;import kWh", *rows(T, A.load)], f"Haus\xa0{n}.csv") for n in (1, 2)]
+    assert cli("init", tmp_path / "c", "--meters", *files, *TERMS[:-1]).code == 0
+    assert cli("simulate", tmp_path / "c", "--out", tmp_path / "run").code == 0
+    assert {row["node"] for row in rows_of(tmp_path / "run/flows.csv")} == {"Haus\xa01", "Haus\xa02"}
 
 
 def test_loads_and_panels_in_two_files(write):

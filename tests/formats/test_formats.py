@@ -1,6 +1,7 @@
 """Workbooks, NEM12, Green Button, the plain format's quick way, and files that are too much."""
 
 import io
+import random
 import subprocess
 import sys
 import zipfile
@@ -165,6 +166,14 @@ BOMB = f'<?xml version="1.0"?><!DOCTYPE a [<!ENTITY e0 "ha">{ENTITIES}]><a>&e9;<
 SHEET = "xl/worksheets/sheet2.xml"
 
 
+def hollow(rows):
+    """The comment does not pack, so the file stays within the ratio."""
+    comment = b"<!--%b-->" % random.Random(0).randbytes(400_000).hex().encode()
+    return with_part(
+        workbook([["a"]]), SHEET, lambda part: part.replace(b"</sheetData>", rows + comment + b"</sheetData>")
+    )
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
@@ -178,6 +187,9 @@ SHEET = "xl/worksheets/sheet2.xml"
             ),
             "over the limit",
         ),
+        (lambda: "<table>" + "<tr><td colspan=2999 rowspan=9999>1" * 60_000, "merged cells"),
+        (lambda: hollow(b"<row>" + b"<c/>" * 9_000_000 + b"</row>"), "empty cells"),
+        (lambda: hollow(b'<row><c r="XFD1"/></row>' * 1600), "empty cells"),
         (lambda: "\n" * (MAX_ROWS + 1), "limit of 4,000,000 rows"),
         (
             lambda: (
@@ -188,7 +200,7 @@ SHEET = "xl/worksheets/sheet2.xml"
         ),
         (lambda: "date,import kWh\n2024-01-01,9\n2024-01-02,8\n", "5 to 60 minutes"),
     ],
-    ids=range(8),
+    ids=range(11),
 )
 def test_what_is_too_much_or_too_coarse_is_refused(understand, content, message):
     with pytest.raises(InputError, match=message):

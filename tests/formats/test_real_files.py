@@ -65,3 +65,20 @@ def test_danish_prices_come_in_the_communitys_currency():
     with path.open() as file:
         rows = list(csv.DictReader(file, delimiter=";"))[::-1]
     assert kroner.values.tolist() == [round(1000 * float(r["SpotPriceDKK"].replace(",", "."))) for r in rows]
+
+
+MISREAD = json.loads((DATA / "misread/expected.json").read_text()) if DATA.is_dir() else {}
+
+
+@pytest.mark.parametrize("name", [name for name in MISREAD if name.endswith((".csv", ".xlsx"))])
+def test_a_file_that_misleads_gives_its_figures(cli, name):
+    expected = MISREAD[name]
+    flags = ("--json", "--timezone", expected["timezone"], *expected["flags"])
+    figures = json.loads(cli("meter", DATA / "misread" / name, *flags).out)
+    if points := expected.get("points"):
+        found = {name: own["load_kwh"] + own["generation_kwh"] for name, own in figures["members"].items()}
+        assert found == {point["name"]: point["kwh"] for point in points.values()}
+    else:
+        keys = expected.keys() - {"timezone", "kind", "flags"}
+        wanted = {key: expected[key] for key in keys}
+        assert {key: figures[key] for key in keys} == pytest.approx(wanted, abs=0.00051)

@@ -1,6 +1,7 @@
 """`meter`."""
 
 import json
+from collections import Counter
 from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path
@@ -37,6 +38,7 @@ def meter(
     from wattmesh_deploy.community.hints import hints_by_file
     from wattmesh_formats.meters.members import understand_members
     from wattmesh_formats.meters.meter_file import meter_text, understand_meter
+    from wattmesh_formats.meters.review import Use, uses_text
     from wattmesh_node.runtime.atomic_files import write_atomically
 
     hints, table = hints_by_file([file], hint_flags, each_meter=each_meter), members_of(members, each_meter)
@@ -49,14 +51,20 @@ def meter(
         print(json.dumps(_figures(understood)) if as_json else "\n".join(_lines(understood, clock)))
         return
     notes: list[str] = []
-    found = understand_members(hints, zone, table, lambda _, more: notes.extend(more))
+    values = Counter[Use]()
+    found = understand_members(hints, zone, table, lambda _, more: notes.extend(more), values.update)
     if out:
         _write_each(out, found, clock)
     if as_json:
         figures = {name: _member_figures(member) for name, member in found.items()}
-        print(json.dumps({"members": figures, "notes": notes}))
+        print(json.dumps({"members": figures, "notes": notes, "understood": {"Values": uses_text(values)}}))
     else:
-        print(*_member_lines(found, clock), *(f"Note: {note}" for note in notes), sep="\n")
+        print(
+            *_member_lines(found, clock),
+            f"Values: {uses_text(values)}",
+            *(f"Note: {note}" for note in notes),
+            sep="\n",
+        )
 
 
 def _write_each(folder: Path, members: dict[str, "Member"], zone: ZoneInfo) -> None:

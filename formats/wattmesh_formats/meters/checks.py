@@ -13,7 +13,7 @@ from wattmesh_formats.meters.review import TOLERANCE, Review
 from wattmesh_formats.series.channels import Channel, listed
 from wattmesh_formats.series.grid import Grid
 from wattmesh_formats.series.spans import Spans
-from wattmesh_formats.tables.hints import UnsettledError
+from wattmesh_formats.tables.hints import Hints, UnsettledError
 from wattmesh_formats.tables.vocabulary import EXPORT, IMPORT, LOAD, NET
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import HOUR_S
@@ -34,6 +34,15 @@ def check_neighbours(channel: Channel, spans: Spans, review: Review) -> None:
         )
 
 
+def spans_beside(channel: Channel, marks: str, hints: Hints) -> Spans | None:
+    """Of a channel that is not used. What cannot be read proves nothing."""
+    own = replace(channel, unit=hints.unit or channel.unit)
+    with suppress(InputError):
+        if own.unit and len((spans := energy_spans(own, marks, Review(hints))).start):
+            return spans
+    return None
+
+
 def check_against(
     chosen: list[Channel],
     unused: list[Channel],
@@ -46,14 +55,10 @@ def check_against(
     hints = review.hints
 
     def placed(channels: list[Channel]) -> list[Floats]:
-        found = []
-        for channel in channels:
-            own = replace(channel, unit=hints.unit or channel.unit, cumulative=only_rises(channel))
-            # What cannot be read proves nothing.
-            with suppress(InputError):
-                if own.unit and len((spans := energy_spans(own, marks, Review(hints))).start):
-                    found.append(np.where(grid.covered(spans), grid.spread(spans, spans.values), np.nan))
-        return found
+        found = (
+            spans_beside(replace(c, cumulative=only_rises(c)), marks, hints) for c in channels if not c.fault
+        )
+        return [np.where(grid.covered(one), grid.spread(one, one.values), np.nan) for one in found if one]
 
     for role, own in energy.items() if not hints.columns else ():
         used = [channel for channel in chosen if channel.role == role]
@@ -62,7 +67,7 @@ def check_against(
         others = [c for c in unused if c.role in alike and (only_rises(c) or c.role not in (role, None))]
         others = [c for c in others if 2 * len(c.in_order[0]) > len(used[0].in_order[0]) or only_rises(c)]
         if accounts := placed(others):
-            if not any(_same_sum(own, account) for account in (*accounts, np.sum(accounts, axis=0))):
+            if not any(same_sum(own, account) for account in (*accounts, np.sum(accounts, axis=0))):
                 raise UnsettledError(
                     f"{used[0].path}: {listed(used)} and {listed(others)} disagree: "
                     f"{_sums(own, accounts[0])}.",
@@ -80,7 +85,7 @@ def check_against(
             review.contradiction(nets[0].path, fault)
 
 
-def _same_sum(one: Floats, other: Floats) -> bool:
+def same_sum(one: Floats, other: Floats) -> bool:
     """Over the time that both cover. A counter may show whole kWh only."""
     both = ~np.isnan(one + other)
     steps = np.abs(other[both])

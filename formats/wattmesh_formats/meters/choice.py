@@ -8,10 +8,10 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from wattmesh_formats.meters.directions import GIVEN, check_both_directions, mean_day, with_direction
-from wattmesh_formats.meters.names import role_in
+from wattmesh_formats.meters.names import is_a_quantity, role_in
 from wattmesh_formats.meters.registers import with_kinds
 from wattmesh_formats.meters.review import Review
-from wattmesh_formats.series.channels import Channel, aligned, listed, named
+from wattmesh_formats.series.channels import Channel, aligned, in_view, listed, named
 from wattmesh_formats.tables import vocabulary
 from wattmesh_formats.tables.hints import Hints, UnsettledError, flag_text
 from wattmesh_formats.tables.vocabulary import EXPORT, GENERATION, IMPORT, LOAD, NET
@@ -24,12 +24,19 @@ _COMPLETE = 0.9
 
 def choose(channels: list[Channel], zone: ZoneInfo | None, review: Review) -> list[Channel]:
     """Each channel that is returned has a role and a unit."""
-    hints, chosen = review.hints, []
-    groups = _by_name(channels, hints) or [_one_account([c for c in channels if c.role] or channels)]
+    hints, chosen, plain = review.hints, [], in_view(channels)
+    if not (groups := _by_name(channels, hints)):
+        if not plain:
+            raise UnsettledError(
+                f"{channels[0].path}: {listed(channels)} may be no electric energy.", "load_column"
+            )
+        groups = [_one_account([c for c in plain if c.role] or plain)]
     for group in groups:
         group = with_kinds([replace(one, unit=hints.unit or one.unit) for one in group], review)
         for role in dict.fromkeys(channel.role for channel in group):
             chosen += _best([channel for channel in group if channel.role == role])
+    if unreadable := next((channel.fault for channel in chosen if channel.fault), None):
+        raise unreadable
     names = {channel.name for channel in chosen}
     rest = [channel for channel in channels if channel.name not in names]
     _check_nothing_is_missed(chosen, rest, zone, hints)
@@ -45,9 +52,9 @@ def choose(channels: list[Channel], zone: ZoneInfo | None, review: Review) -> li
         raise UnsettledError(f"{fault} {doubt}".rstrip(), "unit", *["direction"] * bool(doubt))
     if doubt:
         raise UnsettledError(f"{chosen[0].path}: {doubt}", "direction")
-    if rest:
+    if in_view(rest):
         review.notes.append(
-            f"Not used: {listed(rest)}. --load-column and --generation-column choose otherwise."
+            f"Not used: {listed(in_view(rest))}. --load-column and --generation-column choose otherwise."
         )
     return chosen
 
@@ -90,23 +97,27 @@ def _check_nothing_is_missed(
     chosen: list[Channel], rest: list[Channel], zone: ZoneInfo | None, hints: Hints
 ) -> None:
     """Energy with a name that tells nothing may well be what the others lack."""
-    unknown, given = [one for one in rest if not one.role], [one for one in chosen if one.role in GIVEN]
+    unknown = [one for one in in_view(rest) if not one.role]
+    given = [one for one in chosen if one.role in GIVEN]
     fault = f"{chosen[0].path}: does not say what {listed(unknown)} is."
     if unknown and len(given) == len(chosen) and not hints.generation_column:
         otherwise = f"If it is not the load, name the generation with {flag_text('generation_column')}."
         raise UnsettledError(fault, "load_column", otherwise=otherwise + _each_meter([*chosen, *unknown]))
-    if not unknown or hints.columns:
+    if hints.columns:
+        return
+    # Beside "Miller", "Max Huber" is a meter too.
+    alike = [c for c in rest if c.aside and (c.role, c.unit) == (chosen[0].role, chosen[0].unit)]
+    alike = [
+        c for c in alike if c.meter and not is_a_quantity(c.meter) and not c.meter.startswith(chosen[0].meter)
+    ]
+    if alike:
+        fault = f"{chosen[0].path}: has several channels that may be the one: {listed([*chosen, *alike])}."
+        raise UnsettledError(fault, "load_column", otherwise=_each_meter([*chosen, *alike]).lstrip())
+    if not unknown:
         return
     if any(re.search(r"\d", one.meter) and not role_in(one.name) for one in chosen):
         # "House 3" is one among several, whatever the others are called.
         raise UnsettledError(fault, "load_column", otherwise=_each_meter([*chosen, *unknown]).lstrip())
-    if _hours(chosen) < _COMPLETE * _hours(unknown):
-        raise UnsettledError(f"{fault} It is more complete than {listed(chosen)}.", "load_column")
-    for one in unknown if len(chosen) == 1 else ():
-        if one.unit and not chosen[0].cumulative and one.in_order[1].any() and _take_turns([*chosen, one]):
-            fault += f" It has values only where {listed(chosen)} has none."
-            hint = "generation_column" if given else "load_column"
-            raise UnsettledError(fault, hint, otherwise="Name both if it stands in for those.")
     if not given and any(one.unit and mean_day(one, zone).is_sunny for one in unknown):
         otherwise = f"If it is no generation, name the load with {flag_text('load_column')}."
         raise UnsettledError(f"{fault} It only flows by day.", "generation_column", otherwise=otherwise)
@@ -118,7 +129,7 @@ def _by_name(channels: list[Channel], hints: Hints) -> list[list[Channel]]:
     for hint, role, grid in (("load_column", LOAD, IMPORT), ("generation_column", GENERATION, EXPORT)):
         other, own = GIVEN if role == LOAD else (IMPORT, LOAD), []
         for name in getattr(hints, hint):
-            if not (found := named(channels, name)):
+            if not (found := named(in_view(channels), name, loosely=False) or named(channels, name)):
                 raise UnsettledError(f'{channels[0].path}: has no "{name}", but {listed(channels)}.', hint)
             # A name may be that of one meter among several, with both its directions.
             kept = (grid, *other) if any(one.role not in other for one in found) else (grid,)
@@ -133,7 +144,7 @@ def _by_name(channels: list[Channel], hints: Hints) -> list[list[Channel]]:
     sides = {channel.role in GIVEN for group in groups for channel in group}
     left = [
         c
-        for c in channels
+        for c in in_view(channels)
         if c.role not in (None, NET) and c.name not in last and (c.role in GIVEN) not in sides
     ]
     return [group for group in (*groups, _one_account(left)) if group] if groups else []
@@ -159,6 +170,8 @@ def _best(channels: list[Channel]) -> list[Channel]:
         in_doubt = 0 < len(wholes) < len(best) or re.fullmatch(r"(?i)[pf]\d", best[0].meter)
         if not in_doubt or _seldom_flow_together(best):
             return best
+    if only := _without_zeros_and_repeats(best):
+        return [only]
     fault = f"{best[0].path}: has several channels that may be the one: {listed(best)}."
     otherwise = "Repeat it for those that add up." + _each_meter(best)
     if best[0].role in GIVEN:
@@ -168,6 +181,14 @@ def _best(channels: list[Channel]) -> list[Channel]:
         fault += f" {listed(sunny)} only flows by day."
         raise UnsettledError(fault, "load_column", "generation_column", otherwise=otherwise)
     raise UnsettledError(fault, "load_column", otherwise=otherwise)
+
+
+def _without_zeros_and_repeats(channels: list[Channel]) -> Channel | None:
+    """The one that is then left. Of homes, one may stand empty, so they must be named for their energy."""
+    if any(one.fault or not role_in(one.name) or re.search(r"\d", one.meter) for one in channels):
+        return None
+    first, *others = [channel for channel in channels if channel.in_order[1].any()] or channels
+    return first if all(np.array_equal(one.in_order, first.in_order) for one in others) else None
 
 
 def _take_turns(channels: list[Channel]) -> bool:

@@ -1,7 +1,7 @@
-"""Tells the totals in a community's file from its members, and holds the members' sum against them."""
+"""Tells the totals in a community's file from its members, by holding them against the members' sums."""
 
-from collections.abc import Mapping
-from math import lcm
+from collections.abc import Collection, Mapping
+from math import inf, lcm
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -12,16 +12,16 @@ from wattmesh_formats.meters.directions import GIVEN
 from wattmesh_formats.meters.flows import flows_of, readings_of
 from wattmesh_formats.meters.meter_file import Meter, in_slots
 from wattmesh_formats.meters.names import is_grand_total
-from wattmesh_formats.meters.review import TOLERANCE, Review
-from wattmesh_formats.tables.sheet import quoted
+from wattmesh_formats.meters.review import TOLERANCE
 from wattmesh_formats.tables.vocabulary import EXPORT, GENERATION, IMPORT, LOAD, NET, TOTAL, says
 from wattmesh_orchestrator.accounts.readings import Quality, Readings
 from wattmesh_protocol.slots import DAY_S
-from wattmesh_protocol.units import WH_PER_KWH
+
+_SLOTS_FITTED = 2000
 
 
 def named_as_totals(points: list[str]) -> list[str]:
-    """Where most meters say "total", the word is about each one's own parts."""
+    """Those that may be totals. Where most meters say "total", it is about each one's own parts."""
     said = [point for point in points if says(TOTAL, point)]
     return said if 2 * len(said) <= len(points) else [point for point in said if is_grand_total(point)]
 
@@ -81,18 +81,29 @@ def equal_to_the_rest(meters: dict[str, Meter], zone: ZoneInfo, tolerance: float
     return largest if not is_scaled and min(fits) <= tolerance * own.load_wh.sum() > 0 else None
 
 
-def check_totals(
-    path: Path, totals: dict[str, Meter], meters: dict[str, Meter], zone: ZoneInfo, review: Review
-) -> None:
-    for name, total in totals.items():
-        stated, sums = _beside(total, added_up(meters, zone), zone)
-        pairs = (stated.load_wh, sums.load_wh), (stated.generation_wh, sums.generation_wh)
-        sides = [(own.sum(), parts[own > 0].sum()) for own, parts in pairs if own.any()]
-        is_net = np.abs(stated.net_wh - sums.net_wh).sum() <= TOLERANCE * np.abs(stated.net_wh).sum()
-        for own_wh, parts_wh in () if is_net else sides:
-            if abs(own_wh - parts_wh) > TOLERANCE * own_wh:
-                review.contradiction(
-                    path,
-                    f"{quoted(name)} comes to {own_wh / WH_PER_KWH:,.3f} kWh, but the meters add up to "
-                    f"{parts_wh / WH_PER_KWH:,.3f}, so one may be missing or misread.",
-                )
+def misfit(total: Readings, meters: Collection[Meter], zone: ZoneInfo, *, by_sum: bool) -> float:
+    """By what share it differs from the nearest sum or mean of the meters, or sum of some of them.
+
+    With `by_sum`, only the sums over all its time must agree.
+    """
+    slot_s = lcm(total.slot_s, *(meter.readings.slot_s for meter in meters))
+    own = in_slots(total, slot_s, zone, Path())
+    is_known, starts, parts = own.is_known, own.slot_starts(), []
+    for readings in (in_slots(meter.readings, slot_s, zone, Path()) for meter in meters):
+        parts.append(readings.padded(own.start, own.end))
+        is_known = is_known & (parts[-1].is_known | (starts < readings.start) | (starts >= readings.end))
+    stated, misfits = own.net_wh[is_known], []
+    some = slice(None, None, len(stated) // _SLOTS_FITTED + 1)
+    for side in ("load_wh", "generation_wh", "import_wh", "export_wh", "net_wh"):
+        energy = np.array([getattr(part, side)[is_known] for part in parts], np.float64)
+        whole, shares = energy.sum(axis=0), np.linalg.lstsq(energy[:, some].T, stated[some].astype(float))[0]
+        for sums in (
+            whole,
+            whole.clip(0),
+            whole.clip(None, 0),
+            whole / len(parts),
+            (np.abs(shares) > 0.5) @ energy,
+        ):
+            misfits.append(np.abs(np.abs(stated) - np.abs(sums)).sum())
+        misfits += [abs(np.abs(stated).sum() - np.abs(whole).sum())] * by_sum
+    return float(min(misfits) / np.abs(stated).sum()) if stated.any() else inf

@@ -1,7 +1,7 @@
 """Finds the channels of energy in a meter file of any format."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import chain, zip_longest
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -10,25 +10,34 @@ import numpy as np
 from wattmesh_formats.meters.columns import energy_channels
 from wattmesh_formats.meters.nem12 import is_nem12, read_nem12
 from wattmesh_formats.meters.plain import QUALITIES, ROLES
-from wattmesh_formats.meters.review import Review
+from wattmesh_formats.meters.review import Review, Use
 from wattmesh_formats.meters.sheets import channels_of_sheets
-from wattmesh_formats.meters.totals import check_beside, check_sum_rows, without_totals
+from wattmesh_formats.meters.totals import check_beside, check_sum_rows, check_undated, without_totals
 from wattmesh_formats.meters.unlabelled import kept_apart
-from wattmesh_formats.series.channels import Channel
+from wattmesh_formats.series.channels import Channel, in_view
 from wattmesh_formats.series.row_kinds import kinds_of_row
 from wattmesh_formats.tables.hints import Hints, UnsettledError
-from wattmesh_formats.tables.sheet import Sheet, shown
+from wattmesh_formats.tables.numbers import count_numbers
+from wattmesh_formats.tables.sheet import TITLE_ROWS, Sheet, shown
 from wattmesh_formats.tables.sheet_files import is_markup, is_markup_table, read_sheets
 from wattmesh_formats.tables.table import check_header, plain_name
 from wattmesh_formats.tables.text import decode
 from wattmesh_formats.tables.vocabulary import role_of, unit_of
 from wattmesh_formats.times.headings import side_by_side, with_block_titles
 from wattmesh_formats.times.layout import Layout, find_layout, no_layout_error
+from wattmesh_formats.times.stamps import has_hours
 from wattmesh_formats.times.timing import UTC, Timing, read_timing
 from wattmesh_orchestrator.accounts.readings import Quality
 from wattmesh_protocol.errors import InputError
+from wattmesh_protocol.slots import HOUR_S
 
 PLAIN = "the plain meter format"
+
+_NUMBERS_OF_A_COVER = 12
+
+
+class _NoEnergyError(InputError):
+    """A table of other things."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,7 +51,12 @@ def read_export(path: Path, content: bytes, zone: ZoneInfo | None, hints: Hints)
     """Each channel has a name of its own, one series of values, and no totals among them."""
     found = _read(path, content, zone, hints)
     series = [one if found.format == PLAIN else without_totals(one, found.review) for one in found.channels]
-    channels = kept_apart(series, found.review)
+    if not (series := [one for one in series if one.count]):
+        raise InputError(f"{path}: has only totals. Export readings 5 to 60 minutes apart.")
+    channels = kept_apart(in_view(series), found.review) + [one for one in series if one.aside]
+    # Members keep the order of the file.
+    places = {meter: place for place, meter in enumerate(dict.fromkeys(one.meter for one in series))}
+    channels.sort(key=lambda one: places.get(one.meter, 0))
     by_name: dict[str, Channel] = {}
     for channel in channels:
         name = channel.name
@@ -58,46 +72,66 @@ def _read(path: Path, content: bytes, zone: ZoneInfo | None, hints: Hints) -> Co
 
         channels = read_green_button(path, decode(path, content), zone or UTC)
         return _nonempty(path, "Green Button XML", channels, hints)
-    largest, refusal = None, None
-    sheets = read_sheets(path, content)
-    for sheet in sheets:
-        is_largest = largest is None or len(sheet.rows) > len(largest.rows)
-        largest = sheet if is_largest else largest
+    read: dict[str, Contents] = {}
+    headers, summaries, others = [], list[Contents](), list[tuple[Sheet, InputError | None]]()
+    for sheet in read_sheets(path, content):
         try:
             found = _from_sheet(sheet, zone, hints)
         except InputError as error:
-            # A workbook may open with a sheet of sums.
-            refusal = error if is_largest or not refusal else refusal
+            others.append((sheet, error))
             continue
-        if found:
-            return _with_other_sheets(found, sheet, sheets, zone)
-    raise refusal or no_layout_error(path, largest)
+        if found and any(map(_is_series, found.channels)):
+            read[sheet.name if sheet.name not in read else f"{sheet.name} {len(read) + 1}"] = found
+            headers.append((sheet.rows[0], len(sheet.rows)))
+        else:
+            summaries += filter(None, [found])
+            others.append((sheet, None))
+    if not read:
+        largest, refusal = max(others, key=lambda one: (bool(one[1]), len(one[0].rows)), default=(None, None))
+        if summaries and not (refusal and largest and _tells_many_hours(largest)):
+            return summaries[0]
+        raise refusal or no_layout_error(path, largest)
+    found = _as_one(read)
+    for sheet, refusal in others:
+        is_alike = any(sheet.rows[:1] == [header] and len(sheet.rows) > rows // 2 for header, rows in headers)
+        _leave_out(sheet, refusal, is_alike or _tells_many_hours(sheet), found.review)
+    return found
 
 
-def _with_other_sheets(
-    found: Contents, first: Sheet, others: Iterator[Sheet], zone: ZoneInfo | None
-) -> Contents:
-    review, sheets = found.review, {first.name: found.channels}
-    are_meters = review.hints.each_meter and len({channel.meter for channel in found.channels}) == 1
-    for sheet in others:
-        try:
-            if more := _from_sheet(sheet, zone, review.hints):
-                sheets[sheet.name] = more.channels
-                review.notes.extend(more.review.notes)
-        except InputError as error:
-            # Other sheets may hold anything, but one under the same header holds readings too.
-            is_alike = sheet.rows[:1] == first.rows[:1] and len(sheet.rows) > len(first.rows) // 2
-            matters = are_meters or is_alike
-            if matters and isinstance(error, UnsettledError):
-                raise
-            if matters:
-                review.contradiction(f'{sheet.path}, sheet "{shown(sheet.name)}"', f"cannot be read. {error}")
-            elif len(sheet.rows) > 24:
-                review.notes.append(f'The sheet "{shown(sheet.name)}" cannot be read, and is left out.')
-    if len(sheets) == 1:
-        return found
-    channels = channels_of_sheets(sheets, each_meter=review.hints.each_meter)
-    return replace(found, format=f"{found.format}, on {len(sheets)} sheets", channels=channels)
+def _as_one(read: dict[str, Contents]) -> Contents:
+    first, *more = read.values()
+    if not more:
+        return first
+    for own in more:
+        first.review.notes.extend(own.review.notes)
+        first.review.values.update(own.review.values)
+    channels = channels_of_sheets({name: own.channels for name, own in read.items()}, first.review)
+    return replace(first, format=f"{first.format}, on {len(read)} sheets", channels=channels)
+
+
+def _is_series(channel: Channel) -> bool:
+    """A summary has a row for each meter or month instead."""
+    steps_s = np.diff(channel.in_order[0])
+    return bool(len(steps_s) and np.median(steps_s) <= 6 * HOUR_S)
+
+
+def _tells_many_hours(sheet: Sheet) -> bool:
+    columns = zip_longest(*(cells[:20] for cells in sheet.rows[: 2 * TITLE_ROWS]), fillvalue="")
+    return any(len(own := list(set(cells))) > 20 and has_hours(own) for cells in columns)
+
+
+def _leave_out(sheet: Sheet, refusal: InputError | None, has_readings: bool, review: Review) -> None:
+    """Other sheets may hold anything, but readings that cannot be read are not passed over unasked."""
+    use = Use.OTHER if isinstance(refusal, _NoEnergyError) else Use.UNDATED
+    numbers = count_numbers(chain.from_iterable(sheet.rows))
+    if has_readings and refusal and use != Use.OTHER:
+        if isinstance(refusal, UnsettledError):
+            raise refusal
+        place, use = f'{sheet.path}, sheet "{shown(sheet.name)}"', Use.DECLINED
+        review.contradiction(place, f"cannot be read. {refusal}", "That leaves the sheet out.")
+    elif numbers > _NUMBERS_OF_A_COVER:
+        review.notes.append(f'The sheet "{shown(sheet.name)}" holds no intervals of energy, and is left out.')
+    review.values[use] += numbers
 
 
 def _nonempty(path: Path, format: str, channels: list[Channel], hints: Hints) -> Contents:
@@ -113,11 +147,18 @@ def _from_sheet(sheet: Sheet, zone: ZoneInfo | None, hints: Hints) -> Contents |
         return None
     review, channels = Review(hints, layout.notes), []
     if plain := _plain_channels(layout, zone, hints):
+        check_undated(plain, layout, review)
+        others = (
+            cells
+            for name, cells in layout.table.columns.items()
+            if plain_name(name) not in ("timestamp", *ROLES)
+        )
+        review.values[Use.OTHER] += sum(map(count_numbers, others))
         return Contents(PLAIN, plain, review)
     tables, refused = side_by_side(with_block_titles(layout)), []
     for table in tables:
         try:
-            channels += energy_channels(table, _timing(table, zone, hints), hints)
+            channels += energy_channels(table, _timing(table, zone, hints), review)
         except InputError as error:
             refused.append((table, error))
     for table, refusal in refused:
@@ -125,11 +166,15 @@ def _from_sheet(sheet: Sheet, zone: ZoneInfo | None, hints: Hints) -> Contents |
             raise refusal
     if not channels:
         header = shown(", ".join(layout.table.columns), 200)
-        raise InputError(
+        raise _NoEnergyError(
             f'{sheet.path}: has no electric energy or power in "{header}". '
             "Export that, or name its column with --load-column NAME."
         )
-    check_sum_rows(channels, layout, review)
+    sound = [one for one in in_view(channels) if not one.fault]
+    if not sound and (fault := next((one.fault for one in in_view(channels)), None)):
+        raise fault
+    check_sum_rows(sound, layout, review)
+    check_undated(in_view(channels), layout, review)
     return Contents("a table with a row for each day" if layout.day_per_row else "a table", channels, review)
 
 

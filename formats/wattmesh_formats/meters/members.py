@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from math import inf
 from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -14,16 +15,17 @@ import numpy as np
 
 from wattmesh_formats.meters.community_totals import (
     added_up,
-    check_totals,
     equal_to_the_rest,
+    misfit,
     named_as_totals,
 )
 from wattmesh_formats.meters.directions import mean_day
+from wattmesh_formats.meters.doubtful_names import ASK_FOR_A_TABLE, with_doubts_settled
 from wattmesh_formats.meters.exports import Contents, read_export
 from wattmesh_formats.meters.meter_file import Meter, meter_of
-from wattmesh_formats.meters.names import is_grand_total, meter_in, role_in, without_unit
-from wattmesh_formats.meters.review import Review
-from wattmesh_formats.series.channels import MOST_LISTED, Channel, named
+from wattmesh_formats.meters.names import is_grand_total, meter_in, role_in, spaced, without_unit
+from wattmesh_formats.meters.review import TOLERANCE, Review, Use
+from wattmesh_formats.series.channels import MOST_LISTED, Channel, in_view, named
 from wattmesh_formats.tables.hints import COLUMN_HINTS, NO_HINTS, Hints, UnsettledError, with_fallback
 from wattmesh_formats.tables.sheet import first_few, quoted, shown
 from wattmesh_formats.tables.table import read_table
@@ -51,20 +53,30 @@ def understand_members(
     zone: ZoneInfo | None,
     table: Mapping[str, str],
     on_notes: Callable[[Path, Sequence[str]], None],
+    on_values: Callable[[Counter[Use]], None] = lambda _: None,
 ) -> dict[str, Member]:
     """`table` gives any meter its member, or "" to leave it out. A member may be in several files."""
     homes, known = defaultdict[str, dict[str, Meter]](dict), dict[str, None]()
+    table = {spaced(meter): spaced(member) for meter, member in table.items()}
+    files = {
+        path: replace(hints, by_meter={spaced(n): own for n, own in hints.by_meter.items()})
+        for path, hints in files.items()
+    }
     for path, hints in files.items():
         contents = with_fallback(
             replace(hints, each_meter=True), partial(read_export, path, read_bytes(path), zone)
         )
-        points = _points(contents.channels)
+        channels = [
+            replace(one, meter=spaced(one.meter), owner=spaced(one.owner)) for one in contents.channels
+        ]
+        points = _points(with_doubts_settled(channels, table, contents.review), table)
         owners = _owners(points) | {point: table[point] for point in points if point in table}
         known |= dict.fromkeys((*points, *owners.values()))
         if unknown := [name for name in hints.by_meter if name not in known and len(files) == 1]:
             raise InputError(f'{path}: has no meter "{shown(unknown[0])}", but {_listed(list(points))}.')
         meters = _without_totals(contents, points, owners, table, zone)
         on_notes(path, [*contents.review.notes, *_notes_of(meters)])
+        on_values(sum((meter.values for meter in meters.values()), contents.review.values))
         for point, meter in meters.items():
             home = homes[owners[point]]
             if point in home and _overlap(home[point].readings, meter.readings):
@@ -85,29 +97,78 @@ def _without_totals(
     table: Mapping[str, str],
     zone: ZoneInfo | None,
 ) -> dict[str, Meter]:
+    """A name only raises the question whether a meter is a total. The numbers answer it."""
     path, review = contents.channels[0].path, contents.review
     totals = [point for point in named_as_totals(list(points)) if point not in table]
-    wanted = {point: own for point, own in points.items() if point not in totals and owners[point]}
-    if not (meters := _read_points(contents, wanted, owners, zone)):
+    declined: dict[str, Meter] = {}
+    for point in (point for point in points if totals and not owners[point]):
+        with suppress(InputError):
+            declined |= _read_points(contents, {point: points[point]}, owners, zone)
+
+    def read() -> dict[str, Meter]:
+        wanted = {point: own for point, own in points.items() if point not in totals and owners[point]}
+        return _read_points(contents, wanted, owners, zone)
+
+    def near_the_sum(point: str) -> InputError:
+        fault = f"{quoted(point)} is always near the sum of other meters, so it may be their total."
+        return InputError(f"{path}: {fault} {ASK_FOR_A_TABLE}")
+
+    meters = read()
+    for point in sorted(
+        totals, key=lambda point: (is_grand_total(point), np.nansum(points[point][0].values))
+    ):
+        among = [meters, meters | declined] if declined else [meters]
+        apart = min(_misfit(contents, point, points[point], others, zone) for others in among)
+        if apart <= TOLERANCE:
+            continue
+        if is_grand_total(point) and meters:
+            fault = f"{quoted(point)} is not the sum of the meters, so one may be missing or misread."
+            review.contradiction(
+                path, fault, "That leaves it out. If it is a meter, name it in --members TABLE."
+            )
+        elif apart <= _LOSSES:
+            raise near_the_sum(point)
+        else:
+            totals.remove(point)
+            meters = read()
+            review.notes.append(f"{quoted(point)} is no sum of other meters, so it is taken for a meter.")
+    if not meters:
         raise InputError(f"{path}: has no meter but {_listed(list(points))}, which is left out.")
     if (total := equal_to_the_rest(meters, zone or UTC)) and total not in table:
         totals.append(total)
         del meters[total]
     elif (total := equal_to_the_rest(meters, zone or UTC, _LOSSES)) and total not in table:
-        raise InputError(
-            f"{path}: {quoted(total)} is always near the sum of the others, so it may be their total. "
-            'Pass --members TABLE, with the columns "meter" and "member". An empty member leaves it out.'
-        )
-    elif len(meters) + len(totals) == len(points):
-        stated: dict[str, Meter] = {}
-        for total in filter(is_grand_total, totals):
-            # What cannot be read proves nothing.
-            with suppress(InputError):
-                stated |= _read_points(contents, {total: points[total]}, owners, zone)
-        check_totals(path, stated, meters, zone or UTC, review)
+        raise near_the_sum(total)
     if totals:
         review.notes.append(f"Totals, which are no members: {_listed(totals)}.")
+    for point in points.keys() - meters:
+        review.values[Use.TOTAL if point in totals else Use.DECLINED] += sum(
+            one.count for one in points[point]
+        )
     return meters
+
+
+def _misfit(
+    contents: Contents, point: str, channels: list[Channel], meters: dict[str, Meter], zone: ZoneInfo | None
+) -> float:
+    """Of the channel that is furthest from being a total of the meters. Its direction does not matter."""
+    hints = replace(
+        contents.review.hints, direction="import", checks="warn", load_column=(), generation_column=()
+    )
+    is_grand, misfits = is_grand_total(point), []
+    for channel in (one for one in in_view(channels) if one.in_order[1].any()):
+        try:
+            total = with_fallback(hints, partial(_read_meter, contents.format, [channel], zone))
+        except InputError:
+            return inf
+        misfits.append(
+            misfit(total.readings, meters.values(), zone or UTC, by_sum=is_grand) if meters else inf
+        )
+    return max(misfits, default=0 if is_grand else inf)
+
+
+def _read_meter(format: str, channels: list[Channel], zone: ZoneInfo | None, hints: Hints) -> Meter:
+    return meter_of(format, channels, zone, Review(hints))
 
 
 def read_members_table(path: Path) -> dict[str, str]:
@@ -122,24 +183,25 @@ def _listed(names: list[str]) -> str:
     return first_few(list(map(quoted, names)), MOST_LISTED)
 
 
-def _points(channels: list[Channel]) -> dict[str, list[Channel]]:
+def _points(channels: list[Channel], table: Mapping[str, str]) -> dict[str, list[Channel]]:
     """The channels of each meter."""
-    if not any(channel.meter for channel in channels):
-        return {channels[0].path.stem: channels}
-    known = {channel.meter for channel in channels if role_in(channel.name)}
+    if not any(channel.meter for channel in in_view(channels)):
+        return {spaced(channels[0].path.stem): channels}
+    known = {channel.meter for channel in in_view(channels) if role_in(channel.name)}
     points = defaultdict[str, list[Channel]](list)
     for channel in channels:
         # "Flat 2 dishwasher" lies behind the meter of "Flat 2", where that has a direction.
         heads = (channel.meter[: end.start()] for end in re.finditer("[ _]", channel.meter))
-        behind = next((head for head in heads if head in known and not channel.role), None)
+        is_own = channel.role or channel.aside or channel.meter in table
+        behind = next((head for head in heads if head in known and not is_own), None)
         points[behind or channel.meter or without_unit(channel.name)].append(channel)
     return {point: _with_its_load(point, own) for point, own in points.items()}
 
 
 def _with_its_load(point: str, channels: list[Channel]) -> list[Channel]:
     """Beside "Flat 2 solar", plain "Flat 2" is the load, unless it may be the net or the export."""
-    others = [channel for channel in channels if channel.role != GENERATION]
-    if len(others) != 1 or len(channels) == 1 or (own := others[0]).role or own.meter != point:
+    others = [channel for channel in in_view(channels) if channel.role != GENERATION]
+    if len(others) != 1 or len(in_view(channels)) == 1 or (own := others[0]).role or own.meter != point:
         return channels
     is_load = np.nanmin(own.values) >= 0 and mean_day(own, None).flows_at_night
     return [replace(one, role=LOAD) if one is own and is_load else one for one in channels]
@@ -166,17 +228,21 @@ def _read_points(
         channels, fallback = points[point], hints.fallback or NO_HINTS
         own: dict[str, Any] = {
             **{hint: tuple(n for n in getattr(hints, hint) if named(channels, n)) for hint in COLUMN_HINTS},
-            "direction": None if any(role_in(one.name) or one.declared for one in channels) else direction,
+            "direction": None
+            if any(role_in(one.name) or one.declared for one in in_view(channels))
+            else direction,
             "fallback": replace(fallback, direction=answer or fallback.direction),
             **hints.by_meter.get(owners[point], {}),
             **hints.by_meter.get(point, {}),
         }
         try:
-            return with_fallback(
-                replace(hints, **own), lambda own: meter_of(contents.format, channels, zone, Review(own))
-            )
+            return with_fallback(replace(hints, **own), partial(_read_meter, contents.format, channels, zone))
         except UnsettledError as error:
             alone = f'For this meter alone, write "{shown(point, 70)}=" before the value.'
+            if behind := sorted(
+                {one.meter for one in in_view(channels) if one.meter.startswith(point)} - {point}
+            ):
+                alone += f" If {_listed(behind)} is a meter of its own, name it in --members TABLE."
             raise UnsettledError(error.fault, *error.hints, otherwise=alone) from None
 
     try:

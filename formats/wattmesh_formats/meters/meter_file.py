@@ -1,5 +1,6 @@
 """Meter files: any export in, and the plain format out."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import partial
@@ -22,8 +23,9 @@ from wattmesh_formats.meters.flows import (
 )
 from wattmesh_formats.meters.gaps import by_role
 from wattmesh_formats.meters.plain import QUALITIES, ROLES, exact_readings
-from wattmesh_formats.meters.review import Review
-from wattmesh_formats.series.channels import Channel, blank_ends
+from wattmesh_formats.meters.review import Review, Use, uses_text
+from wattmesh_formats.meters.unused import account_for, with_stand_ins
+from wattmesh_formats.series.channels import Channel, blank_ends, in_view
 from wattmesh_formats.series.grid import Grid
 from wattmesh_formats.series.spans import Spans
 from wattmesh_formats.tables.hints import NO_HINTS, Hints, UnsettledError, with_fallback
@@ -53,6 +55,7 @@ class Meter:
     """A topic, and how the file was read in that respect."""
     notes: list[str]
     """Gaps, duplicates and assumptions, for the user to see."""
+    values: Counter[Use]
 
 
 def read_meter(path: Path, zone: ZoneInfo) -> Readings:
@@ -88,13 +91,15 @@ def meter_of(format: str, channels: list[Channel], zone: ZoneInfo | None, review
     as_named = format == PLAIN and not (hints.unit or hints.values or hints.direction or hints.columns)
     as_named &= len({channel.role for channel in channels}) == len(channels)
     chosen = channels if as_named else choose(channels, zone, review)
+    unused = [channel for channel in channels if all(channel.name != one.name for one in chosen)]
+    chosen = [with_stand_ins(channel, unused, review) for channel in chosen]
     if all(channel.declared for channel in chosen) and not hints.columns:
         # Only a grid meter has a direction: what an operator calls generation is what reached the grid.
         chosen = [replace(one, role=REGISTER_OF.get(str(one.role), one.role)) for one in chosen]
     review.notes.extend(blank_ends(chosen))
     facts, marks = [("Format", format), ("Clock", chosen[0].timing.clock)], "start"
     if intervals := [channel for channel in chosen if not channel.cumulative]:
-        marks, reason = marks_of(intervals, channels)
+        marks, reason = marks_of(intervals, in_view(channels))
         facts.append(("Stamps", ", ".join(filter(None, (f"the {marks} of each interval", reason)))))
     placed = {channel: energy_spans(channel, marks, review) for channel in chosen}
     placed = {channel: spans for channel, spans in placed.items() if len(spans.start)}
@@ -106,10 +111,12 @@ def meter_of(format: str, channels: list[Channel], zone: ZoneInfo | None, review
     if not as_named:
         for channel, spans in placed.items():
             check_neighbours(channel, spans, review)
-        used = {channel.name for channel in chosen}
-        check_against(
-            list(placed), [c for c in channels if c.name not in used], grid, measured, marks, review
-        )
+        check_against(list(placed), in_view(unused), grid, measured, marks, review)
+        account_for(unused, list(placed), grid, measured, marks, review)
+    for channel, spans in placed.items():
+        count = len(channel.in_order[0] if channel.cumulative else spans.values)
+        review.values.update({Use.USED: count, Use.REPEAT: channel.count - count})
+    facts.append(("Values", uses_text(review.values)))
     if review.agreed:
         facts.append(("Checked", "; ".join(dict.fromkeys(review.agreed))))
     # The plain format's names are taken at their word.
@@ -126,7 +133,7 @@ def meter_of(format: str, channels: list[Channel], zone: ZoneInfo | None, review
     starts = _starts(grid, list(placed.values()))
     sums = import_and_export_kwh(interpreted(measured))
     period = len(starts), int(starts[0]), int(starts[-1])
-    return Meter(readings, frozenset(series), *period, *sums, facts, review.notes)
+    return Meter(readings, frozenset(series), *period, *sums, facts, review.notes, review.values)
 
 
 def _described(channel: Channel) -> str:

@@ -3,7 +3,7 @@
 import re
 
 from wattmesh_formats.tables import vocabulary
-from wattmesh_formats.tables.vocabulary import role_of, unit_of, words
+from wattmesh_formats.tables.vocabulary import role_of, says, unit_of, words
 
 _UNIT = re.compile(r"(?i)(?:\bin )?(?:[km]wh|(?<![^\W_])(?:[km]?w|wh)(?![^\W_]))")
 _OBIS = re.compile(r"(?:\d-\d:)?\b[12]\.(?:8|29)\.\d\b")
@@ -14,7 +14,10 @@ _FILLER = re.compile(
 )
 # These name a party, though they hold the stem of a direction.
 _PARTY = re.compile(r"home|house|\w+(er|eur|or)s?")
-_GRAND_TOTAL = re.compile(r"totals?|totaal|totale|summ?[ea]?|somme|gesamt|aggregate|grand|all|community")
+_GRAND_TOTAL = re.compile(
+    r"totals?|totaal|totale|summ?[ea]?|somme|gesamt|aggregate|mean|average|grand|all|community"
+)
+_ANY_METER = re.compile("^(meter|zahler|natural|total)$")
 _SEPARATORS = " _-.,;:/|'"
 
 
@@ -54,3 +57,18 @@ def _tidy(text: str) -> str:
 
 def is_grand_total(name: str) -> bool:
     return all(_GRAND_TOTAL.fullmatch(word) for word in words(meter_in(name)).split())
+
+
+def says_another_quantity(text: str) -> bool:
+    return says(vocabulary.NOT_ENERGY, text) or says(vocabulary.ALLOTTED, text)
+
+
+def is_a_quantity(text: str) -> bool:
+    """Whether it names another quantity and nothing else: "Gas meter 2" does, and "Water Lane 3" does not."""
+    own = [word for word in words(meter_in(text)).split() if not (word.isdigit() or says(_ANY_METER, word))]
+    return says_another_quantity(text) and all(map(says_another_quantity, own))
+
+
+def spaced(name: str) -> str:
+    """With plain spaces, for nobody can see or type which kind a name has."""
+    return " ".join(name.split())

@@ -7,26 +7,27 @@ from itertools import chain, pairwise, starmap
 import numpy as np
 
 from wattmesh_formats.meters.names import role_in
-from wattmesh_formats.meters.review import TOLERANCE
-from wattmesh_formats.series.channels import Channel, aligned
+from wattmesh_formats.meters.review import TOLERANCE, Review, Use
+from wattmesh_formats.series.channels import Channel, aligned, in_view, joined
 from wattmesh_formats.tables.vocabulary import NOT_ELECTRICITY, words
-from wattmesh_formats.times.stamps import Stamps
 
 
-def channels_of_sheets(sheets: dict[str, list[Channel]], *, each_meter: bool) -> list[Channel]:
-    electric = {name: own for name, own in sheets.items() if not NOT_ELECTRICITY.fullmatch(words(name))}
-    sheets = _with_periods_joined(electric or sheets)
+def channels_of_sheets(sheets: dict[str, list[Channel]], review: Review) -> list[Channel]:
+    others = {name for name in sheets if NOT_ELECTRICITY.fullmatch(words(name))}
+    aside = {name: [replace(one, aside=True) for one in sheets[name]] for name in sheets if name in others}
+    sheets = _with_periods_joined({name: own for name, own in sheets.items() if name not in others}) | aside
     kept: list[tuple[str, Channel]] = []
     same = defaultdict[tuple[str, str | None], list[Channel]](list)
     # The finest first, as a sheet of hours may restate one of quarter-hours.
     for name, own in sorted(sheets.items(), key=lambda sheet: -len(sheet[1][0].values)):
         for one in own:
             earlier = same[one.name, role_in(name)]
-            if (each_meter and not _has_several_meters(own)) or not any(
-                _restates(one, e) for e in earlier[:3]
-            ):
+            is_a_meter = review.hints.each_meter and not _has_several_meters(own)
+            if is_a_meter or not any(_restates(one, e) for e in earlier[:3] if e.aside == one.aside):
                 kept.append((name, one))
                 earlier.append(one)
+            else:
+                review.values[Use.REPEAT] += one.count
     if len({name for name, _ in kept}) == 1:
         return [one for _, one in kept]
     channels = []
@@ -40,7 +41,7 @@ def channels_of_sheets(sheets: dict[str, list[Channel]], *, each_meter: bool) ->
 
 
 def _has_several_meters(channels: list[Channel]) -> bool:
-    return any(channel.meter != channels[0].meter for channel in channels)
+    return len({channel.meter for channel in in_view(channels)}) > 1
 
 
 def _with_periods_joined(sheets: dict[str, list[Channel]]) -> dict[str, list[Channel]]:
@@ -49,16 +50,16 @@ def _with_periods_joined(sheets: dict[str, list[Channel]]) -> dict[str, list[Cha
     for name, own in sheets.items():
         keys = [(one.name, role_in(name)) for one in own]
         alike[next((key for key in keys if key in alike), keys[0])][name] = own
-    joined: dict[str, list[Channel]] = {}
+    periods: dict[str, list[Channel]] = {}
     for group in alike.values():
         parts = defaultdict[tuple[str, str | None], list[Channel]](list)
         for one in sorted(chain(*group.values()), key=lambda one: one.in_order[0][0]):
             parts[one.name, one.unit].append(one)
         pairs = [pair for own in parts.values() for pair in pairwise(own)]
         if pairs and all(starmap(_goes_on_in, pairs)):
-            group = {next(iter(group)): list(map(_joined, parts.values()))}
-        joined |= group
-    return joined
+            group = {next(iter(group)): list(map(joined, parts.values()))}
+        periods |= group
+    return periods
 
 
 def _goes_on_in(earlier: Channel, later: Channel) -> bool:
@@ -67,19 +68,6 @@ def _goes_on_in(earlier: Channel, later: Channel) -> bool:
     shared = int(np.count_nonzero(next_instants <= instants[-1]))
     is_later = instants[0] < next_instants[0] and shared < len(next_instants)
     return is_later and (shared <= 1 or np.array_equal(values[-shared:], next_values[:shared]))
-
-
-def _joined(parts: list[Channel]) -> Channel:
-    stamps = (
-        np.concatenate([getattr(one.timing.stamps, name) for one in parts]) for name in Stamps.__slots__
-    )
-    return replace(
-        parts[0],
-        timing=replace(parts[0].timing, stamps=Stamps(*stamps)),
-        values=np.concatenate([one.values for one in parts]),
-        lines=np.concatenate([one.lines for one in parts]),
-        quality=np.concatenate([one.lines * 0 if one.quality is None else one.quality for one in parts]),
-    )
 
 
 def _restates(channel: Channel, finer: Channel) -> bool:

@@ -6,9 +6,9 @@ import numpy as np
 
 from wattmesh_formats.meters.names import is_grand_total
 from wattmesh_formats.meters.registers import only_rises
-from wattmesh_formats.meters.review import TOLERANCE, Review
+from wattmesh_formats.meters.review import TOLERANCE, Review, Use
 from wattmesh_formats.series.channels import Channel, listed
-from wattmesh_formats.tables.numbers import is_number
+from wattmesh_formats.tables.numbers import BLANKS, count_numbers, is_number
 from wattmesh_formats.tables.table import Table
 from wattmesh_formats.tables.vocabulary import MEAN, NOT_ENERGY, says, unit_of
 from wattmesh_formats.times.headings import is_sum_row
@@ -22,17 +22,26 @@ from wattmesh_protocol.units import Floats, Ints
 # Across a clock change, an hour looks like two.
 _LONGEST_INTERVAL_S = 2 * HOUR_S
 _PARTS_OF_A_TOTAL = 6
+_LONGEST_FOOTER = 12
+_LEAVES_THEM_OUT = "That leaves them out. If they are readings, give each its interval instead."
 
 
 def without_totals(channel: Channel, review: Review) -> Channel:
-    for find in (_by_their_span, _by_their_sum):
-        if (rows := find(channel)).size:
-            totals, channel = channel.of_rows(rows), _without(channel, rows)
-            review.notes.append(
-                f"Rows with a total are left out: {len(rows):,}, first at line {totals.lines[0]}."
-            )
-            if find is _by_their_span:
-                _check_totals(channel, totals, review)
+    is_checked, has_totals = not (channel.aside or channel.fault), False
+    for find in (_by_their_span, _by_their_sum, _alone_in_their_day):
+        if not (rows := find(channel)).size:
+            continue
+        totals, channel = channel.of_rows(rows), _without(channel, rows)
+        review.values[Use.TOTAL] += totals.count
+        note = f"Rows with a total are left out: {len(rows):,}, first at line {totals.lines[0]}."
+        review.notes.extend([note] * (note not in review.notes))
+        has_totals |= find is _by_their_sum or _span_other_rows(totals, channel)
+        # A file may begin with a row for each day, and only later have intervals. Those days total nothing.
+        if is_checked and not has_totals and totals.in_order[1].any():
+            fault = f"{len(rows):,} rows last over an hour, and no shorter rows lie within them."
+            review.contradiction(totals.place(0), fault, _LEAVES_THEM_OUT)
+        if is_checked and find is _by_their_span:
+            _check_totals(channel, totals, review)
     return channel
 
 
@@ -104,6 +113,19 @@ def _sums(values: Floats, times: Ints, start: Ints, end: Ints) -> Floats:
     )
 
 
+def _alone_in_their_day(channel: Channel) -> Ints:
+    """A list of days above or below the intervals. Its rows have a date alone, which reads as midnight."""
+    stamps = channel.timing.stamps
+    rows_a_day = np.bincount(day := stamps.day - stamps.day.min())
+    rows = np.flatnonzero((rows_a_day[day] == 1) & (stamps.second == 0))
+    return rows if 2 < len(rows) < len(day) and not only_rises(channel) else rows[:0]
+
+
+def _span_other_rows(totals: Channel, parts: Channel) -> bool:
+    start, length_s = totals.timing.stamps.wall, totals.timing.stamps.length_s
+    return bool(_sums(parts.values * 0 + 1, parts.timing.stamps.wall, start, start + length_s).any())
+
+
 def _check_totals(parts: Channel, totals: Channel, review: Review) -> None:
     """A total is the sum of the rows within its span, or no less where some of them are missing."""
     instants, values = parts.in_order
@@ -137,6 +159,7 @@ def check_beside(channels: list[Channel], layout: Layout, review: Review) -> boo
     days = read_stamps(table, dates, review.hints.date_order or "day-first").day
     stamps = Stamps(days, days * 0, days * 0 + NO_OFFSET, days * 0 + DAY_S)
     review.notes.append(f"The table of totals from column #{layout.places[dates] + 1} on is left out.")
+    review.values[Use.TOTAL] += sum(map(count_numbers, table.columns.values()))
     for name in table.columns if len(days) > 1 and np.ptp(days) < len(days) else ():
         same = [channel for channel in channels if channel.name.rstrip("'") == name.rstrip("'")]
         if len(same) == 1:
@@ -156,6 +179,7 @@ def check_sum_rows(channels: list[Channel], layout: Layout, review: Review) -> N
     channels = [
         c for c in channels if (review.hints.unit or c.unit or "W").endswith("h") and not only_rises(c)
     ]
+    review.values[Use.TOTAL] += count_numbers(layout.day_sums.columns["sum"] if layout.day_sums else ())
     if layout.day_sums and sum(len(one.values) for one in channels) == len(layout.table.lines):
         _check_sums(channels, layout.day_sums, review)
     for channel in channels if rows else ():
@@ -167,6 +191,36 @@ def check_sum_rows(channels: list[Channel], layout: Layout, review: Review) -> N
             _check_sums(
                 [channel], replace(layout.table, lines=[line for line, _ in rows], columns=sums), review
             )
+
+
+def check_undated(channels: list[Channel], layout: Layout, review: Review) -> None:
+    """A row with no time is a sum or a remark if a word says so. If not, it may be a reading."""
+    by_place = {channel.column - 1: channel for channel in channels if channel.column}
+    strays, run = [], list[int]()
+    for line, cells in layout.undated:
+        numbers = [place for place, cell in enumerate(cells) if is_number(cell.strip())]
+        is_sum = is_sum_row(cells)
+        review.values[Use.TOTAL if is_sum else Use.UNDATED] += len(numbers)
+        if is_sum or not numbers or cells[0].startswith("#"):
+            continue
+        run = [*run[-_LONGEST_FOOTER:], line] if run and run[-1] == line - 1 else [line]
+        has_no_label = all(cell.strip().lower() in BLANKS for cell in cells[: numbers[0]])
+        unexplained = (
+            at for at in numbers if at in by_place and not _is_sum_of(cells[at], by_place[at], layout)
+        )
+        if len(run) > _LONGEST_FOOTER or (has_no_label and any(True for _ in unexplained)):
+            strays.append(run[0] if len(run) > _LONGEST_FOOTER else line)
+    if strays:
+        fault = "numbers with no time stand here, and they are not the sum of their column."
+        review.contradiction(f"{layout.table.path}, line {strays[0]}", fault, _LEAVES_THEM_OUT)
+
+
+def _is_sum_of(cell: str, channel: Channel, layout: Layout) -> bool:
+    try:
+        stated = replace(layout.table, lines=[0], columns={"sum": [cell.strip()]}).floats("sum")[0]
+    except InputError:
+        return False
+    return bool(stated == 0 or np.isclose(stated, np.nansum(channel.values), TOLERANCE))
 
 
 def _label(cells: list[str]) -> str:

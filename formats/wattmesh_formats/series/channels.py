@@ -10,7 +10,9 @@ import numpy as np
 
 from wattmesh_formats.tables.sheet import LONGEST_NAME, first_few, quoted, shown
 from wattmesh_formats.tables.vocabulary import words
+from wattmesh_formats.times.stamps import Stamps
 from wattmesh_formats.times.timing import Timing
+from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.units import Floats, Ints
 
 MOST_LISTED = 20
@@ -41,6 +43,14 @@ class Channel:
     """Its table's first and last day, if it has only some rows: a meter may begin at any hour."""
     quality: Ints | None = None
     """Each row's Quality, if the file states it. A row that it calls unknown has the value 0."""
+    aside: bool = False
+    """Whether its name suggests another quantity or a share. Names mislead, so it is still accounted for."""
+    fault: InputError | None = None
+    """Why some cells cannot be read. That matters only if the channel is used."""
+
+    @property
+    def count(self) -> int:
+        return int(np.count_nonzero(~np.isnan(self.values)))
 
     @property
     def is_power(self) -> bool:
@@ -70,6 +80,25 @@ def aligned(channels: Sequence[Channel]) -> list[Floats]:
     """Their values at the instants for which all have one."""
     shared = reduce(np.intersect1d, (channel.in_order[0] for channel in channels))
     return [values[np.searchsorted(instants, shared)] for instants, values in (c.in_order for c in channels)]
+
+
+def joined(parts: Sequence[Channel]) -> Channel:
+    """The rows of them all, under the name of the first."""
+    stamps = (
+        np.concatenate([getattr(one.timing.stamps, name) for one in parts]) for name in Stamps.__slots__
+    )
+    return replace(
+        parts[0],
+        timing=replace(parts[0].timing, stamps=Stamps(*stamps)),
+        values=np.concatenate([one.values for one in parts]),
+        lines=np.concatenate([one.lines for one in parts]),
+        quality=np.concatenate([one.lines * 0 if one.quality is None else one.quality for one in parts]),
+        fault=next((one.fault for one in parts if one.fault), None),
+    )
+
+
+def in_view(channels: Sequence[Channel]) -> list[Channel]:
+    return [channel for channel in channels if not channel.aside]
 
 
 def listed(channels: Sequence[Channel]) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 from wattmesh_formats.series.channels import Channel
 from wattmesh_formats.tables.hints import UnsettledError
 from wattmesh_formats.times.stamps import NO_OFFSET
-from wattmesh_formats.times.wall_clock import change_days, commonest, localise
+from wattmesh_formats.times.wall_clock import change_days, commonest, localise, offsets_at
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import DAY_S, HOUR_S
 from wattmesh_protocol.units import Floats, Ints
@@ -65,16 +66,21 @@ def _readings(channel: Channel, marks: str) -> Iterator[ClockReading]:
         midnight, next_midnight = (localise(days + s, days * 0 + NO_OFFSET, zone)[0][day] for s in (0, DAY_S))
         instants = midnight + stamps.second
         yield _judged(channel.values, instants, instants - (marks == "end") >= next_midnight)
-    # However the hour is stamped, rows that just fill the 23 or 25 hours follow each other.
-    if len(steps := np.diff(usual.instants)) > 1 and (step_s := commonest(steps)):
-        instants = usual.instants[0] + step_s * np.arange(len(steps) + 1)
-        shifts_s = np.abs(instants - usual.instants)
-        if (
-            not shifts_s[-1]
-            and np.isin(shifts_s, (0, HOUR_S)).all()
-            and (shifts_s > 0).sum() * abs(step_s) <= 4 * HOUR_S
-        ):
-            yield _judged(channel.values, instants, np.zeros_like(skipped), oddities=1)
+    if (instants_in_turn := _in_turn(usual.instants, zone)) is not None:
+        yield _judged(channel.values, instants_in_turn, np.zeros_like(skipped), oddities=1)
+
+
+def _in_turn(instants: Ints, zone: ZoneInfo) -> Ints | None:
+    """However they are stamped, rows that just fill the hours around the change follow each other."""
+    offsets_s = offsets_at(instants, zone)
+    change = instants[offsets_s == offsets_s[instants.argmax()]].min()
+    near = np.flatnonzero(np.abs(instants - change) <= 3 * HOUR_S)
+    if len(near) < 3 or not np.ptp(offsets_s):
+        return None
+    in_turn = instants.copy()
+    in_turn[near] = instants[near[0]] + commonest(np.diff(instants[near])) * np.arange(len(near))
+    shifts_s = np.abs(in_turn - instants)[near]
+    return in_turn if not shifts_s[-1] and np.isin(shifts_s, (0, HOUR_S)).all() else None
 
 
 def _judged(values: Floats, instants: Ints, skipped: NDArray[np.bool_], oddities: int = 0) -> ClockReading:

@@ -8,6 +8,7 @@ from wattmesh_formats.series.channels import Channel
 from wattmesh_formats.series.clock_changes import read_clock
 from wattmesh_formats.tables.hints import UnsettledError
 from wattmesh_formats.tables.sheet import quoted
+from wattmesh_formats.times.stamps import NO_OFFSET
 from wattmesh_formats.times.wall_clock import commonest
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import HOUR_S, instant_text
@@ -66,6 +67,8 @@ def _without_repeats(
             fault += f", and so it is with {differ.sum():,} rows." if differ.sum() > 1 else "."
             if has_half_days(channel) or duplicates == "refuse":
                 raise InputError(f"{fault} Export one meter to a file, with a 24-hour clock.")
+            if not duplicates and _are_in_autumn_nights(channel.timing.stamps.wall[later[differ]]):
+                raise _another_clock(channel, fault)
             if not duplicates:
                 otherwise = (
                     "That is for rows that correct others. For two meters, add a column that names them."
@@ -80,6 +83,19 @@ def _without_repeats(
             f"{instant_text(int(instants[later[at]]))} ({rule or 'all alike: each counts once'})."
         )
     return np.delete(rows, repeated + (known & (duplicates == "first")))
+
+
+def _are_in_autumn_nights(wall: Ints) -> bool:
+    """Early on a Sunday of a month in which clocks go back somewhere."""
+    times = wall.astype("M8[s]").tolist()
+    return all(at.isoweekday() == 7 and at.month in (4, 10, 11) and 1 <= at.hour <= 3 for at in times)
+
+
+def _another_clock(channel: Channel, fault: str) -> InputError:
+    fault += " The file's clock may go back then, so that both rows count."
+    if (channel.timing.stamps.offset_s != NO_OFFSET).any():
+        return InputError(f"{fault} Mend their offsets, or remove the row that is wrong.")
+    return UnsettledError(fault, "file_timezone", otherwise="If it does not, remove the row that is wrong.")
 
 
 def has_half_days(channel: Channel) -> bool:

@@ -1,6 +1,7 @@
 """Works out how a column spells its numbers."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Iterable
 from statistics import median
 
@@ -21,6 +22,8 @@ _CELL = re.compile(
 _TO_ASCII = str.maketrans("\xa0\u202f\u2009\u2212\u2013", "   --") | {n + 0xFEE0: n for n in range(43, 58)}
 _GROUPED = {mark: re.compile(rf"[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+") for mark in ".,"}
 _SURE_DECIMAL = re.compile(r"-?(?:\d+([.,])(?:\d{1,2}|\d{4,})|0([.,])\d+)")
+_DIGIT = re.compile(r"\d")
+_SENTENCE = re.compile(r"(?:[^\W\d]+[,.:]? ){3}")
 _OTHER = {".": ",", ",": "."}
 
 
@@ -32,7 +35,20 @@ class SpellingError(Exception):
 
 
 def is_number(cell: str) -> bool:
-    return _match(cell) is not None
+    """A code such as 1.5.259 is none."""
+    match = _match(cell)
+    return match is not None and (
+        match["digits"].count(".") < 2 or bool(_GROUPED["."].match(match["digits"]))
+    )
+
+
+def is_remark(cell: str) -> bool:
+    """Words in place of a number, in any language. "0.25 (estimated)" is not one, for it has a value."""
+    return not _DIGIT.search(cell) or _SENTENCE.match(cell) is not None
+
+
+def count_numbers(cells: Iterable[str]) -> int:
+    return sum(count for cell, count in Counter(cells).items() if is_number(cell.strip()))
 
 
 def unit_in(cell: str) -> str:

@@ -16,6 +16,7 @@ from wattmesh_formats.tables.numbers import (
     BLANKS,
     SpellingError,
     is_number,
+    is_remark,
     plain_numbers,
     sure_mark,
     unit_in,
@@ -75,12 +76,13 @@ class Table:
                 raise self.error(cells.index(cell), column, f"It must lie from {bounds}.")
         return np.fromiter(map(distinct.__getitem__, cells), np.int64, len(cells))
 
-    def floats(self, column: str, decimal: str | None = None) -> Floats:
-        """A column of numbers, with NaN where a cell says that there is none."""
+    def floats(self, column: str, decimal: str | None = None, *, remarks: bool = False) -> Floats:
+        """A column of numbers, with NaN where a cell says that there is none. `remarks` may say so too."""
         cells = self.columns[column]
         values = self._bare_floats(cells) if decimal is None else None
         if values is None:
             distinct = [cell for cell in dict.fromkeys(cells) if cell.lower() not in BLANKS]
+            distinct = [cell for cell in distinct if not (remarks and is_remark(cell))]
             large = unit_of(column) in ("W", "Wh")
             forced = {None: "", "point": ".", "comma": ","}[decimal]
             try:

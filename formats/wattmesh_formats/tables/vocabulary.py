@@ -43,25 +43,31 @@ _ROLES = {
     ),
     NET: _any("", "net netto saldo grid"),
 }
-NOT_ENERGY = _any(
-    "cost kosten price preis prijs precio prezzo temperat reactiv reaktiv reattiv blind induct capacit "
-    r"indutt batter bateri accu\b akku speicher eigen autocons self direkt[a-z]*_?verbr spannung voltage "
-    r"irradia radiation strahlung geschwindigk windricht humid pressure "
-    r"percent prozent emission apparent schein [€$£%] \bk?vah?\b \bk?varh?\b gas\b gasverb (?<!\d_)\bmin\b",
-    "cout prix importe importo bedrag betrag montant eur usd gbp co2 max maximum maximale minimum soc "
-    "gaz water wasser m3 therms? powerwall charged? discharged? current hz factor forecast speed dir "
-    "m2 ghi dni dhi",
-)
 # An energy community's shares, which its operator works out from what was measured.
 ALLOTTED = _any(
-    "anteil deckung restnetz restubersch gemeinschaftsubersch teilnahmefaktor", "allocated allotted shared"
+    "anteil deckung restnetz restubersch gemeinschaftsubersch gemeinschaftsnutz teilnahmefaktor",
+    "allocated allotted shared",
 )
+# These rise and fall as a meter's electricity does, so their numbers cannot tell them from it.
+OTHER_ENERGY = _any(
+    r"reactiv reaktiv reattiv blind induct capacit indutt batter bateri accu\b akku speicher eigen autocons "
+    r"self direkt[a-z]*_?verbr apparent schein \bk?vah?\b \bk?varh?\b gas\b gasverb",
+    "gaz water wasser therms? powerwall charged? discharged? forecast",
+)
+MONEY = _any(r"cost(e?s?|[oi])\b kosten [€$£]", "cout importe importo bedrag betrag montant eur usd gbp")
+_OTHER_QUANTITY = _any(
+    "price preis prijs precio prezzo temperat spannung voltage irradia radiation strahlung geschwindigk "
+    r"windricht humid pressure percent prozent emission % (?<!\d_)\bmin\b",
+    "prix co2 max maximum maximale minimum soc m3 current hz factor speed dir m2 ghi dni dhi",
+)
+NOT_ENERGY = re.compile("|".join(one.pattern for one in (OTHER_ENERGY, MONEY, _OTHER_QUANTITY)))
 NOT_ELECTRICITY = _any("", "gas gaz aardgas erdgas water wasser m3 therms? k?varh?")
 VALUE = _any(
     "energ valeur valor value wert waarde volum menge quantit cantidad leistung puissance potenc "
     "potenz vermogen stand lastgang mangd maengde maara",
     "power state reading index amount lectura lettura sum electricity strom stroom",
 )
+STATUS = _any(r"\bstatus status\b qualit", "flags?")
 IDENTIFIER = _any(
     "nummer number numero status quality qualit zahlpunkt serial",
     "id no nr ean prm pdl pod cups nmi mpan mprn esiid code type flag unit einheit unite eenheid",
@@ -114,7 +120,7 @@ DATE_PARTS = tuple(
 # In a title, these are about the file, or are plain English.
 _ABOUT_THE_FILE = re.compile(
     r"\b(daten?|data|csv|excel|file) ?(ex|im)port\w*|\b(ex|im)port(iert|dat|zeit)\w*|\bas\b"
-    r"|\b(ex|im)port\w* (on|at|by|am|vom|from|of|date|time|file|(19|20)\d\d|\d\d \d\d \d+)\b"
+    r"|\b(ex|im)port\w* (on|at|by|am|vom|from|of|date|time|utc|local|file|(19|20)\d\d|\d\d \d\d \d+)\b"
 )
 _TITLE_ROLES = [re.compile(f"{_HEAD}(?:{pattern.pattern})") for pattern in _ROLES.values()]
 
@@ -125,6 +131,10 @@ _MONTHS = (
 _PREFIXED_WH = re.compile(r"[km]wh|(?<![a-z])[km][-_. ]w[-_. ]?h(?![a-z])", re.IGNORECASE)
 _UNIT = re.compile(
     r"\b(k ?|m|kilo ?|mega ?)?(?:w|watts?)( ?h| ?hrs?| ?hours?| ?horas?|stunden?| ?heures?| ?uur)?\b"
+)
+_PER_ENERGY = re.compile(r"(?i)(/|\bp(er|ro|ar|or) ) ?[km]wh")
+_OTHER_UNIT = re.compile(
+    r"[€$£°³²]|(?<!\d)%|[(\[] ?(m[23]|[VA]) ?[)\]]|(?i:\b(eur|usd|gbp|chf|hz|k?varh?|kvah?)\b)"
 )
 _ZONES = {
     r"\b(utc|gmt|zulu)\b": "UTC",
@@ -180,6 +190,11 @@ def unit_of(text: str) -> str | None:
     }
     units = {unit for unit in units if unit.endswith("h")} or units
     return units.pop() if len(units) == 1 else None
+
+
+def has_other_unit(text: str) -> bool:
+    """A unit says what a column holds, where a word in its name may be a person's."""
+    return bool(_PER_ENERGY.search(text) or (not unit_of(text) and _OTHER_UNIT.search(text)))
 
 
 def month_of(name: str) -> int | None:

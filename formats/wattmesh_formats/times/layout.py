@@ -104,8 +104,9 @@ def sample(cells: list[str]) -> list[str]:
 
 
 def is_numeric(cells: list[str]) -> bool:
+    """However often a remark such as "no data" comes, it may count once."""
     some = sample(cells)
-    return 2 * sum(map(is_number, some)) > len(some)
+    return any(2 * sum(map(is_number, these)) > len(these) for these in (some, set(some)))
 
 
 def _has_a_number(cells: list[str]) -> bool:
