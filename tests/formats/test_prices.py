@@ -287,3 +287,18 @@ def test_the_price_files_that_were_misread(name):
     assert series.start == datetime.fromisoformat(right["first_start_utc"]).timestamp()
     assert (len(series.values), series.values[0] / 1e6) == (right["n_intervals"], right["first_price"])
     assert series.values[:24].sum() / 1e6 == pytest.approx(right["first_day_at_1_kw"], abs=1e-4)
+
+
+@pytest.mark.parametrize("hour", ["H{1} (ct/kWh)", "{0:02}-{1:02}", "Kl. {0:02}-{1:02}"])
+def test_prices_may_have_a_row_for_each_day(tariff, hour):
+    header = ";".join(["Date", *(hour.format(n, n + 1) for n in range(24)), "Mean"])
+    days = [";".join(map(str, [f"2024-06-{day}", *range(24), 11.5])) for day in (14, 15)]
+    series = tariff([*["Prices in ct/kWh"] * ("ct" not in hour), header, *days])
+    assert (series.start, series.values.tolist()) == (START, list(range(0, 240_000, 10_000)) * 2)
+
+
+def test_words_in_place_of_a_price_are_a_gap(tariff):
+    content = hours("Start;EUR/MWh", (1, "Tietoja ei ole saatavilla", 3))
+    with pytest.raises(InputError, match='needs gaps = "previous"'):
+        tariff(content)
+    assert tariff(content, ', gaps = "previous"').values.tolist() == [1000, 1000, 3000]

@@ -51,6 +51,7 @@ _AREAS = {
 # Beside the coupled day-ahead auction, which tariffs follow, ENTSO-E lists EXAA's and the intraday ones.
 _OTHER_AUCTION = re.compile(r"sequence [2-9]|intraday")
 _FEW_CODES = 5
+_OF_A_PRICE = re.compile(r"status|qualit|\b(area|zone|code|id|type|flag)$")
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +79,9 @@ class Candidate:
     def channel(self, decimal: str | None) -> Channel:
         cells, lines = self.table.columns[self.column], np.array(self.table.lines)[self.rows]
         own = replace(self.table, lines=lines.tolist(), columns={self.column: [cells[n] for n in self.rows]})
-        return Channel(own.path, self.name, self.timing, own.floats(self.column, decimal), lines)
+        return Channel(
+            own.path, self.name, self.timing, own.floats(self.column, decimal, remarks=True), lines
+        )
 
 
 def find_prices(
@@ -122,12 +125,19 @@ def _is_entsoe(columns: Iterable[str]) -> bool:
 
 
 def _candidates(layout: Layout, sheet: str, zone: ZoneInfo, hints: Hints) -> list[Candidate]:
+    if layout.day_per_row:
+        # The hours' columns have become the last one, and have lost the money in their names.
+        *rest, (_, prices) = layout.table.columns.items()
+        layout = replace(layout, table=replace(layout.table, columns={**dict(rest), "price": prices}))
     table = layout.table
     if _is_entsoe(table.columns):
         # The dates of a single day cannot show their order.
         hints = replace(hints, date_order=hints.date_order or "day-first")
     timing = read_timing(layout, zone, hints)
-    columns = [n for n, cells in table.columns.items() if n not in timing.columns and _has_amounts(n, cells)]
+    columns = _amounts(layout, timing, hints.area)
+    in_header = [
+        name for name in layout.header if "|" in name or (layout.day_per_row and is_price_unit(name))
+    ]
     above, found = [cells for _, cells in headings(layout, columns)], []
     others = replace(table, columns={n: cells for n, cells in table.columns.items() if n not in columns})
     for labels, rows in _kinds(table, timing, columns):
@@ -136,7 +146,7 @@ def _candidates(layout: Layout, sheet: str, zone: ZoneInfo, hints: Hints) -> lis
             if any(is_number(table.columns[column][row]) for row in rows):
                 name = " ".join([*labels, *(cells.get(column, "") for cells in above), column.rstrip("'")])
                 unit = known_unit(timing.columns, column)
-                remarks = list(filter(None, [*constants, *(n for n in table.columns if "|" in n), unit]))
+                remarks = list(filter(None, [*constants, *dict.fromkeys(in_header), unit]))
                 place = layout.places[column] + 1 if column in layout.places else None
                 found.append(
                     Candidate(name, remarks, [*layout.titles, sheet], table, column, place, rows, own)
@@ -146,16 +156,25 @@ def _candidates(layout: Layout, sheet: str, zone: ZoneInfo, hints: Hints) -> lis
     return found
 
 
-def _has_amounts(name: str, cells: list[str]) -> bool:
-    """A few whole numbers that come again and again are codes, such as a status or an area."""
-    some = sample(cells)
-    if _is_named_as_price(name) and not says(vocabulary.IDENTIFIER, name.replace("Unit", "")):
-        return any(map(is_number, some)) and (is_numeric(cells) or len(set(some)) > _FEW_CODES)
-    is_whole = all(cell.isdigit() or cell.count(".") > 1 for cell in some)
-    is_code = is_whole and (
-        says(vocabulary.IDENTIFIER, name) or len(set(some)) <= min(_FEW_CODES, len(some) / 2)
-    )
-    return is_numeric(cells) and not is_code
+def _amounts(layout: Layout, timing: Timing, area: str | None) -> list[str]:
+    """The columns of numbers, without codes such as a status or an area's number."""
+    if layout.day_per_row:
+        return ["price"]
+    numeric, amounts = [], []
+    has_labels = len(timing.stamps.wall) >= 1.5 * len(distinct(timing.stamps.wall))
+    for name, cells in layout.table.columns.items():
+        some = sample(cells)
+        is_price = _is_named_as_price(name) and not says(_OF_A_PRICE, name)
+        if name in timing.columns or not (is_numeric(cells) or (is_price and any(map(is_number, some)))):
+            continue
+        numeric.append(name)
+        is_whole = all(cell.isdigit() or cell.count(".") > 1 for cell in some)
+        are_few = len(set(some)) <= min(_FEW_CODES, len(some) / 2)
+        is_label = are_few and (has_labels or all(len(cell) == 1 for cell in some))
+        is_code = is_whole and (is_label or says(vocabulary.IDENTIFIER, name))
+        if is_price or not is_code or words(name) == words(area or ""):
+            amounts.append(name)
+    return amounts or numeric
 
 
 def _is_named_as_price(name: str) -> bool:

@@ -24,7 +24,9 @@ _DATED_ROWS_SEEN = 40
 _STEPS_SEEN = 6
 _HOURS_IN_A_SHORT_DAY = 23
 _CLOCK = r"\d\d?[:h]\d\d(?::\d\d)?(?: ?[AaPp][Mm])?"
-_TIME_IN_NAME = re.compile(rf"{_CLOCK}(?: ?(?:-|to) ?{_CLOCK})?|^\d\d? ?(?:- ?\d\d?|[AaPp][Mm])$")
+_TIME_IN_NAME = re.compile(
+    rf"{_CLOCK}(?: ?(?:-|to) ?{_CLOCK})?|^(?:[Kk]lo?\.? ?)?\d\d? ?(?:- ?\d\d?|[AaPp][Mm])$"
+)
 _COUNT_IN_NAME = re.compile(r"(?<![\d.])\d{1,3}(?=\D*$)")
 _NAMED = (vocabulary.TIME, vocabulary.VALUE, vocabulary.PRICE)
 
