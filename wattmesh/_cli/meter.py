@@ -23,7 +23,10 @@ if TYPE_CHECKING:
 @with_hint_flags
 def meter(
     file: Annotated[
-        Path, Argument(metavar="FILE", help="A meter export: CSV, Excel, NEM12 or Green Button.")
+        Path,
+        Argument(
+            metavar="FILE", help="CSV, Excel, NEM12 or Green Button; or SDAT-CH or MSCONS, also in a folder."
+        ),
     ],
     timezone: Annotated[str | None, Option(metavar="TZ", help="For stamps with no offset.")] = None,
     as_json: Json = False,

@@ -9,6 +9,7 @@ from zoneinfo import ZoneInfo
 
 from wattmesh_formats.meters.members import understand_members
 from wattmesh_formats.meters.meter_file import in_slots, understand_meter
+from wattmesh_formats.meters.operators.deliveries import is_message
 from wattmesh_formats.tables.hints import NO_HINTS, Hints
 from wattmesh_formats.tables.sheet import quoted
 from wattmesh_node.runtime.optional_files import paths_in
@@ -52,7 +53,8 @@ def meter_files(paths: Sequence[Path]) -> list[Path]:
 
 def _may_be_export(file: Path) -> bool:
     is_about_the_data = file.stem.lower() in ("readme", "license", "licence", "notice")
-    return file.suffix.lower() in _EXPORTS and file.name[0] not in ".~" and not is_about_the_data
+    is_export = file.suffix.lower() in _EXPORTS or is_message(file)
+    return is_export and file.name[0] not in ".~" and not is_about_the_data
 
 
 def read_meters(
@@ -66,7 +68,8 @@ def read_meters(
     sources: dict[str, Path] = {}
     for path in paths:
         if fault := name_fault(path.stem):
-            raise InputError(f"{path}: cannot name a member. {fault} Rename the file.")
+            mend = "Rename the file" + ", or pass --each-meter" * is_message(path)
+            raise InputError(f"{path}: cannot name a member. {fault} {mend}.")
         # Some file systems take two names that differ in case for one.
         if other := sources.get(path.stem.casefold()):
             raise InputError(f"{path} and {other} would both be the member {path.stem}. Rename one.")
@@ -79,9 +82,15 @@ def read_files(
     files: Mapping[Path, Hints], timezone: str, slot_minutes: int | None, on_notes: OnNotes
 ) -> dict[Path, Readings]:
     """In slots as long as the longest interval, unless told otherwise."""
-    zone, raw = ZoneInfo(timezone), {}
+    zone, raw, file_of = ZoneInfo(timezone), {}, dict[str, Path]()
     for path, hints in files.items():
         understood = understand_meter(path, zone, hints)
+        for point in understood.points if is_message(path) else ():
+            if (other := file_of.setdefault(point, path)) != path:
+                raise InputError(
+                    f"{path} and {other} both have {quoted(point)}, and would be two members. "
+                    "For a member of each metering point, pass --each-meter."
+                )
         on_notes(path, understood.notes)
         raw[path] = understood.readings
     meters = _in_slots(raw, slot_minutes, zone)

@@ -1,6 +1,8 @@
 """Finds the channels of energy in a meter file of any format."""
 
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain, zip_longest
 from pathlib import Path
 from zoneinfo import ZoneInfo
@@ -9,6 +11,7 @@ import numpy as np
 
 from wattmesh_formats.meters.columns import energy_channels
 from wattmesh_formats.meters.nem12 import is_nem12, read_nem12
+from wattmesh_formats.meters.operators.deliveries import message_format, messages_at, read_deliveries
 from wattmesh_formats.meters.plain import QUALITIES, ROLES
 from wattmesh_formats.meters.review import Review, Use
 from wattmesh_formats.meters.sheets import channels_of_sheets
@@ -21,7 +24,7 @@ from wattmesh_formats.tables.numbers import count_numbers
 from wattmesh_formats.tables.sheet import TITLE_ROWS, Sheet, shown
 from wattmesh_formats.tables.sheet_files import is_markup, is_markup_table, read_sheets
 from wattmesh_formats.tables.table import check_header, plain_name
-from wattmesh_formats.tables.text import decode
+from wattmesh_formats.tables.text import decode, read_bytes
 from wattmesh_formats.tables.vocabulary import role_of, unit_of
 from wattmesh_formats.times.headings import side_by_side, with_block_titles
 from wattmesh_formats.times.layout import Layout, find_layout, no_layout_error
@@ -47,8 +50,25 @@ class Contents:
     review: Review
 
 
+def export_reader(paths: Sequence[Path], zone: ZoneInfo | None) -> Callable[[Hints], Contents]:
+    """For one file of any format, or for an operator's messages, which may fill folders."""
+    first, *more = files = [file for path in paths for file in messages_at(path)]
+    if not more:
+        return partial(read_export, first, read_bytes(first), zone)
+    return lambda hints: _of_messages(first.parent, ((one, read_bytes(one)) for one in files), zone, hints)
+
+
+def _of_messages(
+    source: Path, files: Iterable[tuple[Path, bytes]], zone: ZoneInfo | None, hints: Hints
+) -> Contents:
+    review = Review(hints)
+    return Contents(*read_deliveries(source, files, zone, review), review)
+
+
 def read_export(path: Path, content: bytes, zone: ZoneInfo | None, hints: Hints) -> Contents:
     """Each channel has a name of its own, one series of values, and no totals among them."""
+    if message_format(content):
+        return _of_messages(path, [(path, content)], zone, hints)
     found = _read(path, content, zone, hints)
     series = [one if found.format == PLAIN else without_totals(one, found.review) for one in found.channels]
     if not (series := [one for one in series if one.count]):

@@ -1,19 +1,16 @@
 """Green Button XML: an Atom feed of NAESB ESPI records."""
 
-import io
 import re
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from xml.etree.ElementTree import Element, ParseError
 from zoneinfo import ZoneInfo
 
 import numpy as np
-from defusedxml import DefusedXmlException
-from defusedxml.ElementTree import iterparse
 
 from wattmesh_formats.series.channels import Channel
 from wattmesh_formats.tables.vocabulary import EXPORT, IMPORT, NET
+from wattmesh_formats.tables.xml_elements import elements_of, fields_of
 from wattmesh_formats.times.stamps import Stamps
 from wattmesh_formats.times.timing import Timing
 from wattmesh_protocol.errors import InputError
@@ -68,40 +65,26 @@ def read_green_button(path: Path, text: str, zone: ZoneInfo) -> list[Channel]:
 def _entries(path: Path, text: str) -> list[_Entry]:
     entries = [_Entry()]
     try:
-        for _, element in iterparse(io.StringIO(text.lstrip()), forbid_dtd=True):
-            tag = _tag(element)
+        for element in elements_of(path, text):
+            tag = element.tag
             if tag == "IntervalReading":
-                fields = _fields(element)
+                fields = fields_of(element)
                 value = float(fields.get("value") or "nan")
                 entries[-1].readings.append((int(fields["start"]), int(fields.get("duration") or 0), value))
                 element.clear()
             elif tag == "ReadingType":
-                entries[-1].reading_type = _fields(element)
+                entries[-1].reading_type = fields_of(element)
             elif tag == "link":
                 entries[-1].links[element.get("rel", "")].append(element.get("href", ""))
             elif tag == "entry":
                 entries.append(_Entry())
                 element.clear()
-    except DefusedXmlException:
-        raise InputError(
-            f"{path}: declares a DTD or XML entities, which can be a bomb. Export it again, or remove them."
-        ) from None
-    except ParseError as error:
-        raise InputError(f"{path}: is not valid XML: {error}. Export it again.") from None
     except (KeyError, ValueError):
         count = sum(len(entry.readings) for entry in entries) + 1
         raise InputError(
             f"{path}: IntervalReading {count} lacks a start or a value. Export it again."
         ) from None
     return entries
-
-
-def _tag(element: Element) -> str:
-    return element.tag.rpartition("}")[2]
-
-
-def _fields(element: Element) -> dict[str, str]:
-    return {_tag(child): (child.text or "").strip() for child in element.iter()}
 
 
 def _channel(

@@ -21,15 +21,15 @@ from wattmesh_formats.meters.community_totals import (
 )
 from wattmesh_formats.meters.directions import mean_day
 from wattmesh_formats.meters.doubtful_names import ASK_FOR_A_TABLE, with_doubts_settled
-from wattmesh_formats.meters.exports import Contents, read_export
+from wattmesh_formats.meters.exports import Contents, export_reader
 from wattmesh_formats.meters.meter_file import Meter, meter_of
 from wattmesh_formats.meters.names import is_grand_total, meter_in, role_in, spaced, without_unit
+from wattmesh_formats.meters.operators.deliveries import is_message
 from wattmesh_formats.meters.review import TOLERANCE, Review, Use
 from wattmesh_formats.series.channels import MOST_LISTED, Channel, in_view, named
 from wattmesh_formats.tables.hints import COLUMN_HINTS, NO_HINTS, Hints, UnsettledError, with_fallback
 from wattmesh_formats.tables.sheet import first_few, quoted, shown
 from wattmesh_formats.tables.table import read_table
-from wattmesh_formats.tables.text import read_bytes
 from wattmesh_formats.tables.vocabulary import GENERATION, LOAD
 from wattmesh_formats.times.timing import UTC
 from wattmesh_orchestrator.accounts.readings import Readings
@@ -62,10 +62,14 @@ def understand_members(
         path: replace(hints, by_meter={spaced(n): own for n, own in hints.by_meter.items()})
         for path, hints in files.items()
     }
-    for path, hints in files.items():
-        contents = with_fallback(
-            replace(hints, each_meter=True), partial(read_export, path, read_bytes(path), zone)
-        )
+    # An operator's messages continue and correct each other, so they are read as one file.
+    together = defaultdict[Path | None, list[Path]](list)
+    for path in files:
+        together[None if is_message(path) else path].append(path)
+    for paths in together.values():
+        hints = files[paths[0]]
+        contents = with_fallback(replace(hints, each_meter=True), export_reader(paths, zone))
+        path = contents.channels[0].path
         channels = [
             replace(one, meter=spaced(one.meter), owner=spaced(one.owner)) for one in contents.channels
         ]

@@ -1,6 +1,7 @@
 """Meter files: any export in, and the plain format out."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import partial
@@ -12,7 +13,7 @@ import numpy as np
 from wattmesh_formats.meters.checks import check_against, check_neighbours
 from wattmesh_formats.meters.choice import choose
 from wattmesh_formats.meters.energy import energy_spans, marks_of, without_filler
-from wattmesh_formats.meters.exports import PLAIN, read_export
+from wattmesh_formats.meters.exports import PLAIN, Contents, export_reader, read_export
 from wattmesh_formats.meters.flows import (
     REGISTER_OF,
     assumptions,
@@ -56,13 +57,16 @@ class Meter:
     notes: list[str]
     """Gaps, duplicates and assumptions, for the user to see."""
     values: Counter[Use]
+    points: frozenset[str]
+    """The names that the file has for the meter."""
 
 
 def read_meter(path: Path, zone: ZoneInfo) -> Readings:
     """For callers that show no notes, so rows or columns that contradict each other are refused."""
     content, hints = read_bytes(path), Hints(duplicates="refuse", checks="refuse")
     try:
-        return exact_readings(content) or _understand(path, content, zone, hints).readings
+        read = partial(read_export, path, content, zone)
+        return exact_readings(content) or _understand(read, zone, hints).readings
     except UnsettledError as error:
         raise InputError(
             f"{error.fault} Write the plain format with `wattmesh meter FILE --out NEW`."
@@ -74,13 +78,13 @@ def understand_meter(path: Path, zone: ZoneInfo | None, hints: Hints = NO_HINTS)
 
     `zone` is the community's. Without it, the file or the hints must say whose clock the stamps are on.
     """
-    return with_fallback(hints, partial(_understand, path, read_bytes(path), zone))
+    return with_fallback(hints, partial(_understand, export_reader([path], zone), zone))
 
 
-def _understand(path: Path, content: bytes, zone: ZoneInfo | None, hints: Hints) -> Meter:
+def _understand(read: Callable[[Hints], Contents], zone: ZoneInfo | None, hints: Hints) -> Meter:
     if hints.gaps == "refuse":
         hints = replace(hints, duplicates=hints.duplicates or "refuse")
-    contents = read_export(path, content, zone, hints)
+    contents = read(hints)
     return meter_of(contents.format, contents.channels, zone, contents.review)
 
 
@@ -133,7 +137,8 @@ def meter_of(format: str, channels: list[Channel], zone: ZoneInfo | None, review
     starts = _starts(grid, list(placed.values()))
     sums = import_and_export_kwh(interpreted(measured))
     period = len(starts), int(starts[0]), int(starts[-1])
-    return Meter(readings, frozenset(series), *period, *sums, facts, review.notes, review.values)
+    points = frozenset(channel.meter for channel in chosen)
+    return Meter(readings, frozenset(series), *period, *sums, facts, review.notes, review.values, points)
 
 
 def _described(channel: Channel) -> str:

@@ -1,0 +1,1 @@
+"""The messages in which network operators send readings: SDAT-CH and MSCONS."""
