@@ -54,7 +54,7 @@ def test_what_bundle_prints_is_a_working_setting(tmp_path):
 def test_bundle_overwrites_nothing(bundle):
     with pytest.raises(InputError, match="already in use"):
         fpga("bundle", bundle)
-    with pytest.raises(InputError, match="cannot be made"):
+    with pytest.raises(InputError, match="Not a directory"):
         fpga("bundle", bundle / "README.md" / "below")
 
 

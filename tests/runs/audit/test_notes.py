@@ -18,6 +18,10 @@ from tests.node.ledger.support import (
 )
 
 LOST = "Days lost from a restored ledger, and booked from the other side's alone: "
+INCOMPLETE = (
+    "Incomplete bills, which leave out slots with no reading: {} ({} slots). "
+    "Hand in the readings with `wattmesh correct`."
+)
 
 
 @pytest.fixture
@@ -93,7 +97,7 @@ def test_a_lost_day_is_booked_from_the_other_side_and_shows_no_saving(run, lost,
         run.trade(sale(day=day), **{lost: []})
         close_sale(run, kept, day)
     run.restore(lost, WED)
-    assert notes_of(run) == [f"{LOST}{lost} (2)."]
+    assert notes_of(run) == [f"{LOST}{lost} (2).", INCOMPLETE.format(lost, 48)]
     books, meter = run.days[0].books[lost], run.days[0].meters[lost]
     assert flows(books) == {("retail", kept, 12): (sign * 100, sign * 100 * MIDWAY)}
     used, idle = (meter.load_wh, meter.generation_wh)[::sign]
@@ -106,7 +110,7 @@ def test_a_lost_day_gathers_the_trades_of_all_its_partners_and_no_others(run):
     run.trade(sale(100, 100_000), sale(300, 200_000, seller="cat"), bob=[])
     run.trade(sale(5, slot=13, buyer="cat", wave=2))
     run.restore("bob", TUE)
-    assert notes_of(run)[1:] == [f"{LOST}bob (1)."]
+    assert notes_of(run)[1:] == [f"{LOST}bob (1).", INCOMPLETE.format("bob", 24)]
     (booked,) = run.days
     assert flows(booked.books["bob"]) == {
         ("retail", "ann", 12): (100, 100 * 100_000),
@@ -143,7 +147,8 @@ def test_a_deal_stays_in_doubt_when_its_convener_has_lost_the_day(run):
     run.meter(bob={12: 100})
     run.trade(deal := sale(), bob=deal.undecided("bob"))
     run.restore("ann", TUE)
-    assert notes_of(run)[1:] == ["Deals still in doubt: pool/2017-04-03/1/ann at bob."]
+    doubt = "Deals still in doubt: pool/2017-04-03/1/ann at bob."
+    assert notes_of(run)[1:] == [doubt, INCOMPLETE.format("ann", 24)]
     assert flows(run.days[0].books["bob"]) == {("utility", "utility", 12): (100, 100 * IMPORT)}
 
 

@@ -97,7 +97,7 @@ def test_no_secret_is_sent_to_the_workers(cli, street, monkeypatch):
     monkeypatch.setattr(_seeds, "sweep", lambda work, *_: sent.append(pickle.dumps(work)) or [])
     cli("sweep", street, "--seeds", 1)
     for node in load_nodes(load_community(street)):
-        assert node.keys.signing_key in sent[0]
+        assert node.name.encode() in sent[0]
         assert node.keys.signing_seed not in sent[0] and node.keys.link_secret not in sent[0]
 
 

@@ -48,7 +48,7 @@ def test_a_damaged_ledger_does_not_hold_up_new_keys_and_an_earlier_backup_is_sea
     assert cli("backup", HOME, "copy.db").code == 0
     sql(here / HOME / "ledger.db", "DELETE FROM entries")
     assert cli("rekey", "street", "home-01").code == 0
-    rehearse(here / "street", day_s=100, days=3, begins_in_s=0)
+    rehearse(here / "street", day_s=100, days=3, begins_in_s=-300)
     assert cli("restore", HOME, "copy.db").code == 0
     assert findings(cli, "street") == [] and cli("backup", HOME, "new.db").code == 0
     assert (here / HOME / "ledger.db").stat().st_mode & 0o077 == 0

@@ -21,7 +21,7 @@ from datetime import UTC, datetime
 import pytest
 
 from tests.runs.processes.test_live import PRICES, closed_with_saving, free_port, stop
-from tests.runs.stored.test_stored_formats import STORED, unpack
+from tests.runs.stored.test_stored_formats import STORED, check_tables, unpack
 from tests.support import give_free_ports, has_logged, log_of, rows_of, started, wait_until
 from wattmesh_node.ledger.store import LedgerReader
 from wattmesh_node.settings.community import load_community
@@ -42,13 +42,6 @@ def as_released(new, old):
     if isinstance(new, dict):
         return {key: as_released(new[key], value) for key, value in old.items()}
     return new
-
-
-def check_tables(folder, stored, run):
-    """A table may gain columns at its end."""
-    for table in ("flows.csv", "bills.csv"):
-        old, new = stored[f"{run}/{table}"].decode().splitlines(), (folder / table).read_text().splitlines()
-        assert [line.split(",")[: old[0].count(",") + 1] for line in new] == [line.split(",") for line in old]
 
 
 @pytest.mark.parametrize(("release", "run"), [(name, run) for name, runs in RELEASES.items() for run in runs])

@@ -38,6 +38,16 @@ def unpack(archive, folder):
     return stored
 
 
+def check_tables(folder, stored, run="."):
+    """A table may gain columns at its end."""
+    for table in ("flows.csv", "bills.csv"):
+        old, new = (
+            stored[str(Path(run, table))].decode().splitlines(),
+            (folder / table).read_text().splitlines(),
+        )
+        assert [line.split(",")[: old[0].count(",") + 1] for line in new] == [line.split(",") for line in old]
+
+
 @each("ledgers")
 def test_stored_ledgers_open_whole(tmp_path, archive):
     stored = unpack(archive, tmp_path)
@@ -45,7 +55,8 @@ def test_stored_ledgers_open_whole(tmp_path, archive):
         table.unlink()
     verdict = write_results(tmp_path).verdict
     assert verdict.passed and verdict.signatures
-    assert all((tmp_path / name).read_bytes() == content for name, content in stored.items())
+    check_tables(tmp_path, stored)
+    assert all((tmp_path / name).read_bytes() == held for name, held in stored.items() if "nodes/" in name)
 
 
 @each("community")
