@@ -157,12 +157,13 @@ class AskSums(WireStruct, frozen=True, tag="ask-sums"):
 
 
 class Power(WireStruct, frozen=True, tag="power"):
-    """To the batteries of a live cluster: what the sender expects of the present slot. It moves no money."""
+    """To the batteries of a live cluster: the sender's slot so far, and its power now. It moves no money."""
 
     time: int
     orders: Annotated[bytes, Meta(max_length=180)]
     level_alone: Annotated[int, Meta(ge=0)]
     direction: Annotated[int, Meta(ge=-1, le=1)]
+    grid_w: int
 
 
 class Ping(WireStruct, frozen=True, tag="ping"):

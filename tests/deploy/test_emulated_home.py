@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from tests.support import APRIL, home, run_of, street_folder
@@ -78,9 +79,21 @@ def test_minutes_differ_and_add_up_to_each_slot_however_the_time_is_cut():
     for instant in range(0, 3700, 7):
         own.run_until(instant + 0.3)
     need_wh = [minute.grid_wh + minute.battery_wh for minute in own.record]
-    assert [sum(need_wh[first : first + 15]) for first in range(0, 60, 15)] == [311, -845, 1117, 0]
+    # Each of the four registers is rounded by itself.
+    assert np.cumsum(need_wh)[14::15] == pytest.approx(np.cumsum([311, -845, 1117, 0]), abs=2)
     assert len(set(need_wh[30:45])) > 5
     assert own.record == played(spec()) != played(spec(seed=1))
+
+
+def test_the_meter_counts_both_ways_between_two_of_its_readings():
+    own = Home(spec(slot_s=60, load_wh=[0], generation_wh=[0], battery=battery(discharge_w=2000)))
+    own.battery.hear(b"2000", 0)
+    own.run_until(30)
+    own.battery.hear(b"-2000", 30)
+    own.run_until(60)
+    # 16.7 Wh each way, less what the inverter's lag takes.
+    (minute,) = own.record
+    assert (minute.import_wh, minute.export_wh, minute.grid_wh) == (15, 12, 3)
 
 
 def test_a_rehearsed_node_cannot_read_its_forecast_from_the_meter_file(tmp_path):

@@ -3,9 +3,16 @@
 import re
 from collections import Counter
 from decimal import Decimal
+from functools import cache
+from types import SimpleNamespace
 from typing import NamedTuple
 
 from tests.support import APRIL, FOUR, rows_of, started
+from wattmesh_deploy.rehearsal.home import Home
+from wattmesh_deploy.rehearsal.street import home_of
+from wattmesh_node.settings.community import load_community
+from wattmesh_node.settings.node import load_node
+from wattmesh_protocol.slots import Period
 
 SPEED = 3600
 FIVE = (*FOUR, "home-05")
@@ -20,6 +27,8 @@ class Minute(NamedTuple):
     battery_wh: int
     charge_wh: int
     steered_s: int
+    import_wh: int
+    export_wh: int
 
     @property
     def beyond_home_wh(self):
@@ -45,6 +54,22 @@ def record_of(run, name):
     return [Minute(slot, *map(int, numbers)) for slot, *numbers in rows]
 
 
+@cache
+def played_alone(street, name, days):
+    """The record of the same home with no set-points."""
+    community = load_community(street)
+    node = load_node(street / "nodes" / name, community)
+    home = Home(
+        spec := home_of(SimpleNamespace(charter=community.charter, period=Period(APRIL, days)), node, SPEED)
+    )
+    home.run_until(spec.end)
+    return [Minute(*divmod((start - spec.start) // 60, 60), *numbers) for start, *numbers in home.record]
+
+
+def two_way_wh(record):
+    return (Counter(by_slot(record, "import_wh")) & Counter(by_slot(record, "export_wh"))).total()
+
+
 def by_slot(record, field):
     energy_wh = Counter()
     for minute in record:
@@ -53,16 +78,24 @@ def by_slot(record, field):
 
 
 def check_flows_match_meters(run, name):
-    booked = {"grid_wh": Counter(), "battery_wh": Counter()}
+    """In each slot, what it received adds up to its import register, and what it gave to its export."""
+    booked = {"import_wh": Counter(), "export_wh": Counter(), "battery_wh": Counter()}
     for row in rows_of(run / "flows.csv"):
         if row["node"] == name:
-            field = "battery_wh" if row["market"] == "battery" else "grid_wh"
-            booked[field][row["slot_start"]] += Decimal(row["energy_kwh"]) * 1000
+            wh = Decimal(row["energy_kwh"]) * 1000
+            field = "battery_wh" if row["market"] == "battery" else "import_wh" if wh > 0 else "export_wh"
+            booked[field][row["slot_start"]] += -wh if field == "export_wh" else wh
     for field, energy_wh in booked.items():
         assert energy_wh == Counter(by_slot(record_of(run, name), field)), (name, field)
 
 
+def bill_of(run, name):
+    return sum(Decimal(row["amount"]) for row in rows_of(run / "flows.csv") if row["node"] == name)
+
+
+def utility_bill(record):
+    return sum(each.import_wh * Decimal("0.30") - each.export_wh * Decimal("0.08") for each in record) / 1000
+
+
 def check_pays_no_more_than_utility(run, name):
-    paid = sum(Decimal(row["amount"]) for row in rows_of(run / "flows.csv") if row["node"] == name)
-    slots_wh = by_slot(record_of(run, name), "grid_wh").values()
-    assert paid <= sum(wh * Decimal("0.30" if wh > 0 else "0.08") for wh in slots_wh) / 1000, name
+    assert bill_of(run, name) <= utility_bill(record_of(run, name)), name

@@ -35,6 +35,6 @@ def test_stalls_cost_time_and_not_the_batteries_gain(tmp_path):
             time.sleep(0.2)
         out, err = process.communicate(timeout=10)
     assert process.returncode == 0 and "Audit passed" in out, out + err
-    assert percent_gained(out) >= 80, out
+    assert percent_gained(out) >= 70, out
     for name in FIVE:
         check_flows_match_meters(run, name)

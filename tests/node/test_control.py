@@ -15,6 +15,7 @@ from wattmesh_node.ledger.store import Ledger
 from wattmesh_node.live.clock import LiveClock
 from wattmesh_node.live.devices import mqtt
 from wattmesh_node.live.gateway import Gateway
+from wattmesh_node.markets.storage import StorageRole
 from wattmesh_node.runtime.logs import ThrottledLog, open_log
 from wattmesh_node.settings.assignment import Assignment
 from wattmesh_node.settings.community import load_community
@@ -68,7 +69,7 @@ class Home(ExitStack):
         monkeypatch.setattr(DayRecord, "cluster", lambda record: ["home-01", "home-02"])
         community, self.folder = load_community(street), street / "nodes/home-01"
         settings, clock = load_node(self.folder, community, live=True), LiveClock(None)
-        self.day = community.charter.day(APRIL)
+        self.day, self.settings = community.charter.day(APRIL), settings
         self.now, clock.now = self.day.start, lambda: self.now
         log = self.enter_context(open_log(self.folder / "log.jsonl", "home-01", "info", lambda: 0))
         assignment = Assignment(settings, community.charter, Period(APRIL, 3), community.addresses)
@@ -100,9 +101,12 @@ class Home(ExitStack):
         return [json.loads(line)["event"] for line in (self.folder / "log.jsonl").read_text().splitlines()]
 
 
-def power(now, need_wh, slots=1):
+def power(now, need_w, slots=1):
+    """Of a home with this power since the hour began, and for three more minutes."""
+    need_wh = round(need_w * min(1, (now % 3600 + 180) / 3600))
     need, limit, floor, nothing = (np.full(slots, value) for value in (need_wh, 300_000, 80_000, 0))
-    return Power(now, pack(MateDay(need, limit, floor, NO_BATTERY, 0, nothing, nothing).orders()), 0, 0)
+    orders = MateDay(need, limit, floor, NO_BATTERY, 0, nothing, nothing).orders()
+    return Power(now, pack(orders), 0, 0, need_w)
 
 
 @pytest.fixture
@@ -125,7 +129,7 @@ STILL = {"grid": 0, "flow": 0, "charge": 50}
 
 
 async def test_a_mates_spare_energy_is_stored_and_the_set_point_lapses_without_the_mate(home):
-    assert home.rounds(8, -1000, **STILL) == pytest.approx(1010, abs=5)
+    assert home.rounds(8, -1000, **STILL) == pytest.approx(1000 * (40 + 180) / 180, abs=20)
     assert home.rounds(5, **STILL) is None
 
 
@@ -150,7 +154,8 @@ async def test_a_mates_message_that_is_stale_or_malformed_or_from_a_stranger_is_
         "stale": ("home-02", power(home.now - 21, -1000)),
         "stale ": ("home-02", power(2**62, -1000)),
         "outside the cluster": ("home-03", sound),
-        "out of range": ("home-02", power(home.now, -2 * 10**8)),
+        "out of range": ("home-02", msgspec.structs.replace(power(home.now, -2 * 10**9 - 10**8), grid_w=0)),
+        "out of range  ": ("home-02", msgspec.structs.replace(sound, grid_w=2**62)),
         "out of range ": ("home-02", power(home.now, -1000, slots=2)),
         "no table": ("home-02", msgspec.structs.replace(sound, orders=b"x")),
         "do not follow": ("home-02", msgspec.structs.replace(sound, orders=b"\1" + sound.orders[1:])),
@@ -178,6 +183,65 @@ async def test_the_bill_is_the_grid_meters_whatever_the_battery_did(home, flow_w
     )
     anew, _ = home.node.books.reading_anew(APRIL, record, APRIL)
     assert anew.alone[0].tolist() == [777] + [grid_w] * 23
+
+
+def play_day(home, powers_w, hours=range(24)):
+    """`powers_w` are the grid's and the battery's, in each quarter of every hour."""
+    for hour in hours:
+        for minute in range(0, 60, 5):
+            home.now = home.day.start + 3600 * hour + 60 * minute
+            grid_w, flow_w = powers_w[minute // 15]
+            home.tell(grid=grid_w, flow=flow_w, charge=50)
+    home.now += 300
+    home.tell(grid=powers_w[0][0], flow=powers_w[0][1], charge=50)
+
+
+SWINGING = [(-2000, 0), (0, 0), (2000, 0), (0, 0)]
+# Alone, the battery takes each hour's 500 Wh, and gives back 451 of them, which is 95% of 95%.
+ALONE = 49 * 300_000
+
+
+async def test_the_bill_alone_has_the_swings_that_a_battery_would_have_absorbed_and_its_losses(home):
+    play_day(home, SWINGING)
+    home.node.books.meter(APRIL)
+    record = home.node.journal.day(APRIL)
+    assert record.meter.bill_alone() == 24 * 500 * (300_000 - 80_000)
+    assert record.meter.bill_by_own_plan() == record.closing_for(record.books(0)).alone == 24 * ALONE
+
+    # 120 Wh more in the first hour are spread over it: 470 Wh are spare, and 590 lacking after that.
+    (home.folder / "corrections").mkdir()
+    better = Correction(2, APRIL, APRIL, None, home.day.start, None, None, [620], [500])
+    home.node.books.site_meter.site.corrections.add(better)
+    anew, _ = home.node.books.reading_anew(APRIL, record, APRIL)
+    assert anew.bill_by_own_plan() == 23 * ALONE + (590 - 424) * 300_000
+
+
+async def test_the_bill_alone_rests_in_unknown_slots_and_follows_late_readings(home):
+    play_day(home, SWINGING, range(12))
+    home.now = home.day.end + 600
+    home.node.books.meter(APRIL)
+    record = home.node.journal.day(APRIL)
+    assert record.meter.is_known.sum() == 12 and record.meter.bill_by_own_plan() == 12 * ALONE
+    live = home.node.books.site_meter.live
+    for minute in range(12 * 60 + 1, 24 * 60 + 1):
+        for source, watts in zip(live.kinds, SWINGING[minute % 60 // 15], strict=True):
+            live.add(source, home.day.start + 60 * minute, watts)
+    assert list(live.revisions()) == [APRIL]
+    anew, _ = home.node.books.reading_anew(APRIL, record, APRIL)
+    assert anew.is_known.all() and anew.bill_by_own_plan() == 24 * ALONE
+
+
+async def test_what_a_battery_took_on_purpose_is_ordered_at_its_price_whatever_it_exported_later(home):
+    home.rounds(8, -1000, grid=1000, flow=-1000, charge=50)
+    play_day(home, [(1000, -1000), (1000, -1000), (-2000, 0), (0, 0)])
+    home.node.books.meter(APRIL)
+    record = home.node.journal.day(APRIL)
+    record.level, charter = 0, home.node.calendar.charter
+    role = StorageRole(Step("storage", APRIL, 1), record, charter, None, home.settings, None, None, None)
+    day = MateDay.of(role.orders())
+    assert (day.steered_wh[0], day.limit[0], day.out_wh[0]) == (pytest.approx(500, abs=15), 80_000, 0)
+    assert (day.need_wh[1], day.limit[1], day.in_wh[1], day.out_wh[1]) == (0, 300_000, 500, 500)
+    assert not day.steered_wh[1:].any()
 
 
 async def test_a_cars_true_charge_goes_into_the_plan(street, monkeypatch):

@@ -89,7 +89,7 @@ def messages():
         "ask-sums": AskSums(PRICES, 3, 0),
         "certificates": Certificates((Directory(CHARTER).certify(MOVE, keys_of("ash").signing_seed),)),
         "ask-status": AskStatus(),
-        "power": Power(1717189200, pack(np.array(POWER)), 0, 0),
+        "power": Power(1717189200, pack(np.array(POWER)), 0, 0, 2000),
         "ping": Ping(1717189199),
         "here": Here(CHARTER.context, 1717189200, False, 1717189201, digest(b""), 1717189199),
         "ask-hello": AskHello(),

@@ -11,9 +11,10 @@ import numpy as np
 from wattmesh._results.figures import totals_of
 from wattmesh._results.totals import Totals
 from wattmesh_deploy.community.runs import Run
-from wattmesh_deploy.rehearsal.home import Home
+from wattmesh_deploy.rehearsal.home import Home, Minute
 from wattmesh_deploy.rehearsal.street import RECORD_FILE, home_of
 from wattmesh_node.settings.node import NodeSettings
+from wattmesh_orchestrator.accounts.readings import Readings
 
 
 class Costs(NamedTuple):
@@ -36,13 +37,12 @@ def rehearsed_costs(run: Run, totals: Totals, speed: int) -> Costs:
     """The homes are played again with no set-points, and their grid meters go through the other markets."""
     nodes, left_alone, left_steered = [], 0, 0
     for node in run.nodes:
+        home = Home(spec := home_of(run, node, speed))
+        home.run_until(spec.end)
         if battery := node.site.battery:
-            home = Home(spec := home_of(run, node, speed))
-            home.run_until(spec.end)
             left_alone += battery.store.worth(battery.level(home.record[-1].charge_wh))
             left_steered += battery.store.worth(battery.level(_last_charge_wh(run.node_folder(node.name))))
-            node = _with_battery_behind_meter(node, home)
-        nodes.append(node)
+        nodes.append(_metered_by(home, node))
     return Costs(
         _simulated(_without_clusters(run, nodes)) - left_alone,
         totals.of_neighbours(totals.bills) - left_steered,
@@ -54,13 +54,13 @@ def _last_charge_wh(folder: Path) -> int:
         return int([*csv.DictReader(record)][-1]["charge_wh"])
 
 
-def _with_battery_behind_meter(node: NodeSettings, home: Home) -> NodeSettings:
-    readings = node.site.readings
-    slots = (np.array([minute.start for minute in home.record]) - readings.start) // readings.slot_s
-    known, flow_wh = (slots >= 0) & (slots < len(readings.load_wh)), np.zeros_like(readings.load_wh)
-    np.add.at(flow_wh, slots[known], np.array([minute.battery_wh for minute in home.record])[known])
-    load_wh, generation_wh = readings.load_wh - flow_wh.clip(max=0), readings.generation_wh + flow_wh.clip(0)
-    readings = replace(readings, load_wh=load_wh, generation_wh=generation_wh)
+def _metered_by(home: Home, node: NodeSettings) -> NodeSettings:
+    """The home's two registers take the place of the meter file's, so its battery is behind them."""
+    known, start = node.site.readings, home.record[0].start
+    slots = Minute(*np.reshape(home.record, (-1, known.slot_s // 60, len(Minute._fields))).sum(axis=1).T)
+    played = Readings.of_registers(start, known.slot_s, np.array(slots.import_wh), np.array(slots.export_wh))
+    past = known.between(known.start, start)
+    readings = past.with_columns(start - (past.end - past.start), np.hstack([past.columns, played.columns]))
     return replace(node, site=replace(node.site, readings=readings, battery=None, plans_battery=False))
 
 

@@ -19,7 +19,7 @@ from wattmesh_deploy.rehearsal.pace import Seat, SharedTime
 
 # A meter that is in use does not stand at zero.
 _FIRST_READING_WH = 1_000_000
-GRID_REGISTERS, BATTERY_REGISTERS = _REGISTERS = ("import", "export"), ("discharged", "charged")
+GRID_REGISTERS, BATTERY_REGISTERS = ("import", "export"), ("discharged", "charged")
 _CHARGE_OF_NO_BATTERY = 50
 """A member that declares a battery, and has none, offers both energy and room."""
 
@@ -40,8 +40,7 @@ class _Device:
     def __init__(self, setup: Setup) -> None:
         self._setup, self._home = setup, Home(setup.spec)
         self._due, self._time = setup.spec.start, SharedTime(setup.seat)
-        self._registers_wh = {name: _FIRST_READING_WH for pair in _REGISTERS for name in pair}
-        self._reported_wh, self._written = (0, 0), 0
+        self._written = 0
         self._client = Client(CallbackAPIVersion.VERSION2)
         self._client.on_message = lambda _, __, message: self._on_set_point(message)
         self._client.on_socket_open = lambda _, __, link: _send_at_once(link)
@@ -71,12 +70,10 @@ class _Device:
         self._home.run_until(now)
 
     def _report(self) -> None:
-        totals_wh, battery = self._home.totals_wh, self._home.battery
-        for (rising, falling), now, was in zip(_REGISTERS, totals_wh, self._reported_wh, strict=True):
-            self._registers_wh[rising if now > was else falling] += abs(now - was)
-        self._reported_wh = totals_wh
+        shown_wh, battery = (_FIRST_READING_WH + wh for wh in self._home.registers_wh), self._home.battery
+        registers_wh = dict(zip(GRID_REGISTERS + BATTERY_REGISTERS, shown_wh, strict=True))
         charge = round(100 * battery.charge_wh / battery.capacity_wh, 1) if battery else _CHARGE_OF_NO_BATTERY
-        reading = {"time": self._due, **self._registers_wh, "charge": abs(charge)}
+        reading = {"time": self._due, **registers_wh, "charge": abs(charge)}
         self._client.publish(self._setup.meter_topic, json.dumps(reading), qos=1)
 
     def _on_set_point(self, message: MQTTMessage) -> None:

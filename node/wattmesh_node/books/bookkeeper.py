@@ -27,6 +27,7 @@ from wattmesh_orchestrator.accounts.deliveries import Deliveries
 from wattmesh_orchestrator.accounts.metering import MeteredDay
 from wattmesh_orchestrator.accounts.positions import delivered_wh
 from wattmesh_orchestrator.accounts.readings import Quality, Readings
+from wattmesh_orchestrator.accounts.swings import STEP_S, renewed, swings_of
 from wattmesh_orchestrator.accounts.tariffs import NoPricesError
 from wattmesh_orchestrator.arithmetic.rows import sum_by
 from wattmesh_orchestrator.scheduling.horizon import horizon_of
@@ -192,19 +193,28 @@ class Bookkeeper:
         return day in self.journal.open_days or last_closed is None or day > last_closed[0]
 
     def _revised(self, day: TradingDay, record: DayRecord) -> MeteredDay:
-        if not (readings := self.site_meter.live and self.site_meter.live.revised_day(day)):
+        if not ((live := self.site_meter.live) and (readings := live.revised_day(day))):
             return record.metered
         meter = self._with_real_battery(record.metered.with_readings(readings), day)
+        if isinstance(real := meter.battery, MeasuredBattery) and real.model and real.swings is not None:
+            newer = swings_of(live.home_net_wh(day, STEP_S), real.model.spec, day.slot_s)
+            swings = renewed(real.swings, newer, meter.net_wh, meter.quality < record.metered.quality)
+            meter = replace(meter, battery=replace(real, swings=swings))
         moved_wh = record.plan.moved_wh if record.plan else None
         return meter if moved_wh is None else replace(meter, moved_wh=moved_wh * readings.is_known)
 
     def _with_real_battery(self, meter: MeteredDay, day: TradingDay) -> MeteredDay:
-        if not self.site_meter.live:
+        if not (live := self.site_meter.live):
             return meter
-        measured = self.site_meter.live.measured(day)
-        if self.battery_on(day.date) or measured[:, 0].any() or isinstance(meter.battery, MeasuredBattery):
-            return replace(meter, battery=MeasuredBattery(measured, meter.battery.model))
-        return meter
+        measured, battery = live.measured(day), self.battery_on(day.date)
+        if isinstance(meter.battery, MeasuredBattery):
+            return replace(meter, battery=replace(meter.battery, slots=measured))
+        if not (battery or measured[:, 0].any()):
+            return meter
+        devices = self.site_meter.devices
+        is_run = devices and devices.is_controlled(BATTERY)
+        swings = swings_of(live.home_net_wh(day, STEP_S), battery, day.slot_s) if battery and is_run else None
+        return replace(meter, battery=MeasuredBattery(measured, meter.battery.model, swings))
 
     def _add_reading(self, day: date, readings: MeteredDay) -> bool:
         """Tells whether it could. A battery's day also needs the earlier prices, which decide its charge."""
@@ -220,7 +230,7 @@ class Bookkeeper:
         if isinstance(readings.battery, MeasuredBattery):
             is_run = self.site_meter.devices and self.site_meter.devices.is_controlled(BATTERY)
             model = meter.battery.model if is_run else None
-            meter = replace(meter, battery=MeasuredBattery(readings.battery.slots, model))
+            meter = replace(meter, battery=replace(readings.battery, model=model))
         self.journal.add(day, records.READING, records.Profile.of(METERING, meter))
         return True
 

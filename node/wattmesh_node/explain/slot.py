@@ -212,9 +212,12 @@ class MemberSlot:
         if deal.step.kind == STORAGE:
             # Its orders are as wide as its battery's power. What it brings to the cluster is its need.
             mate = MateDay.of(orders)
-            need_wh = int(mate.need_wh[self.number])
+            need_wh, bought_wh = int(mate.need_wh[self.number]), int(traded_wh[in_slot].sum())
+            if not mate.terms.top and bought_wh * (bought_wh - need_wh) > 0:
+                # It has traded a register with a real battery.
+                need_wh = int(orders[in_slot & (side * bought_wh > 0), ORDER.energy_wh].sum())
             limit = (mate.limit if need_wh > 0 else mate.floor)[self.number]
-            return [SlotOrder(member, need_wh, int(limit), int(traded_wh[in_slot].sum()))]
+            return [SlotOrder(member, need_wh, int(limit), bought_wh)]
         sides = [in_slot & (side == way) for way in (1, -1)]
         parts = sides if all(part.any() for part in sides) else [in_slot]
         return [self._order(deal, member, orders[part], int(traded_wh[part].sum())) for part in parts]

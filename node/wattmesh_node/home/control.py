@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from wattmesh_node.books.bookkeeper import Bookkeeper
 from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.live.gateway import Gateway
@@ -9,7 +11,7 @@ from wattmesh_node.net.peers import Peers
 from wattmesh_node.runtime.calendar import Calendar
 from wattmesh_node.runtime.logs import ThrottledLog
 from wattmesh_node.settings.devices import BATTERY
-from wattmesh_orchestrator.accounts.positions import committed
+from wattmesh_orchestrator.accounts.positions import PeerBookings
 from wattmesh_orchestrator.deal.rule import require
 from wattmesh_orchestrator.storage.control import STALE_ROUNDS, ControlLoop, Decision, Report, SlotTerms
 from wattmesh_orchestrator.storage.orders import STORAGE_ORDER, check_form, slots_of
@@ -22,6 +24,7 @@ ROUND_S = 5.0
 _LEAST_WALL_S = 0.03
 _METER_STALE_S = 65
 """A meter may send only once a minute."""
+_UNSTEERED = Decision(None)
 
 
 def round_s_at(speed: int) -> float:
@@ -30,14 +33,14 @@ def round_s_at(speed: int) -> float:
 
 
 def power_of(now: float, report: Report) -> Power:
-    return Power(int(now), pack(report.orders), report.level_alone, report.direction)
+    return Power(int(now), pack(report.orders), report.level_alone, report.direction, report.grid_w)
 
 
 def report_in(power: Power) -> Report:
     check_form(orders := unpack(power.orders, STORAGE_ORDER))
     is_in_range = slots_of(orders) == 1 and abs(orders[:2, STORAGE_ORDER.energy_wh]).max() <= MAX_WH
-    require(is_in_range, "power out of range")
-    return Report(orders, power.level_alone, power.direction)
+    require(is_in_range and abs(power.grid_w) <= MAX_WH, "power out of range")
+    return Report(orders, power.level_alone, power.direction, power.grid_w)
 
 
 def refuse_power(_peer: str, _power: Power) -> None:
@@ -55,7 +58,7 @@ class Control:
     _mates: list[str] = field(default_factory=list)
     _heard: dict[str, tuple[int, Report]] = field(default_factory=dict)
     _terms: SlotTerms | None = None
-    _decided: Decision | None = None
+    _decided: Decision = _UNSTEERED
 
     def __post_init__(self) -> None:
         self._loop = ControlLoop(round_s_at(self.gateway.clock.live.time_scale))
@@ -88,6 +91,7 @@ class Control:
         roster = self.calendar.charter.on(self.calendar.charter.date_at(now)).roster
         power = power_of(now, own)
         self.peers.send([mate for mate in self._mates if mate != owner and roster[mate].battery], power)
+        before = self._decided
         if terms.battery:
             since = max(terms.start, now - STALE_ROUNDS * loop.round_s)
             fresh = {mate: report for mate, (time, report) in self._heard.items() if time >= since} | {
@@ -97,7 +101,10 @@ class Control:
             self._decided = loop.decide(
                 now, terms, sensed, [fresh[name] for name in names], names.index(owner)
             )
-        self._command(self._decided.discharge_w if self._decided else None)
+        if self._decided[1:] != before[1:]:
+            # Stored before it acts: a node that is killed must still settle at these prices.
+            self.gateway.meter.keep_limits(terms.start, self._decided.limit, self._decided.floor)
+        self._command(self._decided.discharge_w)
 
     def _command(self, discharge_w: float | None) -> None:
         if self.gateway.devices.is_controlled(BATTERY):
@@ -106,9 +113,7 @@ class Control:
     def _terms_at(self, now: float) -> SlotTerms | None:
         if self._terms and 0 <= now - self._terms.start < self._terms.slot_s:
             return self._terms
-        if self._terms and self._decided:
-            self.gateway.meter.keep_limits(self._terms.start, self._decided.limit, self._decided.floor)
-        self._terms = self._decided = None
+        self._terms, self._decided = None, _UNSTEERED
         day = self.calendar.charter.day(self.calendar.charter.date_at(now))
         charter, slot = self.calendar.charter.on(day.date), int(now - day.start) // day.slot_s
         if not self.calendar.has_reached(day.date):
@@ -119,8 +124,10 @@ class Control:
         if slot == 0:
             self._loop.begin_day()
         self._mates, household = record.cluster(), self.books.household_on(day.date)
-        booked = Booking(*committed(held for held in record.contracts() if not held.reserved).T)
-        contracts_wh = booked.energy_wh[booked.slot == slot]
+        # Among mates, a contract only puts a price on energy that the cluster would match anyway.
+        traded = PeerBookings.of(held for held in record.contracts() if not held.reserved)
+        booked, is_mate = Booking(*traded.bookings.T), np.isin(traded.peers, self._mates)[traded.peer]
+        contracts_wh = booked.energy_wh[(booked.slot == slot) & ~is_mate]
         devices, has_plan = self.gateway.devices, record.steering is not None
         is_steered = devices.is_controlled(BATTERY) and (has_plan or devices.takes_watts(BATTERY))
         self._terms = SlotTerms(

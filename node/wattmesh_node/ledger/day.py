@@ -219,7 +219,7 @@ class DayRecord:
     def unsettled_wh(self, *, own_only: bool = False) -> tuple[Ints, Ints]:
         """What is lacking and spare after the deals so far and the battery, less what is reserved.
 
-        `own_only` leaves out what a measured battery has drawn from the grid, or given to it.
+        `own_only` leaves out what a measured battery has drawn from the grid, given to it, or let pass.
         """
         meter, delivered = self.metered, self.delivered()
         bought_wh = delivered.net_wh(meter)
@@ -231,7 +231,13 @@ class DayRecord:
             is_cut = own_only and isinstance(meter.battery, MeasuredBattery)
             left_wh -= flow_wh.clip(meter.net_wh.clip(max=0), meter.net_wh.clip(min=0)) if is_cut else flow_wh
         reserved = [position for position in self.deliveries() if position.reserved]
-        return free_wh(left_wh, reserved, delivered.two_way_left_wh(meter))
+        lacking_wh, spare_wh = free_wh(left_wh, reserved, delivered.two_way_left_wh(meter))
+        if own_only and isinstance(meter.battery, MeasuredBattery):
+            has_taken, has_given = meter.battery.steered
+            import_wh, export_wh = meter.sides_wh(meter.net_by_own_plan_wh())
+            lacking_wh = np.where(has_taken, np.minimum(lacking_wh, import_wh), lacking_wh)
+            spare_wh = np.where(has_given, np.minimum(spare_wh, export_wh), spare_wh)
+        return lacking_wh, spare_wh
 
     def offered_wh(self, market: str) -> Ints:
         """Rows of the most that it expected to lack, and to have spare, as it made a market's contracts."""

@@ -23,6 +23,7 @@ from wattmesh_orchestrator.accounts.battery_kinds import (
 )
 from wattmesh_orchestrator.accounts.metering import MeteredDay
 from wattmesh_orchestrator.accounts.readings import zero
+from wattmesh_orchestrator.accounts.swings import SWING, are_whole
 from wattmesh_orchestrator.scheduling.household import Carried, Shortfall
 from wattmesh_protocol.charter import Amendment, Charter
 from wattmesh_protocol.directory import Directory
@@ -104,6 +105,7 @@ class Profile(Struct, frozen=True, omit_defaults=True):
     two_way: bytes = b""
     quality: bytes = b""
     netting: bool = False
+    swings: bytes = b""
 
     @classmethod
     def of(
@@ -112,6 +114,7 @@ class Profile(Struct, frozen=True, omit_defaults=True):
         """A plan has `notes`, and may have the `marks` for a battery that it does not describe."""
         model = day.battery.model
         marks = model.marks if isinstance(model, PlannedBattery) else marks
+        real = day.battery if isinstance(day.battery, MeasuredBattery) else None
         return cls(
             stage,
             pack(table(MeterSlot(day.load_wh, day.generation_wh, day.import_price, day.export_price))),
@@ -121,10 +124,11 @@ class Profile(Struct, frozen=True, omit_defaults=True):
             day.standing_charge,
             b"" if day.moved_wh is None else pack(day.moved_wh),
             notes,
-            pack(day.battery.slots) if isinstance(day.battery, MeasuredBattery) else b"",
+            pack(real.slots) if real else b"",
             pack(day.two_way_wh) if day.two_way_wh.any() else b"",
             day.quality.astype(np.uint8).tobytes() if day.quality.any() else b"",
             day.netting,
+            pack(real.swings) if real and real.swings is not None else b"",
         )
 
     def day(self) -> MeteredDay:
@@ -157,9 +161,11 @@ class Profile(Struct, frozen=True, omit_defaults=True):
             marks = self.marks
             model = RuleBattery(*self.charged) if marks is None else PlannedBattery(*self.charged, marks)
         if self.measured:
-            return MeasuredBattery(
-                unpack(self.measured, Measured(*range(3))).reshape(len(self._table), 3), model
-            )
+            slots = unpack(self.measured, Measured(*range(3))).reshape(len(self._table), 3)
+            swings = unpack(self.swings, SWING) if self.swings else None
+            if swings is not None and not are_whole(swings, len(slots), model.slot_s if model else None):
+                raise PeerError("its swings do not fill its slots")
+            return MeasuredBattery(slots, model, swings)
         return model or NoBattery()
 
 

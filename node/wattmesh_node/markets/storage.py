@@ -46,20 +46,30 @@ class StorageRole(GroupRole):
             return None
         if self.step.later is not None and self.day.standing(self.step.later):
             return None
-        meter = self.day.metered
-        need_wh, store, level = meter.net_wh - self.day.bought_wh(), NO_BATTERY, self.day.level or 0
+        meter, level = self.day.metered, self.day.level or 0
         if isinstance(meter.battery, RuleBattery):
-            store = meter.battery.spec.store
+            need_wh, store = meter.net_wh - self.day.bought_wh(), meter.battery.spec.store
+            day = MateDay(
+                need_wh, self.limit(meter), meter.export_price, store, level, *meter.battery_limits_wh
+            )
         else:
-            need_wh, level = need_wh - meter.battery_wh(level)[0], 0
-        prices = self.limit(meter), meter.export_price
-        if isinstance(meter.battery, MeasuredBattery):
-            # The trades are of what the grid meter shows, at prices for which the battery was run.
-            _, limit, floor = Measured(*meter.battery.slots.T)
-            prices = np.minimum(prices[0], limit), np.maximum(prices[1], floor)
-        is_measured = isinstance(meter.battery, MeasuredBattery)
-        orders = MateDay(need_wh, *prices, store, level, *meter.battery_limits_wh, is_measured).orders()
+            day = self._by_registers()
+        orders = day.orders()
         return orders if np.abs(orders[:, ORDER.energy_wh]).max() <= MAX_WH else None
+
+    def _by_registers(self) -> MateDay:
+        """What the grid meter has left. Where a real battery was steered, that side alone, at its prices."""
+        meter, limit = self.day.metered, self.limit(self.day.metered)
+        need_wh = meter.net_wh - self.day.bought_wh() - meter.battery_wh(self.day.level or 0)[0]
+        two_way_wh = self.day.delivered().two_way_left_wh(meter)
+        if not isinstance(meter.battery, MeasuredBattery):
+            return MateDay(need_wh, limit, meter.export_price, NO_BATTERY, 0, *two_way_wh)
+        _, run_limit, run_floor = Measured(*meter.battery.slots.T)
+        prices = np.minimum(limit, run_limit), np.maximum(meter.export_price, run_floor)
+        (has_taken, has_given), (lacking_wh, spare_wh) = meter.battery.steered, self.day.unsettled_wh()
+        steered_wh, is_free = lacking_wh * has_taken - spare_wh * has_given, ~(has_taken | has_given)
+        need_wh, (in_wh, out_wh) = need_wh * is_free + steered_wh, np.multiply(two_way_wh, is_free)
+        return MateDay(need_wh, *prices, NO_BATTERY, 0, in_wh, out_wh, True, steered_wh)
 
     def check_call(self, convener: str, orders: Orders) -> None:
         require(slots_of(orders) == self.trading_day.slots, "orders that leave out slots")

@@ -59,11 +59,12 @@ class BatteryTerms(NamedTuple):
         taken_wh = min(-need_wh, in_wh, -(-max(0, self.top - level) // self.gain))
         return -taken_wh, max(level, min(self.top, level + taken_wh * self.gain))
 
-    def wanted_wh(self, level: int, need_wh: int, marks: Marks[int]) -> int:
-        """The flow that a planned battery aims for."""
+    def wanted_wh(self, level: int, need_wh: int, marks: Marks[int], span_s: int = 1, left_s: int = 1) -> int:
+        """The flow that a planned battery aims for in a span. It buys and sells evenly over the time left."""
         below = [-(-max(0, mark * LEVEL_PER_WH - level) // self.gain) for mark in marks]
         above = [max(0, level // LEVEL_PER_WH - mark) for mark in marks]
         (buy_wh, _, room_wh, _), (_, free_wh, _, sell_wh) = below, above
+        buy_wh, sell_wh = buy_wh * span_s // left_s, sell_wh * span_s // left_s
         flow_wh = min(max(need_wh, -room_wh), free_wh)
         return min(flow_wh, -buy_wh) if buy_wh else max(flow_wh, sell_wh) if sell_wh else flow_wh
 

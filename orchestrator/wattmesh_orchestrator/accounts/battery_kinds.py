@@ -6,9 +6,12 @@ Each has a `model`, which is the battery whose level the books carry from day to
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Self, TypeAlias
 
+import numpy as np
+from numpy.typing import NDArray
+
 from wattmesh_orchestrator.accounts.battery import Battery
 from wattmesh_protocol.tables import Cell
-from wattmesh_protocol.units import Ints
+from wattmesh_protocol.units import MAX_PRICE, Ints
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,7 +48,10 @@ ModelledBattery: TypeAlias = RuleBattery | PlannedBattery
 
 
 class Measured(NamedTuple):
-    """A real battery's slot: its flow, and the prices within which its cluster's control loop has traded."""
+    """A real battery's slot: its flow, the most that it has taken for, and the least that it has given for.
+
+    Where it was not steered to take or to give, that price is the widest there is.
+    """
 
     flow_wh: Cell
     limit: Cell
@@ -60,6 +66,15 @@ class MeasuredBattery:
     """A row of Measured for each."""
     model: ModelledBattery | None = None
     """How it would have run alone. Only a battery that the node runs would have run otherwise."""
+    swings: Ints | None = None
+    """Rows of Swing, for the model to run on. With none, it has only each slot's net."""
+
+    @property
+    def steered(self) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+        """The slots in which it took from its mates on purpose, and those in which it gave to them."""
+        _, limit, floor = Measured(*self.slots.T)
+        has_limit, has_floor = limit < MAX_PRICE, floor > -MAX_PRICE
+        return has_limit & ~has_floor, has_floor & ~has_limit
 
 
 BatteryKind: TypeAlias = NoBattery | ModelledBattery | MeasuredBattery

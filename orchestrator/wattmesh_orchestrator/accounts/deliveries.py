@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from wattmesh_orchestrator.accounts.battery_kinds import RuleBattery
 from wattmesh_orchestrator.accounts.metering import MeteredDay
 from wattmesh_orchestrator.accounts.positions import Position, sides_of
 from wattmesh_orchestrator.arithmetic.rows import sum_by
@@ -25,7 +26,7 @@ class Deliveries(NamedTuple):
     firm_wh: Ints
     """Bought less sold under firm contracts."""
     stored_wh: Ints
-    """Bought less sold among batteries, which changes the net alone."""
+    """Bought less sold among batteries, which changes the net alone where it moves a modelled one."""
 
     @classmethod
     def of(cls, positions: Iterable[Position], slots: int) -> Self:
@@ -47,9 +48,10 @@ class Deliveries(NamedTuple):
     def two_way_left_wh(self, meter: MeteredDay) -> tuple[Ints, Ints]:
         """Of its import, and of its export."""
         two_way_wh, firm_wh = meter.billed_two_way_wh, self.firm_wh
+        stored_wh = self.stored_wh * (not isinstance(meter.battery, RuleBattery))
         return (
-            (two_way_wh - self.bought_wh - np.maximum(firm_wh, 0)).clip(0, two_way_wh),
-            (two_way_wh - self.sold_wh + np.minimum(firm_wh, 0)).clip(0, two_way_wh),
+            (two_way_wh - self.bought_wh - firm_wh.clip(min=0) - stored_wh.clip(min=0)).clip(0, two_way_wh),
+            (two_way_wh - self.sold_wh + firm_wh.clip(max=0) + stored_wh.clip(max=0)).clip(0, two_way_wh),
         )
 
     def net_wh(self, meter: MeteredDay) -> Ints:

@@ -16,9 +16,11 @@ from wattmesh_orchestrator.accounts.battery_kinds import (
     RuleBattery,
 )
 from wattmesh_orchestrator.accounts.readings import Quality, Readings, zero
+from wattmesh_orchestrator.accounts.swings import SWING, Served, served
 from wattmesh_protocol.units import MAX_WH, Ints, total
 
 _AT_REST = Marks(buy_to=0, keep=0, store_to=0, sell_to=MAX_WH)
+_ALIKE_WH = 5
 
 
 @dataclass(frozen=True)
@@ -105,8 +107,8 @@ class MeteredDay:
             case PlannedBattery(spec, slot_s, marks=marks):
                 marks = np.where(self.is_known[:, None], marks, _AT_REST)
                 return follow(spec, slot_s, level, self.net_wh, marks, self.connection_wh)
-            case MeasuredBattery(slots, model):
-                return slots[:, 0], self._on_its_own.battery_wh(level)[1] if model else 0
+            case MeasuredBattery(slots, model) as battery:
+                return slots[:, 0], self._served(battery, model, level).level if model else 0
 
     @cached_property
     def alone(self) -> tuple[Ints, int]:
@@ -130,17 +132,30 @@ class MeteredDay:
         """What the grid would then see."""
         return self._by_own_plan.alone[0]
 
-    @property
+    @cached_property
     def _on_its_own(self) -> "MeteredDay":
         """A battery that its cluster has run would have followed its model."""
-        if isinstance(self.battery, MeasuredBattery) and self.battery.model:
-            return replace(self, battery=self.battery.model)
-        return self
+        if not (isinstance(battery := self.battery, MeasuredBattery) and (model := battery.model)):
+            return self
+        flow_wh, two_way_wh, _ = self._served(battery, model, model.level_alone)
+        # An inverter lags, and its model does not. Where it did as the model, the meter shows what that cost.
+        is_alike = ~np.any(battery.steered, axis=0) & (np.abs(flow_wh - battery.slots[:, 0]) <= _ALIKE_WH)
+        two_way_wh = np.where(is_alike, self.two_way_wh, two_way_wh)
+        slots = np.column_stack([flow_wh, battery.slots[:, 1:]])
+        return replace(self, battery=replace(battery, slots=slots), two_way_wh=two_way_wh)
+
+    def _served(self, battery: MeasuredBattery, model: ModelledBattery, level: int) -> Served:
+        if (swings := battery.swings) is None:
+            flow_wh, level = replace(self, battery=model).battery_wh(level)
+            return Served(flow_wh, self.two_way_wh, level)
+        return served(
+            model, level, swings[self.is_known[swings[:, SWING.slot]]], self.net_wh, self.connection_wh
+        )
 
     @property
     def _by_own_plan(self) -> "MeteredDay":
-        meter = self._on_its_own
-        return meter if self.moved_wh is None else replace(meter, load_wh=self.load_wh - self.moved_wh)
+        meter = self if self.moved_wh is None else replace(self, load_wh=self.load_wh - self.moved_wh)
+        return meter._on_its_own
 
     def bill_beside(self, other: "MeteredDay") -> int:
         """The bill alone, less the most that its battery's charge beyond the other's can be worth."""

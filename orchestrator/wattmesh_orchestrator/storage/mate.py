@@ -22,6 +22,7 @@ class MateSlot(NamedTuple):
     out_wh: int
     limit: int
     floor: int
+    steered_wh: int
 
 
 @dataclass(slots=True)
@@ -36,7 +37,7 @@ class Mate:
     @classmethod
     def of(cls, orders: Orders) -> "Mate":
         day = MateDay.of(orders)
-        slots = table((day.need_wh, day.in_wh, day.out_wh, day.limit, day.floor))
+        slots = table((day.need_wh, day.in_wh, day.out_wh, day.limit, day.floor, day.steered_wh))
         return cls(day.terms, day.level, day.level, list(map(MateSlot._make, slots.tolist())))
 
     def tranches(self, slot: int, fee: int) -> tuple[list[Tranche], list[Tranche]]:
@@ -45,7 +46,7 @@ class Mate:
         The first of each is what its battery leaves. The others change the battery's flow.
         """
         store = self.store
-        need_wh, in_wh, out_wh, limit, floor = self.slots[slot]
+        need_wh, in_wh, out_wh, limit, floor, _ = self.slots[slot]
         flow_wh, after = store.serve(self.level, need_wh, in_wh, out_wh)
         supply = [Tranche(max(0, flow_wh - need_wh), floor)]
         demand = [Tranche(max(0, need_wh - flow_wh), limit)]
@@ -72,7 +73,7 @@ class Mate:
         return _in_order(supply, rising=True), _in_order(demand, rising=False)
 
     def settle(self, slot: int, bought_wh: int) -> None:
-        need_wh, in_wh, out_wh, _, _ = self.slots[slot]
+        need_wh, in_wh, out_wh, *_ = self.slots[slot]
         _, self.level = self.store.serve(self.level, need_wh - bought_wh, in_wh, out_wh)
         _, self.level_alone = self.store.serve(self.level_alone, need_wh, in_wh, out_wh)
 

@@ -33,14 +33,18 @@ class MateDay(NamedTuple):
     level: int
     in_wh: Ints
     out_wh: Ints
+    """The most that the battery takes and gives. With none, what the meter has left both ways."""
     is_measured: bool = False
     """Whether a real battery was run within these limits and floors."""
+    steered_wh: Ints | int = 0
+    """The need once more, in the slots in which that battery has caused it on purpose."""
 
     def orders(self) -> Orders:
         """A buying order for each slot, then a selling one, then the level and each term in two halves."""
         slots, need_wh = np.arange(len(self.need_wh)), self.need_wh
         buys = StorageOrder(slots, np.maximum(need_wh, 0) + self.in_wh, self.limit, need_wh, self.in_wh)
-        sells = StorageOrder(slots, np.minimum(need_wh, 0) - self.out_wh, self.floor, need_wh, self.out_wh)
+        spare_wh, unsteered_wh = np.minimum(need_wh, 0) - self.out_wh, need_wh - self.steered_wh
+        sells = StorageOrder(slots, spare_wh, self.floor, unsteered_wh, self.out_wh)
         terms = StorageOrder(
             0, 0, int(self.is_measured), *np.divmod(np.array([self.level, *self.terms]), _HALF)
         )
@@ -54,7 +58,8 @@ class MateDay(NamedTuple):
         )
         level, *terms = (halves.need_wh * _HALF + halves.power_wh).tolist()
         prices, powers_wh = (buys.limit, sells.limit), (buys.power_wh, sells.power_wh)
-        return cls(buys.need_wh, *prices, BatteryTerms(*terms), level, *powers_wh, is_measured(orders))
+        real = is_measured(orders), buys.need_wh * (sells.need_wh == 0) * is_measured(orders)
+        return cls(buys.need_wh, *prices, BatteryTerms(*terms), level, *powers_wh, *real)
 
 
 def is_measured(orders: Orders) -> bool:
@@ -73,4 +78,5 @@ def check_form(orders: Orders) -> None:
     terms = day.terms
     sound = 0 < terms.gain <= LEVEL_PER_WH and min(day.level, terms.floor, terms.top, terms.wear) >= 0
     sound &= max(abs(terms.keep_price), abs(terms.buy_price), terms.wear) <= MAX_PRICE
+    sound &= not (terms.top and np.any(day.steered_wh))
     require(sound and min(day.in_wh.min(), day.out_wh.min()) >= 0, "an impossible battery")

@@ -1,7 +1,7 @@
 """A cluster's day as a deal: mates cover each other, then store what is spare, and draw on it later."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -42,7 +42,7 @@ class StorageRule(Rule):
         mates, slots = [Mate.of(orders) for orders in (call, *offers)], slots_of(call)
         # The limits within which a real battery was run have no use as medians.
         is_marginal = self._price == "marginal" or any(map(is_measured, (call, *offers)))
-        match = slot_trades if is_marginal else partial(posted_trades, pool_price=self._price)
+        match = _marginal_trades if is_marginal else partial(posted_trades, pool_price=self._price)
         trades = []
         for slot in range(slots):
             bought_wh = [0] * len(mates)
@@ -63,6 +63,7 @@ class StorageRule(Rule):
             bought_wh, sold_wh = energies_wh[slot], energies_wh[slots + slot]
             if bought_wh or sold_wh:
                 require(not (bought_wh and sold_wh), "a purchase and a sale in one slot")
+            if (bought_wh or sold_wh) and mate.store.top:
                 supply, demand = mate.tranches(slot, self._fee)
                 require(amounts[slot] <= worth_of(demand, bought_wh), "a purchase at a loss")
                 require(amounts[slots + slot] >= worth_of(supply, sold_wh), "a sale at a loss")
@@ -84,6 +85,38 @@ def slot_trades(mates: list[Mate], slot: int, fee: int) -> Iterator[tuple[int, i
         yield trade
     # Only spare energy is stored: from one battery to another it would just be lost.
     yield from _match(spare, [tranche for tranche in room if tranche.party not in sellers])
+
+
+def _marginal_trades(mates: list[Mate], slot: int, fee: int) -> Iterator[tuple[int, int, int, int]]:
+    """What real batteries gave or took on purpose goes first, against either register of their mates.
+
+    Its prices are the least keen, so by merit it would be left over whenever the weather has turned since.
+    """
+    own = [mate.slots[slot] for mate in mates]
+    if not any(each.steered_wh for each in own):
+        yield from slot_trades(mates, slot, fee)
+        return
+    given = [_PartyTranche(party, max(0, -each.steered_wh), each.floor) for party, each in enumerate(own)]
+    taken = [_PartyTranche(party, max(0, each.steered_wh), each.limit) for party, each in enumerate(own)]
+    free = [party for party, each in enumerate(own) if not (each.steered_wh or mates[party].store.top)]
+    # No mate both buys and sells in a slot, so the lesser register is used only where the greater was not.
+    for way in (1, -1):
+        lacking, spare = [], []
+        for party in free:
+            need_wh, in_wh, out_wh, limit, floor, _ = own[party]
+            if (need_wh > 0) == (way > 0):
+                lacking.append(_PartyTranche(party, max(0, need_wh) + in_wh, limit))
+            else:
+                spare.append(_PartyTranche(party, max(0, -need_wh) + out_wh, floor))
+        for trade in (*_match(given, lacking), *_match(spare, taken)):
+            seller, buyer, energy_wh, _ = trade
+            own[seller] = own[seller]._replace(need_wh=min(0, own[seller].need_wh + energy_wh))
+            own[buyer] = own[buyer]._replace(need_wh=max(0, own[buyer].need_wh - energy_wh))
+            free = [party for party in free if party not in (seller, buyer)]
+            yield trade
+    yield from slot_trades(
+        [replace(mate, slots=[left]) for mate, left in zip(mates, own, strict=True)], 0, fee
+    )
 
 
 def _of_party(party: int, tranches: list[Tranche]) -> list[_PartyTranche]:

@@ -61,6 +61,7 @@ def test_a_profile_is_a_table_of_load_generation_and_both_prices():
 RULE = RuleBattery(BATTERY, 3600, 5)
 PLANNED = PlannedBattery(BATTERY, 3600, 5, np.array([[1, 2, 3, 4]]))
 SLOT = np.array([[-7, 8, 9]])
+SWINGS = np.array([[0, 600, -5], [0, 3000, 5]])
 CHARGED = {"charged": [asdict(BATTERY), 3600, 5]}
 STEERED = CHARGED | {"steering": struct.pack("<4i", 1, 2, 3, 4)}
 MEASURED = {"measured": struct.pack("<3i", -7, 8, 9)}
@@ -74,6 +75,10 @@ MEASURED = {"measured": struct.pack("<3i", -7, 8, 9)}
         (MeasuredBattery(SLOT), MEASURED),
         (MeasuredBattery(SLOT, RULE), CHARGED | MEASURED),
         (MeasuredBattery(SLOT, PLANNED), STEERED | MEASURED),
+        (
+            MeasuredBattery(SLOT, RULE, SWINGS),
+            CHARGED | MEASURED | {"swings": SWINGS.astype("<i4").tobytes()},
+        ),
     ],
 )
 def test_a_profile_keeps_each_kind_of_battery_in_the_fields_that_ledgers_have(battery, fields):
@@ -82,6 +87,13 @@ def test_a_profile_keeps_each_kind_of_battery_in_the_fields_that_ledgers_have(ba
         {"stage": "metering", "slots": struct.pack("<4i", 0, 0, IMPORT, EXPORT)} | fields
     )
     np.testing.assert_equal(asdict(decode_record(entry("reading", body)).day().battery), asdict(battery))
+
+
+@pytest.mark.parametrize("swings", [[[0, 600, 1]], [[1, 3600, 1]], [[0, 3600, 1], [0, 0, 1]]])
+def test_swings_that_do_not_fill_the_slots_are_refused(swings):
+    day = replace(metered({}, slots=1), battery=MeasuredBattery(SLOT, RULE, np.array(swings)))
+    with refused("its swings do not fill its slots", PeerError):
+        Profile.of("metering", day).day()
 
 
 @pytest.mark.parametrize(
