@@ -36,6 +36,8 @@ class Status(Struct, frozen=True, tag="status"):
     silent: list[str]
     """Peers that do not answer, but have not missed a deadline yet."""
     waiting_for: list[str]
+    unmetered_slots: int = 0
+    """Those of closed days, which the balance leaves out."""
 
 
 class Acknowledgement(Struct, frozen=True, tag="acknowledgement"):

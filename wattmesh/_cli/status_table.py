@@ -66,6 +66,10 @@ def _remarks(status: Status) -> list[str]:
         "in doubt": overdue[:5],
     }
     remarks = [f"{what}: {', '.join(items)}" for what, items in listed.items() if items]
+    if slots := status.unmetered_slots:
+        remarks.append(
+            f"incomplete balance: slots with no reading: {slots:,}. `wattmesh correct` fills them."
+        )
     return remarks + [f"trouble: {trouble}" for trouble in status.troubles]
 
 

@@ -183,6 +183,7 @@ class Journal(OpenDays):
             with records.accepting(self.ledger, entry):
                 if isinstance(last := records.decode_record(entry), Closing) and last.open_from:
                     since, billed = last.open_from - timedelta(MAX_CORRECTION_DAYS), int(last.billed)
+                    self.unbilled_slots = last.unbilled_slots
         is_closed, with_lapses = {}, set()
         for entry in self.ledger.entries_since(since, (records.CLOSING, records.REOPENING, records.LAPSE)):
             with records.accepting(self.ledger, entry):

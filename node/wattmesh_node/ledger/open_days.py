@@ -27,7 +27,7 @@ class OpenDays(MemberDays):
         self.progress = Progress(gate)
         self.open_days: dict[date, DayRecord] = {}
         self._history: dict[str, dict[date, list[Position]]] = {}
-        self.billed = 0
+        self.billed = self.unbilled_slots = 0
         self.last_closed: tuple[date, Closing] | None = None
         self.savings: dict[date, int] = {}
         """Of the days that have closed within a week of the last."""
@@ -74,6 +74,11 @@ class OpenDays(MemberDays):
         """A closing also tells a restart what it would otherwise have to read the whole ledger for."""
         record = self.open_days[day]
         self.billed += int(closing.bill) - int(record.closings[-1].bill if record.closings else 0)
+        unmetered = int((~record.meter.is_known).sum()) if record.meter else 0
+        self.unbilled_slots += unmetered - (record.closings[-1].unmetered_slots if record.closings else 0)
+        closing = msgspec.structs.replace(
+            closing, unmetered_slots=unmetered, unbilled_slots=self.unbilled_slots
+        )
         oldest = min(other for other, held in self.open_days.items() if other == day or held.is_begun)
         self.add(
             day, records.CLOSING, msgspec.structs.replace(closing, billed=str(self.billed), open_from=oldest)

@@ -189,6 +189,9 @@ class Closing(Struct, frozen=True, omit_defaults=True):
     """All days before it were closed."""
     own_plan: str = ""
     """The bill alone by the member's own plan, where it has planned otherwise with its neighbours."""
+    unmetered_slots: int = 0
+    unbilled_slots: int = 0
+    """The unmetered slots of all days so far, which `billed` leaves out."""
 
     @property
     def alone(self) -> int:

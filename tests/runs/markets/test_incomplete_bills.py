@@ -16,6 +16,7 @@ from tests.support import FOUR, rows_of, run_of
 from wattmesh._audit.operators_meters import MeterCheck
 from wattmesh._audit.run import audit
 from wattmesh._results.sharing.comparison import Comparison
+from wattmesh_node.explain.own_ledger import open_history
 from wattmesh_node.page.overview import overview
 from wattmesh_orchestrator.accounts.readings import Quality
 
@@ -49,6 +50,9 @@ def test_a_gap_is_named_everywhere_until_a_correction_fills_it(cli, tmp_path, mo
     assert cli("statement", mended, "--month", "2017-03", "--member", "home-01").out == march
     april = statement(cli, mended, "2017-04")["members"]["home-01"]
     assert (april["unmetered_slots"], april["filled_slots"]) == (0, 10)
+    for folder, slots in ((run, 10), (mended, 0)):
+        with open_history(folder / "nodes/home-01/ledger.db") as history:
+            assert history.read(date(2017, 4, 2)).closing.unbilled_slots == slots
 
 
 @pytest.fixture(scope="module")

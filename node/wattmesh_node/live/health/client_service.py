@@ -69,4 +69,5 @@ class ClientService:
             present=present,
             silent=sorted(silent - absent),
             waiting_for=self.watchdog.waiting_for(),
+            unmetered_slots=journal.unbilled_slots,
         )

@@ -28,6 +28,7 @@ def exposition(status: Status) -> bytes:
         ("last_reading_timestamp_seconds", "When the meter last reported", last_reading),
         ("sources_silent", "Meter sources with no reading for 3 hours", len(status.silent_sources)),
         ("balance", "The bills of all closed days", float(status.balance)),
+        ("unmetered_slots", "Slots with no reading, which the balance leaves out", status.unmetered_slots),
     ):
         Gauge(f"wattmesh_{name}", meaning, ["node"], registry=registry).labels(status.name).set(value)
     return generate_latest(registry)
