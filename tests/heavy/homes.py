@@ -16,6 +16,7 @@ from wattmesh_protocol.slots import Period
 
 SPEED = 3600
 FIVE = (*FOUR, "home-05")
+OWNERS = FIVE[::2]
 LONGEST_S = 900
 """Only a guard against a hang: a rehearsal takes longer on a busy machine."""
 
@@ -99,3 +100,14 @@ def utility_bill(record):
 
 def check_pays_no_more_than_utility(run, name):
     assert bill_of(run, name) <= utility_bill(record_of(run, name)), name
+
+
+def check_against_home_alone(run, name, days):
+    """A battery's owner pays no more than its home does with no set-points, and is told that bill."""
+    steered, alone = record_of(run, name), played_alone(run.parent / "street", name, days)
+    emptier_wh = max(0, alone[-1].charge_wh - steered[-1].charge_wh)
+    assert bill_of(run, name) + emptier_wh * Decimal("0.30") / 1000 <= utility_bill(alone), name
+    (told,) = (Decimal(row["bill_alone"]) for row in rows_of(run / "bills.csv") if row["node"] == name)
+    # The model has no lag, and so may miss the little that such a home has going both ways.
+    lag_cost, slack = two_way_wh(alone) * Decimal("0.22") / 1000, Decimal("0.02")
+    assert -slack <= utility_bill(alone) - told <= lag_cost + slack < Decimal("0.05") * days, (name, told)

@@ -7,7 +7,15 @@ from contextlib import suppress
 import psutil
 import pytest
 
-from tests.heavy.homes import FIVE, LONGEST_S, check_flows_match_meters, percent_gained, rehearsal
+from tests.heavy.homes import (
+    FIVE,
+    LONGEST_S,
+    OWNERS,
+    check_against_home_alone,
+    check_flows_match_meters,
+    percent_gained,
+    rehearsal,
+)
 from tests.support import street_folder
 
 pytestmark = pytest.mark.homes
@@ -38,3 +46,5 @@ def test_stalls_cost_time_and_not_the_batteries_gain(tmp_path):
     assert percent_gained(out) >= 70, out
     for name in FIVE:
         check_flows_match_meters(run, name)
+    for name in OWNERS:
+        check_against_home_alone(run, name, 2)

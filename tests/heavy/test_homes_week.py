@@ -1,14 +1,13 @@
 """A rehearsed week of five of the demo's homes, three of them with its 3 kWh battery."""
 
-from decimal import Decimal
-
 import pytest
 
 from tests.heavy.homes import (
     FIVE,
     LONGEST_S,
-    bill_of,
+    OWNERS,
     by_slot,
+    check_against_home_alone,
     check_flows_match_meters,
     check_pays_no_more_than_utility,
     percent_gained,
@@ -16,13 +15,10 @@ from tests.heavy.homes import (
     record_of,
     rehearsal,
     two_way_wh,
-    utility_bill,
 )
-from tests.support import rows_of, street_folder
+from tests.support import street_folder
 
 pytestmark = pytest.mark.homes
-
-OWNERS = ("home-01", "home-03", "home-05")
 
 
 @pytest.fixture(scope="module")
@@ -52,12 +48,7 @@ def test_a_bill_rests_on_the_homes_own_meter_to_the_wh(week, name):
 @pytest.mark.parametrize("name", OWNERS)
 def test_no_owner_pays_more_than_alone_and_each_is_told_the_truth(week, name):
     run, _ = week
-    steered, alone = record_of(run, name), played_alone(run.parent / "street", name, 7)
-    emptier_wh = max(0, alone[-1].charge_wh - steered[-1].charge_wh)
-    assert bill_of(run, name) + emptier_wh * Decimal("0.30") / 1000 <= utility_bill(alone)
-    (told,) = (Decimal(row["bill_alone"]) for row in rows_of(run / "bills.csv") if row["node"] == name)
-    # The model misses what an inverter's lag lets through, which is about a cent a day.
-    assert Decimal("-0.02") <= utility_bill(alone) - told <= Decimal("0.15"), (told, utility_bill(alone))
+    check_against_home_alone(run, name, 7)
 
 
 def test_no_battery_draws_and_feeds_in_turn(week):
