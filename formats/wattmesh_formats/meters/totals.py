@@ -9,6 +9,7 @@ from wattmesh_formats.meters.registers import only_rises
 from wattmesh_formats.meters.review import TOLERANCE, Review, Use
 from wattmesh_formats.series.channels import Channel, listed
 from wattmesh_formats.tables.numbers import BLANKS, count_numbers, is_number
+from wattmesh_formats.tables.sheet import Row
 from wattmesh_formats.tables.table import Table
 from wattmesh_formats.tables.vocabulary import MEAN, NOT_ENERGY, says, unit_of
 from wattmesh_formats.times.headings import is_sum_row
@@ -223,7 +224,7 @@ def _is_sum_of(cell: str, channel: Channel, layout: Layout) -> bool:
     return bool(stated == 0 or np.isclose(stated, np.nansum(channel.values), TOLERANCE))
 
 
-def _label(cells: list[str]) -> str:
+def _label(cells: Row) -> str:
     return next((cell for cell in cells if cell.strip() and not is_number(cell.strip())), "")
 
 

@@ -126,7 +126,7 @@ def _use_of(
     accounts = _accounts(energy)
     # A counter may be coarse, and a column may hold only each day's sum.
     is_coarse = channel.cumulative or 2 * channel.count < chosen[0].count
-    if any(_fits(own, one) or (is_coarse and same_sum(one, own)) for one in accounts):
+    if any(_fits(own, one) or (channel.cumulative and same_sum(one, own)) for one in accounts):
         return Use.REPEAT
     if is_coarse and any(np.isclose(whole_wh, np.nansum(one), TOLERANCE / 4) for one in accounts):
         return Use.TOTAL
@@ -171,5 +171,5 @@ def _question(channel: Channel, chosen: list[Channel], fault: str) -> UnsettledE
     return UnsettledError(
         f"{channel.path}: {listed([channel])} {fault} {listed(beside)}.",
         "generation_column" if is_given else "load_column",
-        otherwise="Name the one that counts, or repeat it for those that add up.",
+        otherwise=f"Name the one that counts, or repeat it for those that add up. {channel.fault or ''}",
     )

@@ -3,11 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeAlias
 
 MAX_ROWS = 4_000_000
 MAX_CELLS = 40_000_000
 TITLE_ROWS = 200
 LONGEST_NAME = 70
+
+Row: TypeAlias = tuple[str, ...]
+"""The garbage collector stops searching a tuple of text. With lists, it takes a third of the reading."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -15,7 +19,7 @@ class Sheet:
     """The rows that hold anything, each with its line in the file. A workbook has no separator."""
 
     path: Path
-    rows: list[list[str]]
+    rows: list[Row]
     lines: list[int]
     separator: str
     name: str = ""

@@ -3,9 +3,10 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
-from wattmesh_formats.tables.sheet import MAX_CELLS, MAX_ROWS, TITLE_ROWS, Sheet
+from wattmesh_formats.tables.sheet import MAX_CELLS, MAX_ROWS, TITLE_ROWS, Row, Sheet
 from wattmesh_formats.tables.text import decode
 from wattmesh_protocol.errors import InputError
 
@@ -51,7 +52,7 @@ def _split(path: Path, text: str) -> Sheet:
         lines, separator = [re.sub(" {2,}", "\t", line.strip()) for line in lines], "\t"
     if (cells := text.count(separator)) > MAX_CELLS:
         raise InputError(f"{path}: is over the limit of {MAX_CELLS:,} cells. Export fewer columns.")
-    intern = _interned if cells > _MANY_CELLS else iter
+    intern = _interned if cells > _MANY_CELLS else partial(map, tuple)
     if "```" in text:
         lines = ["" if line.startswith("```") else line for line in lines]
     if "#" in text:
@@ -78,11 +79,11 @@ def _split(path: Path, text: str) -> Sheet:
     return sheet
 
 
-def _interned(rows: Iterable[list[str]]) -> Iterator[list[str]]:
+def _interned(rows: Iterable[list[str]]) -> Iterator[Row]:
     """Keeps one copy of equal cells. A large file holds the same few thousand again and again."""
     seen: dict[str, str] = {}
     for cells in rows:
-        yield list(map((seen.setdefault if len(seen) < _MOST_INTERNED else seen.get), cells, cells))
+        yield tuple(map((seen.setdefault if len(seen) < _MOST_INTERNED else seen.get), cells, cells))
 
 
 def _open_quote(lines: Sequence[str], sheet: Sheet) -> bool:

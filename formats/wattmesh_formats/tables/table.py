@@ -187,18 +187,18 @@ def table_of(sheet: Sheet, rows: Sequence[int], names: dict[int, str], width: in
     if set(map(len, body)) != {width}:
         for at, cells in enumerate(body):
             if len(cells) < width:
-                body[at] = cells + [""] * (max(names) + 1 - len(cells))
+                body[at] = cells + ("",) * (max(names) + 1 - len(cells))
             elif "".join(cells[width:]).strip():
                 raise InputError(
                     f"{sheet.path}, line {lines[at]}: has more cells than the header. "
                     "Use a decimal point, or put the number in quotes."
                 )
     columns = {name: list(map(str.strip, map(itemgetter(place), body))) for place, name in names.items()}
-    for cells in columns.values():
+    for column in columns.values():
         # ="0012" is how a portal stops a spreadsheet from reading a number.
-        if cells[0].startswith('="'):
-            cells[:] = [
-                cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell for cell in cells
+        if column[0].startswith('="'):
+            column[:] = [
+                cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell for cell in column
             ]
     mark = sure_mark(chain.from_iterable(cells[:: len(cells) // 100 + 1] for cells in columns.values()))
     return Table(sheet.path, lines, columns, sheet.separator, mark)

@@ -105,7 +105,7 @@ def sheet_of(path: Path, name: str, rows: Iterable[Sequence[object]]) -> Sheet:
         filled += len(cells) - cells.count("")
         _check_not_hollow(path, count, filled)
         if any(cells):
-            sheet.rows.append(cells)
+            sheet.rows.append(tuple(cells))
             sheet.lines.append(line)
     return sheet
 

@@ -8,6 +8,7 @@ from itertools import pairwise
 
 from wattmesh_formats.tables import vocabulary
 from wattmesh_formats.tables.numbers import is_number
+from wattmesh_formats.tables.sheet import Row
 from wattmesh_formats.tables.vocabulary import role_of, says, unit_of
 from wattmesh_formats.times.layout import Layout, is_numeric, sample
 from wattmesh_formats.times.stamps import kind_of
@@ -40,7 +41,7 @@ def _is_figure(cell: str) -> bool:
 def with_block_titles(layout: Layout) -> Layout:
     """Where titles stand between the rows, each row is labelled with what sets its block's titles apart."""
     table, between = layout.table, defaultdict[int, list[str]](list)
-    for line, cells in [*((0, row) for row in (*layout.above, layout.header)), *layout.undated]:
+    for line, cells in [*((0, row) for row in (*layout.above, tuple(layout.header))), *layout.undated]:
         if (row := bisect_left(table.lines, line)) < len(table.lines) and not is_sum_row(cells):
             between[row] += [text for cell in cells[:100] if (text := cell.strip()) and not _is_figure(text)]
     if len(between) < 2 or 0 not in between or BLOCK in table.columns:
@@ -56,7 +57,7 @@ def with_block_titles(layout: Layout) -> Layout:
     return replace(layout, table=replace(table, columns={**table.columns, BLOCK: labels}))
 
 
-def is_sum_row(cells: list[str]) -> bool:
+def is_sum_row(cells: Row) -> bool:
     texts = [cell.strip() for cell in cells[:100]]
     return any(map(is_number, texts)) and any(
         says(vocabulary.TOTAL, text) or "summe" in text for text in texts if not is_number(text)

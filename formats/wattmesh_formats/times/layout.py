@@ -10,7 +10,7 @@ import numpy as np
 
 from wattmesh_formats.tables import vocabulary
 from wattmesh_formats.tables.numbers import BLANKS, is_number
-from wattmesh_formats.tables.sheet import TITLE_ROWS, Sheet, shown
+from wattmesh_formats.tables.sheet import TITLE_ROWS, Row, Sheet, shown
 from wattmesh_formats.tables.sheet_files import read_sheets
 from wattmesh_formats.tables.table import Table, table_of
 from wattmesh_formats.tables.text import read_bytes
@@ -42,9 +42,9 @@ class Layout:
     notes: list[str]
     places: dict[str, int]
     """Each column's place in the file, from 0."""
-    above: list[list[str]]
+    above: list[Row]
     """The rows above the header."""
-    undated: list[tuple[int, list[str]]]
+    undated: list[tuple[int, Row]]
     """The rows below the header that are no data, each with its line."""
     day_sums: Table | None
     """Where each row is a day, the column that adds it up, as "sum"."""
@@ -111,15 +111,15 @@ def is_numeric(cells: list[str]) -> bool:
     return any(2 * sum(map(is_number, these)) > len(these) for these in (some, set(some)))
 
 
-def _has_a_number(cells: list[str]) -> bool:
+def _has_a_number(cells: Row) -> bool:
     return any(is_number(cell.strip()) for cell in cells)
 
 
-def _is_header(cells: list[str]) -> bool:
+def _is_header(cells: Row) -> bool:
     return any(says(pattern, cell) for cell in cells[:100] if not is_number(cell) for pattern in _NAMED)
 
 
-def _date_places(cells: list[str]) -> list[int]:
+def _date_places(cells: Row) -> list[int]:
     """A date is looked for near either end of a row."""
     return [*range(min(20, len(cells))), *range(max(20, len(cells) - 5), len(cells))]
 
@@ -151,7 +151,7 @@ def _with_clock_times(table: Table) -> Table:
     return table
 
 
-def _first_row(rows: list[list[str]]) -> tuple[int, int] | None:
+def _first_row(rows: list[Row]) -> tuple[int, int] | None:
     """The first row of data and the place of its date. Titles hold dates too, but a header follows them."""
     places: list[int | None] = []
     for cells in rows:
@@ -261,7 +261,7 @@ def _body(sheet: Sheet, first: int, place: int) -> tuple[list[int], list[int]]:
     return rows, passed
 
 
-def _places_of_tables(rows: list[list[str]]) -> set[int]:
+def _places_of_tables(rows: list[Row]) -> set[int]:
     """Where tables stand side by side, the places of their dates. Each has dates and then numbers."""
     for cells in rows:
         letters = {"date": "d", "both": "d", "time": " "}
@@ -282,7 +282,7 @@ def _left_out(sheet: Sheet, passed: list[int]) -> list[str]:
     ]
 
 
-def _is_data(cells: list[str], date: str) -> bool:
+def _is_data(cells: Row, date: str) -> bool:
     if cells[0].startswith("#") and not date.startswith("##"):
         return False
     if not date.strip():
