@@ -124,11 +124,13 @@ def _use_of(
     if missed_wh > TOLERANCE * whole_wh:
         raise _question(channel, chosen, f"has {missed_wh / WH_PER_KWH:,.3f} kWh at times with no value in")
     accounts = _accounts(energy)
-    # A counter may be coarse, and a column may hold only each day's sum.
-    is_coarse = channel.cumulative or 2 * channel.count < chosen[0].count
-    if any(_fits(own, one) or (channel.cumulative and same_sum(one, own)) for one in accounts):
+    # A counter may be coarse, and leaves open which end of an interval the stamps beside it mark.
+    has_counter = any(one.cumulative for one in (channel, *chosen))
+    if any(_fits(own, one) or (has_counter and same_sum(one, own)) for one in accounts):
         return Use.REPEAT
-    if is_coarse and any(np.isclose(whole_wh, np.nansum(one), TOLERANCE / 4) for one in accounts):
+    # A column may hold only each day's sum.
+    is_sparse = 2 * channel.count < chosen[0].count
+    if is_sparse and any(np.isclose(whole_wh, np.nansum(one), TOLERANCE / 4) for one in accounts):
         return Use.TOTAL
     resolution_wh = own[own > 0].min(initial=whole_wh) * channel.cumulative
     excess_wh = min(np.nansum((own - one - resolution_wh).clip(0)) for one in accounts)
