@@ -20,6 +20,7 @@ from wattmesh_protocol.units import Ints, kwh_text
 # Two meters, or one read in two ways, round and keep time a little differently.
 _SLACK_WH = 20
 _SLACK = 0.02
+_NET = "a net load"
 
 
 class _Difference(NamedTuple):
@@ -86,16 +87,21 @@ def _compare(
         theirs.between(edges[shared[0]], edges[shared[-1]]),
         interval[shared] - interval[shared[0]],
     )
-    sides = {"a net load": (net_wh, part.net_wh)}
-    if theirs.registers == BOTH_REGISTERS:
-        sides["an import"] = np.maximum(net_wh, 0) + meter.two_way_wh, part.import_wh
-        sides["an export"] = np.maximum(-net_wh, 0) + meter.two_way_wh, part.export_wh
+    registers = {
+        "import": (np.maximum(net_wh, 0) + meter.two_way_wh, part.import_wh),
+        "export": (np.maximum(-net_wh, 0) + meter.two_way_wh, part.export_wh),
+    }
+    sides = {f"an {role}": registers[role] for role in registers if role in theirs.registers}
+    # One register does not show the net load of a member that also uses the other.
+    lacking = (registers[role] for role in BOTH_REGISTERS - theirs.registers)
+    if not sides or all(true.any() or not own.any() for own, true in lacking):
+        sides = {_NET: (net_wh, part.net_wh)} | sides
     own_wh = np.add.reduceat([own[: shared[-1]] for own, _ in sides.values()], shared[:-1], axis=1)
     true_wh = np.add.reduceat([true for _, true in sides.values()], interval[:-1], axis=1)
     excess_wh = own_wh - true_wh
     if not meter.two_way_wh.any():
         # Its readings may be netted, and then show less than each register, but never more.
-        excess_wh[1:] = excess_wh[1:].clip(min=0)
+        excess_wh[_NET in sides :] = excess_wh[_NET in sides :].clip(min=0)
     is_known = np.maximum.reduceat(part.quality, interval[:-1]) == Quality.MEASURED
     is_measured = np.maximum.reduceat(meter.quality[: shared[-1]], shared[:-1]) == Quality.MEASURED
     differs = is_known & is_measured & (abs(excess_wh) > _SLACK_WH + _SLACK * abs(true_wh))

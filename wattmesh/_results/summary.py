@@ -30,7 +30,8 @@ def details(totals: Totals) -> list[str]:
     if charter := totals.charter:
         rates = ", then ".join(f"{price_text(fee)} a kWh" if fee else "zero" for fee in totals.fees)
         fee = f"a network fee of {rates}"
-        batteries = " Batteries are modelled, and a bill alone includes one's own." if totals.stored else ""
+        kind = "modelled" if totals.has_modelled_batteries else "measured"
+        batteries = f" Batteries are {kind}, and a bill alone includes one's own." if totals.stored else ""
         lines.append(f"These figures are with {fee}.{batteries}")
         if charter.risky_rules:
             lines.append(f"Opt-in rules, under which a member can lose: {', '.join(charter.risky_rules)}.")

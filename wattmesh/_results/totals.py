@@ -45,6 +45,7 @@ class Totals:
     """By member, and then by month and market."""
     stored: dict[str, tuple[int, int]] = field(default_factory=dict)
     """What each battery holds at the end, and would hold alone, at its owner's export price."""
+    has_modelled_batteries: bool = False
     savings: Counter[str] = field(default_factory=Counter)
     """By market, how far it lowers the bills beyond the markets that settle before it."""
     premiums: Counter[str] = field(default_factory=Counter)
@@ -170,6 +171,7 @@ class Totals:
         if model := meter.battery.model:
             first_level, level, level_alone = booked.levels[name]
             self.stored[name] = model.spec.store.worth(level), model.spec.store.worth(level_alone)
+            self.has_modelled_batteries |= not isinstance(meter.battery, MeasuredBattery)
         if name != self.buyer:
             self.imports_alone += total(meter.sides_wh(meter.alone[0])[0] * meter.import_price)
             savings = _saving_by_market(meter, first_level, books, booked.charter, same_readings)

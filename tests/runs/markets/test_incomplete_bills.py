@@ -105,3 +105,7 @@ def test_the_operators_registers_are_compared_apart_where_both_were_measured(bot
     assert findings(500 + 900 * (HOURS == 12), 400) == findings(100, 0, registers=frozenset()) == "[]"
     assert "in 23 of 24" in (found := findings(200, 100)) and "an import of 0.500 kWh, not 0.200" in found
     assert "an import of 0.500 kWh, not 0.600" in findings(600, 500)
+    only_import, only_export = frozenset({"import"}), frozenset({"export"})
+    assert findings(500, 0, registers=only_import) == findings(0, 400, registers=only_export) == "[]"
+    assert "an import of 0.500 kWh, not 0.600" in findings(600, 0, registers=only_import)
+    assert "an export of 0.400 kWh, not 0.300" in findings(0, 300, registers=only_export)
