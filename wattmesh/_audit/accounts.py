@@ -36,6 +36,7 @@ class DayAccount:
     """As the audit works it out."""
     stated: Closing | None
     estimates: list[Position]
+    unread: tuple[int, ...]
     cooperative: list[Position]
     terms: CooperativeTerms
     may_lose: bool
@@ -68,6 +69,7 @@ class DayAccount:
             record.closing_for(own_books),
             record.closing,
             record.in_stage(ESTIMATE),
+            record.unread,
             record.in_stage(COOPERATIVE),
             charter.cooperative,
             may_lose=bool(charter.risky_rules),
@@ -145,7 +147,7 @@ class Account:
         record = [position for position in self.cooperative if position.deal.step.day >= remembered]
         for position in () if account.is_restored else account.cooperative:
             try:
-                conduct.check_declared(position.orders, account.estimates, day.slots)
+                conduct.check_declared(position.orders, account.estimates, day.slots, account.unread)
                 if not buys(position.orders) and remembered >= self.known_since:
                     standing = conduct.standing_of(self.owner, terms, record)
                     conduct.check_standing(position.orders, standing)

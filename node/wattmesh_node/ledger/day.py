@@ -66,6 +66,8 @@ class DayRecord:
     unpriced: MeteredDay | None = None
     """The load and generation as metered, where the reading had to wait for prices."""
     meter: MeteredDay | None = None
+    unread: tuple[int, ...] = ()
+    """The slots that were unknown in any of its readings, even if a later one has them."""
     level: int | None = None
     closing: Closing | None = None
     """None again while the day is reopened."""
@@ -120,6 +122,7 @@ class DayRecord:
             self.plan, self.plan_notes, self.plan_marks = record.day(), record.notes, record.marks
         elif kind == records.READING:
             self.meter = record.day()
+            self.unread += tuple((~self.meter.is_known).nonzero()[0].tolist())
         elif kind == records.UNPRICED:
             self.unpriced = record.day()
         else:

@@ -92,7 +92,7 @@ class CooperativeRole(SellingRole):
         is_unsure = self.journal.recovering or any(position.reserved for position in (*declared, *record))
         if is_unsure or not self.day.can_settle:
             return None
-        estimate_wh = conduct.estimate_wh(declared, self.trading_day.slots)
+        estimate_wh = conduct.estimate_wh(declared, self.trading_day.slots) * self.day.metered.is_known
         standing = conduct.standing_of(self.name, self.charter.cooperative, record)
         kind = self.settings.seller.kind
         kind = kind if kind < len(self.charter.cooperative.kinds) else 0

@@ -49,13 +49,18 @@ def check_standing(orders: Orders, true_standing: Standing) -> None:
     require((stated == true_standing).all(), "a standing that its record does not give")
 
 
-def check_declared(orders: Orders, declared: Sequence[Position], slots: int) -> None:
+def check_declared(
+    orders: Orders, declared: Sequence[Position], slots: int, unread: Sequence[int] = ()
+) -> None:
+    """A member may leave out the estimate of a slot for which it had no reading."""
     if buys(orders):
         published = tariff_in(declared, slots)[orders[:, ORDER.slot]]
         require(np.array_equal(orders[:, TARIFF], published), "a tariff other than the one it published")
     else:
         stated_wh = sum_by(orders[:, ORDER.slot], orders[:, PRODUCTION.estimate_wh], slots)
-        require(np.array_equal(stated_wh, estimate_wh(declared, slots)), "an estimate other than it declared")
+        is_left_out = np.isin(np.arange(slots), unread) & (stated_wh == 0)
+        is_right = is_left_out | (stated_wh == estimate_wh(declared, slots))
+        require(is_right.all(), "an estimate other than it declared")
 
 
 def _row_of(member: str, position: Position) -> Notice:

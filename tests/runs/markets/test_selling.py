@@ -23,10 +23,13 @@ from tests.support import (
 )
 from wattmesh._audit.run import audit
 from wattmesh_deploy.simulation.simulator import simulate
+from wattmesh_node.explain.own_ledger import open_history
 from wattmesh_node.markets.selling import CooperativeRole
 from wattmesh_node.settings.selling import Seller
 from wattmesh_orchestrator.accounts.forecasters import FromFile
+from wattmesh_orchestrator.accounts.readings import Quality
 from wattmesh_orchestrator.cooperative.rule import PRODUCTION
+from wattmesh_orchestrator.cooperative.standing import ScoreNotice, Standing
 from wattmesh_orchestrator.deal import neighbours
 from wattmesh_protocol.group_terms import AssociationTerms
 from wattmesh_protocol.markets import MARKETS
@@ -110,6 +113,22 @@ def test_a_poor_forecaster_is_expelled(tmp_path):
     played(cooperative(tmp_path))
     assert days_sold(tmp_path, "home-01") == list(range(3, 11))
     assert days_sold(tmp_path, "home-05") == [3, 4]
+
+
+def test_a_silent_meter_is_no_poor_forecast(tmp_path):
+    run = cooperative(tmp_path, days=4)
+    silent = home("home-05")
+    readings = silent.site.readings
+    is_known = (readings.slot_starts() // 3600 + 17) % 24 >= 15  # From 15:00 on the homes' summer clock.
+    columns = (*(wh * is_known for wh in readings.columns[:3]), np.where(is_known, 0, Quality.UNKNOWN))
+    site = replace(silent.site, readings=readings.with_columns(readings.start, columns))
+    silent = replace(silent, site=replace(site, forecaster=FromFile("exact", readings)))
+    played(replace(run, nodes=[silent if node.name == "home-05" else node for node in run.nodes]))
+    with open_history(tmp_path / "nodes/home-05/ledger.db") as history:
+        for day in run.period.dates():
+            (held,) = history.read(day).in_stage("cooperative")
+            scored = ScoreNotice(*held.notice[held.parties.index("home-05")])
+            assert (scored.standing, scored.systematic_wh, scored.residual_wh) == (Standing.ADMITTED, 0, 0)
 
 
 def test_an_applicant_sells_after_its_trial(tmp_path):
