@@ -55,9 +55,9 @@ def mate(need_wh, slots=1, power_wh=0, level=0, gain=10**6, keep_price=0):
     return buys + sells + [[0, 0, 0, *divmod(term, 10**9)] for term in terms]
 
 
-def with_battery():
-    """A battery with 400 of 900 Wh and no losses, which buys in at 100 and keeps its content at 250."""
-    terms = (400 * 10**6, 0, 900 * 10**6, 10**6, 250, 100, 0)
+def with_battery(held_wh=400):
+    """A battery of 900 Wh with no losses, which buys in at 100 and keeps its content at 250."""
+    terms = (held_wh * 10**6, 0, 900 * 10**6, 10**6, 250, 100, 0)
     return mate(0, power_wh=500)[:2] + [[0, 0, 0, 0, term] for term in terms]
 
 
@@ -130,7 +130,7 @@ FAULTS = [
     ("a purchase and a sale in one slot", STORAGE.but(fills=[[0, 0, 5, 100], [1, 2, 5, 250]])),
     ("a purchase at a loss", STORAGE.but(fills=[[0, 0, 500, 101]])),
     ("a sale at a loss", STORAGE.but(fills=[[1, 0, 400, 249]])),
-    ("more energy than the battery allows", STORAGE.but(offer=mate(0, power_wh=500))),
+    ("more energy than the battery allows", STORAGE.but(offer=with_battery(401))),
     ("a party must buy or sell, not both", REQUEST.but(offer=[*REQUEST.offer, [2, -50, 10, 0, 0]])),
     ("a second buyer", REQUEST.but(call=REQUEST.offer)),
     ("too many requests", REQUEST.but(offer=REQUEST.offer * 601)),

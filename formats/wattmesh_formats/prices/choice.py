@@ -80,7 +80,11 @@ class Candidate:
         cells, lines = self.table.columns[self.column], np.array(self.table.lines)[self.rows]
         own = replace(self.table, lines=lines.tolist(), columns={self.column: [cells[n] for n in self.rows]})
         return Channel(
-            own.path, self.name, self.timing, own.floats(self.column, decimal, remarks=True), lines
+            own.path,
+            self.name,
+            self.timing,
+            own.floats(self.column, decimal, remarks=not self.is_plain),
+            lines,
         )
 
 
