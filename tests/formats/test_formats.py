@@ -120,6 +120,9 @@ def test_nem12_adds_circuits_and_knows_null_data(understand):
     assert found.readings.start == (JUNE - timedelta(hours=10)).timestamp()
     assert found.readings.load_wh.tolist() == [600] * 48
     assert found.export_kwh == 46 and "export has 2 of 48" in found.notes[0]
+    assert dict(found.facts)["Values"] == "142 used. The rest: other quantities and codes (48)"
+    with pytest.raises(InputError, match="line 4: gives E2 no unit"):
+        understand([line.replace(",WH,", ",,") for line in content])
     with pytest.raises(InputError, match="line 3: does not hold 48 values"):
         understand([line.replace(".5,", "", 1) for line in content])
 

@@ -90,8 +90,8 @@ def _read(path: Path, content: bytes, zone: ZoneInfo | None, hints: Hints) -> Co
     if is_markup(content) and not is_markup_table(content):
         from wattmesh_formats.meters.green_button import read_green_button
 
-        channels = read_green_button(path, decode(path, content), zone or UTC)
-        return _nonempty(path, "Green Button XML", channels, hints)
+        channels = read_green_button(path, decode(path, content), zone or UTC, review := Review(hints))
+        return _nonempty(path, "Green Button XML", channels, review)
     read: dict[str, Contents] = {}
     headers, summaries, others = [], list[Contents](), list[tuple[Sheet, InputError | None]]()
     for sheet in read_sheets(path, content):
@@ -154,15 +154,15 @@ def _leave_out(sheet: Sheet, refusal: InputError | None, has_readings: bool, rev
     review.values[use] += numbers
 
 
-def _nonempty(path: Path, format: str, channels: list[Channel], hints: Hints) -> Contents:
+def _nonempty(path: Path, format: str, channels: list[Channel], review: Review) -> Contents:
     if not channels:
         raise InputError(f"{path}: is {format} with no electric energy 5 to 60 minutes apart. Export that.")
-    return Contents(format, channels, Review(hints))
+    return Contents(format, channels, review)
 
 
 def _from_sheet(sheet: Sheet, zone: ZoneInfo | None, hints: Hints) -> Contents | None:
     if is_nem12(sheet):
-        return _nonempty(sheet.path, "NEM12", read_nem12(sheet, zone or UTC), hints)
+        return _nonempty(sheet.path, "NEM12", read_nem12(sheet, zone or UTC, review := Review(hints)), review)
     if not (layout := find_layout(sheet)):
         return None
     review, channels = Review(hints, layout.notes), []

@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from wattmesh_formats.meters.review import Review, Use
 from wattmesh_formats.series.channels import Channel
 from wattmesh_formats.tables.vocabulary import EXPORT, IMPORT, NET
 from wattmesh_formats.tables.xml_elements import elements_of, fields_of
@@ -31,7 +32,7 @@ class _Entry:
     readings: list[tuple[int, int, float]] = field(default_factory=list)
 
 
-def read_green_button(path: Path, text: str, zone: ZoneInfo) -> list[Channel]:
+def read_green_button(path: Path, text: str, zone: ZoneInfo, review: Review) -> list[Channel]:
     entries = _entries(path, text)
     types = [entry for entry in entries if entry.reading_type is not None]
     if not types or not any(entry.readings for entry in entries):
@@ -59,6 +60,8 @@ def read_green_button(path: Path, text: str, zone: ZoneInfo) -> list[Channel]:
         (_channel(path, number, entry.reading_type or {}, readings, zone), _USAGE_POINT.search(link))
         for number, (link, (entry, readings)) in enumerate(streams.items(), start=1)
     ]
+    for (one, _), (_, readings) in zip(channels, streams.values(), strict=True):
+        review.values[Use.OTHER] += 0 if one else len(readings)
     return [replace(one, meter=point[1] if point else "", declared=True) for one, point in channels if one]
 
 

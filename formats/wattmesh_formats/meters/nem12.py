@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from wattmesh_formats.meters.review import Review, Use
 from wattmesh_formats.series.channels import Channel
 from wattmesh_formats.series.spans import LENGTHS_S
 from wattmesh_formats.tables.sheet import Sheet, shown
@@ -31,7 +32,7 @@ def is_nem12(sheet: Sheet) -> bool:
     return "200" in kinds[:10] and "300" in kinds and len(sheet.rows[kinds.index("300")]) > 24
 
 
-def read_nem12(sheet: Sheet, zone: ZoneInfo) -> list[Channel]:
+def read_nem12(sheet: Sheet, zone: ZoneInfo, review: Review) -> list[Channel]:
     streams: dict[tuple[str, str, str], list[tuple[int, int, Floats, Ints]]] = defaultdict(list)
     stream, count = None, 0
     for line, row in zip(sheet.lines, sheet.rows, strict=True):
@@ -39,13 +40,18 @@ def read_nem12(sheet: Sheet, zone: ZoneInfo) -> list[Channel]:
         try:
             if cells[0] == "200":
                 unit, count = unit_of(cells[7]), DAY_S // 60 // int(cells[8])
-                stream = (
-                    (cells[1], cells[4].upper(), unit) if unit and cells[4][:1].upper() in _ROLES else None
-                )
+                is_energy = cells[4][:1].upper() in _ROLES
+                stream = (cells[1], cells[4].upper(), unit) if unit and is_energy else None
+                if is_energy and not cells[7]:
+                    raise InputError(
+                        f"{sheet.path}, line {line}: gives {cells[4]} no unit. Export the file again."
+                    )
                 if 60 * int(cells[8]) not in LENGTHS_S:
                     raise ValueError
             elif cells[0] == "300" and stream:
                 streams[stream].append((line, _midnight(cells[1]), *_day(sheet, line, cells[2:], count)))
+            elif cells[0] == "300":
+                review.values[Use.OTHER] += count
             elif cells[0] == "400" and stream:
                 *_, values, quality = streams[stream][-1]
                 intervals = slice(int(cells[1]) - 1, int(cells[2]))

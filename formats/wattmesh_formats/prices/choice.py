@@ -156,7 +156,10 @@ def _candidates(layout: Layout, sheet: str, zone: ZoneInfo, hints: Hints) -> lis
                     Candidate(name, remarks, [*layout.titles, sheet], table, column, place, rows, own)
                 )
     if not found:
-        raise InputError(f"{table.path}: has no column of prices. Give it the columns timestamp and price.")
+        raise InputError(
+            f"{table.path}: has no column of prices as bare numbers. "
+            f"Put their unit in the header, or give it the columns timestamp and price."
+        )
     return found
 
 
