@@ -48,11 +48,11 @@ soak: .venv/.dev
 test-install: .venv/.dev
 	$(BIN)/pytest --quiet -m install
 
-# A new process each minute, on one corpus: atheris's instrumentation leaks, and would reach the cap by itself.
+# A new process each minute or 400,000 inputs, on one corpus: atheris's instrumentation leaks with each input.
 fuzz: .venv/.fuzz
 	for left in $$(seq $(FUZZ_SECONDS) -60 1); do \
 		$(BIN)/python -m tests.heavy.fuzz_decoder fuzz-corpus -max_total_time=$$((left < 60 ? left : 60)) \
-			-rss_limit_mb=512 -malloc_limit_mb=64 -timeout=10 -verbosity=0 -print_final_stats=1 || exit; \
+			-runs=400000 -rss_limit_mb=512 -malloc_limit_mb=64 -timeout=10 -verbosity=0 -print_final_stats=1 || exit; \
 	done
 
 # MUTANTS="audit wattmesh_node.deals.outcomes.*" tries only those, and RERUN=1 only the last run's survivors.
