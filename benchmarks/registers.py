@@ -31,7 +31,7 @@ def figures() -> Iterator[Figure]:
             [[simulated(*case, days)[1:3] for days in (1, 1 + DAYS)] for case in cases] for _ in range(TURNS)
         ]
     first, whole = np.min(turns, axis=0).transpose(1, 2, 0)
-    day_s, peak_mb = (whole[0] - first[0]) / DAYS, whole[1]
+    day_s, peak_mb = ((whole[0] - first[0]) / DAYS).tolist(), whole[1].tolist()
     for case, name in ((1, "the same files"), (2, "two registers and gaps")):
         yield Figure(
             f"{name}: each further day", day_s[case] / day_s[0], "x", most=1.1, remark=f"{day_s[case]:.2f} s"
