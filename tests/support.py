@@ -2,18 +2,20 @@
 
 import csv
 import json
+import os
 import re
 import socket
 import subprocess
 import sys
 import time
 from collections import Counter
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from datetime import UTC, date, datetime
 from decimal import Decimal
 from fractions import Fraction
 from functools import cache, partial
+from itertools import cycle, islice
 from pathlib import Path
 
 import msgspec
@@ -220,14 +222,20 @@ def wait_until(condition, seconds=90):
     return result
 
 
+# Below the ports that the system hands out itself, so that no connection takes one before its daemon listens.
+_PORTS = cycle(range(10_000 + os.getpid() % 40 * 500, 30_000)[:500])
+
+
+def free_port():
+    for port in islice(_PORTS, 500):
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+    raise AssertionError("no port is free")
+
+
 def give_free_ports(street):
-    with ExitStack() as stack:
-
-        def free(_):
-            return f"127.0.0.1:{stack.enter_context(socket.create_server(('127.0.0.1', 0))).getsockname()[1]}"
-
-        settings = street / "community.toml"
-        settings.write_text(re.sub(r"127.0.0.1:\d+", free, settings.read_text()))
+    settings = street / "community.toml"
+    settings.write_text(re.sub(r"127.0.0.1:\d+", lambda _: f"127.0.0.1:{free_port()}", settings.read_text()))
 
 
 def has_logged(folder, name, event):

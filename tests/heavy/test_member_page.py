@@ -15,10 +15,11 @@ from selenium.webdriver.support.ui import Select
 
 from tests.heavy.chromium import PAINTED, chromium, set_width
 from tests.runs.commands.test_api import pair
-from tests.runs.processes.test_live import free_port, get
+from tests.runs.processes.test_live import get
 from tests.support import (
     FOUR,
     edit,
+    free_port,
     give_free_ports,
     has_logged,
     log_of,

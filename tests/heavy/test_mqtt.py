@@ -11,10 +11,10 @@ from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
 from tests.heavy.mosquitto import broker, configure
-from tests.runs.processes.test_live import free_port
 from tests.support import (
     APRIL,
     edit,
+    free_port,
     give_free_ports,
     has_logged,
     log_of,

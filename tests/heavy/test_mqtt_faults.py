@@ -10,10 +10,10 @@ from decimal import Decimal
 import pytest
 
 from tests.heavy.mosquitto import broker, client, configure
-from tests.runs.processes.test_live import free_port
 from tests.support import (
     APRIL,
     FOUR,
+    free_port,
     give_free_ports,
     has_logged,
     log_of,

@@ -9,8 +9,7 @@ import numpy as np
 import pytest
 
 from tests.heavy.mosquitto import Home, SetClock, broker, client, configure, until
-from tests.runs.processes.test_live import free_port
-from tests.support import APRIL, edit, street_folder
+from tests.support import APRIL, edit, free_port, street_folder
 from wattmesh_node.settings.community import load_community
 from wattmesh_node.settings.node import load_node
 

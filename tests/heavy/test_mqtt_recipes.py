@@ -11,8 +11,7 @@ import numpy as np
 import pytest
 
 from tests.heavy.mosquitto import Home, SetClock, broker, client, configure, until
-from tests.runs.processes.test_live import free_port
-from tests.support import ROOT, street_folder
+from tests.support import ROOT, free_port, street_folder
 from wattmesh_node.settings.community import load_community
 from wattmesh_node.settings.node import load_node
 from wattmesh_protocol.slots import trading_day

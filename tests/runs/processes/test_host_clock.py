@@ -10,8 +10,17 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from tests.runs.processes import shifted_clock
-from tests.runs.processes.test_live import THREE, free_port, get
-from tests.support import edit, give_free_ports, has_logged, log_of, started, street_folder, wait_until
+from tests.runs.processes.test_live import THREE, get
+from tests.support import (
+    edit,
+    free_port,
+    give_free_ports,
+    has_logged,
+    log_of,
+    started,
+    street_folder,
+    wait_until,
+)
 from wattmesh._audit.run import audit
 
 DAY = 86400

@@ -3,7 +3,6 @@
 import json
 import re
 import signal
-import socket
 import sys
 import urllib.error
 import urllib.request
@@ -18,6 +17,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support import (
     edit,
+    free_port,
     give_free_ports,
     has_logged,
     log_of,
@@ -39,11 +39,6 @@ pytestmark = pytest.mark.daemons
 
 THREE = ("home-01", "home-02", "home-03")
 PRICES = ("--import-price", "0.30", "--export-price", "0.08")
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
 
 
 @pytest.fixture

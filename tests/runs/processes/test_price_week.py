@@ -7,10 +7,11 @@ from datetime import timedelta
 import pytest
 
 from tests.price_server import AWATTAR, ENERGY_CHARTS, price_rows
-from tests.runs.processes.test_live import THREE, free_port, get
+from tests.runs.processes.test_live import THREE, get
 from tests.support import (
     APRIL,
     edit,
+    free_port,
     give_free_ports,
     has_logged,
     log_of,

@@ -20,9 +20,9 @@ from datetime import UTC, datetime
 
 import pytest
 
-from tests.runs.processes.test_live import PRICES, closed_with_saving, free_port, stop
+from tests.runs.processes.test_live import PRICES, closed_with_saving, stop
 from tests.runs.stored.test_stored_formats import STORED, check_tables, unpack
-from tests.support import give_free_ports, has_logged, log_of, rows_of, started, wait_until
+from tests.support import free_port, give_free_ports, has_logged, log_of, rows_of, started, wait_until
 from wattmesh_node.ledger.store import LedgerReader
 from wattmesh_node.settings.community import load_community
 from wattmesh_protocol.markets import MARKETS
