@@ -4,6 +4,7 @@ from contextlib import ExitStack
 
 from wattmesh_node.books.bookkeeper import Bookkeeper
 from wattmesh_node.books.closer import Closer
+from wattmesh_node.books.home_model import HomeModel
 from wattmesh_node.books.resettler import Resettler
 from wattmesh_node.books.site_meter import SiteMeter
 from wattmesh_node.deals.convener import Convener
@@ -80,8 +81,9 @@ def build_node(
     precompile(charter, settings)
 
     meter = SiteMeter(settings.site, gateway.meter, gateway.devices) if gateway else SiteMeter(settings.site)
-    books = Bookkeeper(journal, calendar, meter, log)
-    roles = Roles(settings, journal, calendar, books, clock, lambda peer: peers.is_away(peer))
+    home = HomeModel(journal, calendar, meter, log)
+    books = Bookkeeper(journal, calendar, meter, home, log)
+    roles = Roles(settings, journal, calendar, home, clock, lambda peer: peers.is_away(peer))
     partners = Partners(roles, journal, calendar)
 
     # Only in a replay would one member's wait for a silent peer add to the next one's.
@@ -93,7 +95,7 @@ def build_node(
     summing = Summing(*side, convener, party, settings.keys.link_secret)
     deals = Deals(convener, party, summing, journal, calendar, inbox, signer, peers)
     sums = RingSum(calendar, progress, inbox, peers, throttled, settings.keys.link_secret)
-    planner = Planner(journal, calendar, meter, books, log)
+    planner = Planner(journal, calendar, home, log)
 
     heartbeats = Heartbeats(journal, calendar, peers, clock, log)
     on_leaving = gateway.meter.end_at if gateway else lambda end: None
@@ -115,7 +117,7 @@ def build_node(
     asked = roster.acknowledge, parcels.acknowledge, roster.gone
     service = ClientService(journal, peers, greetings.known, watchdog, gateway, *asked, check)
     power = PowerSum(settings.name, settings.keys.link_secret)
-    control = Control(journal, calendar, books, peers, gateway, throttled, power) if gateway else None
+    control = Control(journal, calendar, home, peers, gateway, throttled, power) if gateway else None
     for_one_roster: Routes = {
         Power: [control.on_power if control else refuse_power],
         Signed: [deals.on_signed],

@@ -145,7 +145,7 @@ class Daemon:
             if isinstance(clock, LiveClock) and node.calendar.has_reached(
                 day := clock.today(assignment.charter)
             ):
-                node.books.begin(day)
+                node.books.home.begin(day)
 
         watch = SettingsWatch(self.folder, assignment, self.reload, log) if self.reload else None
         if watch:

@@ -17,6 +17,7 @@ PARTS = {
     "books": Part(
         (
             "node/wattmesh_node/books/bookkeeper.py",
+            "node/wattmesh_node/books/home_model.py",
             "orchestrator/wattmesh_orchestrator/accounts/books.py",
             "orchestrator/wattmesh_orchestrator/deal/fills.py",
             "orchestrator/wattmesh_orchestrator/accounts/metering.py",

@@ -85,7 +85,7 @@ class Home(ExitStack):
             gateway.devices.link,
         )
         self.node.journal.progress.due = community.charter.day(assignment.period.last).end
-        self.node.books.begin(APRIL)
+        self.node.books.home.begin(APRIL)
         return self
 
     def tell(self, **values):
@@ -151,10 +151,10 @@ async def test_a_live_battery_under_a_peak_charge_is_not_lent_and_its_node_knows
             home.tell(grid=6000 if 17 <= hour < 20 else 500, flow=0, charge=0)
             if home.now == home.day.start + 21 * 3600:
                 # It plans tomorrow before today is metered.
-                assert books.paid_peak_w(APRIL + timedelta(1), home.now) == 6000
+                assert books.home.paid_peak_w(APRIL + timedelta(1), home.now) == 6000
             home.now += 300
         books.meter(APRIL)
-        assert [books.paid_peak_w(APRIL + timedelta(days), home.now) for days in (0, 1, 28)] == [
+        assert [books.home.paid_peak_w(APRIL + timedelta(days), home.now) for days in (0, 1, 28)] == [
             2500,
             6000,
             2500,

@@ -52,7 +52,7 @@ class _AgentsRole(AuctionRole):
     @cached_property
     def worth(self) -> Worth:
         """Its quantities go on record as what it expects, so that delivery holds it to them."""
-        worth, step, action = Valuer(self.books).worth(self.step), self.step, self._action
+        worth, step, action = Valuer(self.home).worth(self.step), self.step, self._action
         if (step.day, step.stage) in self.restated or not (action.buy.any() or action.sell.any()):
             return worth
         self.restated.add((step.day, step.stage))

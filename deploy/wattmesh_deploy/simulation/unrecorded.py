@@ -4,6 +4,7 @@ from datetime import date, timedelta
 from typing import NamedTuple
 
 from wattmesh_node.books.bookkeeper import Bookkeeper
+from wattmesh_node.books.home_model import HomeModel
 from wattmesh_node.books.site_meter import SiteMeter
 from wattmesh_node.home.planner import Planner
 from wattmesh_node.ledger.day import DayRecord
@@ -59,6 +60,7 @@ class UnrecordedMember:
         self.journal = journal = _DaysInMemory(charter, self.name, rules)
         calendar = Calendar(self.name, charter, period, journal.progress)
         self.period = calendar.timetable.period
-        self.books = Bookkeeper(journal, calendar, meter, log)
-        self.roles = Roles(settings, journal, calendar, self.books, ReplayClock())
-        self.planner = Planner(journal, calendar, meter, self.books, log)
+        home = HomeModel(journal, calendar, meter, log)
+        self.books = Bookkeeper(journal, calendar, meter, home, log)
+        self.roles = Roles(settings, journal, calendar, home, ReplayClock())
+        self.planner = Planner(journal, calendar, home, log)

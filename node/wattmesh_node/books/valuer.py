@@ -5,7 +5,7 @@ from datetime import timedelta
 
 import numpy as np
 
-from wattmesh_node.books.bookkeeper import Bookkeeper
+from wattmesh_node.books.home_model import HomeModel
 from wattmesh_node.ledger import records
 from wattmesh_orchestrator.accounts.forecasters import FromFile, FromPast
 from wattmesh_orchestrator.accounts.forecasting import equally_likely, likely_errors
@@ -22,11 +22,11 @@ CASES = 10
 
 @dataclass(frozen=True)
 class Valuer:
-    books: Bookkeeper
+    home: HomeModel
 
     def worth(self, step: Step) -> Worth:
         """It is stored, so that all waves use the same one, and a story can tell of it."""
-        journal, expected = self.books.journal, self.books.expect(step)
+        journal, expected = self.home.journal, self.home.expect(step)
         record, charter = journal.day(step.day), journal.charter_on(step.day)
         if not any(valuation.stage == step.stage for valuation in record.valuations):
             has_pool = "retail" in charter.markets and not charter.roster[journal.owner].buyer
@@ -37,7 +37,7 @@ class Valuer:
         return record.worth(step.stage, charter.fees(step.day), step.wave)
 
     def _pool(self, step: Step, charter: Charter, expected: MeteredDay) -> PoolProspect:
-        journal = self.books.journal
+        journal = self.home.journal
         today = charter.date_at(journal.progress.gate)
         days = [today - timedelta(ago) for ago in range(MEMORY_DAYS, 0, -1)]
         pools = journal.history(POOL, days)
@@ -53,16 +53,16 @@ class Valuer:
         For a metered contract, a forecast from habit gives way to the median. That is as often too high as
         too low, so a member cannot do much better by a false one.
         """
-        books, day, is_firm = self.books, charter.day(step.day), charter.auction.firm
-        forecaster, plan = books.site_meter.site.forecaster, books.journal.day(step.day).plan
+        home, day, is_firm = self.home, charter.day(step.day), charter.auction.firm
+        forecaster, plan = home.site_meter.site.forecaster, home.journal.day(step.day).plan
         if isinstance(forecaster, FromFile) or not (is_firm or isinstance(forecaster, FromPast)):
             return None
-        past = books.site_meter.past(day, books.calendar.timetable.gate(Step(step.stage, step.day, 1)))
+        past = home.site_meter.past(day, home.calendar.timetable.gate(Step(step.stage, step.day, 1)))
         load_wh, generation_wh = expected.load_wh, expected.generation_wh
         if plan:
             load_wh, generation_wh = load_wh - plan.load_wh, np.maximum(generation_wh - plan.generation_wh, 0)
         more_wh = equally_likely(*likely_errors(past, day, load_wh, generation_wh), CASES if is_firm else 1)
-        cases, household = map(expected.with_plan, more_wh), books.household_on(step.day)
+        cases, household = map(expected.with_plan, more_wh), home.household_on(step.day)
         if household and household.curtails:
             cases = map(MeteredDay.curtailed, cases)
         return bounded_wh(np.array([case.alone[0] for case in cases]))

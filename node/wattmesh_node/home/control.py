@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from wattmesh_node.books.bookkeeper import Bookkeeper
+from wattmesh_node.books.home_model import HomeModel
 from wattmesh_node.books.lending import lends_battery
 from wattmesh_node.home.power_sum import PowerSum
 from wattmesh_node.ledger.journal import Journal
@@ -42,7 +42,7 @@ def refuse_power(_peer: str, _power: Power) -> None:
 class Control:
     journal: Journal
     calendar: Calendar
-    books: Bookkeeper
+    home: HomeModel
     peers: Peers
     gateway: Gateway
     throttled: ThrottledLog
@@ -156,18 +156,18 @@ class Control:
         charter, slot = self.calendar.charter.on(day.date), int(now - day.start) // day.slot_s
         if not self.calendar.has_reached(day.date):
             return None
-        self.books.begin(day.date)
+        self.home.begin(day.date)
         if not ((record := self.journal.open_days.get(day.date)) and (prices := record.prices)):
             return None
         if slot == 0:
             self._loop.begin_day()
-        self._mates, household = record.cluster(), self.books.household_on(day.date)
+        self._mates, household = record.cluster(), self.home.household_on(day.date)
         # Among mates, a contract only puts a price on energy that the cluster would match anyway.
         traded = PeerBookings.of(held for held in record.contracts() if not held.reserved)
         booked, is_mate = Booking(*traded.bookings.T), np.isin(traded.peers, self._mates)[traded.peer]
         contracts_wh = booked.energy_wh[(booked.slot == slot) & ~is_mate]
         devices, has_plan = self.gateway.devices, record.steering is not None
-        is_steered = devices.is_controlled(BATTERY) and (has_plan or lends_battery(self.books, day.date))
+        is_steered = devices.is_controlled(BATTERY) and (has_plan or lends_battery(self.home, day.date))
         self._terms = SlotTerms(
             day.start + slot * day.slot_s,
             day.slot_s,
@@ -176,9 +176,9 @@ class Control:
             int(charter.fees(day.date)[slot]),
             int(contracts_wh.clip(min=0).sum()),
             -int(contracts_wh.clip(max=0).sum()),
-            self.books.priced_battery_on(day.date, prices) if is_steered else None,
+            self.home.priced_battery_on(day.date, prices) if is_steered else None,
             None if record.steering is None else record.steering[slot],
             household.limit_wh(day.slot_s) if household else None,
-            self.books.site_meter.site.shares_battery,
+            self.home.site_meter.site.shares_battery,
         )
         return self._terms

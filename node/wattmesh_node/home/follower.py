@@ -60,10 +60,10 @@ class ContractFollower:
         """A battery with no household has no plan yet, and a restarted node has lost its schedule."""
         from wattmesh_orchestrator.scheduling.flexibility import Flexibility
 
-        record, books = self.planner.journal.day(step.day), self.planner.books
-        if books.household_on(step.day) and not record.plan:
+        record, home = self.planner.journal.day(step.day), self.planner.home
+        if home.household_on(step.day) and not record.plan:
             return None
-        own = self.planner.own_day(Step(PRICES, step.day, 1), books.expect(step).prices)
+        own = self.planner.own_day(Step(PRICES, step.day, 1), home.expect(step).prices)
         if not (own.home.flexible or (own.battery and own.battery.is_planned)):
             return None
         own = own if record.plan_marks is None else own.steered_by(record.plan_marks)

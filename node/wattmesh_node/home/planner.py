@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from typing import TYPE_CHECKING
 
-from wattmesh_node.books.bookkeeper import Bookkeeper
-from wattmesh_node.books.site_meter import SiteMeter
+from wattmesh_node.books.home_model import HomeModel
 from wattmesh_node.deals.ring_sum import RingSum
 from wattmesh_node.ledger.open_days import OpenDays
 from wattmesh_node.ledger.records import PLAN, PlanNotes, Profile
@@ -36,17 +35,16 @@ NO_NOTES = PlanNotes(Carried(), (), 0)
 class Planner:
     journal: OpenDays
     calendar: Calendar
-    meter: SiteMeter
-    books: Bookkeeper
+    home: HomeModel
     log: Log
 
     def catch_up(self, gate: int) -> None:
         """A household whose turn has passed, as its node sat it out or had ended, still gets its own plan."""
-        if self.meter.site.household is None:
+        if self.home.site_meter.site.household is None:
             return
         today, timetable = self.calendar.charter.date_at(gate), self.calendar.timetable
         for step in (Step(PRICES, today + timedelta(offset), 1) for offset in (-1, 0, 1)):
-            is_missed = step in timetable and timetable.gate(step) < gate and self.books.is_unclosed(step.day)
+            is_missed = step in timetable and timetable.gate(step) < gate and self.home.is_unclosed(step.day)
             if is_missed and not ((day := self.journal.day(step.day)).plan or day.meter or day.unpriced):
                 iteration, is_priced = self.begin(step)
                 self.store(step, iteration, is_priced=is_priced)
@@ -70,7 +68,7 @@ class Planner:
 
         charter = self.calendar.charter.on(step.day)
         try:
-            prices = self.books.expect(step).prices
+            prices = self.home.expect(step).prices
         except NoPricesError:
             self.log.info("sat_out", step=str(step))
             prices = None
@@ -83,13 +81,13 @@ class Planner:
         from wattmesh_orchestrator.scheduling.own_day import OwnDay
         from wattmesh_orchestrator.scheduling.own_plan import HomeBattery
 
-        household, battery = self.books.household_on(step.day), self.books.battery_on(step.day)
-        now, is_planned = self.calendar.timetable.gate(step), self.meter.site.plans_battery
-        held = HomeBattery(battery, self.books.level_alone_at(step.day, now), is_planned) if battery else None
+        household, battery = self.home.household_on(step.day), self.home.battery_on(step.day)
+        now, is_planned = self.calendar.timetable.gate(step), self.home.site_meter.site.plans_battery
+        held = HomeBattery(battery, self.home.level_alone_at(step.day, now), is_planned) if battery else None
         carried = (
             self._as_reported(step, household, self._carried(step.day, household)) if household else None
         )
-        outlook = self.books.outlook(step.day, WEEK if household or is_planned else 1, now, prices)
+        outlook = self.home.outlook(step.day, WEEK if household or is_planned else 1, now, prices)
         return OwnDay(lay_out(household or Household(), outlook, carried), held)
 
     def store(self, step: Step, iteration: "Iteration", *, is_priced: bool) -> None:
@@ -103,7 +101,7 @@ class Planner:
         plan = plan if is_priced and iteration.round else own_plan
         for name, message in plan.shortfalls:
             self.log.warning("plan_falls_short", day=step.day, name=name, reason=message)
-        if self.books.household_on(step.day):
+        if self.home.household_on(step.day):
             self.advise(step.day, plan)
         risk = 0 if plan is own_plan else iteration.risk
         if left_alone := (self._notes(step.day - timedelta(1)) or NO_NOTES).carried_alone:
@@ -123,7 +121,7 @@ class Planner:
         self.log.info("planned", day=step.day, rounds=iteration.round, energy_wh=energy_wh, prices=span)
 
     def advise(self, day: date, plan: "Plan") -> None:
-        if live := self.meter.live:
+        if live := self.home.site_meter.live:
             live.keep_advice(day, plan.advice_wh)
             if plan.heat_wh:
                 live.keep_advice(day, plan.heat_wh, of_heat=True)
@@ -136,9 +134,9 @@ class Planner:
         charter = self.journal.charter_on(day)
         has_auction = "auction" in charter.markets and DAY_AHEAD in charter.auction.horizons
         is_limited = charter.retail.connection_w or charter.limits.import_w or charter.limits.export_w
-        battery = self.books.battery_on(day)
-        has_battery = self.meter.site.plans_battery and battery and not battery.takes_modes
-        is_unplaced = "retail" not in charter.markets and self.books.household_on(day)
+        battery = self.home.battery_on(day)
+        has_battery = self.home.site_meter.site.plans_battery and battery and not battery.takes_modes
+        is_unplaced = "retail" not in charter.markets and self.home.household_on(day)
         return has_auction and not is_limited and bool(has_battery or is_unplaced)
 
     def add(
@@ -169,20 +167,20 @@ class Planner:
 
     def _as_reported(self, step: Step, household: Household, carried: Carried | None) -> Carried | None:
         """A store that tells its charge starts from that, with what it will still draw and give today."""
-        if not (self.meter.devices and self.meter.live):
+        if not (self.home.site_meter.devices and self.home.site_meter.live):
             return carried
         today = self.calendar.charter.day(step.day - timedelta(1))
         slot, advice = (
             (self.journal.progress.gate - today.start) // today.slot_s,
-            self.meter.live.advice(today.date),
+            self.home.site_meter.live.advice(today.date),
         )
         charges_wh = {
             tag(car.name): charge_at_midnight(car, charge, today, slot, advice.get(car.name, []))
             for car in household.vehicles
-            if (charge := self.meter.devices.charge(car.name)) is not None
+            if (charge := self.home.site_meter.devices.charge(car.name)) is not None
         }
-        for heater, need in zip(household.heaters, self.meter.heat(today), strict=True):
-            if (charge := self.meter.devices.charge(heater.name)) is not None:
+        for heater, need in zip(household.heaters, self.home.site_meter.heat(today), strict=True):
+            if (charge := self.home.site_meter.devices.charge(heater.name)) is not None:
                 drawn_wh = advice.get(heater.name, [0] * today.slots)
                 charges_wh[tag(heater.name)] = heat_at_midnight(
                     heater, charge, need, today.slot_s, slot, drawn_wh

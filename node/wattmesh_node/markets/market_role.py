@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from wattmesh_node.books.bookkeeper import Bookkeeper
+from wattmesh_node.books.home_model import HomeModel
 from wattmesh_node.books.valuer import Valuer
 from wattmesh_node.deals.role import Role
 from wattmesh_node.ledger.day import DayRecord
@@ -32,7 +32,7 @@ class MarketRole(Role):
     ring: Neighbourhood
     settings: NodeSettings
     journal: OpenDays
-    books: Bookkeeper
+    home: HomeModel
     clock: Clock
     is_away: Callable[[str], bool]
 
@@ -41,11 +41,11 @@ class MarketRole(Role):
 
     @property
     def expected(self) -> MeteredDay:
-        return self.books.expect(self.step)
+        return self.home.expect(self.step)
 
     @cached_property
     def worth(self) -> Worth:
-        return Valuer(self.books).worth(self.step)
+        return Valuer(self.home).worth(self.step)
 
     def groups(self) -> Sequence[Sequence[str]]:
         """The groups that the member deals with, each in an order on which all agree."""

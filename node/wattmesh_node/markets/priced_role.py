@@ -42,5 +42,5 @@ class PricedRole(Role):
         if not self.role.day.awaits_prices:
             with suppress(NoPricesError):
                 return place()
-        self.role.books.log.info("sat_out", step=str(self.role.step))
+        self.role.home.log.info("sat_out", step=str(self.role.step))
         return None

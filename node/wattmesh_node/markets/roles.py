@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-from wattmesh_node.books.bookkeeper import Bookkeeper
+from wattmesh_node.books.home_model import HomeModel
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.ledger.open_days import OpenDays
 from wattmesh_node.markets.auction import AuctionRole
@@ -40,14 +40,14 @@ class Roles:
     settings: NodeSettings
     journal: OpenDays
     calendar: Calendar
-    books: Bookkeeper
+    home: HomeModel
     clock: Clock
     is_away: Callable[[str], bool] = lambda peer: False
     by_stage: Mapping[str, Callable[..., MarketRole]] = field(default_factory=lambda: ROLES)
 
     def make(self, step: Step, day: DayRecord) -> MarketRole:
         charter, ring = self.journal.charter_on(step.day), self.calendar.ring_on(step.day)
-        parts = self.settings, self.journal, self.books, self.clock, self.is_away
+        parts = self.settings, self.journal, self.home, self.clock, self.is_away
         return self.by_stage[step.kind](step, day.before_sums(step.kind), charter, ring, *parts)
 
     def priced(self, step: Step, day: DayRecord) -> PricedRole:

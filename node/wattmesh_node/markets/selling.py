@@ -111,7 +111,7 @@ class EstimateRole(SellingRole):
         """All that it expects to have spare, as it cannot know how much of that its neighbours will take."""
         expected = self.expected
         if model := expected.battery.model:
-            level = self.books.level_alone_at(self.step.day, self.journal.progress.gate)
+            level = self.home.level_alone_at(self.step.day, self.journal.progress.gate)
             expected = expected.with_model(replace(model, level_alone=level))
         return estimate_orders(expected.spare_alone_wh())
 

@@ -30,14 +30,14 @@ class ClusteringRole(GroupRole):
 
     def orders(self) -> Orders:
         site = self.settings.site
-        battery = self.books.battery_on(self.step.day) if lends_battery(self.books, self.step.day) else None
+        battery = self.home.battery_on(self.step.day) if lends_battery(self.home, self.step.day) else None
         kind = PRODUCER if self.charter.roster[self.name].producer else CONSUMER
         kind = STORE if battery and site.shares_battery else kind
         return equipment_of(kind, battery.capacity_wh if battery else 0, self._generation_wh())
 
     def _generation_wh(self) -> Ints:
         """By a forecast that it has already, if any. It needs no prices, which may come later."""
-        return (self.day.last_forecast or self.books.forecast(self.step)).generation_wh
+        return (self.day.last_forecast or self.home.forecast(self.step)).generation_wh
 
 
 class StorageRole(SumRole):
@@ -63,7 +63,7 @@ class StorageRole(SumRole):
     def _with_rule_battery(self, battery: RuleBattery) -> MateDay:
         meter, level, bought_wh = self.day.metered, self.day.level or 0, self.day.bought_wh()
         need_wh, prices = meter.net_wh - bought_wh, (self.limit(meter), meter.export_price)
-        if not lends_battery(self.books, self.step.day):
+        if not lends_battery(self.home, self.step.day):
             left_wh = need_wh - meter.battery_wh(level, bought_wh)[0]
             return MateDay(left_wh, *prices, NO_BATTERY, 0, left_wh * 0, left_wh * 0)
         # What only passes through a member earns no reward, so its battery then trades against no contract.
