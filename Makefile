@@ -8,7 +8,7 @@ SCRATCH ?= .mutants/default
 # Each test that starts a process would otherwise compile all the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint test-daemons test-hosts test-homes test-model soak test-install fuzz mutants bench
+.PHONY: demo test lint docs test-daemons test-hosts test-homes test-model soak test-install fuzz mutants bench
 
 demo: .venv/.product
 	$(BIN)/wattmesh demo
@@ -21,6 +21,11 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Any warning fails it, such as a broken link or a page that the contents lack.
+docs: .venv/.docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs/site . .site
+	@echo Open .site/docs/site/index.html
 
 test-daemons: .venv/.dev
 	$(BIN)/pytest --quiet --numprocesses auto -m daemons
@@ -84,6 +89,10 @@ $(BIN)/python:
 $(HOME_ASSISTANT_VENV)/.installed: tests/heavy/home_assistant/requirements.txt | $(BIN)/python
 	$(HOME_ASSISTANT_PYTHON) -m venv $(HOME_ASSISTANT_VENV)
 	$(HOME_ASSISTANT_VENV)/bin/python -m pip install --quiet --disable-pip-version-check --requirement $<
+	touch $@
+
+.venv/.docs: .venv/.dev
+	$(INSTALL) furo myst-parser sphinx
 	touch $@
 
 .venv/.fuzz: .venv/.dev
