@@ -1,4 +1,4 @@
-"""wattmesh: a peer-to-peer energy market. docs/python.md describes everything that is named here."""
+"""wattmesh: a peer-to-peer energy market. docs/python.md is the guide to everything that is named here."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -294,6 +294,8 @@ class Community:
             starts from the working folder.
         member : str, optional
             Whose own settings these are. Without it, an own setting is for all members whom it concerns.
+            A battery's size then goes to those that have a battery, or else to those that generate. A key
+            may also begin with a member's name, as in "home-01.battery.capacity_kwh".
         """
         if not isinstance(settings, Mapping):
             raise InputError(f'settings is {settings!r}. Give a dict, such as {{"network_fee": 0.05}}.')
@@ -321,8 +323,24 @@ class Community:
         name : str
             The member.
         strategy : function
-            It is given the member's situation, and returns a dict with any of limit, opening, floor and ask,
-            in currency per kWh. They are held within the member's tariffs.
+            It is given the member's situation, and returns a dict with any of limit (the most that it pays),
+            opening (its first bid), floor (the least that it takes) and ask (its first ask). Each is one
+            price per kWh, or one for each slot, and is held within the member's tariffs. Under firm
+            contracts, a limit or floor holds for all of lacking_kwh or spare_kwh.
+
+        Notes
+        -----
+        The situation has the `stage` and `wave` of the coming auction, and these arrays by slot:
+
+        time, lacking_kwh, spare_kwh
+            The slot's start, and what the member expects beyond its contracts.
+        limit, floor
+            The most and the least that its tariffs allow.
+        worth_buying, worth_selling
+            What a kWh is worth to it, which is its limit and its floor by default.
+
+        Its `past` holds the member's orders for the last seven days and for those to come, by slot and side:
+        time, ordered_kwh, won_kwh, their mean price, delivered_kwh and paid. Sales are negative.
         """
         self._street = self._street.changed({"strategy": strategy}, name)
 
@@ -484,7 +502,7 @@ class Community:
         ----------
         add : path or dict
             A what-if file, or its settings, such as {"cost": 15000, "battery": {"capacity_kwh": 50}}.
-            docs/whatif.md lists them.
+            `wattmesh whatif --help` lists them.
         start, days, dask : optional
             As for `sweep`. Under 364 days there is no payback.
         vary : dict of lists, optional
@@ -519,7 +537,11 @@ class Community:
         rules : list or dict, optional
             Names of built-in rules and functions of your own, or a dict of functions by name. By default, all
             built-in rules. A function is called with each slot's orders: a numpy record array of member,
-            energy_kwh (positive buys) and limit. It returns a table of seller, buyer, energy_kwh and price.
+            energy_kwh (positive buys) and limit. It returns a table of seller, buyer, energy_kwh and price:
+            a DataFrame, a dict of columns or a list of rows. The orders are sorted by member, and are what is
+            left after each member's own battery and plan. A member whose meter counted both ways has two, and
+            one with no reading has none. If the function raises an exception, names a stranger, trades a
+            member with itself or trades more than an order, InputError names the slot.
         keys : dict, optional
             Each member's share under "static", from 0 to 1.
         price : float, optional
@@ -534,7 +556,7 @@ class Community:
 
         References
         ----------
-        docs/sharing-rules.md defines the built-in rules, and gives their sources.
+        `wattmesh compare --help` defines the built-in rules, and gives their sources.
         """
         period, nodes = self._period(start, days), self._street.nodes
         return comparison_table(Comparison(self._charter, nodes, period), rules, keys, price)

@@ -57,7 +57,7 @@ def share_energy(
 
     References
     ----------
-    docs/sharing-rules.md defines the rules, and gives their sources.
+    `wattmesh compare --help` defines the rules, and gives their sources.
     """
     _check_known("rule", [rule], SHARING_RULES)
     net_wh = energies_wh("net_kwh", net_kwh, (-1, -1), signed=True)

@@ -1,4 +1,7 @@
-"""All that was ever issued, in one SQLite file beside billing.toml. docs/billing.md describes the format.
+"""All that was ever issued, in one SQLite file beside billing.toml.
+
+Its user_version is its format. `documents` has amounts in cents, `files` each PDF, final statement and bank
+file as it was issued, and `mandates` each reference that has been debited.
 
 A run issues everything in one transaction, and only then writes files. So a crash leaves all or nothing, and
 of two runs at once, the second finds the work done.

@@ -35,7 +35,52 @@ def correct(
     ] = False,
     **hint_flags: HintFlag,
 ) -> None:
-    """Hand members better readings for past days, which they then settle again."""
+    """Hand members better readings for past days, which they then settle again.
+
+    In the slots that it covers, the file replaces the quantities that it holds, and the others stay. Import
+    and export are the grid meter's registers, and a signed net gives both. If the file has load or
+    generation, import and export follow from them. Generation alone cannot correct a member that is billed by
+    a grid meter.
+
+    A single column can mean two things, as a utility calls the import "consumption" and the export
+    "production". The command compares the column with what was metered, and asks if that does not settle it.
+    --direction says that it is the grid meter's, and --load-column or --generation-column that it is the
+    home's own.
+
+    Gaps in the file change nothing, and its estimates only fill slots that were unknown. An unknown slot
+    becomes measured once each direction that the member has is given, by one file or by two. Import and
+    export include the flow of a measured battery, and load and generation do not. Leave out modelled
+    batteries, appliances and panels, as a simulation adds those.
+
+    A later file overrides an earlier one, and any file overrides the live meter. Each is kept in the member's
+    folder corrections/, so the node need not be running. If a file there is damaged, remove it and run this
+    command again. In a simulation or replay, the readings hold from the start, or are settled in the night
+    after --known.
+
+    The days are settled again under the contracts, prices and settings that they had. So are later days, for
+    as long as a battery's charge differs. Plans, auction results, clusters and a cooperative's scores stay as
+    they were. A neighbour that is away books its new share of the pool when it is back, and the others'
+    shares are right at once. Deliveries under its contracts stand until then, and what they pass of the new
+    readings is bought back from the pool or the utility.
+
+    With --each-meter, a meter belongs to the member whose name it has, or that the file names beside it. For
+    other meters, pass --members with the columns meter and member, where an empty member leaves a meter out.
+    DIR/meters.toml remembers that for the next month, and is sent to no host. The command names each meter
+    that has no member, and each member whose readings are missing, end early or lack a direction. Under
+    pro-rata and fixed-keys, a meter with no member stops the whole file, as the network operator has shared
+    energy with it. Handing in a file twice does no harm.
+
+    Each member's part is encrypted for that member, and signed with DIR/founding.key. If its node is away, up
+    to three running members keep the part for up to correction_days. They learn only whose it is, its last
+    day and its number of slots. If no node is running, `deploy` takes the parts from the members' folders.
+    For a member that has no folder in DIR/nodes, the part is kept in DIR/handed, and this command exits with
+    1 until you run it again with a node up.
+
+    In a community with no nodes, new days are added to each meter.csv and to [replay]. With --admit, a new
+    meter becomes a member from its first day with readings, and gets the tariff that most members have. If a
+    new tenant takes over a meter, revoke the old member and hand in the file. Then hand it in once more, with
+    --admit and a --members table that gives the meter to the new member.
+    """
     from wattmesh_deploy.community.correcting import correct
     from wattmesh_deploy.community.hints import hints_by_file
     from wattmesh_deploy.community.meters import meter_files

@@ -30,7 +30,34 @@ def explain(
     deal: Annotated[str | None, Option(metavar="ID", help="One deal's timeline, in place of a slot.")] = None,
     as_json: Json = False,
 ) -> None:
-    """Tell what happened in one slot and why, or follow one deal across its nodes."""
+    """Tell what happened in one slot and why, or follow one deal across its nodes.
+
+    For each market, a story gives what the member offered or bid, at what limit and why, what it got from
+    whom, and why it did not get more. Its energy and money are that slot's rows in flows.csv. One ledger
+    alone can give other figures only where an outcome never arrived or the ledger was restored.
+
+    For the pool and a cluster, a story gives only totals. In other deals it shows the others' orders if the
+    convener's ledger is at hand. Where the records do not settle why something happened, it lists each
+    possible cause. A damaged ledger tells no story, and the exit code is 3. If it is another member's, it is
+    left out, and the exit code is 1.
+
+    --deal lists who called, offered, decided and booked, and when. "Waited" runs from a node's own call or
+    offer, by its own clock, while "After" compares the clocks of different hosts. The times come from the
+    logs, so a deal whose logs are gone is shown without times.
+
+    With --at, --json prints each story under "members". Energy received and amounts paid are positive.
+
+    \b
+      title, lead, why_lost, summary, sections  the words
+      slot_start, currency, final  the slot in UTC, and whether its day is closed
+      meter, forecasts  load_wh and generation_wh, as read and by stage. meter
+                        also has import_wh, export_wh and quality
+      deals             each with deal, market, state, the member's order and
+                        trades, and the orders of the others or null. delivers is
+                        false for a contract, which a later deal settles. A deal
+                        is listed once for each side that the member is on
+      flows, amount     the rows of flows.csv with energy_wh, and their exact sum
+    """
     from wattmesh._audit.findings import Verdict
     from wattmesh._cli.terminal import printable
     from wattmesh._results.stories import ledgers_around, stories_at
@@ -63,7 +90,20 @@ def view(
     port: Annotated[int, Option(metavar="P", min=0, max=65535, help="0 takes a free one.")] = 7380,
     password_file: Annotated[Path | None, Option(metavar="FILE", help="Holds the password.")] = None,
 ) -> None:
-    """Serve the member's page for any member of a run, until Ctrl-C."""
+    """Serve the member's page for any member of a run, until Ctrl-C.
+
+    The page changes nothing, and loads nothing from the internet. Its address holds the member, the day and
+    the time, as in &member=home-02&day=2017-04-05&time=16:00, so you can bookmark a view. The token in the
+    address is new at each start.
+
+    A node serves its own page if node.toml has a [page] table, and this command then prints that address.
+    That page's token lasts until a `rekey`. It opens on today, takes in new figures each minute, and says
+    which neighbours answer. The node starts a separate process for it at the first visit, which ends after
+    ten minutes with no visit.
+
+    Any host but loopback needs a password in place of the token. The browser asks for it, and any user name
+    will do.
+    """
     import asyncio
     import secrets
     from dataclasses import replace

@@ -26,7 +26,33 @@ def feeder(
     voltage_band: Annotated[str, Option(metavar="PU", help="How far a voltage may be off.")] = "0.1",
     as_json: Json = False,
 ) -> None:
-    """Run a power flow for every slot, with the market and alone, and suggest a limit."""
+    """Run a power flow for every slot, with the market and alone, and suggest a limit.
+
+    This needs the extra `feeder`. The network file may have up to 20 MB, and --places uses its ids. Members
+    may share a node. Each member draws its grid meter's mean power in the slot, evenly on three phases. The
+    members replace the network's own loads and generators, and taps stay as they are in the file. Loading
+    above 100% is out of limits. A slot that does not converge is named and left out of the figures.
+
+    The check covers the days of the last report, and adds its charts to report.html. A later report keeps
+    them, and asks for a new check if the days or the readings have changed.
+
+    To suggest a limit, the command takes the slots with the largest total power, and those with the least
+    total that was still out of limits. It scales their load until a part of the network just reaches its
+    limit, and takes a tenth off the least such total for forecast errors. It does so for each direction, and
+    writes RUN/suggested_limit.csv.
+
+    \b
+    --json prints:
+      min_voltage_pu, max_voltage_pu  over all supplied nodes
+      max_loading, max_transformer_loading, max_line_loading
+                       1 is the rating; null if no such part has one
+      where            the id and slot_start (UTC) of each extreme
+      losses_kwh, slots_out_of_limits, slots_not_converged
+      alone            all of the above, without the market
+      suggested_limit  import_kw and export_kw
+      slots, places, notes  the count of slots, each member's node, and what
+                       was assumed
+    """
     if not find_spec("power_grid_model"):
         raise missing_extra("`feeder`", "feeder")
     from wattmesh._feeder import findings

@@ -26,7 +26,11 @@ def invite(
         bool, Option("--again", help="For a member that has lost its folder. Its old keys are shut out.")
     ] = False,
 ) -> None:
-    """Sign an invitation with the founding key. For a newcomer, no node needs to be running."""
+    """Sign an invitation with the founding key. For a newcomer, no node needs to be running.
+
+    An invitation admits one set of keys. With --again, another member's node must be running. The member
+    keeps its name, its flags, its first day and its address, and a later invitation makes an unused one void.
+    """
     from wattmesh_deploy.community import members
     from wattmesh_deploy.community.founder import Founder
     from wattmesh_node.runtime.atomic_files import check_free
@@ -62,7 +66,12 @@ def join(
     meter: Annotated[Path | None, Option(metavar="FILE", help="Its readings so far.")] = None,
     peer: Annotated[str | None, Option(metavar="HOST:PORT", help="Any running member.")] = None,
 ) -> None:
-    """Make this member's keys, hand in the invitation, and learn the roster."""
+    """Make this member's keys, hand in the invitation, and learn the roster.
+
+    One other member's node must be running, at --peer or at an address in the invitation. In a community
+    without relays, you need an open port and must give it as --address. If it changes later, set `address` in
+    node.toml, and the others learn it.
+    """
     from wattmesh_deploy.community import members
     from wattmesh_node.settings.community import is_address
 
@@ -83,7 +92,18 @@ def revoke(
         str | None, Option(metavar="DATE", help="Its first day away, for a planned leave. [default: at once]")
     ] = None,
 ) -> None:
-    """Shut a member out, by the founding key. Its old deals stay valid."""
+    """Shut a member out, by the founding key. Its old deals stay valid.
+
+    From the day of a planned leave, the member's node stores no readings, and deletes any that it has stored
+    for later days. It stays connected for correction_days, so that its days can be settled again. A leave can
+    be brought forward, but not put off.
+
+    Without --start, the member is shut out at once, also on links that are open. Its trades then stand as
+    they are, which can block a neighbour's correction for good, and deals that it has left undecided lapse.
+    Tell the member yourself, as its node only finds that peers refuse it.
+
+    simulate and emulate follow leaves, but leave out members who joined by invitation.
+    """
     from wattmesh_deploy.community import members
     from wattmesh_node.settings.community import load_community, name_fault, period_of
     from wattmesh_protocol.directory import Revocation

@@ -33,7 +33,14 @@ def audit(
     ] = None,
     **hint_flags: HintFlag,
 ) -> None:
-    """Check signatures, outcomes and balances, from the ledgers alone."""
+    """Check signatures, outcomes and balances, from the ledgers alone.
+
+    --common-meter compares each day's import less export at the community's one connection with the sum of
+    its members. A difference is a finding if it passes 0.5 kWh plus 5% of all that the members drew and fed
+    in on that day. Slots that either side has no reading for are left out and counted, and a file with one
+    direction is compared only in that direction. With --json, common_meter has day, meter_kwh, members_kwh,
+    difference_kwh, large and slots_left_out for each day.
+    """
     from wattmesh._audit.run import audit
     from wattmesh._cli.display import print_common_meter, print_verdict, progress_in_shares
     from wattmesh_deploy.processes.forks import cores

@@ -39,7 +39,47 @@ def compare(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Bill the same readings under each sharing rule, and under the community's markets."""
+    """Bill the same readings under each sharing rule, and under the community's markets.
+
+    In a slot, G is the spare energy of all members, c is what one member lacks, and C is what all lack.
+
+    \b
+      alone                 no sharing
+      static                a member with the key k gets min(c, kG)
+      pro-rata              a member gets c x min(1, G/C)
+      supply-demand-ratio   the same energy; with r = min(1, G/C), its price is
+                            import x export / ((import - export) x r + export)
+      bill-sharing          one bill for all days; the cost is split by what each
+                            member lacked, and the income by what each had spare
+      shapley               each member's Shapley value, where a group is worth
+                            the most that it can save within slots. It is exact
+                            up to 16 members, and sampled above that
+      markets               a simulation with the community's own settings
+      markets-without-NAME  the same, with one market left out
+
+    The buyer pays the network fee on top of the price. The default price is halfway between the seller's
+    export price and the buyer's import price less the fee. Where tariffs differ, each buyer takes from all
+    sellers in proportion, at each pair's own halfway price. supply-demand-ratio uses the slot's mean tariffs,
+    weighted by energy and less the fee, and the export price where one of them is zero or less. bill-sharing
+    adds the fee to the cost.
+
+    Keys share energy even where that does not pay, while shapley and the default markets do not. A member
+    whose meter counted both ways is on both sides of a slot, but supplies itself only in the row "markets" of
+    a community that shares by pro-rata or fixed-keys. Only the markets share batteries, move loads or sell to
+    an outside buyer. Slots with no reading are left out under every rule.
+
+    The keys file is a CSV file or workbook with the columns member and key (or share). Keys are fractions or
+    percentages that add up to at most 100%, and a member that is not listed gets none.
+
+    The command writes rules.html, rules.svg and bills.csv to runs/compare, then to runs/compare-2 and so on.
+    --json writes no files. It prints "rules", with each rule's saving, bills, any sampling errors and the
+    street's figures as in `sweep`; "unmetered_slots" by member; and "adds" by market.
+
+    supply-demand-ratio is due to Liu et al. (IEEE Transactions on Power Systems 32(5), 2017), and
+    bill-sharing to Long et al. (IEEE PES General Meeting, 2017). The formulas follow open restatements, and
+    have not been checked against the papers' own text. Some restatements share the bill slot by slot, which
+    is pro-rata with --price 0.
+    """
     from wattmesh._cli.display import progress_in_shares
     from wattmesh._cli.sharing_text import print_markets, print_rules
     from wattmesh._results.sharing.comparison import Comparison
@@ -95,7 +135,36 @@ def keys(
     out: Annotated[Path, Option(metavar="FILE", help="A new CSV file.")],
     month: Month = None,
 ) -> None:
-    """Write each slot's trades as sharing keys, for a network operator."""
+    """Write each slot's trades as sharing keys, for a network operator.
+
+    A failed audit writes nothing, and exits with 1. The layout is wattmesh's own (format 1), with a row for
+    each slot and pair of members:
+
+    \b
+      slot_start          in UTC
+      consumer, producer  who draws, and who feeds in
+      share               of what all neighbours feed in during the slot. Add up
+                          a consumer's rows to get one key for it
+      producer_share      of what this producer feeds in
+      energy_kwh          what either share comes to
+
+    Shares are rounded down to 12 places, so they never add up to over 1. They apply to the grid meter's
+    export, less its import only if the tariff says netting = true. Multiply and round to the nearest Wh to
+    get back the pair's flows in flows.csv. Shares of the pool and of clusters have no pairs, so this command
+    matches them, to within 1 Wh for each member. Under pro-rata and fixed-keys, a member can have a key to
+    its own export.
+
+    Flows that the keys do not give back are listed beside FILE in FILE-unmatched.csv, with traded_kwh,
+    allocated_kwh and one of these reasons:
+
+    \b
+      passed on by a member      It bought and sold in one slot, as in a storage
+                                 cluster. The keys send that energy directly.
+      more than a meter shows    As under a firm contract. The keys stop at the
+                                 meter.
+      sold to the outside buyer  This counts as exported.
+      a ledger has no reading    That member gets no key on that day.
+    """
     from contextlib import ExitStack
     from shutil import copyfileobj
     from tempfile import TemporaryFile

@@ -29,7 +29,41 @@ def statement(
         Path | None, Option(metavar="FILE", help="Keep the final statement that came with an invoice.")
     ] = None,
 ) -> None:
-    """Show what each member owes for a month."""
+    """Show what each member owes for a month.
+
+    One member's ledger is enough, also while its node runs. This checks each ledger's chain and closed days,
+    and `audit --month` checks the deals too. A damaged ledger costs only its owner a statement, and the exit
+    code is 1.
+
+    The total is rounded once, and the lines are rounded so that they add up to it. A neighbour's line for the
+    same trades can therefore differ by a cent. Statements are numbered from the member's first month.
+
+    A ledger does not know when a month was invoiced. It learns that from the JSON files (format 1) in the
+    folder `invoiced` beside it. `invoice` puts them into the folder that it bills, `deploy` brings them to
+    its hosts if billing.toml lies in the community's folder, and --final does so on a member's own host. Such
+    a file has no name, address or account. A note names any day for which it has an amount that the member's
+    own ledger never booked. A month that version 0.1.0 closed is final already, and a correction to it goes
+    on the month in which it is settled.
+
+    --json prints members, draft, final, notes and open. "open" has what absent members will owe the pool once
+    they book the days that were settled without them. An invoice holds that amount already. Each member has:
+
+    \b
+      utility, fees, neighbours, total  the lines, rounded to cents
+      utility_parts        the utility's line by part of the tariff, before VAT
+      exact                the total as decimal text, not rounded
+      community            what it settles with the community, before VAT and
+                           the membership fee
+      alone, battery_gain, saving       the bill alone, and the saving
+      income               by plant, its part of that bill; an income is negative
+      plants_left_out      plants whose ledgers are not at hand
+      number, draft, final, invoiced, sharing
+      revised_days         the month's days that a correction has changed
+      corrections          changes to earlier months; the figures include them
+      unmetered_slots, estimated_slots  slots with no reading, or an estimate
+      filled_slots         slots that a statement of version 0.1.0 left out
+      batteries_modelled   whether its battery was billed by a model
+    """
     from wattmesh._cli.terminal import printable
     from wattmesh._results.chosen_statements import choose_statements
     from wattmesh._results.statements import take_final

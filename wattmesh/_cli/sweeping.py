@@ -28,7 +28,37 @@ def sweep(
     dask: Dask = None,
     as_json: Json = False,
 ) -> None:
-    """Simulate a community for a grid of settings, or for many seeds, on all cores or on a Dask cluster."""
+    """Simulate a community for a grid of settings, or for many seeds, on all cores or on a Dask cluster.
+
+    Every combination of the --vary values is one case. A grid may have 10,000 cases, which are all checked
+    before the first is played. --seeds makes the seed one more setting.
+
+    \b
+      network_fee, auction.rounds   a shared setting, on all days
+      tariff.import, forecast       that of every member but the outside buyer
+      battery.capacity_kwh          every battery. If there is none, the members
+                                    that generate get one. With 0 there is none.
+                                    A charge_kw that is written out stays
+      household.vehicles.charge_kw  each table of a list
+      weather.panels[2].peak_kw     the second table of a list
+      home-01.tariff.import         one member's setting
+      home-01.leaves, store.owners  one member's entry in the roster
+
+    Values are written as in TOML, and a word needs no quotes. Commas within brackets belong to one value, as
+    in 'markets=[retail],[auction,retail]'. File names start from the working folder.
+
+    A row has the settings, member, bill, bill_alone, saving, income, unmetered_slots, the five figures below
+    for the member, and the same for the street with the prefix street_. With --vary, --json prints rows,
+    cases, and under "failed" the cases in which --faults broke a promise.
+
+    \b
+      self_sufficiency  the share of the load not bought from the utility
+      self_consumption  the share of the generation not sold to the utility or to
+                        an outside buyer
+      peak_kw, peak_export_kw  the highest mean power of a slot, each way
+      co2_kg            the kWh from the utility times co2_g_per_kwh, if every
+                        day has that setting. Exports earn no credit
+    """
     if seeds is None and not vary:
         raise InputError("Say what to sweep: --vary KEY=A,B, or --seeds N, or both.")
     chosen = range(first_seed, first_seed + (seeds or 0))

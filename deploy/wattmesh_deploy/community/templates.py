@@ -25,7 +25,7 @@ from wattmesh_protocol.slots import Period, instant_text
 from wattmesh_protocol.units import MILLI, PPM, kwh_text, price_text
 
 PRICE_FILE = "prices.csv"
-_OWNERS = '# owners = "all"  # who shares its income: see docs/whatif.md\n'
+_OWNERS = '# owners = "all"  # who shares its income: see docs/operating.md\n'
 _BUYER_FLAG = "buyer = true\n"
 
 
@@ -166,7 +166,7 @@ operator = "{operator.link_key.hex()}"
 def _sharing_text(terms: Terms) -> str:
     if terms.sharing:
         return f"sharing = {_toml(terms.sharing)}  # {SHARING[terms.sharing]}"
-    return f"# sharing = {_toml(ONE_METER)}  # how trades take effect on real bills: see docs/sharing.md"
+    return f"# sharing = {_toml(ONE_METER)}  # how trades take effect on real bills: see docs/operating.md"
 
 
 def _group_terms_text(terms: Terms) -> str:

@@ -1,4 +1,11 @@
-"""McAfee's double auction, as a rule for `compare`."""
+"""McAfee's double auction, as a rule for `compare`.
+
+It follows McAfee, "A dominant strategy double auction" (1992), with two differences. Where the last pair
+gives up its trade, McAfee's buyers pay that pair's bid, his sellers get its ask, and the auctioneer keeps the
+difference. A street has no auctioneer, so this takes the middle of the two. And as orders differ in size,
+each match counts as a pair, and equal limits go by name. After either change, truthful bidding is no longer
+sure to be best.
+"""
 
 
 def mcafee(orders):

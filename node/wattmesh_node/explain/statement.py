@@ -24,7 +24,7 @@ OF_A_RUN = " run"
 
 UNSAID_SHARING = (
     "This community has not said how its sharing takes effect, so your utility may bill the whole meter. "
-    "See `sharing` in docs/sharing.md."
+    "See `sharing` in docs/operating.md."
 )
 _MOST_BYTES = 16 * 2**20
 

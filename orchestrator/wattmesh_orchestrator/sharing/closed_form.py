@@ -1,6 +1,6 @@
 """The rules that are formulas. Each gives every member's gain over trading with its utility alone.
 
-They are never booked, so they keep fractions of a Wh. docs/sharing-rules.md has their sources.
+They are never booked, so they keep fractions of a Wh. `wattmesh compare --help` has their sources.
 """
 
 from collections.abc import Sequence
