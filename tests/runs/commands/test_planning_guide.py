@@ -9,7 +9,7 @@ import pytest
 from benchmarks.store import greedy_gain, net_hours
 from benchmarks.weather import DATA
 from tests.guides import Guide
-from tests.support import ROOT, street_folder
+from tests.support import ROOT
 from wattmesh._demo.street import unpack_street
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.ledger.store import LedgerReader
@@ -18,20 +18,21 @@ NETWORKS = (ROOT / "docs/examples/planning/feeder.json", DATA / "feeder/simbench
 
 
 @pytest.mark.soak
-def test_the_guide_keeps_the_transformer_in_range_and_ends_with_a_payback(cli, tmp_path, monkeypatch):
+def test_the_guide_keeps_the_transformer_in_range_and_gives_a_payback(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "docs").symlink_to(ROOT / "docs")
     (tmp_path / "homes").mkdir()
     unpack_street(tmp_path / "homes")
     guide = Guide("planning.md")
-    for command in guide.commands:
+    whatif = guide.take("whatif")
+    for command in (*guide.commands, whatif):
         ended = cli(*command)
         assert ended.code == 0, (command, ended.err)
 
     store = ROOT / "docs/examples/planning/store.toml"
     assert f"```toml\n{store.read_text()}```" in guide.text
     assert ended.out.endswith(re.search(r"(?s)```text\n(.*?)```", guide.text)[1])
-    with_fee = json.loads(cli(*guide.commands[-1], "--vary", "network_fee=0.05", "--json").out)["cases"][0]
+    with_fee = json.loads(cli(*whatif, "--vary", "network_fee=0.05", "--json").out)["cases"][0]
     gains = float(re.search(r"fall by ([\d.]+)", ended.out)[1]), with_fee["gain"]
     assert gains == pytest.approx([greedy_gain(net_hours(), fee) for fee in (0, 0.05)], abs=0.015)
 
@@ -60,9 +61,3 @@ def test_the_guide_keeps_the_transformer_in_range_and_ends_with_a_payback(cli, t
             21_000, abs=5
         )
         assert not first.plan_notes.shortfalls and not second.plan_notes.shortfalls
-
-
-def test_the_python_of_the_page_on_what_ifs_runs(tmp_path, monkeypatch):
-    monkeypatch.chdir(street_folder(tmp_path / "street").parent)
-    exec(re.search(r"(?s)```python\n(.*?)```", (ROOT / "docs/whatif.md").read_text())[1], found := {})
-    assert len(found["sizes"]) == len(found["fees"]) == 8 and found["sizes"]["street_cost"].max() == 15_000
