@@ -16,23 +16,9 @@ from wattmesh_deploy.processes.forks import forked_map
 from wattmesh_deploy.processes.open_files import allow_many_open_files
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.ledger.history import History, Rulebook, rulebook
-from wattmesh_node.ledger.records import (
-    CERTIFICATE,
-    GAP,
-    Gap,
-    decode_record,
-    read_directory,
-    read_opening,
-)
+from wattmesh_node.ledger.records import CERTIFICATE, GAP, Gap, decode_record, read_directory, read_opening
 from wattmesh_node.ledger.signed import SignedOrders
-from wattmesh_node.ledger.store import (
-    LEDGER_FILE,
-    Entry,
-    LedgerError,
-    LedgerReader,
-    encode_record,
-    write_ahead_log,
-)
+from wattmesh_node.ledger.store import LEDGER_FILE, Entry, LedgerError, LedgerReader, write_ahead_log
 from wattmesh_node.runtime.optional_files import is_absent, paths_in
 from wattmesh_node.settings.certificates import certificates_at
 from wattmesh_node.settings.community import NODE_FILE
@@ -90,8 +76,9 @@ class Ledgers:
             return -1
 
     def evidence(self, holder: str, deal: DealId, signed: Signed) -> Evidence:
-        reader, body = self.readers[holder], encode_record(signed)
-        number = next((e.number for e in reader.entries(day=str(deal.step.day)) if e.body == body), 0)
+        reader = self.readers[holder]
+        entries = reader.entries(day=str(deal.step.day))
+        number = next((entry.number for entry in entries if decode_record(entry) == signed), 0)
         parts = (signed.content, signed.signature, signed.attachment)
         return Evidence(str(reader.path), number, *(part.hex() for part in parts))
 

@@ -165,13 +165,11 @@ def check_news(ledgers: Ledgers, records: Mapping[str, DayRecord], verdict: Verd
     for name, record in records.items():
         for signed, outcome in (heard for sums in record.sums.values() for heard in sums.news):
             deal, convener = outcome.deal, outcome.author
-            evidence = ledgers.evidence(name, deal, signed)
             try:
                 ledgers.verifiers[name].open(signed)
             except PeerError as error:
-                verdict.fail(
-                    f"Deal {deal}: {name} holds a false statement: {error}.", evidence, members=[name]
-                )
+                fault = f"Deal {deal}: {name} holds a false statement: {error}."
+                verdict.fail(fault, ledgers.evidence(name, deal, signed), members=[name])
                 continue
             own = records[convener].deals.get(deal) if convener in records else None
             if (
@@ -180,7 +178,7 @@ def check_news(ledgers: Ledgers, records: Mapping[str, DayRecord], verdict: Verd
                 and (own and own.outcome) != signed
             ):
                 fault = f"Deal {deal}: {convener}'s ledger lacks what it sent to {name}."
-                verdict.fail(fault, evidence, members=[convener, name])
+                verdict.fail(fault, ledgers.evidence(name, deal, signed), members=[convener, name])
 
 
 def catch_up(records: Mapping[str, DayRecord]) -> set[str]:

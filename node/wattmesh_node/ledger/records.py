@@ -9,6 +9,7 @@ import msgspec
 import numpy as np
 from msgspec import Meta, Struct
 
+from wattmesh_node.ledger.bodies import content_of
 from wattmesh_node.ledger.roster_file import is_kept_apart, with_roster
 from wattmesh_node.ledger.store import RETRACTION, Entry, LedgerError, LedgerReader, Retraction
 from wattmesh_orchestrator.accounts.battery import Battery, Marks
@@ -394,7 +395,7 @@ _DECODERS: dict[str, msgspec.msgpack.Decoder[Any]] = {
 
 def decode_record(entry: Entry) -> Record:
     try:
-        record: Record = _DECODERS[entry.kind].decode(entry.body)
+        record: Record = _DECODERS[entry.kind].decode(content_of(entry.body))
     except (KeyError, TypeError, ValueError, RecursionError) as error:
         raise PeerError(f"it cannot be decoded: {error}") from None
     return record

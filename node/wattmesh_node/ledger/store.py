@@ -12,6 +12,7 @@ from typing import Any, Self
 
 import msgspec
 
+from wattmesh_node.ledger.bodies import body_of, content_of
 from wattmesh_node.runtime.private_files import ensure_private_file
 from wattmesh_protocol.errors import FailureError, InputError, PeerError
 from wattmesh_protocol.messages import digest
@@ -19,7 +20,7 @@ from wattmesh_protocol.signing import SEAL, Signer, Verifier
 
 LEDGER_FILE = "ledger.db"
 FORMAT = 3
-"""Format 1 has the same tables, and fewer kinds of entry."""
+"""Earlier formats have the same tables, with fewer kinds of entry and no compressed ones."""
 CHECKED_AT_START = 5000
 RETRACTION = "retraction"
 
@@ -62,10 +63,6 @@ class Retraction(msgspec.Struct, frozen=True):
 
 _DAYS = "day BETWEEN ? AND ?"
 _COLUMNS = ", ".join(Entry.__struct_fields__)
-
-
-def encode_record(record: msgspec.Struct) -> bytes:
-    return _encoder.encode(record)
 
 
 def _link(previous: bytes, columns: tuple[object, ...]) -> bytes:
@@ -128,7 +125,7 @@ class LedgerReader:
 
     def _hide_retracted(self) -> None:
         retractions = self._stored_rows("entries WHERE day = '' AND kind = ?", RETRACTION)
-        bodies = (entry.body for entry in starmap(Entry, retractions))
+        bodies = (content_of(entry.body) for entry in starmap(Entry, retractions))
         if numbers := [n for body in bodies for n in msgspec.msgpack.decode(body, type=Retraction).numbers]:
             self._standing = f"(SELECT * FROM entries WHERE number NOT IN ({', '.join(map(str, numbers))}))"
 
@@ -330,7 +327,7 @@ class Ledger(LedgerReader):
     def _rows(self) -> list[tuple[Any, ...]]:
         rows, (length, link) = [], (self.last.number, self.last.link) if self.last else (0, b"")
         for number, (gate, day, kind, deal, record) in enumerate(self._queued, start=length + 1):
-            link = _link(link, columns := (number, gate, day, kind, deal, encode_record(record)))
+            link = _link(link, columns := (number, gate, day, kind, deal, body_of(record)))
             rows.append((*columns, link))
         return rows
 

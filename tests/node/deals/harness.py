@@ -14,6 +14,7 @@ from wattmesh_deploy.simulation.virtual_time import VirtualLoop
 from wattmesh_node.assembly import build_node
 from wattmesh_node.deals import outcomes
 from wattmesh_node.ledger.backup import restore
+from wattmesh_node.ledger.bodies import content_of
 from wattmesh_node.ledger.records import Gap
 from wattmesh_node.ledger.signed import SignedOrders
 from wattmesh_node.ledger.store import LEDGER_FILE, Ledger
@@ -173,7 +174,7 @@ class NodeUnderTest:
     def written(self):
         """The kind and the message of each entry about a deal that is safely in the ledger's file."""
         rows = self._select("kind IN ('call', 'offer', 'outcome', 'dispute')")
-        return [(kind, msgspec.msgpack.decode(body, type=Signed)) for kind, body in rows]
+        return [(kind, msgspec.msgpack.decode(content_of(body), type=Signed)) for kind, body in rows]
 
     def count_written(self, kind):
         return len(self._select("kind = ?", kind))

@@ -5,8 +5,10 @@ from dataclasses import asdict, replace
 from datetime import date
 
 import msgpack
+import msgspec
 import numpy as np
 import pytest
+import zstandard
 
 from tests.node.ledger.support import (
     BATTERY,
@@ -34,7 +36,7 @@ from wattmesh_node.ledger.records import (
     read_directory,
     read_opening,
 )
-from wattmesh_node.ledger.store import Entry, LedgerReader, encode_record
+from wattmesh_node.ledger.store import Entry, LedgerReader
 from wattmesh_orchestrator.accounts.battery_kinds import MeasuredBattery, PlannedBattery, RuleBattery
 from wattmesh_protocol.directory import Directory
 from wattmesh_protocol.errors import PeerError
@@ -50,7 +52,7 @@ def entry(kind, body):
 
 
 def test_a_profile_is_a_table_of_load_generation_and_both_prices():
-    body = encode_record(Profile.of("metering", metered({0: 7, 1: -9}, slots=2)))
+    body = msgspec.msgpack.encode(Profile.of("metering", metered({0: 7, 1: -9}, slots=2)))
     slots = struct.pack("<8i", 7, 0, 300_000, 80_000, 0, 9, 300_000, 80_000)
     assert msgpack.unpackb(body) == {"stage": "metering", "slots": slots}
     day = decode_record(entry("reading", body)).day()
@@ -82,7 +84,7 @@ MEASURED = {"measured": struct.pack("<3i", -7, 8, 9)}
     ],
 )
 def test_a_profile_keeps_each_kind_of_battery_in_the_fields_that_ledgers_have(battery, fields):
-    body = encode_record(Profile.of("metering", replace(metered({}, slots=1), battery=battery)))
+    body = msgspec.msgpack.encode(Profile.of("metering", replace(metered({}, slots=1), battery=battery)))
     assert body == msgpack.packb(
         {"stage": "metering", "slots": struct.pack("<4i", 0, 0, IMPORT, EXPORT)} | fields
     )
@@ -104,8 +106,20 @@ def test_swings_that_do_not_fill_the_slots_are_refused(swings):
         ("charge", 12),
         ("charge", msgpack.packb({"level": "full"})),
         ("charge", b"\x81\xa1x" + b"\x91" * 100_000),
+        ("charge", zstandard.compress(msgpack.packb({"level": 1}))[:-1]),
+        ("charge", zstandard.compress(msgpack.packb({"level": 1, "more": bytes(2**20)}))),
+        ("charge", zstandard.ZstdCompressor(write_content_size=False).compress(msgpack.packb({"level": 1}))),
     ],
-    ids=["unknown kind", "not msgpack", "not bytes", "wrong type", "nested too deep"],
+    ids=[
+        "unknown kind",
+        "not msgpack",
+        "not bytes",
+        "wrong type",
+        "nested too deep",
+        "cut",
+        "too long",
+        "no size",
+    ],
 )
 def test_a_body_that_cannot_be_decoded_is_refused(kind, body):
     with refused("it cannot be decoded: ...", PeerError):

@@ -7,10 +7,12 @@ from hashlib import blake2b
 import msgpack
 import psutil
 import pytest
+import zstandard
 from nacl.signing import VerifyKey
 
 from tests.node.ledger.support import CHARTER, MON, TUE, entries_of, refused, signer, sql
 from tests.support import keys_of
+from wattmesh_node.ledger.bodies import content_of
 from wattmesh_node.ledger.store import Entry, Ledger, LedgerReader
 from wattmesh_protocol.errors import InputError
 
@@ -63,6 +65,15 @@ def test_the_file_is_as_documented_however_it_was_committed(path, first):
     VerifyKey(keys_of("ann").signing_key).verify(b"wattmesh seal 1\n" + CHARTER.context + link, signature)
     assert sql(path, "PRAGMA user_version") == [(3,)]
     assert check(path) == Entry(*chained(ROWS)[-1])
+
+
+@pytest.mark.parametrize(("length", "is_compressed"), [(5, False), (2**20, True), (2**20 + 1, False)])
+def test_a_body_is_compressed_where_that_is_shorter_and_can_be_read_back(path, length, is_compressed):
+    record = bytes(length - 5)
+    append(path, [(0, "", "opening", "", record)])
+    body = check(path).body
+    assert msgpack.unpackb(zstandard.decompress(body) if is_compressed else body) == record
+    assert content_of(body) == msgpack.packb(record)
 
 
 def test_a_ledger_of_the_first_format_opens_and_gets_the_newest_when_it_is_written_to(written):

@@ -74,11 +74,11 @@ def test_a_true_signature_does_not_cover_another_statement(run):
     check_finding(run, fault, ("bob", false.record), marked="bob")
 
 
-def test_evidence_that_is_stored_in_an_unusual_encoding_is_shown_without_its_entry(run):
+def test_evidence_that_is_stored_in_an_unusual_encoding_names_its_entry(run):
     no_attachment = msgpack.packb(["signed", DEAL.call.content, bytes(64)])
     run.add("bob", DEAL.line("call", no_attachment))
     ((shown,),) = [finding.evidence for finding in run.audit().findings]
-    assert (shown.entry, shown.statement, shown.signature) == (0, DEAL.call.content.hex(), "00" * 64)
+    assert (shown.entry, shown.statement, shown.signature) == (4, DEAL.call.content.hex(), "00" * 64)
 
 
 def test_an_offer_from_outside_the_roster(run):
