@@ -79,7 +79,7 @@ def test_status_says_who_does_not_answer(cli, street):
 
 def test_the_documented_rehearsal_fits_what_init_wrote(tmp_path):
     street = street_folder(tmp_path / "street", ("home-01", "home-02"), live=True)
-    block = re.search(r"```toml\n([^`]*time_scale[^`]*)```", (ROOT / "docs/hosts.md").read_text())[1]
+    block = re.search(r"```toml\n([^`]*time_scale[^`]*)```", (ROOT / "docs/devices.md").read_text())[1]
     settings = street / "community.toml"
     settings.write_text(re.sub(r"(?m)^\[live\].*\n", lambda line: line[0] + block, settings.read_text()))
     assert load_community(street).live.time_scale == 1440

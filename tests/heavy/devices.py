@@ -13,8 +13,7 @@ from wattmesh_node.settings.community import load_community
 from wattmesh_node.settings.node import load_node
 
 PAGE = (ROOT / "docs/devices.md").read_text()
-BY_HOME_ASSISTANT, HEAT_PUMP, BY_EVCC = re.findall(r"```toml\n(.*?)```", PAGE, re.DOTALL)
-BY_HOME_ASSISTANT += HEAT_PUMP
+BY_HOME_ASSISTANT, BY_EVCC = re.findall(r"(?s)```toml\n(\[mqtt\.devices.*?)```", PAGE)
 PACKAGES = ROOT / "docs/examples/home-assistant"
 HOME = """
 [battery]

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 import yaml
 
-from tests.heavy.devices import BY_EVCC, BY_HOME_ASSISTANT, HOME, PACKAGES, PAGE, DeviceBench
+from tests.heavy.devices import BY_EVCC, BY_HOME_ASSISTANT, HOME, PACKAGES, DeviceBench
 from tests.heavy.mosquitto import client, until
 from wattmesh_deploy.simulation.unrecorded import UnrecordedMember
 from wattmesh_node.books.site_meter import SiteMeter
@@ -292,7 +292,7 @@ async def test_the_tariff_covers_what_is_known_of_today_and_a_long_tomorrow(tmp_
 
     bench.settings = replace(bench.settings, site=replace(bench.settings.site, import_tariff=Known()))
     bench.clock.time = start = bench.charter.day(today).start
-    tariff = yaml.safe_load(re.findall(r"```yaml\n(.*?)```", PAGE, re.DOTALL)[-1])["tariffs"]["grid"]
+    tariff = yaml.safe_load((PACKAGES.parent / "evcc/tariff.yaml").read_text())["tariffs"]["grid"]
     async with listening(bench) as street:
         await street.home.tick()
         await street.sent()

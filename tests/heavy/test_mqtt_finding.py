@@ -1,4 +1,4 @@
-"""`meter --mqtt` on a real Mosquitto, against the recipes that docs/live-meters.md gives by hand."""
+"""`meter --mqtt` on a real Mosquitto, against the recipes in docs/examples/meters."""
 
 import json
 import re
@@ -55,10 +55,10 @@ def sources(lines):
 @pytest.mark.parametrize("device", DEVICES)
 def test_each_recipe_is_found_among_other_traffic(cli, tmp_path, device):
     messages = [message for hour in range(6, 17) for message in DEVICES[device][0](DAY.start + hour * 3600)]
-    with sending(tmp_path, [*dict(messages).items(), *NOISE], once_asked=device == "Victron") as (_, command):
+    with sending(tmp_path, [*dict(messages).items(), *NOISE], once_asked=device == "victron") as (_, command):
         out = cli(*command).out
     # With no grid meter, the member is asked, and the fridge is among the choices.
-    assert ("Which of them" in out) == (device == "Tasmota") and "212.400 kWh" in out
+    assert ("Which of them" in out) == (device == "tasmota") and "212.400 kWh" in out
     pasted = re.sub(r"(?ms)^Below them.*?$|^# \d\. zigbee.*?^\]$", "", out[out.index("[mqtt]") :])
     assert sources(tomllib.loads(pasted)["mqtt"]) == sources(tomllib.loads(RECIPES[device]))
 

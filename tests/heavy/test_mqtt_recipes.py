@@ -1,4 +1,4 @@
-"""Replays each device of docs/live-meters.md through Mosquitto, to the recipe that the page gives for it."""
+"""Replays each device's messages through Mosquitto, to its recipe in docs/examples/meters."""
 
 import json
 import re
@@ -18,11 +18,9 @@ from wattmesh_protocol.slots import trading_day
 
 pytestmark = pytest.mark.hosts
 
-PAGE = (ROOT / "docs/live-meters.md").read_text()
 RECIPES = {
-    part.partition("\n")[0]: found[1]
-    for part in PAGE.split("\n### ")[1:]
-    if (found := re.search(r"```toml\n(.*?)```", part, re.DOTALL))
+    path.stem: re.split(r"(?m)^host = .*\n", path.read_text())[1]
+    for path in ROOT.glob("docs/examples/meters/*.toml")
 }
 DAY = trading_day(date(2024, 10, 27), "Europe/Berlin", 60)
 START = DAY.start - 10 * 3600
@@ -91,12 +89,12 @@ def victron(now):
 
 # Its messages, their QoS, whether they are retained, and the true load and generation.
 DEVICES = {
-    "Home Assistant": (home_assistant, 1, True, IMPORT, EXPORT),
-    "Shelly 3EM": (shelly_3em, 0, False, PHASE_IMPORT.sum(axis=0), PHASE_EXPORT.sum(axis=0)),
-    "Shelly Pro 3EM": (shelly_pro_3em, 1, False, PHASE_IMPORT.sum(axis=0), PHASE_EXPORT.sum(axis=0)),
-    "Tasmota": (tasmota, 0, False, HOUSE, SOLAR),
-    "DSMR": (dsmr, 1, True, IMPORT, EXPORT),
-    "Victron": (victron, 0, False, IMPORT, EXPORT),
+    "home-assistant": (home_assistant, 1, True, IMPORT, EXPORT),
+    "shelly-3em": (shelly_3em, 0, False, PHASE_IMPORT.sum(axis=0), PHASE_EXPORT.sum(axis=0)),
+    "shelly-pro-3em": (shelly_pro_3em, 1, False, PHASE_IMPORT.sum(axis=0), PHASE_EXPORT.sum(axis=0)),
+    "tasmota": (tasmota, 0, False, HOUSE, SOLAR),
+    "dsmr": (dsmr, 1, True, IMPORT, EXPORT),
+    "victron": (victron, 0, False, IMPORT, EXPORT),
 }
 BROKER_DOWN, NODE_DOWN = (11, 13.5), (19, 21)
 
@@ -159,7 +157,7 @@ async def test_each_recipe_meters_the_autumn_day_through_a_night_and_two_outages
             home.meter.read_day(charter.day(DAY.date - timedelta(1)), 0)
         await run_with(homes, 6)
         assert {name: home.troubles() for name, home in homes.items()} == {name: [] for name in homes}
-        assert homes["Tasmota"].silent_sources() == ["generation"]
+        assert homes["tasmota"].silent_sources() == ["generation"]
         await run_with(homes, BROKER_DOWN[0])
         brokers.close()
         await until(lambda: not any(home.is_subscribed() for home in homes.values()))

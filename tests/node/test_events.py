@@ -1,4 +1,4 @@
-"""The table of events, held to the source and to the docs."""
+"""The table of events, held to the source."""
 
 import ast
 import re
@@ -40,10 +40,3 @@ def logged_in_source():
 
 def test_the_table_has_each_event_of_the_source_and_advice_for_each_warning():
     assert logged_in_source() == {name: bool(event.advice) for name, event in EVENTS.items()}
-
-
-def test_the_docs_list_the_table():
-    rows = [f"| `{name}` | {meaning} | {advice} |" for name, (meaning, advice) in EVENTS.items()]
-    assert (ROOT / "docs/logs.md").read_text().partition("## Events")[2].partition("---|\n")[
-        2
-    ].splitlines() == rows

@@ -16,7 +16,7 @@ from wattmesh_orchestrator.scheduling.household import (
 )
 from wattmesh_protocol.errors import InputError
 
-EXAMPLE = re.search(r"```toml\n(\[household\].*?)```", (ROOT / "docs/plans.md").read_text(), re.DOTALL)[1]
+EXAMPLE = re.search(r"(?s)```toml\n(\[household\].*?)```", (ROOT / "docs/households.md").read_text())[1]
 
 
 def read(folder, text):

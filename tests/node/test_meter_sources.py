@@ -316,6 +316,9 @@ def test_a_bad_source_is_named(tmp_path, sources, complaint):
 
 
 def test_every_example_of_the_manual_is_valid(tmp_path):
-    first, *recipes = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/live-meters.md").read_text(), re.DOTALL)
-    for sources in (first[first.index("load =") :], *recipes):
+    by_hand = re.search(r"(?s)```toml\n(.*?)```", (ROOT / "docs/devices.md").read_text())[1]
+    recipes = [path.read_text() for path in ROOT.glob("docs/examples/meters/*.toml")]
+    assert len(recipes) == 6
+    for example in (by_hand, *recipes):
+        sources = example[re.search(r"(?m)^(grid|load) =", example).start() :]
         assert {name.split()[0] for name in feeds_of(tmp_path, sources)} in ({"grid"}, {"load", "generation"})

@@ -74,7 +74,7 @@ def show_meters(settings: dict[str, object], seconds: float, *, as_json: bool) -
         )
         return
     print("\nWhich of them measures your whole home? Add these lines to node.toml:", "", lines, sep="\n")
-    print("\nBelow them, add one grid or load, and any generation. See docs/live-meters.md for a battery.")
+    print("\nBelow them, add one grid or load, and any generation. See docs/devices.md for a battery.")
     for number, meter in enumerate(meters, 1):
         if meter.channel != BATTERY_FLOW:
             print(f"\n# {number}. {meter.name}\n{_sources(meter)}")

@@ -108,7 +108,7 @@ def _add_households(founded: Founded, paths: Sequence[Path], zone: ZoneInfo) -> 
     for path in paths:
         top, text = Section.read(path, ("household",), versioned=False), read_text(path)
         if (household := read_household(top)) is None:
-            raise InputError(f"{path}: has no [household] table. See docs/plans.md for its settings.")
+            raise InputError(f"{path}: has no [household] table. See docs/households.md for its settings.")
         for heat in heat_entries(top):
             read_heat_demand(heat, zone, None, live=False)
             for key in filter(heat.__contains__, FILE_SETTINGS):

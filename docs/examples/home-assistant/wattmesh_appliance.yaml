@@ -1,5 +1,8 @@
 # A Home Assistant package for an appliance with a thermostat or timer of its own, behind a relay.
 # The relay is off only while wattmesh says 0 W. At any other time the appliance has power, and decides for itself.
+# So in a slot that is planned at part power, it may run throughout. Use this only for an appliance that is safe with
+# its power on, and switch the automation off before you switch the relay by hand.
+# For a second appliance, copy this file and replace wattmesh_heater throughout.
 # Put in your own values on the lines marked "yours".
 
 input_boolean:

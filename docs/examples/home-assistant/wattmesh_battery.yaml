@@ -1,4 +1,6 @@
 # A Home Assistant package: the battery follows wattmesh while there is a valid set-point, and otherwise serves its home.
+# The inverter needs a mode in which it obeys a signed power. Switch on its own timeout for remote control, in case
+# Home Assistant crashes. The power is repeated every ten seconds, so a timeout of a minute does no harm.
 # Put in your own values on the lines marked "yours".
 
 input_boolean:

@@ -1,5 +1,9 @@
 # A Home Assistant package for a heat pump or water heater with a "boost" input, such as SG Ready's.
 # Boost is on only while wattmesh asks for power. At any other time the heater's own thermostat decides.
+# The node needs a sensor for the temperature of the store. Set the thermostat to empty_c, and let boost raise it to
+# full_c. The heat pump is never blocked, so its thermostat always keeps the home warm.
+# In a slot in which the plan heats, boost stays on until the store is as warm as planned.
+# Each evening's plan starts from the measured temperature.
 # Put in your own values on the lines marked "yours".
 
 input_boolean:
