@@ -109,13 +109,13 @@ class Replay:
             if homes:
                 # A GX device sends only for a minute after a keep-alive, so each step needs its own.
                 keepalives.clear()
-                await homes["Victron"].tick()
+                await homes["victron"].tick()
                 await until(lambda: keepalives)
             due, self.unsent = self.unsent, []
             due += [(name, *message) for name, (sends, *_) in DEVICES.items() for message in sends(now)]
             for name, topic, payload in due:
                 _, qos, is_retained, *_ = DEVICES[name]
-                if sender and (homes or name != "Victron"):
+                if sender and (homes or name != "victron"):
                     sender.publish(topic, payload, qos, is_retained)
                 elif qos:
                     self.unsent.append((name, topic, payload))

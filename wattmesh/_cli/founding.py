@@ -93,7 +93,12 @@ def init(
     members: MembersTable = None,
     **hint_flags: HintFlag,
 ) -> None:
-    """Make a community from meter files. With --prices, the two prices are margins on that series."""
+    """Make a community from meter files. With --prices, the two prices are margins on that series.
+
+    With more --nodes than files, the files are used again, shifted by 1 to 14 whole days and scaled by 0.7 to
+    1.3. Those members have names such as home-01-r1. `wattmesh meter --help` explains the flags for reading
+    the files.
+    """
     from wattmesh_deploy.community.folders import check_unused
     from wattmesh_deploy.community.founding import found
     from wattmesh_deploy.community.hints import hints_by_file

@@ -49,7 +49,26 @@ def logs(
     ssh_config: SshConfig = None,
     as_json: Json = False,
 ) -> None:
-    """Print the logs of a run, a member or deployed hosts, merged in time order."""
+    """Print the logs of a run, a member or deployed hosts, merged in time order.
+
+    --at picks what was logged in a slot and what concerns it: the deals whose orders span it, and that day's
+    plan and bill. For the hour that repeats in autumn, add the offset to a time. A member that hears a call
+    and wants none of it logs nothing. `log_level = "debug"` in node.toml adds each slot's trades. Damaged
+    lines are skipped and counted. Set NO_COLOR to turn colours off.
+
+    --json prints the lines as they are stored, with times in UTC, and adds `advice` to warnings:
+
+    \b
+      time, level, node, event  on every line
+      clock                     the time of the traded day, if that is not `time`
+      deal                      a deal's id: STAGE/DAY/WAVE/CONVENER
+      slot, slots, energy_wh    the first slot, the number of slots and the net
+                                energy bought, as ordered or as traded
+      span                      the first and last slot of the member's orders
+      buy_limit, sell_limit     their limit prices
+      amount, prices            what it pays, and its lowest and highest price
+      unfilled_wh, reason       what was ordered but not traded, and why
+    """
     from wattmesh._cli.log_filters import charter_near, parse_filter
     from wattmesh._cli.log_text import LineText
     from wattmesh_node.runtime.log_reader import log_paths, read_logs

@@ -48,7 +48,57 @@ def meter(
     tls: Annotated[bool | None, Option(help="Whether the broker is reached by TLS.")] = None,
     **hint_flags: HintFlag,
 ) -> None:
-    """Show how a meter file is understood, or find the meters on an MQTT broker."""
+    """Show how a meter file is understood, or find the meters on an MQTT broker.
+
+    Where a file leaves a matter open, the command stops and names a flag. FILE=VALUE answers for one file,
+    and with --each-meter, METER=VALUE answers for one meter. With several files, a plain value applies only
+    to those that leave the matter open, but --gaps and --file-timezone apply to all. Without a flag, these
+    rules decide:
+
+    \b
+      --unit           The file must state it.
+      --direction      The names tell. Unnamed energy that flows at night is import.
+      --date-order     A number over 12, or consecutive days, tell. With dots,
+                       the day is first.
+      --decimal        Other cells tell what 1.250 means.
+      --stamps         The header, a counter, a clock change or midnight tells.
+                       Otherwise a stamp marks the start.
+      --values         A counter keeps rising, and is named as one or would
+                       otherwise mean over 30 kW.
+      --file-timezone  The stamps, their header or a line such as "Time zone: UTC"
+                       tell. Otherwise --timezone holds.
+      --load-column    The names tell, and a complete column beats a patchy one.
+      --duplicates     Up to 12 rows may repeat a time, with values within 2%.
+                       The last one counts.
+      --checks         Sums that disagree are refused, and so is energy with no time.
+
+    `--gaps zero` takes every gap for zero, `--gaps day-before` fills it from the latest day that has that
+    time, and `--gaps refuse` stops at the first gap.
+
+    The line "Values" counts the numbers that were not used. Totals add up other rows. Repeats are rows that
+    come twice, or columns that agree with those used, as a counter does. Parts never exceed what is used, as
+    with a cooker behind the meter. Other quantities are costs, gas, a battery, or power beside energy.
+
+    For a file, --json prints these keys:
+
+    \b
+      interval_minutes        the shortest interval, or 15 if times are irregular
+      first_start_utc, last_start_utc, n_intervals
+                              the file's intervals, without its gaps
+      import_kwh, export_kwh  the file's, or what load and generation leave, or null
+      load_kwh, generation_kwh
+                              what a member gets, including estimates
+      registers               which of import and export the file has
+      estimated_intervals, unknown_intervals
+      understood, notes       the printed lines, and each repair and assumption
+      members                 with --each-meter, each member's sums and its meters
+
+    --mqtt listens to all of a broker's topics, and lists what looks like a meter with its present value. It
+    says where it has guessed a unit. If it finds exactly one grid meter, the lines that it prints for
+    node.toml are complete, and otherwise it asks you to choose. It publishes nothing except a Victron
+    device's keep-alive. Tasmota reports only every 300 seconds by default, so raise --seconds for it. With
+    --mqtt, --json prints meters, notes and toml, which is null if you must choose.
+    """
     if mqtt is not None:
         from wattmesh._cli.mqtt_meters import broker_settings, show_meters
 

@@ -23,7 +23,21 @@ def deploy(
     out: Annotated[Path | None, Option(metavar="FOLDER", help="A new folder, for fetch and compose.")] = None,
     ssh_config: SshConfig = None,
 ) -> None:
-    """Run a community on many hosts over SSH, or write its Compose file."""
+    """Run a community on many hosts over SSH, or write its Compose file.
+
+    `up` uses your SSH keys and known hosts, and writes the hosts' addresses into community.toml. Lines of the
+    hosts file that name no member take the remaining members in order. SSH must also reach a host that has no
+    open port, for example by ProxyJump in --ssh-config. `fetch` copies ledgers and logs while the nodes run.
+    A host that fails is named, the others go ahead, and the exit code is 3.
+
+    A host is refused if its Python has 32 bits or cannot make a venv, or if its clock is over five minutes
+    from yours. Under systemd, other users must be able to reach its folder and its Python, so they cannot lie
+    under /root. A venv that is broken, or that another Python made, is made anew. Hosts get SciPy, CVXPY and
+    Matplotlib only if node.toml names a function of your own.
+
+    Trading begins on live.start, or on the day after the nodes first start. A node that dies is restarted
+    after five seconds. Under systemd it runs as a user of its own, with 1 GB of memory.
+    """
     from wattmesh._cli.terminal import printable
     from wattmesh_deploy.community.folders import check_unused
     from wattmesh_deploy.remote.containers import write_compose
@@ -63,7 +77,19 @@ def service(
     remove: Annotated[bool, Option("--remove", help="Stop the node, and take its service away.")] = False,
     show: Annotated[bool, Option("--print", help="Only show the unit.")] = False,
 ) -> None:
-    """Have systemd run this member's node from now on, and after each boot. It asks sudo for root."""
+    """Have systemd run this member's node from now on, and after each boot. It asks sudo for root.
+
+    The node runs as the owner of the member's folder, and is restarted if it is running. Of /home, /root and
+    /tmp, it sees only its own folders, its Python and the folders of the files that node.toml names.
+
+    After a boot, the node starts once `timedatectl` shows that the clock is synchronised. A host on which NTP
+    has never worked does not wait. If a host gives up NTP, delete the file clock-set. It lies with the
+    compiled code in /var/lib/wattmesh-NAME-ID, or on a deployed host in the host's folder.
+
+    ledger.db may be a symbolic link, for example to another disk. Give that folder to the node's user, and
+    run this command again. On a deployed host, add BindPaths=FOLDER under [Service] with `systemctl edit`
+    instead.
+    """
     from wattmesh_deploy.community.founder import own_community
     from wattmesh_deploy.remote.hosts import unit_name
     from wattmesh_deploy.remote.service import Service
@@ -108,7 +134,28 @@ def status(
     ] = 3,
     as_json: Json = False,
 ) -> None:
-    """Ask running nodes how they are. Exits 3 if a member is silent or stalled."""
+    """Ask running nodes how they are. Exits 3 if a member is silent or stalled.
+
+    Asking a whole community needs operator.key in its folder. Asked about one member, the command takes that
+    node's word on its peers, which can be 15 seconds old. A member that has left is listed only while it
+    answers.
+
+    \b
+      Column        In --json         Meaning
+      Step, Phase   step, phase,      where it is in the timetable
+                    stalled
+      Lag           lag_s,            how long its step has been due, and whom it
+                    waiting_for       waits for
+      Last closed   last_closed_day   the last day that has a bill
+      Peers         peers, present,   how many answer. A silent peer counts as
+                    silent, absent    absent once it has missed a deadline
+      In doubt      in_doubt          deals whose outcome has not arrived
+      Last reading  last_reading      when its meter last reported
+      Balance       balance,          the bills of all closed days, and the slots
+                    unmetered_slots   that they leave out
+      Version       version           with a digest of the code, if deployed
+      (remarks)     troubles, leaves  what is wrong, and its first day away
+    """
     import msgspec
 
     from wattmesh._cli.status_table import print_statuses
@@ -133,7 +180,12 @@ def backup(
     folder: NodeFolder,
     file: Annotated[Path, Argument(metavar="FILE", help="A new file. A .zip gets the whole folder.")],
 ) -> None:
-    """Copy a member's ledger or its whole folder, also while its daemon runs."""
+    """Copy a member's ledger or its whole folder, also while its daemon runs.
+
+    The file's folder must exist, and nothing is overwritten. A .zip also holds community.toml,
+    certificates.toml and the community's files that node.toml names. It holds secret.key too, so keep it
+    private.
+    """
     from wattmesh_node.backups.archive import write_archive
     from wattmesh_node.ledger.backup import back_up
     from wattmesh_node.ledger.store import LEDGER_FILE
@@ -153,7 +205,15 @@ def restore(
         Path | None, Argument(metavar="FILE", help="A backup of the ledger or the folder, if there is one.")
     ] = None,
 ) -> None:
-    """Replace a lost or damaged ledger or folder. The node then asks its partners for the days it lacks."""
+    """Replace a lost or damaged ledger or folder. The node then asks its partners for the days it lacks.
+
+    Stop the node first. To close those days, it needs the rest of its folder as a .zip backup has it:
+    secret.key, node.toml, corrections, meter.csv and meter.db. Files that are still there are left as they
+    are.
+
+    The command refuses a clock that lies before the community's founding, or before the backup's last deal.
+    If root runs it, the ledger goes to the owner of its folder.
+    """
     from wattmesh_node.backups.archive import unpacked
     from wattmesh_node.runtime.optional_files import is_absent
     from wattmesh_node.settings.keys import KEY_FILE

@@ -34,7 +34,28 @@ def rehearse(
         list[str] | None, Option(metavar="NAME", help="This member declares a battery, and has none.")
     ] = None,
 ) -> None:
-    """Run a community live on a fast clock, with real daemons, a real broker and emulated homes."""
+    """Run a community live on a fast clock, with real daemons, a real broker and emulated homes.
+
+    --speed may be from 1 to 7,200. Above 166, batteries are steered less often than every five seconds of the
+    street's time, which costs some of their gain. The clock waits for a process that is late, so a busy
+    machine only makes the rehearsal longer. Ctrl-C ends all processes, and a rehearsal cannot be resumed.
+
+    To try other faults, signal the process in RUN/nodes/NAME/pid. SIGSTOP cuts a node off until SIGCONT. A
+    node that is killed is started again after three hours of the street's time.
+
+    The last table gives the neighbours' total bills, less the value of the charge left in their batteries. It
+    compares steered batteries with the same days played again with no set-points and no storage market.
+
+    A rehearsal differs from the real community. It uses the first day's shared settings, with no later
+    amendments or corrections. It leaves out [household], reads prices and weather only once, and forecasts
+    from the past. The homes' swings in power are assumed, not measured, and replace the meter file's two
+    registers.
+
+    Each home keeps a row for each minute in RUN/nodes/NAME/home.csv: slot_start, minute, grid_wh (positive
+    for import), battery_wh (positive for discharging), charge_wh, steered_s (the time under a set-point),
+    import_wh and export_wh. The broker's port is in RUN/mosquitto.conf, and any local user can reach it
+    without a password.
+    """
     from wattmesh._cli.display import progress
     from wattmesh_deploy.rehearsal import street
     from wattmesh_deploy.rehearsal.broker import find_mosquitto

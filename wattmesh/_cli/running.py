@@ -24,7 +24,11 @@ _MIN_MEMBERS_A_PROCESS = 6
 def demo(
     out: Annotated[Path | None, Option(metavar="RUN", help="A new folder. [default: runs/demo]")] = None,
 ) -> None:
-    """Let twelve measured homes trade for a week, as real daemons."""
+    """Let twelve measured homes trade for a week, as real daemons.
+
+    All five markets are on, with modelled batteries and a made-up outside buyer. The folders `community` and
+    `meters` stay in --out, for you to try other commands on.
+    """
     import shutil
     from tempfile import TemporaryDirectory
 
@@ -71,7 +75,11 @@ def simulate(
     ] = None,
     resume: Resume = False,
 ) -> None:
-    """Run a community on virtual time, with an in-memory network."""
+    """Run a community on virtual time, with an in-memory network.
+
+    Each process gets at least six members. With --resume, a run without faults goes on from its last whole
+    day, so its logs tell the interrupted day twice.
+    """
     from wattmesh._cli.display import progress
     from wattmesh_deploy.simulation import simulator
     from wattmesh_deploy.simulation.promise_monitor import BrokenPromiseError
@@ -114,7 +122,11 @@ def emulate(
     ] = None,
     resume: Resume = False,
 ) -> None:
-    """Run a community as real daemons on this machine."""
+    """Run a community as real daemons on this machine.
+
+    The daemons use free loopback ports, and one that dies is started again. With over 50 members to a core,
+    deadlines are lengthened, so that a busy daemon is not taken for a silent one.
+    """
     _emulate(open_from_folder(folder, out, start, days, seed, resume=resume, kernel=kernel), processes)
     finish(out)
 
@@ -130,7 +142,19 @@ def node(
         ),
     ] = 60,
 ) -> None:
-    """Run one member's daemon: on the wall clock if the community is live, or else as a replay."""
+    """Run one member's daemon: on the wall clock if the community is live, or else as a replay.
+
+    In a replay, the daemons trade past days from their meter files, as fast as they can. Start them in any
+    order, all with the same dates:
+
+    \b
+      for home in street/nodes/*; do
+          wattmesh node "$home" --start 2017-04-03 --days 7 &
+      done; wait
+      wattmesh report street
+
+    SIGTERM or Ctrl-C stops a daemon cleanly, and it goes on from its ledger when it is started again.
+    """
     from wattmesh._cli.log_text import LineText
     from wattmesh_deploy.community.founder import own_community
     from wattmesh_deploy.community.runs import check_covers

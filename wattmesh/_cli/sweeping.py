@@ -58,6 +58,22 @@ def sweep(
       peak_kw, peak_export_kw  the highest mean power of a slot, each way
       co2_kg            the kWh from the utility times co2_g_per_kwh, if every
                         day has that setting. Exports earn no credit
+
+    With --seeds alone, the command prints the lowest, median and highest saving, and keeps no files. With
+    --faults, each seed is a full run and is audited. For a seed that fails, it prints the command that
+    replays it, and exits 1. There may be 100,000 seeds. --json prints seeds, each with seed, saving,
+    traded_kwh, failure and the five figures, and unmetered_slots by member.
+
+    For a Dask cluster, run `pip install '.[dask]'` with the same wattmesh on every host, and give each worker
+    one thread:
+
+    \b
+      dask scheduler --host HOST
+      dask worker tcp://HOST:8786 --nworkers 8 --nthreads 1
+      wattmesh sweep street --seeds 1000 --days 7 --dask tcp://HOST:8786
+
+    The workers are sent the members' readings and tariffs, but no keys or passwords. The link is not
+    encrypted, and Dask runs whatever it is sent, so use it only on a network that you trust.
     """
     if seeds is None and not vary:
         raise InputError("Say what to sweep: --vary KEY=A,B, or --seeds N, or both.")

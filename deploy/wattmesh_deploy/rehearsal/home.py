@@ -1,4 +1,7 @@
-"""An emulated home: power that changes each minute, a battery, and the meters of both."""
+"""An emulated home: power that changes each minute, a battery, and the meters of both.
+
+Its random swings are assumed, not measured. They add up to each slot's load and generation in the meter file.
+"""
 
 import math
 import random

@@ -1,4 +1,8 @@
-"""Makes readings of whichever a source has: import, export, load and generation."""
+"""Makes readings of whichever a source has: import, export, load and generation.
+
+Given import, export and generation, the load is import + generation - export. That also holds if the file has
+a load that differs, as with a battery. Consumption that reads zero in the sun is import.
+"""
 
 import numpy as np
 from numpy.typing import NDArray

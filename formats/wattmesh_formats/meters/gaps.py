@@ -1,4 +1,8 @@
-"""Says what a meter's missing intervals hold: nothing, an estimate, or nobody knows."""
+"""Says what a meter's missing intervals hold: nothing, an estimate, or nobody knows.
+
+Nothing flowed where export or generation is missing every night or before its first row, or where import is
+missing just while there is export. Generation that is missing for a whole day is a gap.
+"""
 
 from collections import defaultdict
 from typing import NamedTuple, TypeAlias

@@ -1,4 +1,9 @@
-"""Reads a whole community from one file: a member for each meter, or for each home's meters together."""
+"""Reads a whole community from one file: a member for each meter, or for each home's meters together.
+
+A meter within 12% of a sum of others may be a main meter, so the user must decide. A column such as "Flat 2
+battery" belongs to "Flat 2" and is not used. Neither is "Flat 2 cooker", if it never exceeds that flat's
+import.
+"""
 
 import re
 from collections import Counter, defaultdict

@@ -1,4 +1,9 @@
-"""Judges which readings a meter can really have shown, for files and live meters alike."""
+"""Judges which readings a meter can really have shown, for files and live meters alike.
+
+Readings are left out where a register dips or spikes and comes back, falls far and stands still, or hangs and
+then leaps. A register that begins anew near zero counts from zero. One that goes on from another count is a
+new meter, and only that step is a gap.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -1,4 +1,7 @@
-"""Finds every series of prices in a file, on all its sheets, and chooses the one that is meant."""
+"""Finds every series of prices in a file, on all its sheets, and chooses the one that is meant.
+
+Of several currencies, the community's is taken. Sheets with one column for different dates are joined.
+"""
 
 import re
 from collections import defaultdict

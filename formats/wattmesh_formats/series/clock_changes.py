@@ -1,4 +1,7 @@
-"""Exports differ in how they write the hours around a clock change, even within one file."""
+"""Exports differ in how they write the hours around a clock change, even within one file.
+
+A stamp may follow the old clock or the new one. Rows that just fill those hours are read in their order.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -1,4 +1,8 @@
-"""What panels or a turbine would generate in a typical year's weather."""
+"""What panels or a turbine would generate in a typical year's weather.
+
+Panels follow pvlib's Hay-Davies sky, Faiman's cell temperature and the PVWatts module. The generic turbine is
+cubic from 3 to 12 m/s, and level up to 25. In a leap year, 29 February repeats the day before.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,4 +1,7 @@
-"""Has a live node's folder backed up once a day, and keeps the last seven."""
+"""Has a live node's folder backed up once a day, and keeps the last seven.
+
+Backups that were made with an earlier key are never deleted.
+"""
 
 import asyncio
 import re

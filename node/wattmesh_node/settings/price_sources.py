@@ -1,4 +1,8 @@
-"""Prices that arrive while a node runs, from a file or a feed, and the cache that keeps them."""
+"""Prices that arrive while a node runs, from a file or a feed, and the cache that keeps them.
+
+The cache, prices-*.json, reaches back to the oldest open day, so that a node can restart while its source is
+down. One that is damaged or of another format is ignored. A changed source starts a new one.
+"""
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress

@@ -1,4 +1,8 @@
-"""Forecasts that use the weather: a ridge regression on a member's own past, where that wins."""
+"""Forecasts that use the weather: a ridge regression on a member's own past, where that wins.
+
+Load is fitted to temperature, and generation to sun, wind or both, over the last 28 days. A model is used
+only if its squared error on days left out of the fit is a tenth below that of the forecast without weather.
+"""
 
 from dataclasses import dataclass
 from itertools import pairwise

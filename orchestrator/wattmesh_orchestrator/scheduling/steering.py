@@ -2,6 +2,8 @@
 
 Each lies where one more Wh in the battery is worth just what that Wh costs or earns now. Its worth is found
 exactly for each way that the days might go, backwards from the end, and then averaged.
+
+The average is over up to 28 days of the member's past. A forecast from a file is believed as it is.
 """
 
 import numpy as np

@@ -1,4 +1,8 @@
-"""MSCONS, the EDIFACT message for metered consumption, as German, Austrian and Swiss operators write it."""
+"""MSCONS, the EDIFACT message for metered consumption, as German, Austrian and Swiss operators write it.
+
+Import and export are the OBIS codes 1.29.0 and 2.29.0, or those with 5, 8 or 9 for 29, and tariffs are added
+up. Reactive energy, gas, counter readings, sums of over an hour and a community's shares are not used.
+"""
 
 import re
 from collections.abc import Iterator

@@ -1,4 +1,8 @@
-"""SDAT-CH, the Swiss operators' XML: ValidatedMeteredData, document type E66."""
+"""SDAT-CH, the Swiss operators' XML: ValidatedMeteredData, document type E66.
+
+Import and export are two metering points. A value with any Condition is an estimate, and an empty Volume is
+unknown. Reactive energy and E31 sums are not used. A community's two shares count only without their total.
+"""
 
 from datetime import UTC, datetime
 from pathlib import Path

@@ -1,4 +1,8 @@
-"""One source's samples: which of them are believed, what they show in each slot, and which must be kept."""
+"""One source's samples: which of them are believed, what they show in each slot, and which must be kept.
+
+Power that is sent on change holds for three hours at most, unless it is zero. If no source at all is heard
+for that long, it is an outage. An inverter that says it has no value is taken to sleep, for up to a day.
+"""
 
 from functools import partial
 

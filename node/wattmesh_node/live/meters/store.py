@@ -1,4 +1,7 @@
-"""meter.db: a live meter's samples, the slots that it has metered, and what the node has asked of devices."""
+"""meter.db: a live meter's samples, the slots that it has metered, and what the node has asked of devices.
+
+It keeps every sample for two days at most, and then about eight an hour, with those around a gap or a turn.
+"""
 
 import sqlite3
 from collections.abc import Iterable, Iterator, Sequence

@@ -1,4 +1,9 @@
-"""Finds out when a source's readings were taken, from their stamps and from when they arrive."""
+"""Finds out when a source's readings were taken, from their stamps and from when they arrive.
+
+Stamps that stay over five minutes from their arrival show a wrong clock. With no offset they are read in the
+time zone that fits, if one does. Those ahead, or behind by more than the days that can be corrected, are
+moved to their arrival. Those behind by less are believed, since readings may be slow to come.
+"""
 
 import math
 from collections.abc import Iterator
