@@ -11,7 +11,8 @@ def test_writing_out_the_documented_defaults_changes_nothing(tmp_path):
     settings = street / "community.toml"
     written, by_init = settings.read_text(), load_community(street).charter
     required = "".join(re.findall(r"(?m)^(?:format|id|timezone|slot_minutes) = .*\n", written))
+    tables = re.search(r"(?s)\n\[replay\].*?\n\n", written)[0] + written[written.index("\n[keys]") :]
     shown = re.search(r"(?s)```toml\n(.*?)```", (ROOT / "docs/settings.md").read_text())[1]
     for defaults in ("", shown):
-        settings.write_text(required + defaults + written[written.index("\n[keys]") :])
+        settings.write_text(required + defaults + tables)
         assert load_community(street).charter == by_init
