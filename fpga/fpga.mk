@@ -8,6 +8,7 @@ SEED ?= 1
 test-fpga: .venv/.fpga $(BOARD_ENV)/.ready
 	WATTMESH_BOARD_PYTHON=$(abspath $(BOARD_ENV))/bin/python $(BIN)/pytest --quiet -m fpga tests/fpga
 
+# LANES=N sets the lanes. More than the default make no round shorter.
 fpga-verilog: .venv/.fpga
 	$(BIN)/python -m fpga.core $(if $(LANES),--lanes $(LANES))
 

@@ -1,4 +1,4 @@
-"""The seller's side: one state machine that plays a whole game. docs/auction.md gives the rules."""
+"""The seller's side: one state machine that plays a whole game. docs/markets.md gives the rules."""
 
 from amaranth import Cat, Elaboratable, Module, Mux, Signal
 

@@ -1,4 +1,7 @@
-"""Makes a node from its parts. Each is handed those before it that it needs, and keeps its own state."""
+"""Makes a node from its parts. Each is handed those before it that it needs, and keeps its own state.
+
+Only this module knows all the parts. Each is handed what it needs, and owns its state.
+"""
 
 from contextlib import ExitStack
 

@@ -1,4 +1,4 @@
-"""Everything that travels between peers. protocol/README.md is the specification."""
+"""Everything that travels between peers. protocol/README.md says when each is sent."""
 
 from datetime import date, timedelta
 from hashlib import blake2b

@@ -1,4 +1,8 @@
-"""Seals readings for one member, under the founding key."""
+"""Seals readings for one member, under the founding key.
+
+Neighbours keep the parcel of a member that is away, as a treasurer runs no daemon. The operator's key would
+not do for signing, as it only reads, and cannot be replaced.
+"""
 
 from datetime import date
 

@@ -112,7 +112,7 @@ def test_a_peer_written_from_the_specification_sends_the_vectors():
 
 
 def play(lot, bids, rounds):
-    """docs/auction.md, word for word."""
+    """The game of docs/markets.md, word for word."""
     energy, floor, opening_ask, concession, sub_games = -lot[0], *lot[1:]
     lacking, waited, won = [bid[0] for bid in bids], [0] * len(bids), []
     for number in range(sub_games):

@@ -64,7 +64,7 @@ def clear_auction(
     References
     ----------
     Siozios and Siskos, "A Low-Complexity Framework for Distributed Energy Market Targeting Smart-Grid".
-    docs/auction.md gives the game.
+    docs/markets.md gives the game.
     """
     needs_wh = energies_wh("need_kwh", need_kwh, (-1,))
     rounds = int(integers("rounds", rounds, 1, 1, MAX_ROUNDS))
@@ -95,7 +95,7 @@ def clear_retail(net_kwh: ArrayLike, *, import_price: ArrayLike, export_price: A
     References
     ----------
     Xiao, Wang, Pinson and Wang, "Transactive Energy Based Aggregation of Prosumers as a Retailer".
-    docs/retail.md gives the rule.
+    docs/markets.md gives the rule.
     """
     net_wh = energies_wh("net_kwh", net_kwh, (-1, -1), signed=True)
     tariffs = (
@@ -134,7 +134,7 @@ def clear_storage(
 
     References
     ----------
-    docs/storage.md gives the rule.
+    docs/markets.md gives the rule.
     """
     net_wh = energies_wh("net_kwh", net_kwh, (-1, -1), signed=True)
     limit = prices("import_price", import_price, net_wh.shape[1:])
@@ -178,7 +178,7 @@ def clear_association(
     References
     ----------
     Doulamis, Doulamis and Varvarigos, "Virtual Associations of Prosumers for Smart Energy Networks Under a
-    Renewable Split Market" (2018). docs/associations.md gives the rule.
+    Renewable Split Market" (2018). docs/markets.md gives the rule.
     """
     capacity_wh = energies_wh("capacity_kwh", capacity_kwh, (-1,))
     terms = AssociationTerms(
@@ -228,7 +228,7 @@ def clear_cooperative(
     References
     ----------
     Chalkiadakis, Robu, Kota, Rogers and Jennings, "Cooperatives of Distributed Energy Resources for Efficient
-    Virtual Power Plants" (2011). docs/cooperatives.md gives the rule.
+    Virtual Power Plants" (2011). docs/markets.md gives the rule.
     """
     actual_wh = energies_wh("actual_kwh", actual_kwh, (-1, -1))
     terms = CooperativeTerms(

@@ -1,4 +1,7 @@
-"""An A4 sheet that is written from top to bottom, in a font that has Latin, Greek and Cyrillic letters."""
+"""An A4 sheet that is written from top to bottom, in a font that has Latin, Greek and Cyrillic letters.
+
+ReportLab's canvas and matplotlib's copy of DejaVu Sans need no system library.
+"""
 
 import io
 from collections.abc import Iterator

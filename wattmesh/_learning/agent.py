@@ -1,4 +1,8 @@
-"""A member whose bids a learner sets: what it sees, and how its action changes its orders."""
+"""A member whose bids a learner sets: what it sees, and how its action changes its orders.
+
+An action moves the member's own orders, so zeros are the default bids under every setting. Its quantities go
+on record as its forecast, so delivery cuts an inflated one as it does for any member.
+"""
 
 from dataclasses import dataclass, replace
 from datetime import date, datetime

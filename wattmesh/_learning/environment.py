@@ -1,4 +1,8 @@
-"""A community's trading days as the steps of a PettingZoo environment."""
+"""A community's trading days as the steps of a PettingZoo environment.
+
+A reward comes a step late, as tomorrow's auction precedes today's settlement. To settle first would show an
+agent its future, and give other bills than `simulate`.
+"""
 
 from collections import deque
 from collections.abc import Mapping, Sequence

@@ -46,7 +46,7 @@ _ASSUMPTIONS = (
     "pool trade at the wholesale price itself, which is worth more.",
     "The paper gives no irradiance curve: here it is a squared sine from 03:00 to 19:00, up to 900 W/m2.",
     "Nor does it give a vehicle's charge: here it starts half full, with a floor of a fifth.",
-    "All days are alike. Figures are for the second, and each member's stake is as after a week of them.",
+    "All days are alike. Figures are for the second, and risk budgets are as after a week of them.",
     "A window moves as a whole by its deviation. A task that cannot be split ends by midnight.",
     "Plans allow for 5 of 1,000 scenarios of generation and demand. Bills are for the expected day.",
     "The central planner schedules all homes for the least cost; the paper's schedules only the prosumers.",

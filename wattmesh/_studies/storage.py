@@ -55,8 +55,8 @@ def run(options: StudyOptions) -> Study:
         ],
         [
             *(Figure(f"Saving with clusters of {size} (%)", None, gain) for size, gain in gains.items()),
-            Figure("Gain for each mate from 2 to 5 (points)", None, (gains[5] - gains[2]) / 3, trend),
-            Figure("Gain for each mate from 5 to 10 (points)", None, (gains[10] - gains[5]) / 5, trend),
+            Figure("Gain per member from 2 to 5 (points)", None, (gains[5] - gains[2]) / 3, trend),
+            Figure("Gain per member from 5 to 10 (points)", None, (gains[10] - gains[5]) / 5, trend),
             *(Figure(f"Street: saving, {name} (EUR)", None, amount) for name, amount in money.items()),
             Figure("Street: saving as a share of the optimum (%)", None, 100 * savings["clusters"] / best),
             Chart("cluster-size", "Larger clusters gain more", "Members in a cluster", _SHARE, _line(gains)),

@@ -294,7 +294,7 @@ penalty_price = {terms.between_tariffs(terms.penalty_percent)}  # it refuses abo
 
 def _store_text(name: str, terms: Terms) -> str:
     return f"""\
-# The street's common store. It has no meter file. To run live, it needs [mqtt]: see docs/storage.md.
+# The street's common store. It has no meter file. To run live, it needs [mqtt]: see docs/devices.md.
 format = {SETTINGS_FORMAT}
 name = {_toml(name)}
 

@@ -13,6 +13,7 @@ ENERGY_BITS = 27
 PRICE_BITS = 31
 STEP_BITS = 30
 
+# CONTROL can only be written, and the rest of these only read. Any other address reads as 0.
 IDENTITY = 0x00
 VERSION = 0x04
 LANES = 0x08
@@ -30,6 +31,7 @@ SUB_GAMES = 0x30
 BIDDERS = 0x34
 ROUNDS = 0x38
 
+# Bids are written in tie order, and awards are read in the order won.
 BIDS = 0x0800
 AWARDS = 0x1000
 ROW_BYTES = 16
@@ -39,6 +41,7 @@ SPAN_BYTES = 0x2000
 START = 1
 RESET = 2
 
-# The bits of STATUS.
+# The bits of STATUS. A write is refused if it is less than a word, hits no register, sets a count out of
+# range, or comes during a game and does not end it.
 BUSY = 1
 REFUSED = 2

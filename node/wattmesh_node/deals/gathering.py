@@ -56,7 +56,7 @@ class Gathering:
         if roll and addend.attempt == roll.attempt and peer in roll.members and peer not in self._addends:
             self._addends[peer] = None
             if addend.cells:
-                require(len(addend.cells) == self._size, "an addend of the wrong size")
+                require(len(addend.cells) == self._size, "masked figures of the wrong size")
                 content = label_of(roll) + addend.cells
                 self.verifier.verify(peer, ADDEND, content, addend.signature, self.deal.step)
                 self._addends[peer] = addend

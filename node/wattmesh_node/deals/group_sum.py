@@ -1,4 +1,4 @@
-"""One member's side of a day's masked sums in its group. protocol/README.md is the specification.
+"""One member's side of a day's masked sums in its group.
 
 Masks are never recovered, so a late table opens nothing new. After the first round only changes are
 added up, so a member that drops out stays in the sum, and cannot be found by subtraction.

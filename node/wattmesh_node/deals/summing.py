@@ -114,7 +114,7 @@ class Summing(Side):
     def take(self, signed: Signed, outcome: SumOutcome) -> None:
         """An outcome that any peer has passed on: of a deal in doubt, or of a change that was missed."""
         journal, deal = self.journal, outcome.deal
-        require(not signed.attachment, "fills in a sum")
+        require(not signed.attachment, "trades attached to a sum")
         if held := journal.deal(deal):
             if deal.convener != journal.owner:
                 self.party.on_outcome(signed, outcome)

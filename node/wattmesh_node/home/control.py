@@ -67,7 +67,7 @@ class Control:
 
     def on_power(self, peer: str, power: Power) -> None:
         now = self.gateway.clock.now()
-        require(abs(self._round_at(now) - power.round) <= STALE_ROUNDS, "a mate's power that is stale")
+        require(abs(self._round_at(now) - power.round) <= STALE_ROUNDS, "a report of power that is too old")
         instants = now, power.round * self._loop.round_s
         records = (self.journal.open_days.get(self.calendar.charter.date_at(at)) for at in instants)
         require(
@@ -112,7 +112,9 @@ class Control:
             roster[name].battery for name in self._mates if name in roster and name != self.journal.owner
         ):
             return []
-        return [f"no mate's battery serves this home: {why}" for why in self.gateway.too_slow(self._stale_s)]
+        return [
+            f"no neighbour's battery serves this home: {why}" for why in self.gateway.too_slow(self._stale_s)
+        ]
 
     def _log_blindness(self) -> None:
         if (reasons := self._blindness()) and not self._was_blind:

@@ -1,4 +1,4 @@
-"""A live cluster's masked sum in each round of its control loop. protocol/README.md is the specification.
+"""A live cluster's masked sum in each round of its control loop.
 
 Each mate masks its report with all mates that it hears. The masks cancel once all of those agree on who they
 are, so a silent mate drops out of the sum within a few rounds, and no mask is ever recovered.

@@ -1,4 +1,7 @@
-"""Reads the logs of all nodes as one, in time order, in bounded memory."""
+"""Reads the logs of all nodes as one, in time order, in bounded memory.
+
+The reader adds each warning's advice, so that lines stay short, and old logs get it too.
+"""
 
 import heapq
 import math

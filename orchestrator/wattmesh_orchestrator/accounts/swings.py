@@ -1,4 +1,7 @@
-"""A home's power within its slots, as far as a battery can tell, and the battery's model run on that."""
+"""A home's power within its slots, as far as a battery can tell, and the battery's model run on that.
+
+These swings are all that the model needs, also after a correction, and tell less of the home than minutes.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,8 @@
-"""Metered settlement as a deal: a contract delivers what its seller had spare and its buyer lacked."""
+"""Metered settlement as a deal: a contract delivers what its seller had spare and its buyer lacked.
+
+What a member does not claim may still go to the pool, as holding it back would cost an honest member that
+missed one step. Both sides prefer a contract's price to the pool's, and the audit names a habit of skipping.
+"""
 
 from collections.abc import Sequence
 

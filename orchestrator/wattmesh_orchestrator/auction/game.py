@@ -1,4 +1,4 @@
-"""One auction game: a lot, its bids and their awards. docs/auction.md gives the rules."""
+"""One auction game: a lot, its bids and their awards. docs/markets.md gives the rules."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -1,7 +1,7 @@
 """The auction as a deal: each lot in the call is one game.
 
 A slot may have several lots, and a buyer several bids. The lots are played in turn, cheapest first, each for
-what the bids still lack.
+what the bids still lack. So a kernel only ever sees one lot.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,8 @@
-"""How a member turns blocks of energy, each with its limit or floor, into lots and bids."""
+"""How a member turns blocks of energy, each with its limit or floor, into lots and bids.
+
+By default a lot opens at its seller's import price less the fee, and a bid at the lot's floor. Funds limit
+an offer here and not in the game, so that no kernel needs a 64-bit product or a division.
+"""
 
 from collections.abc import Sequence
 from functools import cache

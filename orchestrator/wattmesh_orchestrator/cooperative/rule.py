@@ -1,4 +1,8 @@
-"""The deal after the day: the buyer pays for what was delivered, and the notice scores every member."""
+"""The deal after the day: the buyer pays for what was delivered, and the notice scores every member.
+
+If the buyer takes less than was produced, all members sell the same fraction. A slot that earns nothing has
+no trade. Upkeep stays with the buyer, since only energy carries money in a deal.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,4 +1,9 @@
-"""Who deals with whom. Every member works out the same ring from the day's roster."""
+"""Who deals with whom. Every member works out the same ring from the day's roster.
+
+Producers and the others are each sorted by the hash of their names, and member i of n takes the place
+(2i + 1) / 2n. A producer calls the next member, the previous one, the second next, and so on. The roster
+marks producers, so that two members that only consume need no link for the auctions.
+"""
 
 from collections.abc import Collection, Sequence
 from datetime import date

@@ -1,4 +1,8 @@
-"""What a market supplies to be settled on masked sums, where no member sees another's orders."""
+"""What a market supplies to be settled on masked sums, where no member sees another's orders.
+
+Each member rounds its own share, and the remainder stays with the sum's account. To place it on members,
+each would have to learn of the others' remainders, and the absent could not work out their shares.
+"""
 
 from abc import abstractmethod
 from collections.abc import Sequence

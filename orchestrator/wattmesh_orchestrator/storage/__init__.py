@@ -1,1 +1,1 @@
-"""Batteries, and clusters that run theirs as one store. docs/storage.md gives the rules."""
+"""Batteries, and clusters that run theirs as one store. docs/markets.md gives the rules."""

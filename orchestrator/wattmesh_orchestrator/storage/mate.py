@@ -1,4 +1,9 @@
-"""What a battery does for its mates. Its owner works that out alone, so nobody sees the home's need."""
+"""What a battery does for its mates. Its owner works that out alone, so nobody sees the home's need.
+
+Within its quota a battery is sure to be filled. It trades only where its owner cannot lose: stored energy
+sells for the owner's highest import price, less any losses that the sale avoids, and energy that it has
+bought that day for what it cost, with losses and wear.
+"""
 
 from typing import NamedTuple
 

@@ -2,6 +2,10 @@
 
 The first round adds up what the homes have left. From that total a common store works out what it gives and
 takes, and adds that in the next round. The homes' batteries then do the same with what it leaves.
+
+Each battery's whole day is planned anew, so that energy which its owner would have stored can cover a mate
+at once, without losses. The sum says whether a battery was steered, so one rule serves simulated and live
+ones.
 """
 
 from collections.abc import Sequence

@@ -69,6 +69,7 @@ class OwnRule:
 
 
 def _orders(names: np.ndarray, ordered_wh: Floats, limit: Floats) -> np.recarray:
+    """A record array has named columns, rows and masks, with no need of pandas."""
     member, side = ordered_wh.nonzero()
     orders = np.empty(len(member), _ORDER)
     orders["member"], orders["limit"] = names[member], limit[member, side] / PRICE_SCALE

@@ -1,4 +1,7 @@
-"""A live meter: it meters each day from samples, and reads it anew for as long as it can be corrected."""
+"""A live meter: it meters each day from samples, and reads it anew for as long as it can be corrected.
+
+One sample can change how earlier days are understood. Reading all anew saves tracking which it touches.
+"""
 
 import math
 import zlib
