@@ -67,7 +67,7 @@ class Control:
 
     def on_power(self, peer: str, power: Power) -> None:
         now = self.gateway.clock.now()
-        require(abs(self._round_at(now) - power.round) <= STALE_ROUNDS, "a report of power that is too old")
+        require(abs(self._round_at(now) - power.round) <= STALE_ROUNDS, "a stale report of power")
         instants = now, power.round * self._loop.round_s
         records = (self.journal.open_days.get(self.calendar.charter.date_at(at)) for at in instants)
         require(
