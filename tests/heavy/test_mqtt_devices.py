@@ -141,7 +141,8 @@ async def test_tomorrows_plan_starts_from_the_stores_temperature(tmp_path, degre
     async with listening(bench, **{"heat pump": [0]}) as street:
         topic, home = bench.settings.devices["heat pump"].charge.topic, street.home
         await bench.send(street.other, home, 21 * 3600, topic, degrees)
-        planner = replace(member.planner, meter=SiteMeter(bench.settings.site, home.meter, home.devices))
+        meter = SiteMeter(bench.settings.site, home.meter, home.devices)
+        planner = replace(member.planner, home=replace(member.planner.home, site_meter=meter))
         iteration, _ = planner.begin(step)
         planner.store(step, iteration, is_priced=True)
         (levels_wh,) = home.meter.advice(step.day, of_heat=True).values()
