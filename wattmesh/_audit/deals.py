@@ -129,7 +129,7 @@ class DealAudit:
             audit.check_convener()
         except (PeerError, ValueError, IndexError) as error:
             self._blame_convener(
-                f"signed an outcome that its addends do not give: {error}", (convener, signed)
+                f"signed an outcome that the members' figures do not give: {error}", (convener, signed)
             )
             return
         self._check_members(own, {})
@@ -195,7 +195,7 @@ class DealAudit:
         for member, record in self._holders.items():
             is_checked = member != convener and member not in self._marked
             if is_checked and record.outcome and record.outcome.attachment != shares.get(member, b""):
-                fault = f"{member} booked fills that the outcome does not give it"
+                fault = f"{member} booked trades that the outcome does not give it"
                 self._fail(fault, [member], (member, record.outcome))
 
 

@@ -123,7 +123,7 @@ def open_ledgers(
             last_gates[history.owner] = last.gate
     most, *others = sorted(histories.values(), key=len, reverse=True) or [{}]
     for name, history in (item for apart in others for item in apart.items()):
-        fault = f"{history.ledger.path}: entry 1 (opening) has another charter than the rest."
+        fault = f"{history.ledger.path}: entry 1 (opening) has other settings than the rest."
         verdict.fail(fault, members=[name])
     if not most:
         return None

@@ -44,7 +44,7 @@ class SumAudit:
                 or ((roll.terms, roll.totals) == (outcome.terms, outcome.totals[:number]))
             )
             require(is_in_turn, "rolls with other terms or totals than the outcome's")
-            require(len({len(addend.cells) for addend in addends}) == 1, "addends of several sizes")
+            require(len({len(addend.cells) for addend in addends}) == 1, "masked figures of several sizes")
             require(
                 len(addends) == len(roll.members) and own.offers.keys() >= set(roll.members), "a false roll"
             )

@@ -89,7 +89,7 @@ def check_vouched_for(member: str, record: DealRecord, signed: Signed, outcome: 
     """Fills that the signature does not cover prove nothing, either way."""
     receipts = [receipt.digest for receipt in outcome.receipts if receipt.member == member]
     expected = receipt_digest(record.offers[member].digest, signed.attachment)
-    require(expected in receipts if receipts else not signed.attachment, "fills that have no receipt")
+    require(expected in receipts if receipts else not signed.attachment, "trades that have no receipt")
 
 
 def check_sum(outcome: SumOutcome, record: DealRecord, rule: SumRule) -> None:
@@ -116,7 +116,7 @@ def accepted(
         isinstance(outcome, SumOutcome) == isinstance(record.call.message, SumCall), "another kind of deal"
     )
     if isinstance(outcome, SumOutcome):
-        require(not (signed.attachment or outcome.notice), "fills in a sum")
+        require(not (signed.attachment or outcome.notice), "trades attached to a sum")
         check_sum(outcome, record, _sum_rule(rule))
         return decided
     if len(decided.notice):

@@ -1,4 +1,8 @@
-"""Makes a member's rolling plan, iterates today's part with the others, and stores what it will follow."""
+"""Makes a member's rolling plan, iterates today's part with the others, and stores what it will follow.
+
+Each appliance's schedule is kept only in memory, as others read the ledger. A node that restarts before the
+auction starts from its own plan again.
+"""
 
 import asyncio
 from dataclasses import dataclass, replace

@@ -111,7 +111,7 @@ def with_only_a_neighbours_receipt(node, signed):
 def test_fills_that_no_receipt_vouches_for_are_neither_booked_nor_evidence(node, unvouched):
     signed = offer_for(node)
     node.hear("ash", unvouched(node, signed))
-    assert node.reasons() == [("ash", "fills that have no receipt")]
+    assert node.reasons() == [("ash", "trades that have no receipt")]
     node.hear("ash", true := outcome(node, signed, [FILL]))
     assert node.written()[2:] == [("outcome", true)]
 

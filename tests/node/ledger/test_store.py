@@ -33,7 +33,7 @@ def append(path, rows):
 
 
 def chained(rows):
-    """The links as docs/ledger.md defines them."""
+    """The links as docs/architecture.md defines them."""
     link, entries = b"", []
     for number, (*columns, record) in enumerate(rows, start=1):
         row = (*columns, msgpack.packb(record))

@@ -212,7 +212,7 @@ def test_a_member_cannot_book_other_fills(run, fills):
     false = changed(OUTCOME, attachment=cells(fills))
     run.trade(DEAL, bob=[CALL, OFFER, false])
     check_finding(
-        run, "bob booked fills that the outcome does not give it", ("bob", false.record), marked="bob"
+        run, "bob booked trades that the outcome does not give it", ("bob", false.record), marked="bob"
     )
 
 
@@ -227,14 +227,14 @@ def test_a_void_offer_has_no_fills(run):
     false = changed(without_bob.lines("ann")[-1], attachment=OUTCOME.record.attachment)
     run.trade(without_bob, bob=[CALL, OFFER, false])
     check_finding(
-        run, "bob booked fills that the outcome does not give it", ("bob", false.record), marked="bob"
+        run, "bob booked trades that the outcome does not give it", ("bob", false.record), marked="bob"
     )
 
 
 @pytest.mark.parametrize(
     ("outcome", "fault"),
     [
-        (changed(OUTCOME, attachment=cells([0, 0, 100, 1])).record, "fills that have no receipt"),
+        (changed(OUTCOME, attachment=cells([0, 0, 100, 1])).record, "trades that have no receipt"),
         (Deal("pool", ORDERS, fills={"bob": [0, 9, 100, 1]}).outcome("bob"), "a fill has no other party"),
     ],
     ids=["forged", "signed"],
@@ -269,7 +269,7 @@ THREE = Deal(
 
 def test_a_price_that_is_off_by_a_millionth_marks_only_the_member_that_booked_it(run):
     run.trade(THREE, bob=with_last(THREE.lines("bob"), attachment=cells([0, 0, 100, MIDWAY - 1])))
-    assert run.marks() == [(f"Deal {DEAL.id}: bob booked fills that the outcome does not give it.", "bob")]
+    assert run.marks() == [(f"Deal {DEAL.id}: bob booked trades that the outcome does not give it.", "bob")]
 
 
 def test_one_members_false_signature_hides_no_fault_of_another_in_the_same_deal(run):

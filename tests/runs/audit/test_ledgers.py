@@ -88,7 +88,7 @@ def test_a_second_ledger_of_one_member(run):
 def test_the_ledger_whose_charter_differs_from_the_majoritys_is_named(run, odd):
     run.meter(ann={}, bob={}, cat={})
     write_ledger(run.path(odd), odd, charter=charter_with(fee=1))
-    assert run.findings() == [f"{run.path(odd)}: entry 1 (opening) has another charter than the rest."]
+    assert run.findings() == [f"{run.path(odd)}: entry 1 (opening) has other settings than the rest."]
 
 
 def test_a_newcomer_is_known_by_a_certificate_in_any_ledger(run):

@@ -92,7 +92,7 @@ def test_a_ledger_that_is_cut_or_from_another_run_fails_and_a_missing_one_is_not
     assert verdict.passed and verdict.notes == ["Members with no ledger here: home-02."]
     simulate(street_run(tmp_path / "other"))
     shutil.copy(tmp_path / "other/nodes/home-02/ledger.db", path)
-    assert "another charter" in audit(run).findings[0].message
+    assert "other settings" in audit(run).findings[0].message
 
 
 def cheaper(entry, record):
@@ -129,7 +129,7 @@ def with_forged_calls(entry, record):
 @pytest.mark.parametrize(
     ("name", "edit", "finding"),
     [
-        ("home-02", cheaper, "home-02 booked fills that the outcome does not give it"),
+        ("home-02", cheaper, "home-02 booked trades that the outcome does not give it"),
         ("home-01", cheaper, "home-01 signed an outcome that its offers do not give"),
         ("home-02", without_deliveries, "home-02's ledger lacks the offer that it signed"),
         ("home-01", without_deliveries, "home-01's ledger lacks what it sent"),
