@@ -86,8 +86,8 @@ _CELL = np.dtype("<i4")
 
 def table(columns: Sequence[Ints | int]) -> Ints:
     """Columns side by side. A plain number fills its column."""
-    rows = [len(column) for column in columns if isinstance(column, np.ndarray)]
-    result = np.empty((rows[0], len(columns)), np.int64)
+    rows = next(len(column) for column in columns if isinstance(column, np.ndarray))
+    result = np.empty((rows, len(columns)), np.int64)
     for index, column in enumerate(columns):
         result[:, index] = column
     return result
@@ -105,4 +105,4 @@ def unpack(content: bytes, columns: Columns) -> Ints:
     rows, spare_bytes = divmod(len(content), len(columns) * _CELL.itemsize)
     if spare_bytes:
         raise PeerError(f"{len(content)} bytes are no table of {len(columns)} columns")
-    return np.frombuffer(content, _CELL).reshape(rows, len(columns)).astype(np.int64)
+    return np.ndarray((rows, len(columns)), _CELL, content).astype(np.int64)

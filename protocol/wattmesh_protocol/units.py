@@ -35,7 +35,8 @@ def scaled(value: Decimal, scale: int) -> int:
 
 def total(values: Ints) -> int:
     """An exact sum. A day of amounts can pass 64 bits, where numpy would wrap around."""
-    return (int((values >> 32).sum()) << 32) + int((values & 0xFFFFFFFF).sum())
+    exact: int = sum(values.ravel().tolist())
+    return exact
 
 
 def bounded_wh(energy_wh: Ints) -> Ints:

@@ -92,7 +92,7 @@ def _follow(ledgers: Ledgers, booked: BookedDay, name: str, market: str, peer: s
     traded = [own[held, other] for held, other in sorted(own) if held not in OWN_ACCOUNTS]
     day = booked.day.date
     fee, battery_wh = ledgers.histories[name].charter_on(day).fees(day), own[BATTERY, BATTERY].energy_wh
-    booked.books[name] = with_own_accounts(booked.meters[name], traded, battery_wh[0], fee)
+    booked.books[name] = with_own_accounts(booked.meters[name], traded, fee, battery_wh=battery_wh[0])
 
 
 def _check_witnesses(ledgers: Ledgers, records: Mapping[str, DayRecord], verdict: Verdict) -> None:

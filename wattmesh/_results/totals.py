@@ -16,7 +16,6 @@ from wattmesh_orchestrator.accounts.books import (
     UTILITY,
     Flows,
     bill,
-    deliveries_in,
     turnover,
     with_own_accounts,
 )
@@ -232,26 +231,25 @@ def _energy_of(booked: BookedDay, name: str) -> EnergyDay:
     meter, outside = booked.meters[name], (UTILITY, *BUYER_MARKETS)
     flows_wh = np.concatenate([flows.energy_wh for flows in booked.books[name] if flows.market in outside])
     sums = meter.load_wh, meter.generation_wh, np.maximum(flows_wh, 0), np.maximum(-flows_wh, 0)
-    load_wh, generation_wh, imported_wh, exported_wh = (int(energy_wh.sum()) for energy_wh in sums)
+    load_wh, generation_wh, imported_wh, exported_wh = map(total, sums)
     return EnergyDay(load_wh, generation_wh, imported_wh, exported_wh, booked.net_at_grid_wh(name))
 
 
 def _saving_by_market(
     meter: MeteredDay, level: int, books: list[Flows], booked: BookedDay, alone: int
 ) -> Counter[str]:
-    traded: list[Flows] = []
+    traded = [flows for market in SETTLEMENT_ORDER for flows in books if flows.market == market]
 
-    def bill_so_far() -> int:
-        battery_wh, _ = meter.battery_wh(level, deliveries_in(traded, len(meter.load_wh)).net_wh(meter))
-        return bill(with_own_accounts(meter, traded, battery_wh, booked.fees))
+    def bill_with(count: int) -> int:
+        return bill(
+            books if count == len(traded) else with_own_accounts(meter, traded[:count], booked.fees, level)
+        )
 
-    before = bill_so_far() if meter.battery.model else alone
+    before = bill_with(0) if meter.battery.model else alone
     # A battery begins the day fuller or emptier than alone through earlier storage deals, or firm contracts.
     savings = Counter({"storage" if "storage" in booked.charter.markets else "auction": alone - before})
-    for market in SETTLEMENT_ORDER:
-        if own := [flows for flows in books if flows.market == market]:
-            traded += own
-            after = bill_so_far()
-            savings[market] += before - after
-            before = after
+    for count, flows in enumerate(traded, start=1):
+        after = bill_with(count)
+        savings[flows.market] += before - after
+        before = after
     return savings

@@ -40,10 +40,7 @@ class Valuer:
         journal = self.home.journal
         today = charter.date_at(journal.progress.gate)
         days = [today - timedelta(ago) for ago in range(MEMORY_DAYS, 0, -1)]
-        pools = journal.history(POOL, days)
-        lately = [
-            PooledDay.of(charter.day(day), (p for p in pools if p.deal.step.day == day)) for day in days
-        ]
+        lately = PooledDay.each_in(charter, journal.history(POOL, days))
         limit = expected.import_price - charter.fees(step.day)
         return pool_prospect(charter.retail, charter.day(step.day), limit, expected.export_price, lately)
 

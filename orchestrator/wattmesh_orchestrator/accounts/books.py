@@ -69,11 +69,10 @@ def book(meter: MeteredDay, positions: Iterable[Position], fee: Ints | int, leve
         if position.rule.delivers and len(position.bookings):
             by_market.setdefault(position.rule.market, []).append(position)
     traded = [_flows(name, by_market[name], meter) for name in sorted(by_market)]
-    bought_wh = deliveries_in(traded, len(meter.load_wh)).net_wh(meter)
-    return with_own_accounts(meter, traded, meter.battery_wh(level, bought_wh)[0], fee)
+    return with_own_accounts(meter, traded, fee, level)
 
 
-def deliveries_in(traded: Iterable[Flows], slots: int) -> Deliveries:
+def _deliveries_in(traded: Iterable[Flows], slots: int) -> Deliveries:
     bought_wh, sold_wh, firm_wh, stored_wh = np.zeros((4, slots), np.int64)
     for flows in traded:
         if flows.rule and flows.rule.moves_batteries:
@@ -85,19 +84,21 @@ def deliveries_in(traded: Iterable[Flows], slots: int) -> Deliveries:
 
 
 def with_own_accounts(
-    meter: MeteredDay, traded: list[Flows], battery_wh: Ints, fee: Ints | int
+    meter: MeteredDay, traded: list[Flows], fee: Ints | int, level: int = 0, battery_wh: Ints | None = None
 ) -> list[Flows]:
-    delivered = deliveries_in(traded, len(meter.load_wh))
-    nothing = np.zeros((1, len(meter.load_wh)), np.int64)
-    flows_wh = np.concatenate([nothing, *(flows.energy_wh for flows in traded)])
-    net_wh = meter.net_wh - delivered.net_wh(meter) - battery_wh
+    """The battery's flows follow from its first `level` and the trades, unless they are given."""
+    delivered = _deliveries_in(traded, len(meter.load_wh))
+    bought_wh, nothing = delivered.net_wh(meter), np.zeros((1, len(meter.load_wh)), np.int64)
+    battery_wh = meter.battery_wh(level, bought_wh)[0] if battery_wh is None else battery_wh
+    grid_wh = meter.net_wh - battery_wh
+    net_wh = grid_wh - bought_wh
     left_wh = net_wh[None]
-    if meter.two_way_wh.any():
+    if meter.has_two_way:
         import_wh, export_wh = delivered.two_way_left_wh(meter)
         left_wh = np.array([np.maximum(net_wh, 0) + import_wh, np.minimum(net_wh, 0) - export_wh])
         left_wh = left_wh if left_wh.all(axis=0).any() else left_wh.sum(axis=0, keepdims=True)
     utility = Flows(UTILITY, [UTILITY] * len(left_wh), left_wh, meter.utility_amounts(left_wh))
-    if charged := meter.charged(meter.net_wh - battery_wh, PAID):
+    if charged := meter.charged(grid_wh, PAID):
         utility = Flows(
             UTILITY,
             [*utility.counterparties, *charged],
@@ -107,20 +108,23 @@ def with_own_accounts(
     return [
         Flows(BATTERY, [BATTERY], battery_wh[None], nothing),
         *traded,
-        Flows(FEE, [NETWORK], nothing, _fees(meter, flows_wh, battery_wh, fee)[None]),
+        Flows(FEE, [NETWORK], nothing, _fees(meter, traded, grid_wh, fee)[None]),
         utility,
     ]
 
 
-def _fees(meter: MeteredDay, flows_wh: Ints, battery_wh: Ints, fee: Ints | int) -> Ints:
+def _fees(meter: MeteredDay, traded: list[Flows], grid_wh: Ints, fee: Ints | int) -> Ints:
     """A fee is for all that it buys. A reward is only for energy that passes from one grid meter to another.
 
     So a buyer gets none beyond its import, and a seller pays it back for what it has neither exported nor
     bought. The rewards of a slot then never pass the members' imports, nor their exports.
     """
+    if not (traded and np.count_nonzero(fee)):
+        return grid_wh * 0
+    flows_wh = np.concatenate([flows.energy_wh for flows in traded])
     bought_wh = np.maximum(flows_wh, 0).sum(axis=0)
-    if np.min(fee) < 0:
-        import_wh, export_wh = meter.sides_wh(meter.net_wh - battery_wh)
+    if np.count_nonzero(fee < 0):
+        import_wh, export_wh = meter.sides_wh(grid_wh)
         backed_wh = np.minimum(flows_wh.sum(axis=0) + export_wh, import_wh)
         bought_wh = np.where(fee < 0, np.minimum(bought_wh, backed_wh), bought_wh)
     fees: Ints = bought_wh * fee
@@ -148,7 +152,7 @@ def _flows(market: str, positions: list[Position], meter: MeteredDay) -> Flows:
     traded, rule = PeerBookings.of(positions), positions[0].rule
     slot, bought_wh, price = traded.bookings.T
     # A firm contract is as good as energy, so one that is traded back leaves no flow.
-    keeps_sides = meter.two_way_wh.any() and not rule.is_ahead
+    keeps_sides = meter.has_two_way and not rule.is_ahead
     shape = len(traded.peers), 1 + int(keeps_sides), len(meter.load_wh)
     cell = np.ravel_multi_index((traded.peer, sides_of(positions) if keeps_sides else 0, slot), shape)
     energy_wh, amount = (
@@ -169,4 +173,4 @@ def turnover(flows: Flows) -> tuple[int, int, int, int]:
     """The energy bought and what was paid for it, and the energy sold and what that earned."""
     is_sold = flows.energy_wh < 0
     sold_wh, earned = -total(flows.energy_wh[is_sold]), -total(flows.amount[is_sold])
-    return int(flows.energy_wh.sum()) + sold_wh, total(flows.amount) + earned, sold_wh, earned
+    return total(flows.energy_wh) + sold_wh, total(flows.amount) + earned, sold_wh, earned

@@ -8,8 +8,6 @@ import numpy as np
 from wattmesh_orchestrator.accounts.battery_kinds import RuleBattery
 from wattmesh_orchestrator.accounts.metering import MeteredDay
 from wattmesh_orchestrator.accounts.positions import Position, sides_of
-from wattmesh_orchestrator.arithmetic.rows import sum_by
-from wattmesh_protocol.tables import BOOKING, empty
 from wattmesh_protocol.units import Ints
 
 
@@ -30,26 +28,29 @@ class Deliveries(NamedTuple):
     @classmethod
     def of(cls, positions: Iterable[Position], slots: int) -> Self:
         delivered = [held for held in positions if held.rule.delivers and len(held.bookings)]
-        slot, energy_wh, _ = np.concatenate([empty(BOOKING), *(held.bookings for held in delivered)]).T
-        kinds = np.array([2 if p.rule.is_ahead else 3 * p.rule.moves_batteries for p in delivered], np.int64)
-        kind = kinds.repeat([len(held.bookings) for held in delivered])
-        kind = np.where(kind, kind, sides_of(delivered))
-        bought_wh, sold_wh, *others = sum_by(kind * slots + slot, energy_wh, 4 * slots).reshape(4, slots)
+        sums_wh = np.zeros((4, slots), np.int64)
+        if delivered:
+            slot, energy_wh, _ = np.concatenate([held.bookings for held in delivered]).T
+            kinds = [2 if held.rule.is_ahead else 3 * held.rule.moves_batteries for held in delivered]
+            kind = np.array(kinds).repeat([len(held.bookings) for held in delivered])
+            np.add.at(sums_wh.ravel(), np.where(kind, kind, sides_of(delivered)) * slots + slot, energy_wh)
+        bought_wh, sold_wh, *others = sums_wh
         return cls(bought_wh, -sold_wh, *others)
 
     def two_way_left_wh(self, meter: MeteredDay) -> tuple[Ints, Ints]:
         """Of its import, and of its export."""
         two_way_wh, firm_wh = meter.billed_two_way_wh, self.firm_wh
+        if not meter.has_two_way:
+            return two_way_wh, two_way_wh
         stored_wh = self.stored_wh * (not isinstance(meter.battery, RuleBattery))
-        return (
-            (two_way_wh - self.bought_wh - firm_wh.clip(min=0) - stored_wh.clip(min=0)).clip(0, two_way_wh),
-            (two_way_wh - self.sold_wh + firm_wh.clip(max=0) + stored_wh.clip(max=0)).clip(0, two_way_wh),
-        )
+        import_wh = two_way_wh - self.bought_wh - np.maximum(firm_wh, 0) - np.maximum(stored_wh, 0)
+        export_wh = two_way_wh - self.sold_wh + np.minimum(firm_wh, 0) + np.minimum(stored_wh, 0)
+        return import_wh.clip(0, two_way_wh), export_wh.clip(0, two_way_wh)
 
     def net_wh(self, meter: MeteredDay) -> Ints:
         """By how much they lower the net that the battery and the utility see."""
         net_wh = self.bought_wh - self.sold_wh + self.firm_wh + self.stored_wh
-        if not meter.two_way_wh.any():
+        if not meter.has_two_way:
             return net_wh
         import_wh, export_wh = self.two_way_left_wh(meter)
         return net_wh + import_wh - export_wh

@@ -29,7 +29,7 @@ def forecast(past: Readings, day: TradingDay, *, generates: bool) -> Readings:
     known = outlook.recent_slots
     usual_load_wh = past.load_wh.sum() / len(past.load_wh) if known else _TYPICAL_LOAD_W * day.slot_s / HOUR_S
     load_wh = outlook.carried_on(past.load_wh, outlook.social, usual_load_wh)
-    generation_wh = outlook.solar.mean(past.generation_wh, outlook.sunny_wh * generates)
+    generation_wh = outlook.solar.mean(outlook.solar.each(past.generation_wh), outlook.sunny_wh * generates)
     if known:
         # Clouds scale the sun. The added tenth keeps dawn's small numbers from giving wild ratios.
         damping = generation_wh.max() * known / 10 + 1
@@ -39,7 +39,7 @@ def forecast(past: Readings, day: TradingDay, *, generates: bool) -> Readings:
 
 
 def _whole_wh(energy_wh: Ints | Floats) -> Ints:
-    return np.rint(energy_wh).clip(0, MAX_WH).astype(np.int64)
+    return np.minimum(np.maximum(np.rint(energy_wh), 0), MAX_WH).astype(np.int64)
 
 
 def likely_errors(past: Readings, day: TradingDay, load_wh: Ints, generation_wh: Ints) -> tuple[Ints, Floats]:
@@ -50,20 +50,20 @@ def likely_errors(past: Readings, day: TradingDay, load_wh: Ints, generation_wh:
     """
     outlook = _outlook(day, past.start, past.end)
     today, social, solar = slice(outlook.recent_slots, None), outlook.social, outlook.solar
-    more_wh = (social.each(past.load_wh) - social.mean(past.load_wh, 0))[:, today]
-    usual_wh = solar.mean(past.generation_wh, 0)
-    sunnier = np.where(usual_wh > 0, solar.each(past.generation_wh) / np.maximum(usual_wh, 1e-9), 1)[:, today]
-    errors_wh = _whole_wh(load_wh + more_wh) - load_wh - _whole_wh(generation_wh * sunnier) + generation_wh
-    weights = np.minimum(social.weights, solar.weights)[:, today]
-    return np.vstack([errors_wh, load_wh * 0]), np.vstack([weights, np.full(day.slots, _LEAST_WEIGHT)])
+    loads_wh, generations_wh = social.each(past.load_wh), solar.each(past.generation_wh)
+    more_wh, usual_wh = (loads_wh - social.mean(loads_wh, 0))[:, today], solar.mean(generations_wh, 0)
+    sunnier = np.where(usual_wh > 0, generations_wh / np.maximum(usual_wh, 1e-9), 1)[:, today]
+    errors_wh = _whole_wh(load_wh + more_wh) - _whole_wh(generation_wh * sunnier) + (generation_wh - load_wh)
+    return np.concatenate([errors_wh, [load_wh * 0]]), outlook.error_weights
 
 
 def equally_likely(rows_wh: Ints, weights: Floats, count: int) -> Ints:
     """So many rows that stand for the weighted ones: in each slot, the middles of equal parts of them."""
-    rising = rows_wh.argsort(axis=0)
-    below = np.take_along_axis(weights, rising, 0).cumsum(axis=0) / weights.sum(axis=0)
+    rising, slot = rows_wh.argsort(axis=0), np.arange(rows_wh.shape[1])
+    below = weights[rising, slot].cumsum(axis=0) / weights.sum(axis=0)
     places = (below < (np.arange(count)[:, None, None] + 0.5) / count).sum(axis=1)
-    return np.take_along_axis(rows_wh, np.take_along_axis(rising, places, 0), 0)
+    chosen_wh: Ints = rows_wh[rising[places, slot], slot]
+    return chosen_wh
 
 
 def continued(values: Floats, past: Readings, day: TradingDay, *, by_sun: bool) -> Floats:
@@ -88,12 +88,11 @@ class _Lookback:
 
     def each(self, values: Ints | Floats) -> Floats:
         # Slots outside the past point to the appended zero.
-        return np.append(values, 0.0)[self._slots]
+        return np.concatenate([values, [0]], dtype=np.float64)[self._slots]
 
-    def mean(self, values: Ints | Floats, otherwise: Floats | float) -> Floats:
-        sums = (self.each(values) * self.weights).sum(axis=0)
-        means: Floats = np.full_like(sums, otherwise)
-        np.divide(sums, self._weight, out=means, where=self._weight > 0)
+    def mean(self, each: Floats, otherwise: Floats | float) -> Floats:
+        means: Floats = np.full(len(self._weight), otherwise, np.float64)
+        np.divide((each * self.weights).sum(axis=0), self._weight, out=means, where=self._weight > 0)
         return means
 
 
@@ -105,9 +104,11 @@ class _Outlook(NamedTuple):
     solar: _Lookback
     sunny_wh: Floats
     freshness: Floats
+    error_weights: Floats
+    """Of the day's slots alone, as `likely_errors` returns them."""
 
     def carried_on(self, values: Ints | Floats, lookback: _Lookback, otherwise: float) -> Floats:
-        expected = lookback.mean(values, otherwise)
+        expected = lookback.mean(lookback.each(values), otherwise)
         if known := self.recent_slots:
             expected += self.freshness * (values[-known:].sum() / known - expected[:known].sum() / known)
         return expected
@@ -125,12 +126,15 @@ def _outlook(day: TradingDay, past_start: int, past_end: int) -> _Outlook:
     social = solar + (offsets[0] - offsets[1:])[:, None]
     hours = (instants - day.start + day.slot_s / 2) % DAY_S / HOUR_S
     sunny_w = _TYPICAL_PEAK_W * np.maximum(0, np.cos((hours - 12.5) * np.pi / 12))
+    by_clock, by_sun = (_Lookback((own - past_start) // day.slot_s, len(past)) for own in (social, solar))
+    weights = np.minimum(by_clock.weights, by_sun.weights)[:, len(recent) :]
     return _Outlook(
         len(recent),
-        _Lookback((social - past_start) // day.slot_s, len(past)),
-        _Lookback((solar - past_start) // day.slot_s, len(past)),
+        by_clock,
+        by_sun,
         sunny_w * day.slot_s / HOUR_S,
         0.8 * 0.5 ** (np.maximum(instants - past_end, 0) / _NEWS_HALF_LIFE_S),
+        np.vstack([weights, np.full(day.slots, _LEAST_WEIGHT)]),
     )
 
 

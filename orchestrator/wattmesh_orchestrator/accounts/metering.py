@@ -66,7 +66,11 @@ class MeteredDay:
 
     @property
     def is_known(self) -> NDArray[np.bool_]:
-        return self.quality < Quality.UNKNOWN
+        return self.quality < Quality.UNKNOWN.value
+
+    @property
+    def has_two_way(self) -> bool:
+        return bool(np.count_nonzero(self.two_way_wh))
 
     @property
     def billed_two_way_wh(self) -> Ints:

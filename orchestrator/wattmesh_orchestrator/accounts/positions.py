@@ -78,10 +78,12 @@ def free_wh(
     net_wh: Ints, positions: Iterable[Position], two_way_wh: tuple[Ints, Ints] | tuple[int, int] = (0, 0)
 ) -> tuple[Ints, Ints]:
     """What is still lacking, and still spare, beyond these positions. `two_way_wh` adds to either."""
-    slot, energy_wh, _ = committed(positions).T
+    lacking_wh, spare_wh = map(np.add, lacking_and_spare(net_wh), two_way_wh)
+    if not len(rows := committed(positions)):
+        return lacking_wh, spare_wh
+    slot, energy_wh, _ = rows.T
     bought_wh = sum_by(slot, np.maximum(energy_wh, 0), net_wh.shape[-1])
     sold_wh = sum_by(slot, np.maximum(-energy_wh, 0), net_wh.shape[-1])
-    lacking_wh, spare_wh = map(np.add, lacking_and_spare(net_wh), two_way_wh)
     return np.maximum(lacking_wh - bought_wh, 0), np.maximum(spare_wh - sold_wh, 0)
 
 
@@ -130,18 +132,17 @@ class PeerBookings:
         traded = [position for position in positions if len(position.bookings)]
         if not traded:
             return cls([], _NO_BOOKINGS, _NO_FILLS[:, FILL.party])
-        peers = sorted(
-            {held.parties[party] for held in traded for party in set(held.counterparties.tolist())}
-        )
+        names = [held.parties[party] for held in traded for party in held.counterparties.tolist()]
+        peers = sorted(set(names))
         place = {peer: index for index, peer in enumerate(peers)}
-        peer = [
-            np.array([place.get(name, 0) for name in held.parties])[held.counterparties] for held in traded
-        ]
-        return cls(peers, np.concatenate([held.bookings for held in traded]), np.concatenate(peer))
+        peer = np.fromiter(map(place.__getitem__, names), np.int64)
+        return cls(peers, np.concatenate([held.bookings for held in traded]), peer)
 
     def by_peer(self, sign: int) -> dict[str, Bookings]:
         """What was bought from each peer (sign 1), or sold to it (-1), as positive energy."""
         (wanted,) = (self.bookings[:, BOOKING.energy_wh] * sign > 0).nonzero()
+        if not len(wanted):
+            return {}
         rows = self.bookings.take(wanted, axis=0)
         rows[:, BOOKING.energy_wh] *= sign
         tables = split_by(self.peer[wanted], rows, len(self.peers))

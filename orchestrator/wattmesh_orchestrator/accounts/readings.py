@@ -75,7 +75,7 @@ class Readings:
 
     @property
     def is_known(self) -> NDArray[np.bool_]:
-        return self.quality < Quality.UNKNOWN
+        return self.quality < Quality.UNKNOWN.value
 
     @property
     def columns(self) -> tuple[Ints, Ints, Ints, Ints]:

@@ -73,7 +73,8 @@ class Worth:
 
     def _blocks(self, cases_wh: Ints) -> tuple[Ints, Ints, Ints]:
         """With what a kWh of each is likely to lose, as it must be traded back in the cases that lack it."""
-        sizes_wh = np.diff(np.sort(cases_wh, axis=0), axis=0, prepend=0).T.astype(np.int64)
+        sizes_wh = np.sort(cases_wh.T)
+        sizes_wh[:, 1:] -= sizes_wh[:, :-1]
         slot, cases_without = sizes_wh.nonzero()
         spread = np.maximum(self.if_lacking - self.if_spare, 0)[slot]
-        return slot.astype(np.int64), sizes_wh[slot, cases_without], spread * cases_without // len(cases_wh)
+        return slot, sizes_wh[slot, cases_without], spread * cases_without // len(cases_wh)

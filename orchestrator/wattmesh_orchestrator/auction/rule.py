@@ -69,9 +69,9 @@ class AuctionRule(Rule):
     def check_call(self, call: Orders) -> None:
         refuse_any(call[:, LOT_ORDER.energy_wh] >= 0, "the convener must sell")
         _require_blocks(call)
-        is_cheaper = np.diff(call[:, LOT_ORDER.floor]) < 0
-        refuse_any(is_cheaper & (np.diff(call[:, LOT_ORDER.slot]) == 0), "a slot's floors must not fall")
-        refuse_any(call[:, LOT_ORDER.ask] < call[:, LOT_ORDER.floor], "an ask below its floor")
+        slot, floor = call[:, LOT_ORDER.slot], call[:, LOT_ORDER.floor]
+        refuse_any((floor[1:] < floor[:-1]) & (slot[1:] == slot[:-1]), "a slot's floors must not fall")
+        refuse_any(call[:, LOT_ORDER.ask] < floor, "an ask below its floor")
         refuse_any(call[:, LOT_ORDER.concession] < 0, "an ask that rises")
         sub_games = call[:, LOT_ORDER.sub_games]
         refuse_any((sub_games < 1) | (sub_games > MAX_SUB_GAMES), "too many sub-games, or none")
@@ -93,14 +93,14 @@ class AuctionRule(Rule):
         for number in range(turn.max(initial=0) + 1):
             awards.append(self._play(call, np.flatnonzero(turn == number), bids))
             np.subtract.at(bids[:, BID_ORDER.energy_wh], awards[-1][1], awards[-1][2])
-        played = np.hstack(awards)
+        played = np.concatenate(awards, axis=1)
         lot, won, energy_wh, price = played[:, played[0].argsort(kind="stable")]
         return table(Trade(CONVENER, lot, offer[won] + 1, order[won], energy_wh, price))
 
     def _play(self, call: Orders, lots: Ints, bids: Orders) -> Ints:
         """Plays lots of different slots. Returns rows of each award's lot, bid, energy and price."""
         terms, bid = call[lots], BidOrder(*bids.T)
-        game = terms[:, LOT_ORDER.slot].searchsorted(bid.slot).clip(max=len(lots) - 1)
+        game: Ints = terms[:-1, LOT_ORDER.slot].searchsorted(np.asarray(bid.slot))
         can_win = (terms[game, LOT_ORDER.slot] == bid.slot) & (terms[game, LOT_ORDER.floor] <= bid.limit)
         (playing,) = (can_win & (bid.energy_wh > 0)).nonzero()
         if len(playing) > MAX_BIDDERS:

@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 
 from wattmesh_orchestrator.arithmetic.portable import power
-from wattmesh_orchestrator.arithmetic.rows import sources_of, sum_by, unstack
+from wattmesh_orchestrator.arithmetic.rows import places_in, sources_of, sum_by, unstack
 from wattmesh_orchestrator.arithmetic.sharing import share_fairly, share_out
 from wattmesh_orchestrator.auction.game import MAX_PRESSURE, MAX_SUB_GAMES, caution_shifts
 from wattmesh_orchestrator.auction.rule import BidOrder, LotOrder
@@ -64,11 +64,11 @@ def bids_for(
 
 def _counted_floors(lots: LotOrder, seller: Ints) -> Ints:
     """Those below the median of the sellers' lowest floors in their slot are drawn up towards it."""
-    is_lowest = np.diff(seller * 2**32 + lots.slot, prepend=-1) != 0
+    is_lowest = places_in(seller * 2**32 + lots.slot) == 0
     slot, floor = lots.slot[is_lowest], lots.floor[is_lowest]
     rising = np.lexsort((floor, slot))
-    middle = (slot[rising].searchsorted(lots.slot) + slot[rising].searchsorted(lots.slot, "right")) // 2
-    median = floor[rising][middle]
+    slot, floor = slot[rising], floor[rising]
+    median = floor[(slot.searchsorted(lots.slot) + slot.searchsorted(lots.slot, "right")) // 2]
     counted: Ints = np.maximum(lots.floor, median - (median - lots.floor) // _UNDERCUT)
     return counted
 

@@ -13,8 +13,8 @@ from wattmesh_orchestrator.arithmetic.sharing import nearest_share
 from wattmesh_orchestrator.deal.rule import refuse_any, require
 from wattmesh_orchestrator.deal.sum_rule import SumRule
 from wattmesh_protocol.retail_terms import RetailTerms
-from wattmesh_protocol.tables import ORDER, Order, Orders, Term, table
-from wattmesh_protocol.units import MAX_PRICE, Ints, bounded_wh
+from wattmesh_protocol.tables import ORDER, TERM, Order, Orders, Term, table
+from wattmesh_protocol.units import MAX_PRICE, Ints, bounded_price, bounded_wh
 
 _MOST_LEVELS = 64
 _BUY, _SELL = 0, 1
@@ -119,7 +119,7 @@ def pool_orders(
     """For what a member still lacks and has spare, at what the utility would give."""
     limits = np.concatenate([limit, np.full_like(limit, terms.margin) if terms.zero_cost else export_price])
     energy_wh = bounded_wh(np.concatenate([lacking_wh, -spare_wh])) * (np.abs(limits) <= MAX_PRICE)
-    return table(Order(np.arange(len(limits)) % len(limit), energy_wh, _bounded(limits)))
+    return table(Order(np.arange(len(limits)) % len(limit), energy_wh, bounded_price(limits)))
 
 
 def median(rows: Ints) -> Ints:
@@ -130,7 +130,7 @@ def median(rows: Ints) -> Ints:
 
 def middle_of(limit: Ints, export_price: Ints, above: int) -> Ints:
     """Halfway between the two, and so much above that."""
-    return _bounded(_bounded((limit + export_price) // 2) + above)
+    return bounded_price(bounded_price((limit + export_price) // 2) + above)
 
 
 def _filled_wh(own_wh: Ints, cleared: Cleared) -> Ints:
@@ -153,14 +153,9 @@ def _by_side(orders: Orders, column: int) -> Ints:
 
 def _levels(terms: Ints) -> Ints:
     """A row of rising prices for each slot."""
-    slot, price = Term(*terms.T)
-    levels: Ints = price.reshape(slot[-1] + 1, -1)
+    levels: Ints = terms[:, TERM.price].reshape(terms[-1, TERM.slot] + 1, -1)
     return levels
 
 
 def _as_terms(levels: Ints) -> Ints:
     return table(Term(np.arange(len(levels)).repeat(levels.shape[1]), levels.ravel()))
-
-
-def _bounded(price: Ints) -> Ints:
-    return np.minimum(np.maximum(price, -MAX_PRICE), MAX_PRICE)

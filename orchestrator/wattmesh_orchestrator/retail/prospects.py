@@ -10,10 +10,11 @@ from wattmesh_orchestrator.accounts.positions import Position
 from wattmesh_orchestrator.accounts.worth import PoolProspect
 from wattmesh_orchestrator.deal.sum_rule import Share
 from wattmesh_orchestrator.retail.pool import PoolRule, middle_of
+from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.retail_terms import RetailTerms
 from wattmesh_protocol.slots import DAY_S, TradingDay
 from wattmesh_protocol.tables import ORDER, Orders
-from wattmesh_protocol.units import MILLI, Ints, total
+from wattmesh_protocol.units import MILLI, Ints
 
 MEMORY_DAYS = 7
 _FIRST_SHARE, _DAILY_STEP = 0.5, 0.3
@@ -28,15 +29,15 @@ class PooledDay(NamedTuple):
     """The amount by which the trades lay above the middle of the member's own tariffs."""
 
     @classmethod
-    def of(cls, day: TradingDay, pools: Iterable[Position]) -> "PooledDay":
+    def each_in(cls, charter: Charter, pools: Iterable[Position]) -> list["PooledDay"]:
         """By the street's totals, which also tell of slots in which the member had no order."""
-        for pool in reversed(list(pools)):
+        by_day = {}
+        for pool in pools:
             if pool.share and isinstance(pool.rule, PoolRule):
-                lesson: PooledDay = pool.lesson or cls._of(day, pool.rule, pool.share, pool.orders)
-                pool.lesson = lesson
-                return lesson
-        ordered_wh, filled_wh = np.zeros((2, 2, DAY_S // day.slot_s), np.int64)
-        return cls(ordered_wh, filled_wh, 0)
+                day = pool.deal.step.day
+                pool.lesson = pool.lesson or cls._of(charter.day(day), pool.rule, pool.share, pool.orders)
+                by_day[day] = pool.lesson
+        return list(by_day.values())
 
     @classmethod
     def _of(cls, day: TradingDay, rule: PoolRule, share: Share, orders: Orders) -> "PooledDay":
@@ -58,14 +59,15 @@ def pool_prospect(
 ) -> PoolProspect:
     """`limit` is the import price less the fee. The days come oldest first."""
     shares = np.full((2, DAY_S // day.slot_s), _FIRST_SHARE)
-    for ordered_wh, filled_wh, _ in lately:
-        shares += _DAILY_STEP * (ordered_wh > 0) * (filled_wh / np.maximum(ordered_wh, 1) - shares)
+    sides_wh = np.array([pooled[:2] for pooled in lately], np.int64).reshape(-1, 2, *shares.shape)
+    ordered_wh, filled_wh = sides_wh[:, 0], sides_wh[:, 1]
+    steps, filled = _DAILY_STEP * (ordered_wh > 0), filled_wh / np.maximum(ordered_wh, 1)
+    for step, share in zip(steps, filled, strict=True):
+        shares += step * (share - shares)
     if terms.zero_cost or isinstance(terms.price, int):
         price = np.full_like(limit, terms.margin if terms.zero_cost else terms.price)
     else:
-        traded_wh = sum(total(pooled.filled_wh) for pooled in lately)
-        price = middle_of(
-            limit, export_price, sum(pooled.above_middle for pooled in lately) // (traded_wh or 1)
-        )
+        above_middle = sum(pooled.above_middle for pooled in lately) // (int(filled_wh.sum()) or 1)
+        price = middle_of(limit, export_price, above_middle)
     suits = np.array([price <= limit, price >= export_price])
     return PoolProspect(price, *np.rint(MILLI * shares[:, day.times_of_day()] * suits).astype(np.int64))

@@ -119,9 +119,7 @@ def test_firm_contracts_in_a_circle_earn_nothing():
     def reward(net_wh, bought_wh, sold_wh):
         meter = MeteredDay(*np.array([[max(net_wh, 0)], [max(-net_wh, 0)], [300_000], [80_000]]))
         energy_wh = np.array([[bought_wh], [-sold_wh]])
-        books = with_own_accounts(
-            meter, [Flows("auction", ["a", "b"], energy_wh, energy_wh, rule)], np.zeros(1, int), -1
-        )
+        books = with_own_accounts(meter, [Flows("auction", ["a", "b"], energy_wh, energy_wh, rule)], -1)
         return -bill(flows for flows in books if flows.market == FEE)
 
     assert [reward(net_wh, 5000, 5000) for net_wh in (0, 1000, -1000)] == [0, 0, 0]
