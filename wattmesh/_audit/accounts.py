@@ -119,7 +119,9 @@ class Account:
             if not self._begins_as_left(account, model):
                 verdict.fail(f"{where}: its battery does not begin as the day before left it.")
             self.may_lose = may_lose = may_lose or self.may_lose or model.spec.speculates
-            saving = self._saving_so_far(saving, model.spec, closing)
+            # Both bills for the same readings hold a measured battery's flows, so its charge is in neither.
+            fuller = closing.level - closing.level_alone if model is account.battery else 0
+            saving = self._saving_so_far(saving, model.spec, fuller)
         self.levels, self.battery = (
             (closing.level, closing.level_alone) if model else None,
             (model.spec, account.shares_battery) if model else None,
@@ -152,11 +154,11 @@ class Account:
             self.rounding += 2 * battery.capacity_wh * max(abs(battery.keep_price), abs(battery.buy_price))
         return is_as_left or may_differ
 
-    def _saving_so_far(self, saving: int, battery: Battery, closing: Closing) -> int:
+    def _saving_so_far(self, saving: int, battery: Battery, fuller: int) -> int:
         """A battery moves savings between days, so its owner's are added up, with what it holds."""
         self.saving += saving
         self.rounding += _ROUNDING_WH_A_DAY * abs(battery.keep_price)
-        return self.saving + self.rounding + battery.store.worth(closing.level - closing.level_alone)
+        return self.saving + self.rounding + battery.store.worth(fuller)
 
     def _check_conduct(self, day: TradingDay, account: DayAccount, verdict: Verdict) -> None:
         if account.is_restored or not account.is_checked:

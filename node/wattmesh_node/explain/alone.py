@@ -16,12 +16,10 @@ from wattmesh_orchestrator.accounts.metering import MeteredDay
 
 
 def battery_gain(record: DayRecord, closing: records.Closing) -> int:
-    """The worth of what the day has added to its battery, beyond what it would have added alone.
-
-    A day that release 0.1.0 has closed keeps the saving that it had, which left this out.
-    """
+    """The worth of what the day has added to its battery, beyond what it would have added alone."""
     model = record.metered.battery.model
-    if not model or (record.closings and not record.closings[0].awaits_invoice):
+    # Where it could be filled at a negative price, an emptier battery must not count as a gain.
+    if not model or model.spec.buy_price < 0 or record.is_of_first_release:
         return 0
     worth = model.spec.store.worth
     before = worth(record.level or 0) - worth(model.level_alone)

@@ -368,7 +368,15 @@ class DayRecord:
         return most_wh
 
     def level_after(self, level: int) -> int:
+        battery = self.metered.battery
+        if isinstance(battery, MeasuredBattery) and not self.is_of_first_release:
+            return battery.level_after(level)
         return self.metered.battery_wh(level, self.bought_wh())[1]
+
+    @property
+    def is_of_first_release(self) -> bool:
+        """Whether release 0.1.0 closed it. It then keeps that release's levels and saving."""
+        return bool(self.closings) and not self.closings[0].awaits_invoice
 
     def books(self, fee: Ints | int) -> list[Flows]:
         return book(self.metered, self.positions.values(), fee, self.level or 0)

@@ -9,7 +9,7 @@ from typing import ClassVar, NamedTuple, Self, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from wattmesh_orchestrator.accounts.battery import Battery
+from wattmesh_orchestrator.accounts.battery import Battery, dispatch
 from wattmesh_protocol.tables import Cell
 from wattmesh_protocol.units import MAX_PRICE, Ints
 
@@ -77,6 +77,11 @@ class MeasuredBattery:
         _, limit, floor = Measured(*self.slots.T)
         has_limit, has_floor = limit < MAX_PRICE, floor > -MAX_PRICE
         return has_limit & ~has_floor, has_floor & ~has_limit
+
+    def level_after(self, level: int) -> int:
+        """What its measured flows leave. Each time it runs full or empty, any drift of this sum ends."""
+        flow_wh = Measured(*self.slots.T).flow_wh
+        return dispatch(self.model.spec.store, level, flow_wh, -flow_wh, flow_wh)[1] if self.model else 0
 
 
 BatteryKind: TypeAlias = NoBattery | ModelledBattery | MeasuredBattery
