@@ -299,6 +299,20 @@ def test_a_planned_battery_comes_back_to_its_floor_and_does_not_cycle_for_nothin
     ).net_wh.any()
 
 
+def test_a_plan_does_not_count_on_selling_from_a_battery_that_takes_only_modes():
+    """Its charge can earn nothing, so the wash takes it. One that could sell would leave it to the night."""
+    hours = np.arange(24)
+    bought, sold = np.where(hours < 6, 100_000, 600_000), np.where(hours >= 18, 500_000, 0)
+    outlook = outlook_for(load=3000 * (hours == 5), bought=bought, sold=sold)
+    household = Household(tasks=(Task("wash", 2000, 60, Window(300, 720)),))
+
+    def net_wh(takes_modes):
+        cells = replace(CELLS, charge_w=0, wear=0, takes_modes=takes_modes)
+        return rolled(household, outlook, 1, HomeBattery(cells, cells.level(7000), True))[0].net_wh
+
+    assert net_wh(takes_modes=False)[5] == 5000 and not net_wh(takes_modes=True).any()
+
+
 def test_a_plan_counts_only_on_what_a_battery_under_the_rule_will_do():
     """It would empty into the car at night, and leave the evening to the dear hours."""
     wash = Task("wash", 3000, 60, interruptible=False)

@@ -60,6 +60,10 @@ def own_schedule(home: Home, battery: HomeBattery | None = None) -> OwnSchedule:
             slots, specs, programme.loads[0] if battery.is_planned else programme.meter
         )
     programme.close()
+    if battery and battery.battery.takes_modes:
+        # No mode has it sell, so only the home's own generation and its cars can be exported.
+        from_cars_wh = home.choices.store_slots[:, MOST_OUT].sum(axis=0)
+        programme.solver.bound(programme.exported, 0, np.maximum(from_cars_wh - home.base_wh, 0))
     if battery and not battery.is_planned:
         return OwnSchedule(_beside_rule(home, programme, store, slots, specs))
     if programme.solver.minimise() == np.inf:
