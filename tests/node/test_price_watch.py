@@ -15,6 +15,7 @@ from tests.support import APRIL, edit, rehearse, street_folder
 from wattmesh_node.books.outlook import outlook_of
 from wattmesh_node.books.site_meter import SiteMeter
 from wattmesh_node.ledger.journal import Journal
+from wattmesh_node.ledger.records import CLOSING, Closing
 from wattmesh_node.ledger.store import Ledger
 from wattmesh_node.live.clock import LiveClock
 from wattmesh_node.live.feeds import following
@@ -213,6 +214,17 @@ def test_a_day_that_was_filled_is_still_wanted_and_no_guess_is_kept_as_a_price(h
     assert outlook.import_price[24:48].tolist() == outlook.import_price[:24].tolist()
     feed.is_published = lambda at: True
     home.file.write_text(home.rows(1))
+    home.wait(lambda: home.has(1))
+
+
+def test_a_day_that_was_billed_on_a_guess_is_still_wanted_once_the_member_guesses_no_more(home, feed):
+    home.use(f'{{ url = "{feed.url}{ENERGY_CHARTS}" }}')
+    home.set_clock(day=4, hour=1)
+    home.start()
+    for day, guessed_slots in ((1, 24), (2, 0), (3, 0)):
+        home.journal.add(APRIL + timedelta(day), CLOSING, Closing("0", "0", guessed_slots=guessed_slots))
+    home.journal.commit()
+    home.start()
     home.wait(lambda: home.has(1))
 
 

@@ -128,6 +128,8 @@ class _Pages:
             remarks.append(words("utility", words.kwh(rest.bought_wh), words.kwh(rest.sold_wh)))
         if statement.own.estimated_slots:
             remarks.append(words("estimated", statement.own.estimated_slots))
+        if statement.guessed_days:
+            remarks.append(words("guessed", words.days(statement.guessed_days)))
         for remark in (*remarks, *[words("modelled")] * statement.is_modelled):
             self._sheet.write(remark, 8, QUIET)
         self._sheet.y -= 2 * mm

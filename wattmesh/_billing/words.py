@@ -79,6 +79,11 @@ PHRASES = {
         "Intervalle mit geschätztem Messwert: {}.",
         "Intervalles dont le relevé est estimé : {}.",
     ),
+    "guessed": (
+        "Some prices are estimated, as they were missing on these days: {}.",
+        "Einige Preise sind geschätzt, da sie an diesen Tagen fehlten: {}.",
+        "Certains prix sont estimés, car ils manquaient ces jours-là : {}.",
+    ),
     "modelled": (
         "Your battery is billed by a model, and not by what it was measured to do.",
         "Ihre Batterie wird nach einem Modell abgerechnet, nicht nach Messwerten.",

@@ -57,6 +57,7 @@ def statement(
       alone, battery_gain, saving       the bill alone, and the saving
       income               by plant, its part of that bill; an income is negative
       plants_left_out      plants whose ledgers are not at hand
+      guessed_days         the month's days that are billed on guessed prices
       number, draft, final, invoiced, sharing
       revised_days         the month's days that a correction has changed
       corrections          changes to earlier months; the figures include them

@@ -83,4 +83,5 @@ def _member_figures(own: Statement) -> dict[str, object]:
         },
         "income": {plant: amount / 100 for plant, amount in own.income.items()},
         "plants_left_out": own.plants_left_out,
+        "guessed_days": list(map(str, own.guessed_days)),
     }

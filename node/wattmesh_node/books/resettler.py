@@ -30,7 +30,7 @@ class _Version(NamedTuple):
     corrections: int = 0
     revisions: int = 0
     true_prices: int = 0
-    """For how many slots they are known, where a day may have been billed on a guess."""
+    """For how many slots they are known, where a day has been billed on a guess."""
 
 
 @dataclass(slots=True)
@@ -86,12 +86,12 @@ class Resettler:
         known = [correction for correction in corrections if correction.is_known_on(night)]
         revisions = live.revisions() if (live := self.books.site_meter.live) else {}
         is_allocated = any(era.sharing in ALLOCATED for era in self.journal.directory.charter.eras)
-        fills_gaps = (meter := self.books.site_meter).fills_gaps
-        may_differ = known or revisions or self.journal.reopenings or is_allocated or fills_gaps
+        guessed, meter = self.journal.guessed_days, self.books.site_meter
+        may_differ = known or revisions or self.journal.reopenings or is_allocated or guessed
         for day in window.dates()[:-1] if may_differ else ():
             if day in own and day not in self.journal.open_days:
                 trading_day = self.calendar.charter.day(day)
-                true_prices = trading_day.slots - len(meter.guessed(trading_day)) if fills_gaps else 0
+                true_prices = trading_day.slots - len(meter.guessed(trading_day)) if day in guessed else 0
                 version = _Version(
                     sum(c.first <= day <= c.last for c in known), revisions.get(day, 0), true_prices
                 )
@@ -159,9 +159,9 @@ class Resettler:
             self._content[day] = state, set()
             return
         anew, _ = self.books.reading_anew(day, record, night)
-        is_news = not (
-            anew.has_readings_of(record.metered) and np.array_equal(anew.prices, record.metered.prices)
-        )
+        # A true price that equals its guess is news too, as statements name the days that rest on guesses.
+        has_prices = {*record.guessed} - {*self.books.site_meter.guessed(charter.day(day))}
+        is_news = bool(has_prices) or not anew.has_readings_of(record.metered)
         # Trades in pairs stand where their other sides were away, until those are back.
         awaited = {peer for _, peer in record.standing(record.later)} if record.later is not None else set()
         is_overdrawn = record.later is not None and record.is_overdrawn()

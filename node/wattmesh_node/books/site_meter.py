@@ -9,7 +9,7 @@ import numpy as np
 from wattmesh_node.books.corrected_days import corrected
 from wattmesh_node.live.devices.devices import Devices
 from wattmesh_node.live.meters.meter import LiveMeter
-from wattmesh_node.settings.price_sources import SourcedTariff, guessed_slots, sourced_among
+from wattmesh_node.settings.price_sources import guessed_slots, sourced_among
 from wattmesh_node.settings.site import Site
 from wattmesh_orchestrator.accounts.forecasting import HISTORY_DAYS
 from wattmesh_orchestrator.accounts.heat import HeatNeed
@@ -89,15 +89,8 @@ class SiteMeter:
         return guessed_slots([self.site.import_tariff, self.site.export_tariff], day)
 
     def may_bill_guess(self, day: TradingDay) -> bool:
-        return all(tariff.source.fills_gaps for tariff in self._sourced if tariff.lacks(day))
-
-    @property
-    def fills_gaps(self) -> bool:
-        return any(tariff.is_live and tariff.source.fills_gaps for tariff in self._sourced)
-
-    @property
-    def _sourced(self) -> list[SourcedTariff]:
-        return sourced_among([self.site.import_tariff, self.site.export_tariff])
+        sourced = sourced_among([self.site.import_tariff, self.site.export_tariff])
+        return all(tariff.source.fills_gaps for tariff in sourced if tariff.lacks(day))
 
     def check_covers(self, charter: Charter, period: Period) -> None:
         if not period.days:

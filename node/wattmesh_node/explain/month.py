@@ -180,6 +180,7 @@ class MemberMonth:
             statement.own = statement.own.plus(figures)
             statement.is_modelled |= is_modelled
             first, last = (self._closed[day][number].closing for number in (0, due - 1))
+            statement.guessed_days += [day] * bool(last.guessed_slots)
             if (first.bill, first.unmetered_slots) != (last.bill, last.unmetered_slots):
                 statement.revised[day] = int(last.bill) - int(first.bill)
             change = figures.plus(settled[0].figures, -1) if settled and due > 1 else Figures()

@@ -10,7 +10,7 @@ from msgspec import Meta, Raw, Struct, field
 
 from wattmesh_formats.tables.text import read_bytes
 from wattmesh_node.explain.figures import Figures, Lines, sum_of
-from wattmesh_node.explain.wording import days_text, slots_text
+from wattmesh_node.explain.wording import days_text, listed, slots_text
 from wattmesh_node.runtime.atomic_files import make_members_folder, write_atomically
 from wattmesh_node.runtime.optional_files import paths_in
 from wattmesh_orchestrator.accounts.charges import EXPORTS, IMPORTS, PARTS
@@ -92,6 +92,8 @@ class Statement(Struct):
     income_days: dict[str, dict[date, int]] = {}
     """By plant, the member's whole income for each day on which this statement gives or changes it."""
     plants_left_out: list[str] = []
+    guessed_days: list[date] = []
+    """The month's own days that are billed on guessed prices."""
 
     @property
     def figures(self) -> Figures:
@@ -120,6 +122,11 @@ class Statement(Struct):
             )
         if self.own.estimated_slots:
             lines.append(f"It rests on estimates for {slots_text(self.own.estimated_slots)}.")
+        if self.guessed_days:
+            lines.append(
+                f"Some prices of {days_text(self.guessed_days)} were missing, so the last known price was "
+                "used. True prices correct the bill if they come within the community's correction_days."
+            )
         if self.filled_slots:
             lines.append(f"It makes up for {slots_text(self.filled_slots)} that earlier statements left out.")
         return [*lines, *self.left_to_treasurer]
@@ -243,6 +250,8 @@ class Statement(Struct):
             utility = f"That holds your utility's part {is_part}."
         amount = cents_text(self.community)
         amount += f" (with {cents_text(self.rounding)} for earlier months' rounding)" * bool(self.rounding)
+        if self.plants_left_out:
+            utility = f"That is without your share of {listed(self.plants_left_out)}. {utility}"
         if self.is_draft:
             return f"Your balance with the community is {amount} so far. Do not pay a draft.", utility
         return f"You settle {amount} with the community, before its VAT and membership fee.", utility

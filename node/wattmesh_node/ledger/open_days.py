@@ -33,6 +33,8 @@ class OpenDays(MemberDays):
         self.last_closed: tuple[date, Closing] | None = None
         self.savings: dict[date, int] = {}
         """Of the days that have closed within a week of the last."""
+        self.guessed_days: set[date] = set()
+        """The recent ones that are billed on guessed prices."""
         self.monthly = MonthlyCharges()
         self.recovering: set[date] = set()
         """Days that must not close yet, as partners may still tell of deals that a restored ledger lacks."""
@@ -80,7 +82,11 @@ class OpenDays(MemberDays):
         unmetered = int((~record.meter.is_known).sum()) if record.meter else 0
         self.unbilled_slots += unmetered - (record.closings[-1].unmetered_slots if record.closings else 0)
         closing = msgspec.structs.replace(
-            closing, unmetered_slots=unmetered, unbilled_slots=self.unbilled_slots, awaits_invoice=True
+            closing,
+            unmetered_slots=unmetered,
+            unbilled_slots=self.unbilled_slots,
+            awaits_invoice=True,
+            guessed_slots=len(record.guessed),
         )
         oldest = min(other for other, held in self.open_days.items() if other == day or held.is_begun)
         self.add(
@@ -94,6 +100,7 @@ class OpenDays(MemberDays):
 
     def _note_closed(self, day: date, closing: Closing) -> None:
         self.monthly.note(day, closing.month)
+        (self.guessed_days.add if closing.guessed_slots else self.guessed_days.discard)(day)
         if self.last_closed is None or day >= self.last_closed[0]:
             self.last_closed = day, closing
         savings, since = (

@@ -266,6 +266,8 @@ class Closing(Struct, frozen=True, omit_defaults=True):
     """Its monthly charges, by name."""
     awaits_invoice: bool = False
     """Whether its month takes corrections until it is invoiced. In 0.1.0, a month's last night ended it."""
+    guessed_slots: int = 0
+    """Those that are billed at a guessed price."""
 
     @property
     def alone(self) -> int:

@@ -8,12 +8,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 from zoneinfo import ZoneInfo
 
-import numpy as np
-
 from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.live.clock import LiveClock
 from wattmesh_node.live.devices.devices import Devices
 from wattmesh_node.live.devices.evcc import rates
+from wattmesh_node.live.devices.expected_prices import expected_prices
 from wattmesh_node.live.meters.meter import LiveMeter
 from wattmesh_node.live.meters.present import NO_VALUE_TEXT, Present
 from wattmesh_node.live.meters.samples import GrowingFile
@@ -24,17 +23,12 @@ from wattmesh_node.runtime.logs import ThrottledLog
 from wattmesh_node.settings.devices import BATTERY
 from wattmesh_node.settings.mqtt import BATTERY_FLOW, GENERATION, channel_of
 from wattmesh_node.settings.node import NodeSettings
-from wattmesh_node.settings.price_sources import guessed_slots
-from wattmesh_orchestrator.accounts.positions import committed
-from wattmesh_orchestrator.accounts.tariffs import NoPricesError
-from wattmesh_orchestrator.arithmetic.rows import sum_by
 from wattmesh_orchestrator.scheduling.household import Household
 from wattmesh_orchestrator.storage.control import Sensed
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.errors import FailureError
 from wattmesh_protocol.slots import DAY_S, HOUR_S, TradingDay
-from wattmesh_protocol.tables import Booking
-from wattmesh_protocol.units import AMOUNT_SCALE, PRICE_SCALE, Ints
+from wattmesh_protocol.units import AMOUNT_SCALE
 
 if TYPE_CHECKING:
     from wattmesh_node.live.devices.mqtt import MqttLink
@@ -217,12 +211,15 @@ class Gateway:
 
     def _advise(self, link: "MqttLink", day: TradingDay, now: float, journal: Journal) -> None:
         currency, slot = self._charter.currency, int(now - day.start) // day.slot_s
-        prices, plans_wh = self._expected_prices(day, journal), self.meter.advice(day.date)
+        tomorrow, tariff = self._charter.day(day.date + timedelta(1)), self._settings.site.import_tariff
+        prices, later = (
+            expected_prices(own, journal.open_days.get(own.date), tariff) for own in (day, tomorrow)
+        )
+        plans_wh = self.meter.advice(day.date)
         watts = {name: [wh * HOUR_S // day.slot_s for wh in plan] for name, plan in plans_wh.items()}
         today = {"start": day.slot_name(0), "slot_s": day.slot_s, "prices": prices, "watts": watts}
         link.publish("plan", today)
-        tomorrow = self._charter.day(day.date + timedelta(1))
-        link.publish("tariff", rates(day, prices) + rates(tomorrow, self._expected_prices(tomorrow, journal)))
+        link.publish("tariff", rates(day, prices) + rates(tomorrow, later))
         price = {"name": "Price", "unit_of_measurement": f"{currency}/kWh"}
         link.publish_sensor("price", prices[slot], price)
         money = {"name": "Balance", "unit_of_measurement": currency, "device_class": "monetary"}
@@ -233,32 +230,3 @@ class Gateway:
             # The control loop commands a battery that it may control.
             if name != BATTERY or not self.devices.is_controlled(name):
                 self.devices.follow(name, day, now, plan_wh, heat_wh.get(name, ()))
-
-    def _expected_prices(self, day: TradingDay, journal: Journal) -> list[float | None]:
-        """A guess is not passed on."""
-        try:
-            prices = (self._prices(day, journal) / PRICE_SCALE).tolist()
-        except NoPricesError:
-            return [None] * day.slots
-        record = journal.open_days.get(day.date)
-        guessed = (
-            record.guessed
-            if record and record.prices
-            else guessed_slots([self._settings.site.import_tariff], day)
-        )
-        return [None if slot in guessed else price for slot, price in enumerate(prices)]
-
-    def _prices(self, day: TradingDay, journal: Journal) -> Ints:
-        """The iterated price, or else the mean of its contracts, or else its import price."""
-        record = journal.open_days.get(day.date)
-        prices = (
-            record.prices[0] if record and record.prices else self._settings.site.import_tariff.prices(day)
-        )
-        if record is None:
-            return prices
-        if record.plan:
-            return record.plan.import_price
-        contracts = (held for held in record.contracts() if not held.reserved)
-        slot, bought_wh, price = Booking(*committed(contracts).T)
-        energy_wh, amount = (sum_by(slot, np.abs(bought_wh) * factor, day.slots) for factor in (1, price))
-        return np.where(energy_wh > 0, amount // np.maximum(energy_wh, 1), prices)

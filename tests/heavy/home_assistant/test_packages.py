@@ -139,7 +139,7 @@ async def test_devices_are_released_when_the_node_or_the_broker_is_gone(bench, h
 
 @pytest.mark.parametrize("end", ["terminate", "kill"])
 async def test_a_missing_price_shows_as_unknown_and_a_charge_lasts_as_long_as_home_assistant(
-    bench, house, end
+    bench, house, end, monkeypatch
 ):
     price = house.folder / "price"
     with bench.broker("allow_anonymous true"), client(bench.port) as (other, _):
@@ -147,7 +147,7 @@ async def test_a_missing_price_shows_as_unknown_and_a_charge_lasts_as_long_as_ho
             house.start()
             await until(lambda: any(payload == "online" for _, payload, _ in home.arrived), 90)
             for prices, state in (([0.3] * 24, "0.3"), ([None] * 24, "unknown")):
-                home._expected_prices = lambda *_, prices=prices: prices
+                monkeypatch.setattr("wattmesh_node.live.gateway.expected_prices", lambda *_, own=prices: own)
                 for _ in range(100):
                     await home.tick()
                     await asyncio.sleep(0.2)

@@ -93,7 +93,7 @@ class PriceWatch:
         """The days whose true prices are missing and due, or so near it. Some may have been billed."""
         charter, timetable, journal = self.calendar.charter, self.calendar.timetable, self.journal
         today = self.clock.today(charter)
-        days = {*journal.open_days, today, today + timedelta(1), *self._correctable(tariffs).dates()}
+        days = {*journal.open_days, today, today + timedelta(1), *self._correctable(tariffs)}
 
         def is_due(tariff: SourcedTariff, day: date) -> bool:
             later_s = DAY_S * tariff.lacks_only_tail(charter.day(day))
@@ -106,17 +106,19 @@ class PriceWatch:
             and any(tariff.lacks(charter.day(day)) and is_due(tariff, day) for tariff in tariffs)
         ]
 
-    def _correctable(self, tariffs: list[SourcedTariff]) -> Period:
+    def _correctable(self, tariffs: list[SourcedTariff]) -> list[date]:
+        """The past days that are billed on a guess, or may come to be, while they can be settled again."""
         today = self.clock.today(self.calendar.charter)
+        days = self.calendar.charter.on(today).correction_days + 1
         fills_gaps = any(tariff.source.fills_gaps for tariff in tariffs)
-        days = (self.calendar.charter.on(today).correction_days + 1) * fills_gaps
-        return Period(today - timedelta(days), days)
+        window = Period(today - timedelta(days), days).dates()
+        return [day for day in window if fills_gaps or day in self.journal.guessed_days]
 
     def _since(self) -> int:
         """The start of the first day that may still need prices, after however long a stop."""
         charter, closed = self.calendar.charter, self.journal.last_closed
         first = closed[0] if closed else self.calendar.timetable.period.first
-        return charter.day(min([first, self._correctable(self.tariffs).first, *self.journal.open_days])).start
+        return charter.day(min([first, *self._correctable(self.tariffs), *self.journal.open_days])).start
 
     def _learn(self, source: PriceFile | PriceFeed, series: Series) -> None:
         self._faults.pop(source, None)
