@@ -55,9 +55,10 @@ def whatif(
       [tariff]     Other prices. The street's own otherwise has the prices and
                    VAT that most homes have, and no fixed charges.
 
-    gain is the fall in all members' bills, without an outside buyer's. before and after are what a member
-    pays, less its part of any plant's income, and without the purchase. payback_years is the cost divided by
-    a year's gain and other_savings. npv discounts that yearly amount from the end of each year, and takes off
+    gain is the fall in all members' costs, without an outside buyer's. before and after are a member's bill,
+    less its part of any plant's income, and without the purchase. Like a saving, they count the battery_gain
+    of bills.csv, and load that a limit puts off past the last day. payback_years is the cost divided by a
+    year's gain and other_savings. npv discounts that yearly amount from the end of each year, and takes off
     the cost. Both need 364 days, and count only whole years. Each owner also gets its own, from its share of
     the cost and the fall in what it pays. A battery's wear decides which cycles it runs, but is in no figure,
     as the cost covers it.
@@ -158,11 +159,11 @@ def _verdict(result: "WhatIf") -> Iterator[str]:
     unit = added.street.charter.currency
     place = "in the street" if added.is_streets else f"at {added.holder}"
     change = f"{'rise' if result.gain < 0 else 'fall'} by {money_text(abs(result.gain))} {unit}"
-    yield f"With it {place}, all bills from {period.first} to {period.last} {change}."
-    if cents(abs(later := result.with_it.still_to_pay - result.without.still_to_pay)):
+    yield f"With it {place}, all costs from {period.first} to {period.last} {change}."
+    if cents(abs(later := result.with_it.unbilled - result.without.unbilled)):
         yield (
-            f"It also leaves {money_text(abs(later))} {unit} {'more' if later > 0 else 'less'} to pay "
-            "after the last day, for what batteries hold and for load that is put off."
+            f"That counts a {'cost' if later > 0 else 'gain'} of {money_text(abs(later))} {unit} that is in "
+            "no bill yet: what batteries hold after the last day, and load that is put off past it."
         )
     gains = {name: cents(before) - cents(after) for name, (before, after) in result.members.items()}
     losers = [

@@ -5,11 +5,12 @@ import re
 from datetime import date
 from decimal import Decimal
 
+import numpy as np
 import pytest
 
 from tests.runs.billing.support import invoice, text_of, write_billing
 from tests.runs.years.support import simulated
-from tests.support import FOUR, ROOT, rows_of
+from tests.support import APRIL, FOUR, ROOT, edit, rows_of, street_folder
 from wattmesh import Community
 from wattmesh_node.page.overview import overview
 
@@ -110,3 +111,47 @@ def test_charging_that_is_put_off_past_a_months_end_is_no_saving_by_any_door(cli
     peak, alone = map(float, re.search(r"was ([\d.]+) kW\.\s+Alone, it would be ([\d.]+) kW", page).groups())
     assert peak <= 30 < 44 <= alone and "Trading lowered" in page
     assert 'id="feeder"' in page and "feeder-outdated" in page
+
+
+def test_whatif_counts_what_a_store_still_holds_as_a_saving_does_and_its_owner_gets_that():
+    """ash has 6 kWh spare at noon, and birch lacks only 1, so a store of 4 kWh ends the day with 3."""
+    spare, lacking = np.zeros((2, 24))
+    spare[11], lacking[19] = 6, 1
+    street = Community("Europe/Berlin", markets=["storage", "retail"])
+    street.add("ash", "2027-05-03", np.zeros(24), spare, import_price=0.30, export_price=0.10)
+    street.add("birch", "2027-05-03", lacking, import_price=0.30, export_price=0.10)
+    lossless = {"charge_efficiency": 1, "discharge_efficiency": 1, "wear": 0, "charge_kw": 9}
+    added = street.whatif({"owners": ["birch"], "battery": {"capacity_kwh": 4, **lossless}})
+    # It saves 0.30 - 0.10 on one kWh. It holds three that would have earned 0.10, and counts them at 0.20.
+    assert added["gain"] == pytest.approx(0.2 + 3 * (0.2 - 0.1))
+
+    street.add_store(4, import_price=0.30, export_price=0.10)
+    street.set({f"store.battery.{key}": value for key, value in lossless.items()})
+    result, swept = street.simulate(), street.sweep(vary={"network_fee": [0]})
+    savings = dict(zip(("ash", "birch", "store"), result.bills["saving"].tolist(), strict=True))
+    gains = {name: own["before"] - own["after"] for name, own in added["members"].items()}
+    assert gains == pytest.approx({"ash": savings["ash"], "birch": savings["birch"] + savings["store"]})
+    assert swept["saving"] == pytest.approx(result.bills["saving"])
+    assert swept["bill_alone"] - swept["bill"] + swept["battery_gain"] == pytest.approx(swept["saving"])
+
+
+def test_whatif_counts_charging_that_a_limit_puts_off_past_the_last_day(cli, init, tmp_path):
+    (tmp_path / "car.toml").write_text(CAR)
+    street = init("--export-price", 0.3, "--markets", "retail", "--forecast", "perfect")
+    asked = "whatif", street, "--add", tmp_path / "car.toml", "--start", "2017-03-30", "--days", 2
+    unlimited = json.loads(cli(*asked, "--json").out)
+    (tmp_path / "limit.csv").write_text("from,to,import_kw\n2017-03-30 00:00,2017-04-02 00:00,6")
+    assert cli("limit", street, tmp_path / "limit.csv").code == 0
+    # At one price for everything, it costs the same whenever the cars charge.
+    assert json.loads(cli(*asked, "--json").out)["gain"] == pytest.approx(unlimited["gain"], abs=0.01)
+    assert "is in no bill yet" in cli(*asked).out
+
+
+def test_an_owners_own_statement_and_page_say_that_they_lack_its_plants_income(cli, tmp_path):
+    street = street_folder(tmp_path / "street", markets=("storage", "retail"), shared_battery_wh=20_000)
+    edit(street / "community.toml", '# owners = "all"', 'owners = "all"')
+    home = simulated(cli, street, "run", "--start", APRIL, "--days", 1) / "nodes/home-01"
+    page = overview(home / "ledger.db", APRIL, None)["month"]
+    for said in (cli("statement", home).out, " ".join([*page["settling"], *page["caveats"]])):
+        assert "That is without your share of store" in said and "leaves out the income of store" in said
+    assert "without your share" not in cli("statement", home.parent.parent, "--member", "home-01").out

@@ -132,7 +132,8 @@ def test_a_store_equals_one_that_init_made_and_its_income_is_shared_equally(what
     )
     built = street_folder(tmp_path / "built", markets=("storage", "retail"), shared_battery_wh=20_000)
     paid = paid_in(simulated(cli, built, "run", *RUN))
-    after = {name: float(paid[name] + paid["store"] / 4) for name in FOUR}
+    *_, store = json.loads(cli("sweep", built, "--vary", "network_fee=0", "--json", *RUN).out)["rows"]
+    after = {name: float(paid[name] + paid["store"] / 4) - store["battery_gain"] / 4 for name in FOUR}
     assert {name: own["after"] for name, own in result["members"].items()} == pytest.approx(after)
     # A second store serves beside the first, which has no owners and gets no share.
     second = whatif(STORE, folder=built)

@@ -27,6 +27,7 @@ from wattmesh_deploy.simulation.promise_monitor import BrokenPromiseError
 from wattmesh_node.settings.node import NodeSettings
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.errors import InputError
+from wattmesh_protocol.owners import income_on
 from wattmesh_protocol.slots import Period
 
 MAX_CASES = 10_000
@@ -45,20 +46,21 @@ class Played:
     bills: dict[str, int]
     bills_alone: dict[str, int]
     savings: dict[str, int]
-    still_to_pay: int
-    """For load that is put off past the last day, and for batteries that trading has left emptier."""
+    battery_gains: Counter[str]
     income: Counter[str]
+    costs: dict[str, int]
+    """Each bill less the member's income from plants, with what is in no bill yet, as a saving counts it.
+    That is load put off past the last day, and what batteries hold more or less than alone."""
     in_whole_years: dict[str, int]
-    """What `paid` came to at the end of the last whole year."""
+    """What `costs` came to at the end of the last whole year."""
     indicators: Indicators
     own_indicators: dict[str, Indicators]
     unmetered_slots: Counter[str]
     shortfalls: list[str]
 
     @property
-    def paid(self) -> dict[str, int]:
-        """Each bill, less the member's part of its plants' income."""
-        return {name: bill - self.income[name] for name, bill in self.bills.items()}
+    def unbilled(self) -> int:
+        return sum(self.costs.values()) - sum(self.bills.values()) + self.income.total()
 
 
 def whole_years(days: int) -> tuple[int, int]:
@@ -131,11 +133,21 @@ def _play(
     runs: Sequence[tuple[Charter, list[NodeSettings]]], period: Period, faults: bool, number: int
 ) -> Played | str:
     totals, in_years = Totals(by_market=False), dict[str, int]()
+    unbilled, owners_parts = Counter[str](), Counter[str]()
     years = Period(period.first, whole_years(period.days)[1])
 
+    def costs() -> dict[str, int]:
+        cash = {name: totals.bills[name] - totals.income[name] for name in sorted(totals.neighbours)}
+        return {name: paid + unbilled[name] - owners_parts[name] for name, paid in cash.items()}
+
     def on_day(booked: BookedDay) -> None:
+        for name in booked.books:
+            more = totals.put_off[name].amount - totals.battery_gains[name] - unbilled[name]
+            unbilled[name] += more
+            if more and name in booked.charter.plants:
+                owners_parts.update(income_on(booked.day.date, booked.charter, name, more))
         if booked.day.date in years:
-            in_years.update({name: totals.bills[name] - totals.income[name] for name in totals.neighbours})
+            in_years.update(costs())
 
     try:
         totals_of(*runs[number], period, on_day, faults=faults, into=totals)
@@ -148,8 +160,9 @@ def _play(
         {name: totals.bills[name] for name in names},
         {name: totals.bills_alone[name] for name in names},
         {name: totals.saving_of(name) for name in names},
-        sum(own.amount for own in totals.put_off.values()) - totals.battery_gains.total(),
+        totals.battery_gains,
         totals.income,
+        costs(),
         in_years,
         totals.indicators,
         totals.own_indicators,

@@ -49,6 +49,7 @@ class Swept:
                     "unmetered_slots": played.unmetered_slots[name],
                     **played.own_indicators[name].as_dict(),
                     **street,
+                    "battery_gain": played.battery_gains[name] / AMOUNT_SCALE,
                 }
 
 

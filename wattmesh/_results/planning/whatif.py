@@ -49,8 +49,8 @@ class WhatIf:
 
     @cached_property
     def members(self) -> dict[str, tuple[int, int]]:
-        """What each pays before and after. A plant that passes all on to its owners is left out."""
-        return self._compared(self.without.paid, self.with_it.paid)
+        """Each one's costs before and after. A plant that passes all on to its owners is left out."""
+        return self._compared(self.without.costs, self.with_it.costs)
 
     @property
     def gain(self) -> int:
