@@ -71,3 +71,22 @@ def test_meters_under_other_names_need_a_table(cli, street, tmp_path):
     (tmp_path / "table.csv").write_text("meter,member\nAT001,home-01\nAT002,home-04\n")
     assert named(cli, street, "--meters", numbered, "--members", tmp_path / "table.csv") == ["home-04"]
     assert_refused(cli("audit", street / "run", "--members", tmp_path / "table.csv"), "--meters")
+
+
+def test_a_file_of_imports_alone_does_not_vouch_for_less_import_than_it_shows(cli, street, tmp_path):
+    """home-03 also exports, so its ledger could pass any import off as netted against that."""
+
+    def imports_only(path, change=lambda name, row: row):
+        lines = operators_file(street, path, change).read_text().splitlines()
+        path.write_text("\n".join(line.rpartition(",")[0] for line in lines))
+        return path
+
+    def more_at_night(name, row):
+        return row | {"load_kwh": 9} if (name, row["timestamp"][:13]) == ("home-03", "2017-04-04T02") else row
+
+    true, more = imports_only(tmp_path / "true.csv"), imports_only(tmp_path / "more.csv", more_at_night)
+    assert named(cli, street, "--meters", true) == []
+    said = cli("audit", street / "run", "--meters", true).out
+    assert "has no export register for home-01, home-03" in said
+    assert named(cli, street, "--meters", more) == ["home-03"]
+    assert "both registers" in cli("audit", street / "run", "--meters", more).out
