@@ -16,10 +16,11 @@ from wattmesh_deploy.community.runs import Run
 from wattmesh_deploy.processes.forks import cores, tell
 from wattmesh_deploy.processes.open_files import MORE_FILES, allow_many_open_files
 from wattmesh_deploy.simulation.checkpoints import undo_torn_checkpoint
-from wattmesh_node.daemon import PID_FILE, Daemon, run_daemons
+from wattmesh_node.daemon import Daemon, run_daemons
 from wattmesh_node.kernels.precompile import precompile
 from wattmesh_node.live.clock import LiveClock
 from wattmesh_node.net.ports import listen
+from wattmesh_node.runtime.pid_file import PID_FILE
 from wattmesh_node.settings.keys import ClientKeys, Keys
 from wattmesh_node.settings.node import NodeSettings
 from wattmesh_protocol.errors import FailureError, InputError

@@ -17,7 +17,7 @@ from wattmesh_node.backups.daily import DailyBackup
 from wattmesh_node.ledger.store import LEDGER_FILE, Ledger
 from wattmesh_node.live.clock import LiveClock
 from wattmesh_node.live.feeds.price_watch import PriceWatch
-from wattmesh_node.live.feeds.settings_watch import SettingsWatch
+from wattmesh_node.live.feeds.settings_watch import METRICS_HINT, SettingsWatch
 from wattmesh_node.live.feeds.weather_watch import WeatherWatch
 from wattmesh_node.live.gateway import Gateway
 from wattmesh_node.net.context import LinkContext
@@ -27,6 +27,7 @@ from wattmesh_node.node import Node
 from wattmesh_node.runtime.atomic_files import write_atomically
 from wattmesh_node.runtime.clock import Clock, ReplayClock
 from wattmesh_node.runtime.logs import LOG_FILE, Log, ThrottledLog, open_log
+from wattmesh_node.runtime.pid_file import PID_FILE
 from wattmesh_node.runtime.private_files import make_private
 from wattmesh_node.runtime.progress import Progress
 from wattmesh_node.runtime.tasks import Work, first_to_end, together
@@ -38,8 +39,6 @@ from wattmesh_node.settings.weather_source import SourcedForecaster
 from wattmesh_protocol.errors import FailureError, InputError
 from wattmesh_protocol.slots import MAX_DAYS, Period
 from wattmesh_protocol.timetable import Timetable
-
-PID_FILE = "pid"
 
 
 class _ReplayTime:
@@ -164,7 +163,7 @@ class Daemon:
         if settings.metrics:
             from wattmesh_node.live.health.metrics import serve_metrics
 
-            listener = stack.enter_context(listen(settings.metrics, "Change metrics.port in node.toml."))
+            listener = stack.enter_context(listen(settings.metrics, METRICS_HINT))
             yield serve_metrics(listener, node.service.status)
         if settings.page:
             from wattmesh_node.page.launcher import PageLauncher

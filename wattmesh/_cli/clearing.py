@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Option, Typer
 
-from wattmesh._cli.options import Json, parse_choice, parse_price, parse_units
+from wattmesh._cli.options import Json, parse_choice, parse_price, parse_units, refuse_unused
 from wattmesh_protocol.errors import InputError
 
 _MAX_DEMAND_WH = 10**15
@@ -30,8 +30,12 @@ def association(
     ],
     demand_kwh: Annotated[str, Option(metavar="D", help="What the buyer asks for.")],
     policy: Annotated[str, Option(metavar="P", help="winner, volume, income, power or rank.")] = "rank",
-    exponent: Annotated[str, Option(metavar="N", help="For power: the weight is price^-N.")] = "2",
-    delta: Annotated[str, Option(metavar="X", help="For rank: a rank earns X times the next.")] = "20",
+    exponent: Annotated[
+        str | None, Option(metavar="N", help="For power: the weight is price^-N. [default: 2]")
+    ] = None,
+    delta: Annotated[
+        str | None, Option(metavar="X", help="For rank: a rank earns X times the next. [default: 20]")
+    ] = None,
     inside: Annotated[
         str, Option(metavar="BY", help="What shares inside an association follow: capacity or price.")
     ] = "capacity",
@@ -51,10 +55,14 @@ def association(
     demand_wh = parse_units("--demand-kwh", demand_kwh, WH_PER_KWH, 1, _MAX_DEMAND_WH)
     terms = AssociationTerms(
         policy=parse_choice("--policy", policy, limits.POLICIES),
-        exponent_milli=parse_units("--exponent", exponent, MILLI, 0, limits.MAX_EXPONENT_MILLI),
-        delta_milli=parse_units("--delta", delta, MILLI, MILLI, limits.MAX_DELTA_MILLI),
+        exponent_milli=parse_units("--exponent", exponent or "2", MILLI, 0, limits.MAX_EXPONENT_MILLI),
+        delta_milli=parse_units("--delta", delta or "20", MILLI, MILLI, limits.MAX_DELTA_MILLI),
         inside=parse_choice("--inside", inside, limits.INSIDE_SHARES),
     )
+    if policy != "power":
+        refuse_unused("unless --policy is power", exponent=exponent)
+    if policy != "rank":
+        refuse_unused("unless --policy is rank", delta=delta)
     penalty = None if penalty_price is None else parse_price("--penalty-price", penalty_price)
     prosumers = read_prosumers(file)
     cleared = clear(prosumers.capacity_wh, prosumers.price, demand_wh, terms, prosumers.least_wh, penalty)

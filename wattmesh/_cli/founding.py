@@ -16,7 +16,7 @@ from wattmesh._cli.hints import (
     print_notes,
     with_hint_flags,
 )
-from wattmesh._cli.options import parse_choice, parse_price, parse_units, parse_zone
+from wattmesh._cli.options import parse_choice, parse_price, parse_units, parse_zone, refuse_unused
 from wattmesh_protocol.errors import InputError
 
 PriceFile = Annotated[Path | None, Option(metavar="FILE", help="Prices over time, such as day-ahead prices.")]
@@ -115,6 +115,9 @@ def init(
     from wattmesh_protocol.units import MAX_WH, PPM, WH_PER_KWH, price_text, with_vat
 
     parse_zone("--timezone", timezone)
+    about = {"area": area, "price_unit": price_unit, "price_gaps": price_gaps, "price_factor": price_factor}
+    if not prices:
+        refuse_unused("without --prices", **about)
     if not currency.isprintable() or not 1 <= len(currency) <= 16:
         raise InputError(f"--currency is {currency!r}. Write a short code, such as EUR.")
     if live and sharing is None:
@@ -170,8 +173,7 @@ def init(
     hints = hints_by_file([*meters, *filter(None, [prices])], hint_flags, each_meter=each_meter)
     table = members_of(members, each_meter)
     if prices:
-        about = area, price_unit, price_gaps, price_factor
-        terms = replace(terms, prices=plain_prices(prices, timezone, currency, hints[prices], *about))
+        terms = replace(terms, prices=plain_prices(prices, timezone, currency, hints[prices], **about))
     numbers: dict[str, str] = {}
     if each_meter:
         files = {file: hints[file] for file in meters}
@@ -180,6 +182,10 @@ def init(
         )
     else:
         readings, stays = read_meters(meters, timezone, minutes or None, hints, print_notes), {}
+    if not households and not any(own.generation_wh.any() for own in list(readings.values())[:nodes]):
+        refuse_unused("where no member generates", battery_kwh=terms.battery_wh or None)
+    if households and len(households) > (count := nodes or len(readings)) > 0:
+        raise InputError(f"--households has no effect past file {count}, one for each member. Name fewer.")
     founded = found(folder, readings, terms, nodes, households or (), stays)
     remember_meter_numbers(folder, numbers)
 

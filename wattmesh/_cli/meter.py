@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo
 from typer import Argument, Option
 
 from wattmesh._cli.hints import EachMeter, HintFlag, MembersTable, members_of, with_hint_flags
-from wattmesh._cli.options import Json, parse_zone
+from wattmesh._cli.options import Json, parse_zone, refuse_unused
 from wattmesh_protocol.errors import InputError
 
 if TYPE_CHECKING:
@@ -39,7 +39,9 @@ def meter(
     mqtt: Annotated[
         str | None, Option(metavar="HOST[:PORT]", help="In place of FILE: find the meters on this broker.")
     ] = None,
-    seconds: Annotated[float, Option(metavar="N", min=0.1, max=3600, help="How long --mqtt listens.")] = 60,
+    seconds: Annotated[
+        float | None, Option(metavar="N", min=0.1, max=3600, help="How long --mqtt listens. [default: 60]")
+    ] = None,
     username: Annotated[str | None, Option(metavar="NAME", help="For the broker.")] = None,
     password_file: Annotated[Path | None, Option(metavar="FILE", help="For the broker.")] = None,
     ca_file: Annotated[
@@ -106,10 +108,14 @@ def meter(
             raise InputError(
                 "--mqtt listens to a broker, and takes no FILE, --out, --each-meter or --members."
             )
-        show_meters(broker_settings(mqtt, username, password_file, ca_file, tls), seconds, as_json=as_json)
+        refuse_unused("with --mqtt", timezone=timezone, **hint_flags)
+        refuse_unused("with --no-tls", ca_file=ca_file if tls is False else None)
+        broker = broker_settings(mqtt, username, password_file, ca_file, tls)
+        show_meters(broker, seconds or 60, as_json=as_json)
         return
     if file is None or username or password_file or ca_file or tls is not None:
         raise InputError("Name a meter FILE, or a broker with --mqtt HOST and its flags.")
+    refuse_unused("without --mqtt", seconds=seconds)
 
     from wattmesh_deploy.community.hints import hints_by_file
     from wattmesh_formats.meters.members import understand_members

@@ -10,7 +10,16 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from wattmesh._cli.options import CommunityFolder, Hosts, Json, NodeFolder, SshConfig, parse_choice, today_in
+from wattmesh._cli.options import (
+    CommunityFolder,
+    Hosts,
+    Json,
+    NodeFolder,
+    SshConfig,
+    parse_choice,
+    refuse_unused,
+    today_in,
+)
 from wattmesh_protocol.errors import InputError
 
 
@@ -52,6 +61,7 @@ def deploy(
     if out:
         check_unused(out)
     if out and action == "compose":
+        refuse_unused("with compose", hosts=hosts, ssh_config=ssh_config)
         write_compose(community, out)
         print(f"Wrote {out / 'compose.yaml'}. It has not been tried with a Docker engine.")
         return
@@ -92,7 +102,7 @@ def service(
     """
     from wattmesh_deploy.community.founder import own_community
     from wattmesh_deploy.remote.hosts import unit_name
-    from wattmesh_deploy.remote.service import Service
+    from wattmesh_deploy.remote.service import SYSTEMD, Service
     from wattmesh_node.settings.node import load_node, name_in
 
     community = own_community(folder)
@@ -107,7 +117,7 @@ def service(
     if show:
         print(own.unit(), end="")
         return
-    if not Path("/run/systemd/system").is_dir():
+    if not SYSTEMD.is_dir():
         raise InputError(f"No systemd runs here. Have this host start `wattmesh node {folder}` at boot.")
     if not remove and own.is_run_by_hand():
         raise InputError(f"{folder}: its node is running already. Stop that one first, with Ctrl-C.")

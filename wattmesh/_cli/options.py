@@ -90,6 +90,13 @@ SshConfig = Annotated[Path | None, typer.Option(metavar="FILE", help="In place o
 Json = Annotated[bool, typer.Option("--json", help="Print JSON alone.")]
 
 
+def refuse_unused(reason: str, **flags: object) -> None:
+    """Raises for the first of these flags that is given. `reason` follows "has no effect"."""
+    for name, value in flags.items():
+        if value not in (None, []):
+            raise InputError(f"--{name.replace('_', '-')} has no effect {reason}. Leave it out.")
+
+
 def new_folder(name: str) -> Path:
     """runs/NAME, or the first of runs/NAME-2 and so on that is free."""
     folders = (Path("runs", name if number == 1 else f"{name}-{number}") for number in count(1))

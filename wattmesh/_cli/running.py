@@ -136,11 +136,13 @@ def node(
     start: Start = None,
     days: Days = None,
     wait: Annotated[
-        float,
+        float | None,
         Option(
-            metavar="SECONDS", min=0, help="Start without the rest when no new peer has come for so long."
+            metavar="SECONDS",
+            min=0,
+            help="How long a replay awaits the next peer. [default: 60]",
         ),
-    ] = 60,
+    ] = None,
 ) -> None:
     """Run one member's daemon: on the wall clock if the community is live, or else as a replay.
 
@@ -169,6 +171,8 @@ def node(
     community = own_community(folder)
     live = community.live if start is None and days is None else None
     period = options.parse_period(community, start, days)
+    if live:
+        options.refuse_unused("on a live node, which waits for nobody", wait=wait)
 
     def read_assignment() -> Assignment:
         # New keys come with their certificate, without which the node must not seal its ledger.
@@ -176,7 +180,7 @@ def node(
         settings = load_node(folder, now, live=live is not None)
         if live is None:
             check_covers(now.directory().charter, [settings], period)
-        gather_s = None if live else wait
+        gather_s = None if live else 60 if wait is None else wait
         return Assignment(settings, now.charter, period, now.addresses, now.certificates, gather_s)
 
     assignment = read_assignment()

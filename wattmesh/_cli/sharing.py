@@ -96,6 +96,10 @@ def compare(
     built_in = [name.strip() for name in ",".join(rules).split(",")] if rules else comparison.built_in_rules
     # People read each bill beside the bill alone.
     chosen = comparison.by_name([*["alone"] * (not as_json), *built_in, *map(_own_rule, rule or ())])
+    if "static" not in chosen:
+        options.refuse_unused("unless --rules has static", keys=keys)
+    if not chosen.keys() & {"static", "pro-rata"}:
+        options.refuse_unused("unless --rules has static or pro-rata", price=price)
 
     def under(*, are_markets: bool) -> "dict[str, RuleResult]":
         results = {}

@@ -20,7 +20,9 @@ def sweep(
     folder: CommunityFolder,
     vary: varying.Vary = None,
     seeds: Annotated[int | None, Option(metavar="N", help="How many seeds.")] = None,
-    first_seed: Annotated[int, Option(metavar="S", min=0, max=2**62)] = 0,
+    first_seed: Annotated[
+        int | None, Option(metavar="S", min=0, max=2**62, help="Where --seeds count from. [default: 0]")
+    ] = None,
     start: Start = None,
     days: Days = None,
     faults: Faults = False,
@@ -47,9 +49,9 @@ def sweep(
     Values are written as in TOML, and a word needs no quotes. Commas within brackets belong to one value, as
     in 'markets=[retail],[auction,retail]'. File names start from the working folder.
 
-    A row has the settings, member, bill, bill_alone, saving, income, unmetered_slots, the five figures below
-    for the member, and the same for the street with the prefix street_. With --vary, --json prints rows,
-    cases, and under "failed" the cases in which --faults broke a promise.
+    A row has the settings, member, bill, bill_alone, saving, income, unmetered_slots, the five figures
+    below for the member, the same for the street with the prefix street_, and battery_gain. With --vary,
+    --json prints rows, cases, and under "failed" the cases in which --faults broke a promise.
 
     \b
       self_sufficiency  the share of the load not bought from the utility
@@ -77,7 +79,9 @@ def sweep(
     """
     if seeds is None and not vary:
         raise InputError("Say what to sweep: --vary KEY=A,B, or --seeds N, or both.")
-    chosen = range(first_seed, first_seed + (seeds or 0))
+    if seeds is None:
+        options.refuse_unused("without --seeds", first_seed=first_seed)
+    chosen = range(first_seed or 0, (first_seed or 0) + (seeds or 0))
     if not vary and not out:
         _sweep_seeds(folder, chosen, start, days, dask, faults=faults, as_json=as_json)
         return

@@ -4,10 +4,10 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from wattmesh_node.daemon import PID_FILE
 from wattmesh_node.live.meters.store import METER_STORE
 from wattmesh_node.live.meters.wiring import kinds_of
 from wattmesh_node.page.node_state import NodeState
+from wattmesh_node.runtime.pid_file import running_pid
 from wattmesh_node.settings.community import load_community
 from wattmesh_node.settings.keys import KEY_FILE, keys_in
 from wattmesh_node.settings.mqtt import read_broker
@@ -19,7 +19,7 @@ from wattmesh_protocol.errors import InputError
 def state_of(home: Path, name: str) -> NodeState | None:
     """A copy of its ledger has none, and nor has a folder whose settings cannot be read."""
     with suppress(InputError):
-        if _is_running(home) and (live := load_community(home.resolve().parent.parent).live):
+        if running_pid(home) and (live := load_community(home.resolve().parent.parent).live):
             broker = read_broker(read_own(home), live=False)
             feeds = broker.feeds if broker else {}
             kinds = kinds_of(feeds) if (home / METER_STORE).exists() else {}
@@ -30,10 +30,6 @@ def state_of(home: Path, name: str) -> NodeState | None:
 def own_page_of(home: Path) -> tuple[PageSettings, str] | None:
     """Where its daemon serves its page, and the token."""
     with suppress(InputError):
-        if _is_running(home) and (page := read_page(read_own(home))):
+        if running_pid(home) and (page := read_page(read_own(home))):
             return page, token_of(keys_in(home / KEY_FILE))
     return None
-
-
-def _is_running(home: Path) -> bool:
-    return (home / PID_FILE).exists()

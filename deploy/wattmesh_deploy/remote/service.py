@@ -15,12 +15,14 @@ from pathlib import Path
 
 from jinja2 import StrictUndefined, Template
 
-from wattmesh_node.daemon import PID_FILE
 from wattmesh_node.runtime.atomic_files import write_atomically, writing
+from wattmesh_node.runtime.pid_file import PID_FILE, running_pid
 from wattmesh_node.settings.named_files import files_named_in
 from wattmesh_node.settings.node import backup_in
 from wattmesh_protocol.errors import FailureError, InputError
 
+SYSTEMD = Path("/run/systemd/system")
+"""Is there while systemd runs."""
 UNITS = Path("/etc/systemd/system")
 _STATE = Path("/var/lib")
 _HIDDEN = ("/home", "/root", "/run/user", "/tmp", "/var/tmp")
@@ -117,8 +119,8 @@ class Service:
     def is_run_by_hand(self) -> bool:
         """Such a node holds the port and the ledger, so the service could never start."""
         try:
-            command = Path(f"/proc/{int((self.member / PID_FILE).read_text())}/cmdline").read_bytes()
-        except (OSError, ValueError):
+            command = Path(f"/proc/{running_pid(self.member)}/cmdline").read_bytes()
+        except OSError:
             return False
         is_active = subprocess.run(["systemctl", "is-active", "--quiet", self.name]).returncode == 0
         return b"wattmesh" in command and not is_active

@@ -1,19 +1,23 @@
 """Notices that a member's own settings were edited, and reads them again."""
 
 import asyncio
+import ssl
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from wattmesh_node.ledger.journal import Journal
+from wattmesh_node.net.ports import listen
 from wattmesh_node.runtime.logs import Log
 from wattmesh_node.runtime.progress import Phase
 from wattmesh_node.settings.assignment import Assignment
 from wattmesh_node.settings.community import NODE_FILE
 from wattmesh_node.settings.keys import KEY_FILE
+from wattmesh_node.settings.node import NodeSettings
 from wattmesh_protocol.errors import InputError
 
+METRICS_HINT = "Change metrics.port in node.toml."
 _LOOK_S = 1.0
 
 
@@ -46,14 +50,13 @@ class SettingsWatch:
         each_look()
 
     def troubles(self) -> list[str]:
-        return [f"{NODE_FILE} is not taken up: {self._fault}"] if self._fault else []
+        return [f"{NODE_FILE} has an edit that is not applied: {self._fault}"] if self._fault else []
 
     def _take_up(self) -> bool:
         try:
             edited = self.reload()
             old, new = self.assignment.settings, edited.settings
-            if new.name != old.name:
-                raise InputError("A running node cannot become another member.")
+            _check_startable(old, new)
         except InputError as error:
             self._fault = str(error)
             self.log.warning("settings_refused", reason=self._fault)
@@ -68,3 +71,16 @@ class SettingsWatch:
         with suppress(OSError):
             return [(self.folder / name).read_bytes() for name in (NODE_FILE, KEY_FILE)]
         return []
+
+
+def _check_startable(old: NodeSettings, new: NodeSettings) -> None:
+    """What would otherwise show only once the node had stopped."""
+    if new.name != old.name:
+        raise InputError("A running node cannot become another member.")
+    if new.metrics and new.metrics.rpartition(":")[2] != (old.metrics or "").rpartition(":")[2]:
+        listen(new.metrics, METRICS_HINT).close()
+    try:
+        if new.broker and new.broker.tls:
+            ssl.create_default_context(cafile=new.broker.ca_file)
+    except ssl.SSLError:
+        raise InputError("mqtt.ca_file holds no certificate. Name the authority's PEM file.") from None
