@@ -129,9 +129,9 @@ def _expected(slot: MemberSlot, step: Step, deals: list[SlotDeal]) -> Point:
     lacking_wh, spare_wh = slot.before(step).uncontracted_wh(forecast)
     left_wh = int(lacking_wh[slot.number] - spare_wh[slot.number])
     beyond = "After its battery and its earlier contracts" if left_wh != load_wh - generation_wh else "So"
-    outlook = need(left_wh) if left_wh else "have nothing to buy or sell"
     return Point(
-        f"It expected to use {kwh(load_wh)} and make {kwh(generation_wh)}. {beyond} it would {outlook}.",
+        f"It expected to use {kwh(load_wh)} and make {kwh(generation_wh)}. "
+        f"{beyond} it would {need(left_wh)}.",
         tuple(why_its_prices(slot, step, deals)),
     )
 
@@ -154,7 +154,7 @@ def _auction(slot: MemberSlot, step: Step) -> Iterator[Point]:
     left_wh, bought_wh = slot.left_wh(step, with_stage=True), sum(deal.own.traded_wh for deal in deals)
     if left_wh * bought_wh < 0:
         verb = "need" if left_wh < 0 else "have"
-        yield Point(f"That is {kwh(left_wh)} more than it would {verb} on a middling day.")
+        yield Point(f"That is {kwh(left_wh)} more than it would {verb} on a typical day.")
     elif left_wh > 0:
         why = _why(*reasons.for_bidding_less(slot, step))
         yield Point(f"That left {kwh(left_wh)} with no contract.", why)

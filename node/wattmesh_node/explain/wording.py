@@ -30,6 +30,8 @@ def mean_price(amount: int, energy_wh: int) -> str:
 
 def need(energy_wh: int) -> str:
     """Follows "to"."""
+    if not energy_wh:
+        return "have nothing to buy or sell"
     return f"lack {kwh(energy_wh)}" if energy_wh > 0 else f"have {kwh(energy_wh)} spare"
 
 

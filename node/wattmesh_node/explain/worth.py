@@ -22,9 +22,8 @@ def why_its_prices(slot: MemberSlot, step: Step, deals: list[SlotDeal]) -> Itera
         len(worth.cases_wh) == 1
         and worth.likeliest_wh[number] != record.forecasts[step.stage].alone[0][number]
     ):
-        left_wh = slot.left_wh(step)
-        middling = need(left_wh) if left_wh else "have nothing to buy or sell"
-        yield f"It went by a middling day, and not by that mean. On such a day it would {middling}."
+        expected = need(slot.left_wh(step))
+        yield f"It went by a typical day, the median, and not by that mean. It would then {expected}."
     movable = [
         row for own in record.valuations if own.stage == step.stage for row in own.movable_orders.tolist()
     ]

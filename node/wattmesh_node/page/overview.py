@@ -1,7 +1,6 @@
 """What the member's page shows of a day: its charts, its month, its peers and its last warnings."""
 
 import time
-from calendar import monthrange
 from collections import Counter
 from contextlib import suppress
 from datetime import date
@@ -24,7 +23,7 @@ from wattmesh_node.runtime.events import EVENTS, Event
 from wattmesh_node.runtime.log_reader import HEAD, Filter, LogLine, read_logs, written_at
 from wattmesh_orchestrator.accounts.books import OWN_ACCOUNTS, SUMMED_ACCOUNTS, Flows
 from wattmesh_protocol.errors import InputError
-from wattmesh_protocol.slots import Period
+from wattmesh_protocol.slots import month_of
 from wattmesh_protocol.units import cents, kwh_text, total
 
 _WARNINGS_SHOWN = 10
@@ -69,7 +68,7 @@ def overview(
 
 
 def _month(history: History, day: date, last_day: date | None) -> dict[str, Any] | None:
-    month = Period(day.replace(day=1), monthrange(day.year, day.month)[1])
+    month = month_of(day)
     own = MemberMonth(history, month, finals_in(history.ledger.path.parent, history.owner))
     if (statement := own.statement()) is None or not statement.days:
         return None

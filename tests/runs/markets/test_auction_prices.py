@@ -89,7 +89,7 @@ def test_init_makes_a_firm_street_whose_stories_say_how_sure_a_member_was(cli, t
     buyer, seller = (text_of(explained(cli, run, f"{APRIL} 12:00", name)) for name in ("home-02", "home-01"))
     assert "a kWh too many would earn only 0.08" in buyer and "It was 10% sure to lack" in buyer
     assert "and bid up to 0.102" in buyer and "and asked at least 0.278" in seller
-    assert "more than it would need on a middling day" in buyer
+    assert "more than it would need on a typical day" in buyer
 
 
 def test_a_story_says_what_the_pool_would_have_given(cli, tmp_path):

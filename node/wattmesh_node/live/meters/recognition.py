@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from wattmesh_node.live.meters.samples import read_payload
+from wattmesh_node.live.meters.wiring import EXPORT_WORDS
 from wattmesh_node.settings.mqtt import BATTERY_FLOW, ENERGY_UNITS, GENERATION, GRID, LOAD, POWER_UNITS, Feed
 
 _UNITS = POWER_UNITS | ENERGY_UNITS
@@ -38,7 +39,6 @@ _DEVICES = (
     _Device("Victron", r"(.*N/\w+/pvinverter/\d+)/Ac/Energy/Forward value", "kWh", GENERATION),
 )
 _IN = {"import", "imported", "delivered", "in", "forward", "consumed", "consumption"}
-_OUT = {"export", "exported", "returned", "ret", "reverse", "out"}
 _COUNTS = {"energy", "import", "imported", "export", "exported", "consumed", "consumption"}
 _CHANNEL_WORDS = {
     BATTERY_FLOW: {"battery", "batt"},
@@ -112,8 +112,8 @@ def _by_names(
         assert unit is not None
         # Home Assistant's statestream has this form, and repeats no state.
         on_change = bool(re.fullmatch(r".+/sensor/[^/]+/state", topic))
-        feed = Feed(topic, unit, path, None, -1 if _OUT & {*words} else 1, on_change)
-        text = " ".join(word for word in words if word not in _IN | _OUT)
+        feed = Feed(topic, unit, path, None, -1 if EXPORT_WORDS & {*words} else 1, on_change)
+        text = " ".join(word for word in words if word not in _IN | EXPORT_WORDS)
         part = (
             "tariff" if any(p["tariff"] for p in _PART.finditer(text)) else "phase" * bool(_PART.search(text))
         )

@@ -11,7 +11,7 @@ IMPORT, EXPORT, ESTIMATED = f"{GRID} import", f"{GRID} export", "estimated"
 FILE_SOURCES = dict.fromkeys((LOAD, GENERATION, IMPORT, EXPORT, ESTIMATED), ROWS)
 """Of a growing file. The last is above zero in each row that the file itself calls an estimate."""
 
-_EXPORT_WORDS = {"export", "exported", "returned", "ret", "reverse", "out"}
+EXPORT_WORDS = {"export", "exported", "returned", "ret", "reverse", "out"}
 
 
 class Wire(NamedTuple):
@@ -57,5 +57,5 @@ def _is_grid_meter(kinds: Mapping[str, str], feeds: Mapping[str, Feed]) -> bool:
             words = set(re.findall("[a-z0-9]+", f"{feed.topic} {feed.field or ''}".lower()))
             (taken if channel == LOAD and feed.scale > 0 else given).append(words)
     return bool(given) and all(
-        words & _EXPORT_WORDS and any(words - _EXPORT_WORDS <= other for other in taken) for words in given
+        words & EXPORT_WORDS and any(words - EXPORT_WORDS <= other for other in taken) for words in given
     )
