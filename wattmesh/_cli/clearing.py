@@ -44,7 +44,14 @@ def association(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Form virtual associations, and share a buyer's demand among them."""
+    """Form virtual associations, and share a buyer's demand among them.
+
+    The column availability is the share of a member's energy that the grid can carry, by default 1. overhead
+    is its cost for a kWh of reaching the buyer. A member refuses a share below its least_kwh.
+
+    --json prints price, which is null if nobody has energy, associations (each with members, price and
+    assigned_kwh) and members (the kWh that each sells). With --penalty-price there is also refused.
+    """
     from wattmesh._clearing.files import read_prosumers
     from wattmesh._clearing.output import association_json, association_text
     from wattmesh_orchestrator.association.clearing import clear
@@ -92,7 +99,15 @@ def cooperative(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Pay a cooperative on accuracy and size, share the payment, and score the members."""
+    """Pay a cooperative on accuracy and size, share the payment, and score the members.
+
+    The column kind groups producers whose errors are alike, such as solar and wind. A time with no offset is
+    UTC. A member with no row in a slot declared and produced nothing there. Slots last the longest of 60, 30
+    and 15 minutes that fits the file's times, so a file with only one slot may need --slot-minutes.
+
+    --json prints payment, and members, each with its payment, marginal (its contribution), residual (its own
+    error, in kWh) and score. With --upkeep there is also upkeep.
+    """
     from wattmesh._clearing.files import read_producers
     from wattmesh._clearing.output import cooperative_json, cooperative_text
     from wattmesh_orchestrator.cooperative.payments import member_totals, payment, settle

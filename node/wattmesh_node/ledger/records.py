@@ -1,4 +1,7 @@
-"""What the body of each kind of entry holds. docs/ledger.md describes the format."""
+"""What the body of each kind of entry holds. `_DECODERS` gives each kind's record.
+
+This is a public format, whose tables and chain docs/architecture.md describes.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -49,15 +52,22 @@ TARIFF = "tariff"
 OPENING = "opening"
 FORECAST = "forecast"
 PLAN = "plan"
+"""The load and generation that are scheduled, and the prices that they were planned against."""
 WORTH = "worth"
 CALL = "call"
 OFFER = "offer"
+"""A convener stores every offer that it used."""
 OUTCOME = "outcome"
+"""A party's has its fills attached, and the convener's all trades. That of a sum has no attachment."""
 DISPUTE = "dispute"
+"""An outcome that the member refused."""
 READING = "reading"
+"""After a `reopening`, a new one takes the place of the old, as does a new `charge`."""
 UNPRICED = "unpriced"
+"""A day as metered before its prices came, with prices of zero. Its `reading` follows."""
 CHARGE = "charge"
 CLOSING = "closing"
+"""Written once no deal of the day is in doubt, and again after each `reopening`."""
 CERTIFICATE = "certificate"
 GAP = "gap"
 REOPENING = "reopening"
@@ -67,6 +77,7 @@ SALT = "salt"
 MASKS = "masks"
 TALLY = "tally"
 TOTALS = "totals"
+"""The outcome of a change that was settled without this member."""
 MISSED = "missed"
 IDLE = "idle"
 RESETTLEMENT = "resettlement"
@@ -107,20 +118,28 @@ class Profile(Struct, frozen=True, omit_defaults=True):
 
     stage: str
     slots: bytes
+    """Rows of `MeterSlot`. Import is load less generation where that is positive, plus `two_way`."""
     charged: tuple[Battery, int, int] | None = None
     """A modelled battery, the length of a slot, and its level alone."""
     steering: bytes = b""
+    """A planned battery's `Marks` for each slot."""
     connection_wh: Annotated[int, Meta(ge=0, le=MAX_WH)] | None = None
     standing_charge: Annotated[int, Meta(ge=0, le=MAX_STANDING_CHARGE)] = 0
     """Only in ledgers from before there were `charges`."""
     moved: bytes = b""
+    """The net load beyond that of the member's own plan."""
     notes: PlanNotes | None = None
     measured: bytes = b""
+    """Rows of `Measured`, for a real battery."""
     two_way: bytes = b""
+    """The lesser of each slot's import and export."""
     quality: bytes = b""
+    """For each slot: 0 if measured, 1 if estimated (or a guessed price, under `TARIFF`), and 2 if unknown."""
     netting: bool = False
     swings: bytes = b""
+    """Rows of `Swing`, for a steered battery."""
     own_steering: bytes = b""
+    """The marks of its own plan, where `steering` follows contracts."""
     charges: Charges | None = None
 
     @classmethod
@@ -209,11 +228,16 @@ class Profile(Struct, frozen=True, omit_defaults=True):
 
 
 class Valuation(Struct, frozen=True, omit_defaults=True):
-    """What a member's orders in a stage rest on, beside that stage's forecast."""
+    """What a member's orders in a stage rest on, beside that stage's forecast.
+
+    A story gives its reasons from this, and the audit bounds orders that go beyond the forecast.
+    """
 
     stage: str
     pool: bytes = b""
+    """Rows of `PoolProspect`."""
     cases: bytes = b""
+    """A net load for each case and slot, where the forecast is not taken as it is."""
     wave: int = 1
     """It holds from this wave on."""
     movable: bytes = b""
@@ -240,7 +264,7 @@ class Valuation(Struct, frozen=True, omit_defaults=True):
 
 
 class Charge(Struct, frozen=True):
-    """The battery's level at the day's start, written once no deal in doubt can change it."""
+    """The battery's level at the day's start, in millionths of a Wh, once no deal in doubt can change it."""
 
     level: int
 
@@ -256,7 +280,7 @@ class Closing(Struct, frozen=True, omit_defaults=True):
     billed: str = ""
     """The bills of all days so far."""
     open_from: date | None = None
-    """All days before it were closed."""
+    """All days before it were closed. With `billed`, it spares a restart from reading old days."""
     own_plan: str = ""
     """The bill alone by the member's own plan, where it has planned otherwise with its neighbours."""
     unmetered_slots: int = 0
