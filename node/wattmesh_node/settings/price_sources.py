@@ -88,7 +88,8 @@ class SourcedTariff:
     def extremes(self) -> tuple[int, int]:
         """A battery's owner must never trade its charge at a price that a later day makes it regret."""
         known = self.known.values[self.known.values != UNKNOWN]
-        return self.markup.extremes(np.append(known, [_LOWEST, _HIGHEST]) if self.is_open_ended else known)
+        is_open = self.is_open_ended or not len(known)
+        return self.markup.extremes(np.append(known, [_LOWEST, _HIGHEST]) if is_open else known)
 
 
 def sourced_among(tariffs: Iterable[Tariff | None]) -> list[SourcedTariff]:
