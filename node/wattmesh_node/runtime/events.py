@@ -50,7 +50,9 @@ EVENTS = {
         "Run `wattmesh status`, and check the peers that it waits for.",
     ),
     "page_failed": Event("The member's page is down", "Fix what the reason names. Trading goes on."),
-    "settings_taken_up": Event("The node now uses the edited node.toml"),
+    "settings_taken_up": Event(
+        "The node read its settings again, after an edit or a new highest or lowest price"
+    ),
     "settings_refused": Event(
         "The edited node.toml has a mistake", "Correct node.toml. The old settings apply until then."
     ),

@@ -1,4 +1,9 @@
-"""Keeps a live node's prices up to date: it reads a changed file again, and asks a feed for what it lacks."""
+"""Keeps a live node's prices up to date: it reads a changed file again, and asks a feed for what it lacks.
+
+It asks for tomorrow from noon, or from two hours before the day-ahead gate if that is earlier. It retries
+every 15 to 18 minutes, or after the feed's Retry-After of up to six hours. Tariffs with one URL share a
+request.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field

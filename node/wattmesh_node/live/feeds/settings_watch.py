@@ -32,17 +32,19 @@ class SettingsWatch:
     async def until_changed(self, journal: Journal, each_look: Callable[[], None]) -> None:
         """Returns between two steps, with the new settings in place."""
         progress, seen = journal.progress, self._content()
-        taken, certificates = seen, journal.directory.digest
+        taken, certificates, known_range = seen, journal.directory.digest, self._price_range()
         while True:
             each_look()
             await asyncio.sleep(_LOOK_S)
             # A file that is still being written differs from one look to the next.
             is_at_rest, seen = (content := self._content()) == seen, content
+            lowest, highest = self._price_range()
+            is_wider = lowest < known_range[0] or highest > known_range[1]
             # An edit that was refused may only have come before its amendment.
             if is_at_rest and (
-                content != taken or (self._fault and certificates != journal.directory.digest)
+                content != taken or is_wider or (self._fault and certificates != journal.directory.digest)
             ):
-                taken, certificates = content, journal.directory.digest
+                taken, certificates, known_range = content, journal.directory.digest, (lowest, highest)
                 if self._take_up():
                     break
         while progress.step and progress.phase != Phase.OVER:
@@ -66,6 +68,13 @@ class SettingsWatch:
         self.log.info("settings_taken_up")
         self.assignment, self._fault = edited, None
         return True
+
+    def _price_range(self) -> tuple[int, int]:
+        """A battery prices its charge by this range, so new prices beyond it count as an edit."""
+        site = self.assignment.settings.site
+        return (
+            (site.export_tariff.extremes()[0], site.import_tariff.extremes()[1]) if site.battery else (0, 0)
+        )
 
     def _content(self) -> list[bytes]:
         with suppress(OSError):
