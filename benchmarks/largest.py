@@ -31,7 +31,7 @@ def figures() -> Iterator[Figure]:
     small += [_day_of(1000) for _ in range(2)]
     small_s = mean(day.cpu_s for day in small)
     remark = f"from {small_s:.1f} to {large.cpu_s:.0f} s"
-    yield Figure("CPU time", large.cpu_s / small_s, "x", most=13, remark=remark)
+    yield Figure("CPU time", large.cpu_s / small_s, "x", most=12, remark=remark)
     yield Figure("the peak PSS of all its processes", large.peak_gb, "GB", most=12)
     yield Figure("the saving", large.percent_of_bound, "%", least=100, remark="of the bound")
     remark = f"{small[-1].ledger_kb:.0f} kB with 1,000"

@@ -14,7 +14,7 @@ from wattmesh_deploy.simulation.simulator import simulate
 from wattmesh_node.ledger.store import LEDGER_FILE
 from wattmesh_node.runtime.logs import LOG_FILE
 
-SIMULATED_DAYS, PROCESSES = 3, 8
+SIMULATED_DAYS, FURTHER_DAYS, PROCESSES = 3, 4, 8
 
 
 class _Measured(NamedTuple):
@@ -29,7 +29,7 @@ def figures() -> Iterator[Figure]:
         small, large = _measured(few), _measured(many)
         yield from _sizes(many)
     for name, field, unit, most in (
-        ("simulating and auditing a day, by CPU time", "simulated_s", "s", 15),
+        ("simulating and auditing a day, by CPU time", "simulated_s", "s", 12),
         (f"emulating one in {PROCESSES} processes, by the clock", "emulated_s", "s", 15),
         ("what the median member sends in a day", "day_bytes", "bytes", 2),
     ):
@@ -58,16 +58,17 @@ def _measured(folder: Path) -> _Measured:
 
 
 def _sizes(folder: Path) -> Iterator[Figure]:
-    """What the estimates for larger communities scale up. A second day shows what each one adds."""
+    """A ledger grows by whole pages, so what a day adds is a mean over several."""
     sizes = []
-    for days in (1, 2):
+    for days in (1, 1 + FURTHER_DAYS):
         with run_arguments(folder, days) as arguments:
             peak_mb = wattmesh("simulate", *arguments, "--processes", 1).peak_mb
             files = (Path(str(arguments[-1])).glob(f"nodes/*/{name}") for name in (LEDGER_FILE, LOG_FILE))
             sizes.append([mean(path.stat().st_size for path in paths) for paths in files])
     yield Figure("simulating and auditing 1,000 in one process: peak RSS", peak_mb, "MB")
-    for name, one, two in zip(("ledger", "log"), *sizes, strict=True):
-        yield Figure(f"what a day adds to a member's {name}", (two - one) / 1000, "kB")
+    for name, most, first, whole in zip(("ledger", "log"), (25, None), *sizes, strict=True):
+        added_kb = (whole - first) / FURTHER_DAYS / 1000
+        yield Figure(f"what a day adds to a member's {name}", added_kb, "kB", most=most)
 
 
 def _emulated_s(folder: Path) -> float:

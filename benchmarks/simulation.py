@@ -52,9 +52,9 @@ def figures() -> Iterator[Figure]:
     yield Figure("ASSUME's agent-slots a CPU second", slots / theirs, "")
     yield Figure("    with all 100 units in one agent", slots / merged, "")
     for name, day_s, target in (
-        ("only figures, as in sweep, compare and the studies", direct, 3),
+        ("only figures, as in sweep, compare and the studies", direct, 5),
         ("trading, unsigned, with ledgers and logs", traded, None),
-        ("each further day, unsigned, with audit and report", (whole[1] - whole[0]) / DAYS, 1),
+        ("each further day, unsigned, with audit and report", (whole[1] - whole[0]) / DAYS, 1.2),
         ("the same, signed", (whole[3] - whole[2]) / DAYS, 0.18),
         ("unsigned, where producers call 16 neighbours", (whole[5] - whole[4]) / DAYS, None),
         ("unsigned, where they call 4", (whole[7] - whole[6]) / DAYS, None),

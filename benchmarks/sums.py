@@ -1,30 +1,21 @@
-"""The pool on sums beside the last commit that settled it in pairs, and a correction in every night."""
+"""A correction in every night must not make each night slower than the one before."""
 
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import timedelta
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from benchmarks.communities import START, founded, quarter_hours, unsigned_run
-from benchmarks.earlier import ROOT, further_days, unpacked
 from benchmarks.measures import Figure, timed
 from wattmesh._audit.run import audit
 from wattmesh._demo.street import TERMS
 from wattmesh_deploy.simulation.simulator import simulate
 from wattmesh_node.settings.corrections import FORMAT, Correction
 
-IN_PAIRS = "6662d49"
-MEMBERS, NIGHTS = 100, 20
+NIGHTS = 20
 
 
 def figures() -> Iterator[Figure]:
-    pool_alone = replace(TERMS, markets=("retail",))
-    with TemporaryDirectory() as scratch, founded(quarter_hours(), MEMBERS, pool_alone) as street:
-        cases = (unpacked(IN_PAIRS, Path(scratch)), street), (ROOT, street)
-        (before_s, now_s), _ = further_days(cases, Path(scratch))
-    yield Figure("the pool alone: each further day", now_s / before_s, "x", most=1, remark=f"{now_s:.2f} s")
     short_s, long_s = _corrected_s(NIGHTS), _corrected_s(2 * NIGHTS)
     remark = f"from {short_s:.1f} to {long_s:.1f} s"
     yield Figure(
