@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from datetime import date
+from datetime import date, timedelta
 
 from wattmesh._audit.booked import BookedDay
 from wattmesh._audit.findings import Verdict
@@ -13,11 +13,10 @@ from wattmesh._results.statements import is_over
 from wattmesh_formats.tables.sheet import first_few
 from wattmesh_node.explain.income import add_income
 from wattmesh_node.explain.month import LOOK_BACK, MemberMonth, SettledDay, origin_of
-from wattmesh_node.explain.statement import INVOICED_FOLDER, Statement
+from wattmesh_node.explain.statement import Statement
 from wattmesh_node.explain.wording import slots_text
 from wattmesh_node.ledger.history import History
 from wattmesh_node.ledger.store import LedgerError
-from wattmesh_node.runtime.optional_files import paths_in
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import Period, stretches
 
@@ -59,7 +58,8 @@ class MonthsBooks:
             except LedgerError as error:
                 self.verdict.fail(str(error), members=[name])
         trading = self.trading()
-        for name in sorted((trading | self.statements.keys() | self.verdict.marked) - invoiced):
+        due = trading | self.statements.keys() | self.verdict.marked | self._lacking_ledgers()
+        for name in sorted(due - invoiced):
             if reason := self._reason_against(name, is_trading=name in trading):
                 self.refused[name] = reason
                 self.statements.pop(name, None)
@@ -78,16 +78,8 @@ class MonthsBooks:
             )
 
     def _open(self, history: History, record: Record) -> None:
-        name, since = history.owner, self.month.first - LOOK_BACK
-        finals = record.finals(name, since)
-        for path in paths_in(history.ledger.path.parent / INVOICED_FOLDER):
-            is_known = path.stem in {f"{month:%Y-%m}" for month in finals}
-            if path.match("[0-9]*-[0-9][0-9].json") and path.stem >= f"{since:%Y-%m}" and not is_known:
-                raise InputError(
-                    f"{path}: shows that {path.stem} has been invoiced, but {record.path} lacks that. "
-                    "Use the billing file of that time, with its latest record beside it. A second invoice "
-                    "would debit the members twice."
-                )
+        name = history.owner
+        finals = record.finals(name, self.month.first - LOOK_BACK)
         own = self._opened[name] = MemberMonth(history, self.month, finals, is_issued=True)
         if not own.final:
             self._months[name] = own
@@ -99,11 +91,26 @@ class MonthsBooks:
                 "books, or a simulation's. Give each community a billing file of its own."
             )
 
+    def _lacking_ledgers(self) -> set[str]:
+        """The members of the days that this month corrects, such as leavers, whose ledgers are not here."""
+        statements = (own.final or self.statements.get(name) for name, own in self._opened.items())
+        days = {day for statement in statements if statement for day in statement.corrected_days}
+        lacking = (m for m in self.ledgers.charter.members if m.name not in self.ledgers.histories)
+        return {member.name for member in lacking if any(map(member.trades_on, days))}
+
+    def _corrected_days(self) -> set[date]:
+        """A leaver's ledger may never learn of a correction, so those that others were billed count too."""
+        days = {day for own in self._months.values() for day in own.changed_days()}
+        latest = (max(final.month for final in own.finals) for own in self._months.values() if own.finals)
+        since = min([self.month.first - timedelta(1), *latest])
+        finals = (final for own in self._opened.values() for final in own.finals)
+        billed = (final.corrected_days for final in finals if since < final.month <= self.month.first)
+        return days | set().union(*billed).intersection(self.ledgers.dates(None))
+
     def _audited(self, processes: int, on_progress: OnProgress) -> dict[str, dict[date, SettledDay]]:
         """The month, and each earlier day that any member has a correction to."""
         ledgers, audited = self.ledgers, dict[str, dict[date, SettledDay]]()
-        days = {day for own in self._months.values() for day in own.changed_days()}
-        days, done = days | set(ledgers.dates(self.month)), set[date]()
+        days, done = self._corrected_days() | set(ledgers.dates(self.month)), set[date]()
 
         def on_day(booked: BookedDay) -> None:
             day = booked.day.date

@@ -93,8 +93,13 @@ class Bill:
         return fee + sum(own.vat for own in invoices)
 
     @property
+    def currency(self) -> str:
+        """The community's is any text, and the bank needs the euro's code."""
+        return EURO if self.statement.currency.upper() in (EURO, "EURO", "€") else self.statement.currency
+
+    @property
     def is_sepa(self) -> bool:
-        return self.statement.currency == EURO
+        return self.currency == EURO
 
     @property
     def mandate(self) -> Mandate | None:

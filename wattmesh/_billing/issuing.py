@@ -30,11 +30,13 @@ from wattmesh_deploy.processes.forks import forked_map
 from wattmesh_deploy.processes.gc_tuning import rare_collections
 from wattmesh_formats.tables.sheet import first_few, quoted
 from wattmesh_node.explain.month import LOOK_BACK
-from wattmesh_node.explain.statement import encode_final, keep_finals
+from wattmesh_node.explain.statement import INVOICED_FOLDER, Statement, encode_final, keep_finals
 from wattmesh_node.ledger.store import LedgerError
 from wattmesh_node.runtime.atomic_files import writing
+from wattmesh_node.runtime.optional_files import paths_in
 from wattmesh_node.runtime.private_files import make_folder
 from wattmesh_node.settings.community import COMMUNITY_FILE, node_folder
+from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import Period
 
@@ -74,6 +76,7 @@ class Invoicing:
             record = stack.enter_context(open_record(path, self.on_wait))
             self._check_members(books, record.members(month))
             other_months_files(self.out, record, month)
+            self._check_record(ledgers, record)
             with self.progress("Auditing") as show:
                 books.read(record, self.processes, show)
             bills = list(self._bills(books, record))
@@ -99,6 +102,18 @@ class Invoicing:
             raise InputError(f"No ledger has a day in {self.month.first:%Y-%m}. Choose another month.")
         self.billing.check_lists(books.trading() - invoiced)
 
+    def _check_record(self, ledgers: Ledgers, record: Record) -> None:
+        since = f"{self.month.first - LOOK_BACK:%Y-%m}"
+        for name, folder in self._member_folders(ledgers):
+            known = record.months(name)
+            for path in paths_in(folder / INVOICED_FOLDER):
+                if path.match("[0-9]*-[0-9][0-9].json") and path.stem >= since and path.stem not in known:
+                    raise InputError(
+                        f"{path}: shows that {path.stem} has been invoiced, but {record.path} lacks that. "
+                        "Use the billing file of that time, with its latest record beside it. A second "
+                        "invoice would debit the members twice."
+                    )
+
     def _bills(self, books: MonthsBooks, record: Record) -> Iterator[Bill]:
         billing, numbers, charter = self.billing, count(record.next_number()), books.ledgers.charter
         # A simulation may lie in the future, and no document is dated before its days.
@@ -108,12 +123,8 @@ class Invoicing:
         for statement in books.statements.values():
             statement.is_final, statement.invoiced = True, issued
         for name, statement in billed.items():
-            payer, is_member = (
-                billing.payer(name),
-                bool(statement.own_days)
-                and not (charter.roster[name].buyer or name in statement.figures.income),
-            )
-            documents = documents_of(statement, billing, payer, numbers, pays_membership=is_member)
+            payer, pays = billing.payer(name), _pays_membership(statement, charter)
+            documents = documents_of(statement, billing, payer, numbers, pays_membership=pays)
             bill = Bill(statement, payer, documents, issued, issued + timedelta(billing.due_days))
             if bill.mandate and (holder := record.holder_of(bill.mandate.reference)) not in (None, name):
                 raise payer.error(
@@ -121,7 +132,8 @@ class Invoicing:
                 )
             if bill.mandate and bill.mandate.signed > issued:
                 raise payer.error("mandate_date", f"That is after the invoice's date, {issued}. Mend it.")
-            yield from [bill] * bool(documents)
+            if documents:
+                yield bill
 
     def _notes(self, bills: Sequence[Bill]) -> Iterator[str]:
         parties = {bill.statement.member: bill.payer.party for bill in bills} | {
@@ -172,10 +184,19 @@ class Invoicing:
             (self.out / f"{PREVIEW}.csv").unlink(missing_ok=True)
 
     def _make_final(self, ledgers: Ledgers, record: Record) -> None:
-        """`statement` finds them beside the ledgers, and `deploy` in the community's folder."""
+        for name, folder in self._member_folders(ledgers):
+            keep_finals(folder, record.finals(name, self.month.first - LOOK_BACK).values())
+
+    def _member_folders(self, ledgers: Ledgers) -> Iterator[tuple[str, Path]]:
+        """`statement` finds final statements beside the ledgers, and `deploy` in the community's folder."""
         street = self.billing.path.parent
         for name, reader in ledgers.readers.items():
-            finals = record.finals(name, self.month.first - LOOK_BACK).values()
-            keep_finals(reader.path.parent, finals)
+            yield name, reader.path.parent
             if (street / COMMUNITY_FILE).exists() and node_folder(street, name).is_dir():
-                keep_finals(node_folder(street, name), finals)
+                yield name, node_folder(street, name)
+
+
+def _pays_membership(statement: Statement, charter: Charter) -> bool:
+    """Neither the outside buyer nor a plant does, and no leaver that only has a correction."""
+    days = [charter.on(day).roster[statement.member] for day in statement.own_days]
+    return bool(days) and not any(member.buyer or member.owners for member in days)

@@ -115,6 +115,11 @@ class Record:
         query = "SELECT member FROM statements WHERE month = ?"
         return {member for (member,) in self._db.execute(query, (f"{month:%Y-%m}",))}
 
+    def months(self, member: str) -> set[str]:
+        """Those for which its statement is final, as YYYY-MM."""
+        query = "SELECT month FROM statements WHERE member = ?"
+        return {month for (month,) in self._db.execute(query, (member,))}
+
     def documents(self, month: date) -> list[Issued]:
         query = f"SELECT {', '.join(Issued._fields)} FROM documents WHERE month = ? ORDER BY number"
         return list(map(Issued._make, self._db.execute(query, (f"{month:%Y-%m}",))))
@@ -150,10 +155,8 @@ class Record:
         self._db.execute("INSERT INTO statements VALUES (?, ?, ?)", row)
 
     def add_bill(self, bill: Bill) -> None:
-        member, rows = (
-            bill.statement.member,
-            [(*own, f"{bill.statement.month:%Y-%m}") for own in issued_in(bill)],
-        )
+        member, month = bill.statement.member, f"{bill.statement.month:%Y-%m}"
+        rows = [(*own, month) for own in issued_in(bill)]
         self._db.executemany("INSERT INTO documents VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
         if bill.mandate:
             self._db.execute("INSERT OR IGNORE INTO mandates VALUES (?, ?)", (bill.mandate.reference, member))

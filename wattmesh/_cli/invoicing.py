@@ -118,10 +118,7 @@ def _lines(outcome: "Outcome", *, is_preview: bool) -> Iterator[str]:
     if not (bills := outcome.bills):
         yield "Nothing new is issued."
         return
-    kinds, currency = (
-        Counter(own.kind for bill in bills for own in bill.documents),
-        bills[0].statement.currency,
-    )
+    kinds, currency = Counter(own.kind for bill in bills for own in bill.documents), bills[0].currency
     yield (
         f"{'To be issued' if is_preview else 'Issued'}: {_counted(kinds['invoice'], 'invoice')} and "
         f"{_counted(kinds['credit'], 'credit note')}, with the numbers {bills[0].documents[0].number} to "

@@ -136,6 +136,13 @@ def test_a_reward_that_outweighs_the_price_is_credited_and_other_currencies_have
     assert re.search(r"You receive: CHF ?0.55", text_of(out / "2024-03-birch.pdf"))
 
 
+@pytest.mark.parametrize("currency", ["eur", "€"])
+def test_the_euro_has_bank_files_however_it_is_written(cli, tmp_path, currency):
+    run = two_homes(cli, tmp_path, "--sharing", "pro-rata", "--currency", currency)
+    invoice(cli, run, "2024-03", write_billing(tmp_path, ["ash", "birch"]), out := tmp_path / "out")
+    assert sorted(path.name for path in out.glob("*.xml")) == ["credits.xml", "debits.xml"]
+
+
 def test_the_operators_workbook_is_invoiced_at_its_own_shared_kwh(cli, tmp_path):
     if not WORKBOOK.exists():
         pytest.skip("../shared/data is absent")

@@ -206,7 +206,10 @@ def test_a_final_statement_that_the_members_ledger_does_not_bear_out_is_noted(cl
 
 
 @pytest.mark.soak
-def test_a_leaver_that_has_unplugged_its_node_is_still_billed_a_neighbours_correction(cli, billing, tmp_path):
+@pytest.mark.parametrize("ledger_is_late", [False, True])
+def test_a_leaver_that_has_unplugged_its_node_is_still_billed_a_neighbours_correction(
+    cli, billing, tmp_path, ledger_is_late
+):
     right = street_in_spring(tmp_path / "right", days=36, markets=("retail",))
     edit(right / "community.toml", 'name = "home-02"', 'name = "home-02"\nleaves = 2017-03-31')
     run = run_in(corrected(cli, right, {"home-01": 0.1}, known="2017-04-10"), tmp_path / "run")
@@ -215,6 +218,10 @@ def test_a_leaver_that_has_unplugged_its_node_is_still_billed_a_neighbours_corre
     unplugged(replace(run, period=Period(FIRST, 20)), "home-02", 8)
     assert "Nothing new" in invoice(cli, run.folder, APRIL, billing, tmp_path / APRIL, code=1).out
     simulate(replace(run, nodes=[node for node in run.nodes if node.name != "home-02"]))
+    if ledger_is_late:
+        lacking = shutil.copytree(run.folder, tmp_path / "lacking", ignore=shutil.ignore_patterns("home-02"))
+        ended = invoice(cli, lacking, APRIL, billing, tmp_path / APRIL, code=1)
+        assert "Not billed: home-02. The ledger is not here" in ended.err
     invoice(cli, run.folder, APRIL, billing, tmp_path / APRIL)
     assert cli("report", run.folder).code == 0
     march, april = (signed(tmp_path / month, "net")["home-02"] for month in MONTHS[:2])

@@ -142,6 +142,15 @@ def test_a_lost_record_is_noticed(cli, run, spring, billing, tmp_path):
     assert contents(out) == first and not (tmp_path / "other").exists()
 
 
+def test_a_lost_record_is_noticed_in_the_communitys_folder_when_the_run_is_new(cli, run, spring, tmp_path):
+    billing = write_billing(shutil.copytree(spring / "street", tmp_path / "street"), FOUR)
+    invoice(cli, run, MARCH, billing, tmp_path / "out")
+    billing.with_suffix(".db").unlink()
+    simulated_anew = shutil.copytree(spring / "run", tmp_path / "anew")
+    ended = invoice(cli, simulated_anew, MARCH, billing, tmp_path / "other", code=2)
+    assert "debit the members twice" in ended.err and not (tmp_path / "other").exists()
+
+
 def test_a_record_that_is_newer_or_damaged_is_named(cli, run, billing, tmp_path):
     invoice(cli, run, MARCH, billing, out := tmp_path / "out")
     with closing(sqlite3.connect(record := billing.with_suffix(".db"))) as db:

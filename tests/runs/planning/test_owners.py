@@ -109,6 +109,15 @@ def test_owners_get_the_income_through_an_amendment_a_leave_a_late_plant_and_a_c
     assert audited.code == 1 and "home-02, 2017-04-01: its final statement has" in audited.out
 
 
+def test_a_plant_pays_no_membership_fee_in_a_month_without_income(cli, tmp_path):
+    homes = ("home-02", "home-04")  # Neither has panels, so the store stays empty.
+    street = street_in_spring(tmp_path / "street", homes, 7, shared_battery_wh=1000, markets=("storage",))
+    edit(street / "community.toml", '# owners = "all"', 'owners = "all"')
+    billing = write_billing(tmp_path, (*homes, "store"))
+    invoice(cli, simulated(cli, street, "run"), MARCH, billing, tmp_path / "out")
+    assert signed(tmp_path / "out", "net") == dict.fromkeys(homes, Decimal("2.50"))
+
+
 def test_a_long_list_of_owners_takes_several_amendments_and_can_be_ended(cli, tmp_path):
     street = street_folder(tmp_path / "street", days=3, members=90, shared_battery_wh=1000)
     homes = [name for name in load_community(street).charter.names if name != "store"]
