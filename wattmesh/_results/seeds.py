@@ -1,19 +1,18 @@
 """Plays one community for many seeds, and keeps a few figures of each."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 
 import msgspec
 
 from wattmesh._results.figures import AuditError, totals_of
 from wattmesh._results.indicators import Indicators
+from wattmesh._results.scratch_runs import for_scratch_runs
 from wattmesh_deploy.community.runs import check_covers
 from wattmesh_deploy.processes.sweeps import sweep
 from wattmesh_deploy.simulation.promise_monitor import BrokenPromiseError
-from wattmesh_node.settings.keys import Keys
 from wattmesh_node.settings.node import NodeSettings
-from wattmesh_orchestrator.auction.kernels import DEFAULT_KERNEL
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import Period
@@ -46,22 +45,6 @@ def sweep_seeds(
         raise InputError(f"There are {'too many' if seeds else 'no'} seeds. Give 1 to {MAX_SEEDS:,}.")
     check_covers(charter, nodes, period)
     return sweep(partial(_play, *for_scratch_runs(charter, nodes), period, faults), seeds, dask, on_progress)
-
-
-def for_scratch_runs(charter: Charter, nodes: Sequence[NodeSettings]) -> tuple[Charter, list[NodeSettings]]:
-    """An unsigned run needs none of the members' secrets, so none go to a cluster.
-
-    The roster gets the new keys too, as masks cancel only between members who know each other's.
-    """
-    keys = {name: Keys.generate() for name in charter.names}
-    members = tuple(
-        msgspec.structs.replace(member, signing_key=own.signing_key, link_key=own.link_key)
-        for member, own in zip(charter.members, keys.values(), strict=True)
-    )
-    return msgspec.structs.replace(charter, signed=False, members=members), [
-        replace(node, keys=keys[node.name], broker=None, board=None, kernel=DEFAULT_KERNEL, log_level="error")
-        for node in nodes
-    ]
 
 
 def _play(charter: Charter, nodes: list[NodeSettings], period: Period, faults: bool, seed: int) -> SeedResult:

@@ -80,6 +80,10 @@ class Corrections:
             write_atomically(folder / name, msgspec.json.encode(correction))
         return serial
 
+    def in_memory(self) -> "Corrections":
+        """As they are now, for a process that cannot read the folder."""
+        return Corrections(None, {str(number): own for number, own in enumerate(self.since(date.min))})
+
     def has(self, serial: int) -> bool:
         paths = paths_in(self.folder) if self.folder else []
         return any(path.match(f"{serial}_*.json") for path in paths)
@@ -97,8 +101,10 @@ class Corrections:
 
     def since(self, first: date) -> list[Correction]:
         """Those that reach this day or a later one, oldest first."""
+        if not self.folder:
+            return [own for own in self._read.values() if own.last >= first]
         try:
-            paths = paths_in(self.folder) if self.folder else []
+            paths = paths_in(self.folder)
         except InputError as error:
             raise CorrectionsError(str(error)) from None
         self._read = {

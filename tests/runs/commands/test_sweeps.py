@@ -3,6 +3,7 @@
 import json
 import os
 import pickle
+import shutil
 import signal
 import socket
 import sys
@@ -13,7 +14,10 @@ import pytest
 from distributed import LocalCluster
 
 import wattmesh
-from tests.support import started, street_folder, wait_until
+from tests.made_up_weather import OPEN_METEO, send_weather
+from tests.price_server import ENERGY_CHARTS
+from tests.runs.years.support import spoil
+from tests.support import edit, started, street_folder, wait_until
 from wattmesh._results import seeds as _seeds
 from wattmesh_deploy.processes import sweeps
 from wattmesh_deploy.processes.forks import cores
@@ -92,13 +96,39 @@ def test_the_command_states_its_limit(cli, street, seeds):
     assert ended.code == 2 and "1 to 100,000" in ended.err
 
 
-def test_no_secret_is_sent_to_the_workers(cli, street, monkeypatch):
+def sent_by_sweep(cli, street, monkeypatch):
     sent = []
-    monkeypatch.setattr(_seeds, "sweep", lambda work, *_: sent.append(pickle.dumps(work)) or [])
-    cli("sweep", street, "--seeds", 1)
+    with monkeypatch.context() as patched:
+        patched.setattr(_seeds, "sweep", lambda work, *_: sent.append(pickle.dumps(work)) or [])
+        ended = cli("sweep", street, "--seeds", 1, "--start", "2017-04-02", "--days", 2)
+    assert sent, ended.err
+    return sent[0]
+
+
+def test_no_secret_is_sent_to_the_workers(cli, tmp_path, feed, monkeypatch):
+    home = (street := street_folder(tmp_path / "street")) / "nodes/home-01"
+    (home / "password").touch(0o600)
+    (home / "password").write_text("sesame-of-the-page")
+    prices, weather = f"{feed.url}{ENERGY_CHARTS}&key=sesame", f"{feed.url}{OPEN_METEO}&apikey=sesame"
+    edit(home / "node.toml", "# page = { port = 7380", 'page = { password_file = "password", port = 7380')
+    edit(home / "node.toml", "import = 0.30", f'import = {{ url = "{prices}", margin = 0.2 }}')
+    edit(home / "node.toml", 'forecast = "past"', f'forecast = {{ weather = "{weather}" }}')
+    feed.mishaps = [send_weather]
+    sent = sent_by_sweep(cli, street, monkeypatch)
+    assert b"sesame" not in sent
     for node in load_nodes(load_community(street)):
-        assert node.name.encode() in sent[0]
-        assert node.keys.signing_seed not in sent[0] and node.keys.link_secret not in sent[0]
+        assert node.name.encode() in sent
+        assert node.keys.signing_seed not in sent and node.keys.link_secret not in sent
+    assert pickle.loads(sent)(0).saving > 0 and len(feed.requests) == 2
+
+
+def test_a_worker_that_lacks_the_communitys_folder_still_has_its_corrections(cli, tmp_path, monkeypatch):
+    street = street_folder(tmp_path / "street", markets=("retail",))
+    right = pickle.loads(sent_by_sweep(cli, street, monkeypatch))(0)
+    assert not cli("correct", street / "nodes/home-01", spoil(street, "home-01", ["2017-04-02"], 0)).code
+    sent = sent_by_sweep(cli, street, monkeypatch)
+    shutil.rmtree(street)
+    assert pickle.loads(sent)(0).saving == right.saving
 
 
 def test_all_cores_work():

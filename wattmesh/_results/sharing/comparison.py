@@ -11,7 +11,7 @@ import numpy as np
 from wattmesh._audit.booked import BookedDay
 from wattmesh._results.figures import totals_of
 from wattmesh._results.indicators import Indicators
-from wattmesh._results.seeds import for_scratch_runs
+from wattmesh._results.scratch_runs import for_scratch_runs
 from wattmesh._results.sharing.days_alone import DaysAlone, needs_a_run
 from wattmesh._results.sharing.own_rule import OwnRule
 from wattmesh._results.totals import Totals
