@@ -93,6 +93,13 @@ def test_a_file_in_a_missing_folder_is_refused_under_its_own_name(cli, tmp_path)
         assert ended.code == 2 and f"{out}: cannot be" in ended.err and "Make its folder first" in ended.err
 
 
+def test_nobody_is_invited_under_a_name_that_looks_like_a_members(cli, tmp_path):
+    street = street_folder(tmp_path / "street", ("home-01", "home-02"))
+    edit(street / "community.toml", 'name = "home-01"', 'name = "Mu\u0308ller"')
+    ended = cli("invite", street, "Müller", "--out", tmp_path / "invitation")
+    assert ended.code == 2 and "A member has that name" in ended.err
+
+
 def test_a_python_of_32_bits_is_refused(cli, monkeypatch):
     monkeypatch.setattr("sys.maxsize", 2**31 - 1)
     ended = cli("demo")

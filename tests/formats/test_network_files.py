@@ -9,6 +9,7 @@ import pytest
 
 from wattmesh_formats.network.limit_file import read_limits
 from wattmesh_formats.network.places import read_places
+from wattmesh_formats.tables.spelling import member_finder
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.network_limits import NO_LIMIT_W
 from wattmesh_protocol.slots import trading_day
@@ -112,6 +113,21 @@ def places(tmp_path, rows):
 
 def test_places_keep_names_as_text(tmp_path):
     assert places(tmp_path, "007;3|Müller;4.0|gone;99|007;3") == {"007": 3, "Mu\u0308ller": 4}
+
+
+@pytest.mark.parametrize(
+    ("text", "member"),
+    [
+        ("FLAT\N{NO-BREAK SPACE} 2", "flat 2"),
+        ("müller", "Mu\u0308ller"),
+        ("'=sum", "=sum"),
+        ("Ash", "Ash"),
+        ("ASH", None),
+        ("Muller", None),
+    ],
+)
+def test_a_name_in_a_file_means_the_one_member_that_is_spelt_alike(text, member):
+    assert member_finder(["flat 2", "Mu\u0308ller", "=sum", "ash", "Ash"])(text) == member
 
 
 @pytest.mark.parametrize("rule", [";-", "------;----"])

@@ -3,11 +3,11 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from unicodedata import normalize
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from wattmesh_formats.tables.spelling import folded
 from wattmesh_formats.tables.table import Table, read_table
 from wattmesh_formats.times.timeline import read_instants
 from wattmesh_orchestrator.association.clearing import as_delivered
@@ -94,7 +94,7 @@ def _names(table: Table) -> list[str]:
         raise table.error(names.index(""), "member", "Give each row a member's name.")
     spellings: dict[str, str] = {}
     for name in dict.fromkeys(names):
-        if (first := spellings.setdefault(normalize("NFKC", name).casefold(), name)) != name:
+        if (first := spellings.setdefault(folded(name), name)) != name:
             fault = f"Line {table.lines[names.index(first)]} spells this name in another way. Keep to one."
             raise table.error(names.index(name), "member", fault)
     return names

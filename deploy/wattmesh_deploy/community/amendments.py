@@ -1,14 +1,14 @@
 """Turns `--set` into an amendment, which is checked as community.toml itself would be."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import date, timedelta
 from pathlib import Path
 from typing import cast, get_args
 
 import msgspec
 
-from wattmesh_deploy.community.fixed_keys import in_units, key_amendments, read_keys
-from wattmesh_deploy.community.founder import earliest_change
+from wattmesh_deploy.community.fixed_keys import in_units, read_keys
+from wattmesh_deploy.community.founder import check_member, earliest_change
 from wattmesh_node.settings.community import (
     COMMUNITY_FILE,
     CommunitySettings,
@@ -19,7 +19,16 @@ from wattmesh_node.settings.community import (
 from wattmesh_node.settings.migration import RETIRED
 from wattmesh_node.settings.owners import read_owners
 from wattmesh_node.settings.section import Section, nearest, parse_toml
-from wattmesh_protocol.charter import FIXED_FIELDS, OWNERS_CHANGE, Amendment, Charter, Flag, NewOwners, Owners
+from wattmesh_protocol.charter import (
+    FIXED_FIELDS,
+    FIXED_KEYS_CHANGE,
+    OWNERS_CHANGE,
+    Amendment,
+    Charter,
+    Flag,
+    NewFixedKeys,
+    NewOwners,
+)
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.markets import BUYER_MARKETS
 from wattmesh_protocol.messages import MAX_CLAIM_BYTES
@@ -29,6 +38,7 @@ from wattmesh_protocol.sharing import FIXED_KEYS, keys_fault, sharing_fault
 _FIXED = ("id", "format", "timezone", "slot_minutes", "keys", "members")
 _LOCAL = ("replay", "live")
 _LISTS = ("markets", "auction.horizons", "association.regions", "cooperative.kinds")
+_Shares = tuple[tuple[str, int], ...]
 
 
 def draft_with_keys(
@@ -37,7 +47,12 @@ def draft_with_keys(
     """The file's fixed keys take the place of all earlier ones."""
     charter, start = community.directory().charter, period_of(start, 1).first
     keys = in_units(read_keys(file, [one.name for one in charter.on(start).members if not one.buyer]))
-    drafts = key_amendments(charter, start, keys)
+    held = {one.name: one.fixed_key for one in charter.on(start).members if one.fixed_key}
+
+    def changes(is_first: bool, part: _Shares) -> object:
+        return {FIXED_KEYS_CHANGE: NewFixedKeys(is_first, dict(part))}
+
+    drafts = [] if keys == held else _in_parts(charter, start, "", keys.items(), changes)
     drafts.append(draft(community, start, texts, member, drafts))
     if _with(charter, drafts).on(start).sharing != FIXED_KEYS:
         raise InputError(f"--keys needs the sharing {FIXED_KEYS}. Add --set sharing={FIXED_KEYS}.")
@@ -55,25 +70,42 @@ def draft_owners(
     charter, start = community.directory().charter, period_of(start, 1).first
     if plant is None or len(texts) > 1:
         raise InputError("owners takes an amendment of its own. Pass --member PLANT, and no other --set.")
-    if plant not in charter.roster:
-        raise InputError(f'"{plant}" is no member. {nearest(plant, charter.roster)}')
+    check_member(plant, charter.roster)
     entry = Section(Path("--set"), "", parse_toml(" = ".join(_setting(texts[0])), "--set"), [OWNERS_CHANGE])
     if (owners := read_owners(entry, charter.roster)) == charter.on(start).roster[plant].owners:
         raise InputError(f"That changes nothing: it is already so on {start}.")
-    serial = max((held.serial for held in charter.amendments), default=0) + 1
 
-    def amendment(number: int, part: Owners) -> Amendment:
-        changes = msgspec.msgpack.encode({OWNERS_CHANGE: NewOwners(not number, part)})
-        return Amendment(start, serial + number, changes, plant, (), ())
+    def changes(is_first: bool, part: _Shares) -> object:
+        return {OWNERS_CHANGE: NewOwners(is_first, part or owners)}
 
-    drafts, part = list[Amendment](), tuple[tuple[str, int], ...]()
-    for owner in () if isinstance(owners, str) else owners:
-        if len(msgspec.msgpack.encode(amendment(len(drafts), (*part, owner)))) > MAX_CLAIM_BYTES:
-            drafts, part = [*drafts, amendment(len(drafts), part)], ()
-        part = (*part, owner)
-    drafts.append(amendment(len(drafts), part or owners))
+    drafts = _in_parts(charter, start, plant, () if isinstance(owners, str) else owners, changes)
     _check_eras(community, _with(charter, drafts), start)
     return drafts
+
+
+def _in_parts(
+    charter: Charter,
+    start: date,
+    member: str,
+    shares: Iterable[tuple[str, int]],
+    changes: Callable[[bool, _Shares], object],
+) -> list[Amendment]:
+    """A long list takes several amendments. The first replaces the old list, and the others add to it."""
+    serial, parts = next_serial(charter), list[_Shares]([()])
+
+    def amendment(number: int, part: _Shares) -> Amendment:
+        encoded = msgspec.msgpack.encode(changes(not number, part))
+        return Amendment(start, serial + number, encoded, member, (), ())
+
+    for share in shares:
+        if len(msgspec.msgpack.encode(amendment(len(parts), (*parts[-1], share)))) > MAX_CLAIM_BYTES:
+            parts.append(())
+        parts[-1] += (share,)
+    return [amendment(number, part) for number, part in enumerate(parts)]
+
+
+def next_serial(charter: Charter) -> int:
+    return max((held.serial for held in charter.amendments), default=0) + 1
 
 
 def draft(
@@ -96,8 +128,9 @@ def draft(
         raise InputError(f"That changes nothing: it is already so on {start}.")
     if "currency" in changes and start.day != 1:
         raise InputError("A statement has one currency, so change it on the first of a month.")
-    serial = max((held.serial for held in charter.amendments), default=0) + 1
-    amendment = Amendment(start, serial, msgspec.msgpack.encode(changes), member or "", flags, wording)
+    amendment = Amendment(
+        start, next_serial(charter), msgspec.msgpack.encode(changes), member or "", flags, wording
+    )
     if len(msgspec.msgpack.encode(amendment)) > MAX_CLAIM_BYTES:
         raise InputError("That is too much for one amendment. Make several, with the same --start.")
     amended = _with(charter, [amendment])
@@ -150,8 +183,7 @@ def _flags(charter: Charter, member: str | None, settings: dict[str, str]) -> tu
         if flags:
             raise InputError(f"{next(iter(flags))} is a member's flag. Say whose, with --member NAME.")
         return ()
-    if member not in charter.roster:
-        raise InputError(f'"{member}" is no member. {nearest(member, charter.roster)}')
+    check_member(member, charter.roster)
     if not flags:
         raise InputError(f"--member needs a flag to set. {nearest(next(iter(settings)), get_args(Flag))}")
     if wrong := [key for key, text in flags.items() if text not in ("true", "false")]:

@@ -99,25 +99,29 @@ def held_by(
     file: Path, meter: Meter, better: Readings, hints: Hints, metered: set[str], old: dict[str, Ints]
 ) -> dict[str, Ints]:
     """The file's energy by quantity. A single column is not taken at its word where that has two meanings."""
-    columns = {quantity: getattr(better, f"{quantity}_wh") for quantity in QUANTITIES}
-    side = next(iter(meter.roles))
-    is_signed = better.load_wh.any() and better.generation_wh.any()
-    if len(meter.roles) == 1 and side in REGISTER_OF and not is_signed:
-        is_named = bool(hints.columns) or ("Format", PLAIN) in meter.facts
-        return {_meaning(file, side, columns[side], better, metered, old, is_named=is_named): columns[side]}
-    return _as_named(better, columns)
+    if not (side := _only_side(meter.roles, better)):
+        return _as_named(better)
+    is_named, energy_wh = (
+        bool(hints.columns) or ("Format", PLAIN) in meter.facts,
+        getattr(better, f"{side}_wh"),
+    )
+    return {_meaning(file, side, energy_wh, better, metered, old, is_named=is_named): energy_wh}
 
 
 def held_by_operator(roles: Set[str], better: Readings) -> dict[str, Ints]:
     """An operator sees only the grid meter, so what it calls consumption or production is a register."""
-    columns = {quantity: getattr(better, f"{quantity}_wh") for quantity in QUANTITIES}
+    side = _only_side(roles, better)
+    return {REGISTER_OF[side]: getattr(better, f"{side}_wh")} if side else _as_named(better)
+
+
+def _only_side(roles: Set[str], better: Readings) -> str | None:
+    """Load or generation, if the file has just that. A signed column has both."""
     side, is_signed = next(iter(roles)), better.load_wh.any() and better.generation_wh.any()
-    if len(roles) == 1 and side in REGISTER_OF and not is_signed:
-        return {REGISTER_OF[side]: columns[side]}
-    return _as_named(better, columns)
+    return side if len(roles) == 1 and side in REGISTER_OF and not is_signed else None
 
 
-def _as_named(better: Readings, columns: dict[str, Ints]) -> dict[str, Ints]:
+def _as_named(better: Readings) -> dict[str, Ints]:
+    columns = {quantity: getattr(better, f"{quantity}_wh") for quantity in QUANTITIES}
     if not better.registers:
         return {side: columns[side] for side in REGISTER_OF}
     if (better.load_wh > better.import_wh).any():

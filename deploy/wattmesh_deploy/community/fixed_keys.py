@@ -1,17 +1,13 @@
-"""Reads a table of fixed keys, and turns it into amendments."""
+"""Reads a table of fixed keys."""
 
 from collections.abc import Collection, Mapping
-from datetime import date
 from pathlib import Path
-from unicodedata import normalize
 
-import msgspec
-
+from wattmesh_formats.tables.spelling import member_finder
 from wattmesh_formats.tables.table import read_table
 from wattmesh_node.settings.section import nearest
-from wattmesh_protocol.charter import FIXED_KEYS_CHANGE, WHOLE_KEY, Amendment, Charter, NewFixedKeys
+from wattmesh_protocol.charter import WHOLE_KEY
 from wattmesh_protocol.errors import InputError
-from wattmesh_protocol.messages import MAX_CLAIM_BYTES
 
 _WHOLE = 10**15
 # A spreadsheet writes a sixth as 0.166666666666667.
@@ -23,11 +19,10 @@ def read_keys(path: Path, members: Collection[str]) -> dict[str, float]:
     if len(columns := [name for name in table.columns if name != "member"]) != 1:
         raise InputError(f"{path}: needs one column named key, beside member.")
     keys, rows = table.integers(columns[0], _WHOLE, 0, 100 * _WHOLE).tolist(), dict[str, int]()
-    # bills.csv puts an apostrophe before a name that looks like a formula, and a Mac stores accents apart.
-    spelt = {normalize("NFC", mark + name): name for mark in ("'", "") for name in members}
+    find = member_finder(members)
     for row, cell in enumerate(table.columns["member"]):
-        if (name := spelt.get(normalize("NFC", cell))) is None:
-            raise table.error(row, "member", f"No neighbour has that name. {nearest(cell, members)}")
+        if (name := find(cell)) is None:
+            raise table.error(row, "member", f"No member has that name. {nearest(cell, members)}")
         if (first := rows.setdefault(name, row)) != row:
             raise table.error(
                 row, "member", f"Line {table.lines[first]} has it too. Give each one fixed key."
@@ -45,20 +40,3 @@ def read_keys(path: Path, members: Collection[str]) -> dict[str, float]:
 def in_units(keys: Mapping[str, float]) -> dict[str, int]:
     """As the roster holds them, for the members that have one."""
     return {name: units for name, key in sorted(keys.items()) if (units := round(key * WHOLE_KEY))}
-
-
-def key_amendments(charter: Charter, start: date, keys: Mapping[str, int]) -> list[Amendment]:
-    """None if these are the keys on that day already."""
-    if keys == {member.name: member.fixed_key for member in charter.on(start).members if member.fixed_key}:
-        return []
-    serial, parts = max((held.serial for held in charter.amendments), default=0), [dict[str, int]()]
-
-    def amendment(number: int, part: dict[str, int]) -> Amendment:
-        changes = msgspec.msgpack.encode({FIXED_KEYS_CHANGE: NewFixedKeys(not number, part)})
-        return Amendment(start, serial + 1 + number, changes, "", (), ())
-
-    for name, key in keys.items():
-        if len(msgspec.msgpack.encode(amendment(len(parts), parts[-1] | {name: key}))) > MAX_CLAIM_BYTES:
-            parts.append({})
-        parts[-1][name] = key
-    return [amendment(number, part) for number, part in enumerate(parts)]

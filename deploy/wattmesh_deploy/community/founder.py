@@ -1,6 +1,6 @@
 """What the holder of the founding key does with a certificate: sign it, keep it, and tell the members."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date
@@ -15,6 +15,7 @@ from wattmesh_node.runtime.optional_files import is_absent
 from wattmesh_node.settings.certificates import write_certificates
 from wattmesh_node.settings.community import COMMUNITY_FILE, CommunitySettings, community_of, load_community
 from wattmesh_node.settings.keys import FOUNDING_KEY_FILE, OPERATOR_KEY_FILE, Keys, read_keys
+from wattmesh_node.settings.section import nearest
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.directory import Claim, Directory, NewKeys, Revocation, claim_in
 from wattmesh_protocol.errors import InputError, PeerError
@@ -39,11 +40,10 @@ class Founder:
         """
         community, untold = load_community(folder), []
         founding_keys(community)  # Before anyone is asked, and again if that brings a handover.
-        if community.live and community.client_keys and (folder / OPERATOR_KEY_FILE).exists():
-            secret = read_keys(folder / OPERATOR_KEY_FILE, community.client_keys.operator_key, "the operator")
+        if community.live and (secret := operator_secret(community)):
             directory = community.directory()
             nodes = endpoints(community, directory)
-            for answer in ask_nodes(secret.link_secret, nodes, AskStatus(), 3, one_will_do=True).values():
+            for answer in ask_nodes(secret, nodes, AskStatus(), 3, one_will_do=True).values():
                 add_valid(directory, answer.certificates)
                 untold = [held for held in directory.certificates if held not in answer.certificates]
             community = replace(community, certificates=tuple(directory.certificates))
@@ -131,6 +131,18 @@ def founding_keys(community: CommunitySettings) -> Keys:
             "If `wattmesh handover` was cut short, run it again."
         )
     return keys
+
+
+def operator_secret(community: CommunitySettings) -> bytes | None:
+    """For asking any node, if this folder has the operator's key."""
+    if community.client_keys is None or not (path := community.folder / OPERATOR_KEY_FILE).exists():
+        return None
+    return read_keys(path, community.client_keys.operator_key, "the operator").link_secret
+
+
+def check_member(name: str, names: Collection[str]) -> None:
+    if name not in names:
+        raise InputError(f'"{name}" is no member. {nearest(name, names)}')
 
 
 def endpoints(community: CommunitySettings, directory: Directory) -> dict[str, tuple[str, bytes]]:

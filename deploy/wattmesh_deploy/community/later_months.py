@@ -14,6 +14,7 @@ from wattmesh_deploy.community.meters import Stay
 from wattmesh_deploy.community.templates import NewMember, Terms, member_text, newcomer_text
 from wattmesh_formats.meters.meter_file import meter_text
 from wattmesh_formats.tables.sheet import quoted
+from wattmesh_formats.tables.spelling import folded
 from wattmesh_formats.tables.text import read_text
 from wattmesh_node.ledger.store import LEDGER_FILE
 from wattmesh_node.runtime.atomic_files import write_atomically
@@ -106,8 +107,8 @@ class LaterMonths:
     def admit(self, name: str, readings: Readings, earlier_owners: Sequence[Member]) -> None:
         """It joins with its readings, or as its meters' earlier owners leave. It gets the usual tariff."""
         charter, home = self.charter, self.community.node_folder(name)
-        taken = name.casefold() in (other.name.casefold() for other in self._newcomers)
-        if fault := name_fault(name) or (taken and "Another differs from it only in case."):
+        taken = folded(name) in (folded(other.name) for other in self._newcomers)
+        if fault := name_fault(name) or (taken and "Another new member's is too much like it."):
             raise InputError(f"{quoted(name)} cannot name a member. {fault} Give it another with --members.")
         if len(charter.members) + len(self._newcomers) >= MAX_MEMBERS:
             raise InputError(f"{self.source}: would make over {MAX_MEMBERS} members.")

@@ -6,6 +6,7 @@ from datetime import date, timedelta
 import msgspec
 import numpy as np
 
+from wattmesh_deploy.community.amendments import next_serial
 from wattmesh_deploy.community.founder import earliest_change
 from wattmesh_formats.network.limit_file import LimitFile
 from wattmesh_node.settings.community import CommunitySettings, period_of
@@ -32,11 +33,10 @@ def first_day(community: CommunitySettings, file: LimitFile, asked: date | None)
 
 def draft_limits(community: CommunitySettings, file: LimitFile, start: date) -> list[Amendment]:
     directory = community.directory()
-    charter, held = directory.charter, directory.charter.amendments
-    serial = max((amendment.serial for amendment in held), default=0)
+    changes = enumerate(_changes(directory.charter, file, start), next_serial(directory.charter))
     amendments = [
-        Amendment(day, serial := serial + 1, msgspec.msgpack.encode({f"limits.{field}": values}), "", (), ())
-        for day, field, values in _changes(charter, file, start)
+        Amendment(day, serial, msgspec.msgpack.encode({f"limits.{field}": values}), "", (), ())
+        for serial, (day, field, values) in changes
     ]
     if not amendments:
         raise InputError(f"That changes nothing: those limits hold already from {start}.")
@@ -91,7 +91,7 @@ def lifted_limits(file: LimitFile) -> Iterator[str]:
 def why_no_effect(charter: Charter) -> Iterator[str]:
     if charter.limits.import_w or charter.limits.export_w:
         if not any(member.flexible for member in charter.members):
-            yield "No member is flexible, so no load will move. The audit says where the limit is passed."
+            yield "No member is flexible, so no load will move. The audit says where the limit is exceeded."
         elif charter.retail.loop == "paper":
             yield 'retail.loop is "paper", which keeps to no limit.'
     if charter.limits.availability_ppm and "association" not in charter.markets:

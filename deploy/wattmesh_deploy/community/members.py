@@ -9,11 +9,12 @@ from zoneinfo import ZoneInfo
 import msgspec
 
 from wattmesh_deploy.community.folders import check_unused
-from wattmesh_deploy.community.founder import Founder, earliest_change, founding_keys, submit
+from wattmesh_deploy.community.founder import Founder, check_member, earliest_change, founding_keys, submit
 from wattmesh_deploy.community.meters import OnNotes, read_files
 from wattmesh_deploy.community.templates import NewMember, Terms, node_text
 from wattmesh_formats.meters.meter_file import meter_text
 from wattmesh_formats.tables.hints import NO_HINTS, UnsettledError
+from wattmesh_formats.tables.spelling import folded
 from wattmesh_formats.tables.text import read_text
 from wattmesh_node.ledger.backup import restore
 from wattmesh_node.ledger.store import LEDGER_FILE
@@ -50,7 +51,7 @@ from wattmesh_protocol.signing import Signer
 def invite(founder: Founder, invitation: Invitation, out: Path) -> None:
     """Needs no node to be running. The ticket in `invitation` is replaced by a new one."""
     directory, ticket, name = founder.community.directory(), Keys.generate(), invitation.name
-    if name.casefold() in {taken.casefold() for taken in directory.roster}:
+    if folded(name) in map(folded, directory.roster):
         raise InputError(
             f"Cannot invite {name!r}. A member has that name. Choose another. "
             "If that member has lost its folder and has no backup, add --again."
@@ -213,9 +214,8 @@ def revoke(community: CommunitySettings, revocation: Revocation) -> list[str]:
     if member:
         directory.add(certificate)
         write_certificates(community.folder, directory.certificates)
-    elif not community.live:
-        raise InputError(f'"{revocation.name}" is no member. {nearest(revocation.name, directory.roster)}')
     if not community.live:
+        check_member(revocation.name, directory.roster)
         return []
     answers = submit(founding.link_secret, community, directory, [certificate], None, one_will_do=False)
     told = [name for name, answer in answers.items() if not answer.refusal]

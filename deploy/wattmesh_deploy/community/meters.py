@@ -13,6 +13,7 @@ from wattmesh_formats.meters.meter_file import in_slots, understand_meter
 from wattmesh_formats.meters.operators.deliveries import is_message
 from wattmesh_formats.tables.hints import NO_HINTS, Hints
 from wattmesh_formats.tables.sheet import quoted
+from wattmesh_formats.tables.spelling import folded
 from wattmesh_node.runtime.optional_files import paths_in
 from wattmesh_node.settings.community import name_fault
 from wattmesh_orchestrator.accounts.readings import Readings
@@ -71,10 +72,10 @@ def read_meters(
         if fault := name_fault(path.stem):
             mend = "Rename the file" + ", or pass --each-meter" * is_message(path)
             raise InputError(f"{path}: cannot name a member. {fault} {mend}.")
-        # Some file systems take two names that differ in case for one.
-        if other := sources.get(path.stem.casefold()):
+        # Some file systems take two such names for one.
+        if other := sources.get(folded(path.stem)):
             raise InputError(f"{path} and {other} would both be the member {path.stem}. Rename one.")
-        sources[path.stem.casefold()] = path
+        sources[folded(path.stem)] = path
     files = {path: (hints or {}).get(path, NO_HINTS) for path in paths}
     return {path.stem: own for path, own in read_files(files, timezone, slot_minutes, on_notes).items()}
 
@@ -114,8 +115,8 @@ def read_each_meter(
     members = understand_members(files, zone, table, on_notes)
     on_numbers(numbers_in(members, table))
     for name in members:
-        other = names.setdefault(name.casefold(), name)
-        if fault := name_fault(name) or (other != name and f'It differs from "{other}" only in case.'):
+        other = names.setdefault(folded(name), name)
+        if fault := name_fault(name) or (other != name and f'It is too much like "{other}".'):
             raise InputError(f"{quoted(name)} cannot name a member. {fault} Give it another with --members.")
     meters = _in_slots({name: member.readings for name, member in members.items()}, slot_minutes, zone)
     start, end = min(one.start for one in meters.values()), max(one.end for one in meters.values())

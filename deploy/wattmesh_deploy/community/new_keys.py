@@ -13,7 +13,13 @@ from dataclasses import dataclass, replace
 from itertools import count
 from pathlib import Path
 
-from wattmesh_deploy.community.founder import Founder, earliest_change, own_community, with_learned
+from wattmesh_deploy.community.founder import (
+    Founder,
+    check_member,
+    earliest_change,
+    own_community,
+    with_learned,
+)
 from wattmesh_node.ledger.backup import reseal
 from wattmesh_node.ledger.store import LEDGER_FILE
 from wattmesh_node.runtime.atomic_files import atomic_path, check_free, sync, write_atomically, writing
@@ -25,7 +31,6 @@ from wattmesh_node.settings.certificates import (
 from wattmesh_node.settings.community import NODE_FILE, load_community
 from wattmesh_node.settings.keys import FOUNDING_KEY_FILE, KEY_FILE, Keys, key_file_content, keys_in
 from wattmesh_node.settings.node import name_in
-from wattmesh_node.settings.section import nearest
 from wattmesh_protocol.charter import Member
 from wattmesh_protocol.directory import Directory, Handover, NewKeys
 from wattmesh_protocol.errors import FailureError, InputError
@@ -88,9 +93,8 @@ def make_own_keys(member_folder: Path) -> tuple[str, str]:
 
 
 def replace_keys(founder: Founder, name: str, public: str | None) -> str:
-    roster, home = founder.community.directory().roster, founder.community.node_folder(name)
-    if name not in roster:
-        raise InputError(f'"{name}" is no member. {nearest(name, roster)}')
+    check_member(name, founder.community.directory().roster)
+    home = founder.community.node_folder(name)
     if public is None and not (home / NODE_FILE).exists():
         raise InputError(
             f"{name} has no folder here. It runs `wattmesh rekey` on its own, and gives you --public."

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
-from unicodedata import normalize
 from zoneinfo import ZoneInfo
 
 from wattmesh_deploy.community.founder import Founder
@@ -15,9 +14,9 @@ from wattmesh_deploy.community.meters import OnNotes
 from wattmesh_deploy.community.parcel_delivery import deliver
 from wattmesh_formats.meters.members import Member, understand_members
 from wattmesh_formats.meters.meter_file import in_slots
-from wattmesh_formats.meters.names import spaced
 from wattmesh_formats.tables.hints import Hints
 from wattmesh_formats.tables.sheet import first_few, quoted
+from wattmesh_formats.tables.spelling import member_finder
 from wattmesh_node.ledger.store import LEDGER_FILE
 from wattmesh_node.runtime.private_files import make_folder
 from wattmesh_node.settings.community import NODE_FILE, CommunitySettings, load_community
@@ -124,14 +123,9 @@ def _runs_here(community: CommunitySettings, name: str) -> bool:
 
 def _matched(found: Mapping[str, Member], charter: Charter, source: Path) -> tuple[dict[str, str], list[str]]:
     """Each member's name in the file, and the names there that are no member's."""
-
-    def plain(name: str) -> str:
-        return normalize("NFC", spaced(name)).casefold()
-
-    names, members, strangers = {plain(name): name for name in charter.names}, dict[str, str](), []
+    find, members, strangers = member_finder(charter.names), dict[str, str](), []
     for label in found:
-        name = label if label in charter.roster else names.get(plain(label))
-        if name is None:
+        if (name := find(label)) is None:
             strangers.append(label)
         elif (other := members.setdefault(name, label)) != label:
             raise InputError(
@@ -156,9 +150,7 @@ def _about_strangers(strangers: list[str], found: Mapping[str, Member], *, is_li
 
 def _send(founder: Founder, handed: Handed) -> None:
     parts = {name: part for name, part in handed.parts.items() if part.correction}
-    sent = {
-        name: (p.serial, p.correction) for name, p in parts.items() if p.correction and p.serial is not None
-    }
+    sent = {n: (p.serial, p.correction) for n, p in parts.items() if p.correction and p.serial is not None}
     delivered = deliver(founder, sent)
     for name, part in parts.items():
         if name in delivered.taken:

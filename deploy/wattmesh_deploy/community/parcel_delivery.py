@@ -6,11 +6,10 @@ from itertools import islice
 
 import msgspec
 
-from wattmesh_deploy.community.founder import Founder, endpoints
+from wattmesh_deploy.community.founder import Founder, endpoints, operator_secret
 from wattmesh_deploy.processes.open_files import allow_many_open_files
 from wattmesh_node.net.client import ask_each
 from wattmesh_node.settings.corrections import Correction
-from wattmesh_node.settings.keys import OPERATOR_KEY_FILE, read_keys
 from wattmesh_protocol.envelopes import relay_candidates
 from wattmesh_protocol.messages import Parcel
 from wattmesh_protocol.parcels import sealed_parcel
@@ -35,9 +34,7 @@ def deliver(founder: Founder, corrections: Mapping[str, tuple[int, Correction]])
     community, delivered = founder.community, Delivered()
     directory = community.directory()
     nodes = endpoints(community, directory)
-    secret, path = founder.keys.link_secret, community.folder / OPERATOR_KEY_FILE
-    if community.client_keys and path.exists():  # Relays serve no other key.
-        secret = read_keys(path, community.client_keys.operator_key, "the operator").link_secret
+    secret = operator_secret(community) or founder.keys.link_secret  # Relays serve only the operator.
     relays = directory.has_relays and secret != founder.keys.link_secret
 
     def ask(parcels: Mapping[str, Parcel]) -> dict[str, str | None]:

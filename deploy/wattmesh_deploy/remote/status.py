@@ -8,13 +8,13 @@ from typing import TypeAlias
 from msgspec.structs import replace
 
 from wattmesh_deploy.community.emulated import read_contacts
-from wattmesh_deploy.community.founder import add_valid, endpoints, own_community
+from wattmesh_deploy.community.founder import add_valid, endpoints, operator_secret, own_community
 from wattmesh_deploy.community.runs import RUN_FILE
 from wattmesh_deploy.processes.open_files import allow_many_open_files
 from wattmesh_node.live.clock import LiveClock
 from wattmesh_node.net.client import ask_nodes
 from wattmesh_node.settings.community import COMMUNITY_FILE, NODE_FILE, load_community
-from wattmesh_node.settings.keys import OPERATOR_KEY_FILE, read_keys
+from wattmesh_node.settings.keys import OPERATOR_KEY_FILE
 from wattmesh_node.settings.node import load_node
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.messages import AskStatus
@@ -76,11 +76,9 @@ class _CommunityClient:
             self._only = {own.name: (address or on_this_host, own.keys.link_key)}
         else:
             self._community = community = load_community(folder)
-            if community.client_keys is None or not (folder / OPERATOR_KEY_FILE).exists():
+            if not (secret := operator_secret(community)):
                 raise InputError(f"{folder}: has no {OPERATOR_KEY_FILE}. Name one member's folder instead.")
-            self._secret = read_keys(
-                folder / OPERATOR_KEY_FILE, community.client_keys.operator_key, "the operator"
-            ).link_secret
+            self._secret = secret
         self._directory = community.directory()
 
     def ask(self, wait_s: float) -> Statuses:

@@ -3,10 +3,10 @@
 from collections.abc import Collection, Sequence
 from difflib import get_close_matches
 from pathlib import Path
-from unicodedata import normalize
 
 from wattmesh_formats.tables.numbers import is_number
 from wattmesh_formats.tables.sheet import first_few, quoted
+from wattmesh_formats.tables.spelling import member_finder
 from wattmesh_formats.tables.table import read_table
 from wattmesh_protocol.errors import InputError
 
@@ -20,11 +20,9 @@ def read_places(path: Path, members: Sequence[str], live_nodes: Collection[int])
         raise table.error(wrong[0], "node", "Write the id that the node has in the network's file.")
     # In thousandths, so that 3.5 is refused and not rounded.
     nodes = table.integers("node", 1000, -1000 * _MAX_ID, 1000 * _MAX_ID).tolist()
-    rows: dict[str, int] = {}
-    # macOS spells the accents of a file's name, and so of a member's, in two parts.
-    spelt = {normalize("NFC", name): name for name in members}
+    rows, find = dict[str, int](), member_finder(members)
     for row, cell in enumerate(table.columns["member"]):
-        if not (name := spelt.get(normalize("NFC", cell), cell)):
+        if not (name := find(cell) or cell):
             raise table.error(row, "member", "Name the member, or remove the row.")
         if nodes[rows.setdefault(name, row)] != nodes[row]:
             raise table.error(row, "member", f"Line {table.lines[rows[name]]} puts it elsewhere. Keep one.")
