@@ -5,7 +5,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from wattmesh_deploy.rehearsal.pace import PATIENCE_TICKS, TICK_WALL_S, Keeper, SharedTime, seats
+from wattmesh_deploy.rehearsal.pace import PATIENCE_TICKS, TICK_WALL_S, SharedTime, Timekeeper, clock_handles
 
 OPENING, SPEED, ROUND_S, LEAD_S = 1_491_202_800, 3600, 108, 150
 
@@ -13,16 +13,16 @@ OPENING, SPEED, ROUND_S, LEAD_S = 1_491_202_800, 3600, 108, 150
 class Street(ExitStack):
     def __init__(self):
         super().__init__()
-        self.wall, taken = 12_345.678, self.enter_context(seats(3, SPEED))
-        self.keeper = Keeper(taken[0], OPENING, LEAD_S, lambda: self.wall)
-        self.times = [SharedTime(seat, lambda: self.wall) for seat in taken]
+        self.wall, taken = 12_345.678, self.enter_context(clock_handles(3, SPEED))
+        self.keeper = Timekeeper(taken[0], OPENING, LEAD_S, lambda: self.wall)
+        self.times = [SharedTime(handle, lambda: self.wall) for handle in taken]
 
     def run(self, ticks, working=(0, 1, 2)):
         """Returns how far the street's time has moved."""
         before = self.keeper.now()
         for _ in range(ticks):
-            for seat in working:
-                self.times[seat].hold_for(self.times[seat].now() + ROUND_S)
+            for handle in working:
+                self.times[handle].hold_for(self.times[handle].now() + ROUND_S)
             self.keeper.tick()
             self.wall += TICK_WALL_S
         return self.keeper.now() - before
@@ -70,13 +70,13 @@ def test_however_processes_take_turns_time_never_goes_back_or_leaves_one_behind(
     draw, dues, seen = random.Random(seed), [OPENING] * 3, OPENING
     for _ in range(5000):
         street.wall += draw.choice((0.0001, 0.001, 0.01, 0.5))
-        if (seat := draw.randrange(4)) == 3:
+        if (handle := draw.randrange(4)) == 3:
             street.keeper.tick()
             continue
-        now = street.times[seat].now()
+        now = street.times[handle].now()
         assert seen <= now <= min(dues) + LEAD_S
         seen = now
-        if now >= dues[seat]:
-            dues[seat] = now + ROUND_S
-            street.times[seat].hold_for(dues[seat])
+        if now >= dues[handle]:
+            dues[handle] = now + ROUND_S
+            street.times[handle].hold_for(dues[handle])
     assert seen > OPENING + 100 * ROUND_S

@@ -69,7 +69,7 @@ async def test_a_node_that_was_held_up_says_so_and_blames_no_peer(tmp_path):
 
 
 def status_of(name, phase="over", in_doubt=(), version="2.0", lag_s=0, stalled=False, waiting_for=()):
-    figures = "pool/2027-01-05/1", phase, 2, 1, [], [], in_doubt, None, "1.2345", [], [], []
+    figures = "pool/2027-01-05/1", phase, 2, 1, [], [], in_doubt, None, "1.2281", [], [], []
     return Status(name, *figures, version, lag_s, stalled, None, [], [], waiting_for)
 
 

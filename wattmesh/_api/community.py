@@ -441,7 +441,7 @@ class Community:
         faults: bool = False,
         dask: str | None = None,
     ) -> Columns:
-        """Play the same days for each case of a grid of settings, or for each seed, and keep a few figures.
+        """Simulate each case of a grid of settings, or each seed, and keep a few figures of each.
 
         Parameters
         ----------
@@ -452,7 +452,7 @@ class Community:
             members have readings.
         vary : dict of lists, optional
             The values to try for any settings that `set` takes, such as {"network_fee": [0, 0.05]}. All
-            cases are checked before one is played.
+            cases are checked before one is simulated.
         faults : bool
             Loses messages, and crashes nodes.
         dask : str, optional
@@ -496,7 +496,7 @@ class Community:
         vary: Mapping[str, Iterable[Any]] | None = None,
         dask: str | None = None,
     ) -> dict[str, Any]:
-        """Play the community without and with a battery, panels, a turbine, heat or a car. It stays as it is.
+        """Simulate the community without and with a new battery, panels, turbine, heater or car.
 
         Parameters
         ----------

@@ -135,7 +135,7 @@ class Result:
         network : path
             A file in power-grid-model's JSON.
         places : dict or path, optional
-            The id of each member's node. By default members are dealt out over the network's loads.
+            The id of each member's node. By default members are spread evenly over the network's loads.
         power_factor : float
             Of all members, inductive, from 0.5 to 1.
         voltage_band : float

@@ -105,7 +105,7 @@ def print_verdict(verdict: Verdict) -> None:
     else:
         if marked := sorted(verdict.marked):
             names = ", ".join(marked[:20]) + " and more" * (len(marked) > 20)
-            print(printable(f"The findings touch the bills of {names}."))
+            print(printable(f"The findings affect the bills of {names}."))
         print(
             f"Audit FAILED. Findings: {len(verdict.findings)}. `audit --json` gives all, with their evidence."
         )

@@ -20,7 +20,7 @@ def feeder(
     folder: RunFolder,
     network: Annotated[Path, Option(metavar="FILE", help="In power-grid-model's JSON.")],
     places: Annotated[
-        Path | None, Option(metavar="FILE", help="Columns: member, node. [default: dealt out over the loads]")
+        Path | None, Option(metavar="FILE", help="Columns: member, node. [default: spread over the loads]")
     ] = None,
     power_factor: Annotated[str, Option(metavar="X", help="Of all members, inductive.")] = "1",
     voltage_band: Annotated[str, Option(metavar="PU", help="How far a voltage may be off.")] = "0.1",

@@ -97,7 +97,7 @@ def logs(
             if places := [
                 f"{count:,} from {path.parent.resolve().name}" for path, count in (+skipped).most_common(5)
             ]:
-                _note(f"Skipped {skipped.total():,} torn or foreign lines: {', '.join(places)}.")
+                _note(f"Skipped {skipped.total():,} unreadable lines: {', '.join(places)}.")
     if not (is_any or as_json):
         _note("No line matches. `--summary` without filters shows what the logs hold, and from when.")
     sys.exit(3 if copies and copies.has_failed else 0)

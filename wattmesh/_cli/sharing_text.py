@@ -93,7 +93,7 @@ def print_keys(writer: KeyWriter, out: Path, beside: Path) -> None:
 
 
 def _print_results(results: Mapping[str, RuleResult], unit: str) -> None:
-    table = table_of("Rule", f"Saving ({unit})", "Least", "Most", "Who lose", "Gini")
+    table = table_of("Rule", f"Saving ({unit})", "Lowest", "Highest", "Members who lose", "Gini")
     for rule, result in results.items():
         savings = result.savings_in_cents.values()
         amounts = cents(result.saving), min(savings), max(savings)

@@ -1,11 +1,10 @@
 """What `status` prints for people."""
 
-import re
-
 from wattmesh._cli.display import plain_console, table_of
 from wattmesh._cli.terminal import printable
 from wattmesh_deploy.remote.status import Statuses, unwell
 from wattmesh_protocol.service import Status
+from wattmesh_protocol.units import parse_decimal
 
 _HEADINGS = (
     "Step",
@@ -49,7 +48,7 @@ def _cells(status: Status) -> list[str]:
         f"{status.peers}/{status.peers + len(status.absent) + len(status.silent)}",
         str(len(status.in_doubt)),
         (status.last_reading or "none")[:16].replace("T", " "),
-        re.sub(r"(\.\d\d)\d+$", r"\1", status.balance),
+        f"{parse_decimal(status.balance):.2f}",
         status.version,
     ]
 

@@ -54,12 +54,12 @@ def check_feeder(
     elif network.load_nodes:
         places = dict(zip(members, cycle(network.load_nodes), strict=False))
         notes.append(
-            f"With no --places, they are dealt out in turn over its {len(network.load_nodes)} load nodes."
+            f"Without --places, the members are spread evenly over its {len(network.load_nodes)} load nodes."
         )
     else:
         raise InputError("The network has no loads whose nodes the members could take. Pass --places FILE.")
     notes.append(
-        f"Each draws a slot's mean power, evenly on three phases, at a power factor of {power_factor:g}."
+        f"Members draw each slot's mean power, evenly on three phases, at power factor {power_factor:g}."
     )
     nodes = sorted(set(places.values()))
     feeder, (market_w, alone_w) = Feeder(network, nodes, power_factor), _power_w(days, places, nodes)

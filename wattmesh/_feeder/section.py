@@ -1,16 +1,15 @@
 """Puts a feeder check into a run's report, between the marks that the page leaves for it."""
 
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jinja2 import Environment, StrictUndefined
 
 from wattmesh._feeder import findings
 from wattmesh._feeder.check import FeederCheck
 from wattmesh._feeder.power_flow import EXTREMES
 from wattmesh._results.report.feeder_parts import with_check
+from wattmesh._results.templates import templates
 from wattmesh._results.writing import REPORT_FILE
 from wattmesh_formats.times.wall_clock import offsets_at
 from wattmesh_node.runtime.atomic_files import write_atomically
@@ -25,19 +24,14 @@ _MAX_POINTS = 800
 
 def write_check(folder: Path, check: FeederCheck) -> None:
     """Into a run's report, with the suggested limit beside it."""
-    add_to_report(folder / REPORT_FILE, check)
-    write_atomically(folder / LIMIT_FILE, findings.limit_text(check).encode())
-
-
-def add_to_report(report: Path, check: FeederCheck) -> None:
-    with users_file(report, "read"):
+    with users_file(report := folder / REPORT_FILE, "read"):
         page = report.read_text("utf-8")
-    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    template = environment.from_string((files(__package__) / "section.html").read_text("utf-8"))
+    template = templates().get_template("_feeder/section.html")
     section = template.render(check=check, findings=findings, charts=_charts(check))
     is_out = check.market.failed_or_breached(check.band).any()
-    alert = environment.from_string(_ALERT).render(headline=findings.headline(check)) if is_out else ""
-    write_atomically(report, with_check(page, report.parent, alert, section).encode())
+    alert = templates().from_string(_ALERT).render(headline=findings.headline(check)) if is_out else ""
+    write_atomically(report, with_check(page, folder, alert, section).encode())
+    write_atomically(folder / LIMIT_FILE, findings.limit_text(check).encode())
 
 
 def _charts(check: FeederCheck) -> dict[str, Any]:

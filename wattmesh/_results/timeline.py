@@ -65,7 +65,7 @@ def timeline(folder: Path, ledgers: Ledgers, text: str, verdict: Verdict) -> dic
     zone, gate = ZoneInfo(ledgers.charter.timezone), ledgers.gate(next(iter(holders)), deal.step)
     logged, skipped = _logged(ledgers, deal, holders)
     notes = list(_notes(ledgers, deal, holders, logged))
-    notes += [f"Log lines that were torn or foreign, and are skipped: {skipped}."] * bool(skipped)
+    notes += [f"Log lines that cannot be read, and are skipped: {skipped}."] * bool(skipped)
     return {
         "deal": text,
         "title": f"Deal {text}, due at {local_time(gate, zone)} on the trading clock",

@@ -1,4 +1,4 @@
-"""What lying gains a member, what it costs the others, and whether the audit names it."""
+"""What lying gains a member, what it costs the others, and whether the audit detects it."""
 
 from collections import Counter
 from dataclasses import replace
@@ -154,7 +154,7 @@ def run(options: StudyOptions) -> Study:
 
 
 def _lie_figures(outcomes: dict[Case, Outcome], options: StudyOptions) -> Findings:
-    unnamed = dict.fromkeys(MARKETS, 0.0)
+    undetected = dict.fromkeys(MARKETS, 0.0)
     for market, tried in MARKETS.items():
         honest = outcomes[Case(market, seed=options.seed)]
         for lie, (count, who) in product(tried.lies, ((1, "one member"), (2, "two together"))):
@@ -162,16 +162,20 @@ def _lie_figures(outcomes: dict[Case, Outcome], options: StudyOptions) -> Findin
             gains = {case: gain_percent(case, outcomes[case], honest) for case in cases}
             hidden = [case for case in cases if outcomes[case].named.isdisjoint(case.liars)]
             best, best_hidden = max(cases, key=gains.__getitem__), max([0, *map(gains.__getitem__, hidden)])
-            unnamed[market] = max(unnamed[market], best_hidden)
+            undetected[market] = max(undetected[market], best_hidden)
             more = {name: outcomes[best].savings[name] - saving for name, saving in honest.savings.items()}
             won = sum(more[name] for name in best.liars) / AMOUNT_SCALE
             lost = won - sum(more.values()) / AMOUNT_SCALE
             note = " and ".join(best.liars) + f", by a factor of {best.size:g}" * (best.size != 1)
             note += f": it gains {won:.2f}, and the others lose {lost:.2f}; "
-            note += "not named" if best in hidden else f"named, and unnamed it gains {best_hidden:.1f}%"
+            note += (
+                "not detected"
+                if best in hidden
+                else f"detected; the best undetected lie gains {best_hidden:.1f}%"
+            )
             yield Figure(f"Best gain in {market}: {lie}, {who} (%)", None, gains[best], note)
-    bars = {"gain": (list(unnamed), [round(gain, 1) for gain in unnamed.values()])}
-    yield Chart("honesty", "The best lie that the audit does not name", "", "Gain (% of the saving)", bars)
+    bars = {"gain": (list(undetected), [round(gain, 1) for gain in undetected.values()])}
+    yield Chart("honesty", "The best lie that the audit does not detect", "", "Gain (% of the saving)", bars)
 
 
 def _honest_figures(outcomes: dict[Case, Outcome], options: StudyOptions) -> Findings:

@@ -15,7 +15,7 @@ from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
 
 from wattmesh_deploy.rehearsal.home import Home, HomeSpec, Minute
-from wattmesh_deploy.rehearsal.pace import Seat, SharedTime
+from wattmesh_deploy.rehearsal.pace import ClockHandle, SharedTime
 
 # A meter that is in use does not stand at zero.
 _FIRST_READING_WH = 1_000_000
@@ -32,14 +32,14 @@ class Setup:
     set_point_topic: str
     report_s: int
     """It divides a slot, so that each slot's edge has a reading."""
-    seat: Seat
+    handle: ClockHandle
     record_file: str
 
 
 class _Device:
     def __init__(self, setup: Setup) -> None:
         self._setup, self._home = setup, Home(setup.spec)
-        self._due, self._time = setup.spec.start, SharedTime(setup.seat)
+        self._due, self._time = setup.spec.start, SharedTime(setup.handle)
         self._written = 0
         self._client = Client(CallbackAPIVersion.VERSION2)
         self._client.on_message = lambda _, __, message: self._on_set_point(message)
@@ -56,7 +56,7 @@ class _Device:
             self._write(record)
             due = self._due if self._due <= spec.end else math.inf
             self._time.hold_for(due)
-            wait_s = (due - self._time.now()) / self._setup.seat.speed
+            wait_s = (due - self._time.now()) / self._setup.handle.speed
             if self._client.loop(min(max(wait_s, 0.001), 0.1)) != MQTTErrorCode.MQTT_ERR_SUCCESS:
                 sys.exit(f"The home of {spec.name} has lost its broker.")
 

@@ -1,14 +1,14 @@
 """A daemon's clock in a rehearsal: the shared time, which waits for each of its control rounds."""
 
-from wattmesh_deploy.rehearsal.pace import Seat, SharedTime
+from wattmesh_deploy.rehearsal.pace import ClockHandle, SharedTime
 from wattmesh_node.live.clock import LiveClock
 from wattmesh_node.settings.live import Live
 
 
 class PacedClock(LiveClock):
-    def __init__(self, live: Live, seat: Seat) -> None:
+    def __init__(self, live: Live, handle: ClockHandle) -> None:
         super().__init__(live)
-        self._time = SharedTime(seat)
+        self._time = SharedTime(handle)
 
     def now(self) -> float:
         return self._time.now()

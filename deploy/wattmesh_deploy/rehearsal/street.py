@@ -14,7 +14,7 @@ from wattmesh_deploy.rehearsal import home_process
 from wattmesh_deploy.rehearsal.battery import EmulatedBattery
 from wattmesh_deploy.rehearsal.broker import running_broker
 from wattmesh_deploy.rehearsal.home import HomeSpec
-from wattmesh_deploy.rehearsal.pace import Keeper, Seat, seats, ticking
+from wattmesh_deploy.rehearsal.pace import ClockHandle, Timekeeper, clock_handles, ticking
 from wattmesh_deploy.rehearsal.paced_clock import PacedClock
 from wattmesh_node.home.control import round_s_at
 from wattmesh_node.kernels.precompile import precompile
@@ -68,15 +68,15 @@ def rehearse(
     opening = Timetable(run.charter, run.period).gate(Step(PRICES, run.period.first, 1))
     with ExitStack() as stack:
         port, homes = stack.enter_context(running_broker(run.folder)), {}
-        taken = stack.enter_context(seats(2 * len(run.nodes), speed))
-        keeper = Keeper(taken[0], opening, _LEAD_ROUNDS * round_s_at(speed))
-        for node, seat in zip(run.nodes, taken[::2], strict=True):
+        taken = stack.enter_context(clock_handles(2 * len(run.nodes), speed))
+        keeper = Timekeeper(taken[0], opening, _LEAD_ROUNDS * round_s_at(speed))
+        for node, handle in zip(run.nodes, taken[::2], strict=True):
             spec = home_of(run, node, speed)
             if spec.battery:
                 battery = replace(spec.battery, obeys=node.name not in disobedient)
                 spec = replace(spec, battery=None if node.name in missing else battery)
-            homes[node.name] = stack.enter_context(_start_home(seat))
-            _tell(homes[node.name], msgspec.json.encode(_setup(run, spec, port, seat)))
+            homes[node.name] = stack.enter_context(_start_home(handle))
+            _tell(homes[node.name], msgspec.json.encode(_setup(run, spec, port, handle)))
         # The clock must not run while anything is still loading.
         for node in run.nodes:
             precompile(run.charter, node)
@@ -85,7 +85,7 @@ def rehearse(
                 raise FailureError(f"The emulated home of {name} did not start.")
         stack.enter_context(ticking(keeper))
         live = Live(run.period.first, run.period.days, speed, opening=opening)
-        clocks = {name: PacedClock(live, seat) for name, seat in zip(homes, taken[1::2], strict=True)}
+        clocks = {name: PacedClock(live, handle) for name, handle in zip(homes, taken[1::2], strict=True)}
         nodes = [_metered_by_home(run, node, port, start) for node in run.nodes]
         restarts = emulate(replace(run, nodes=nodes), None, on_progress, clocks)
         if ended := [name for name, home in homes.items() if home.poll() is not None]:
@@ -93,11 +93,11 @@ def rehearse(
     return restarts
 
 
-def _start_home(seat: Seat) -> "subprocess.Popen[bytes]":
+def _start_home(handle: ClockHandle) -> "subprocess.Popen[bytes]":
     # In a group of its own, so that Ctrl-C reaches only us, and we end all in order.
     command = [sys.executable, "-m", home_process.__name__]
     return subprocess.Popen(
-        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, pass_fds=[seat.descriptor], process_group=0
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, pass_fds=[handle.descriptor], process_group=0
     )
 
 
@@ -111,11 +111,11 @@ def _meter_topic(name: str) -> str:
     return f"homes/{topic_word(name)}/meter"
 
 
-def _setup(run: Run, spec: HomeSpec, port: int, seat: Seat) -> home_process.Setup:
-    report_s = max(step for step in range(1, int(round_s_at(seat.speed)) + 1) if spec.slot_s % step == 0)
+def _setup(run: Run, spec: HomeSpec, port: int, handle: ClockHandle) -> home_process.Setup:
+    report_s = max(step for step in range(1, int(round_s_at(handle.speed)) + 1) if spec.slot_s % step == 0)
     topics = _meter_topic(spec.name), f"wattmesh/{topic_word(spec.name)}/set_point_battery"
     record = run.node_folder(spec.name) / RECORD_FILE
-    return home_process.Setup(spec, port, *topics, report_s, seat, str(record))
+    return home_process.Setup(spec, port, *topics, report_s, handle, str(record))
 
 
 def _metered_by_home(run: Run, node: NodeSettings, port: int, start: int) -> NodeSettings:

@@ -140,7 +140,7 @@ def test_no_limit_is_suggested_where_none_would_help(check):
 def test_without_places_members_are_dealt_out_and_it_says_so(check):
     found = json.loads(check(power_w(5), None, "--json", places=False).out)
     assert found["places"] == dict(zip(NAMES, (3, 1, 3, 1), strict=True))
-    assert "dealt out in turn over its 2 load nodes" in check(power_w(5), places=False).out
+    assert "spread evenly over its 2 load nodes" in check(power_w(5), places=False).out
 
 
 @pytest.mark.parametrize(

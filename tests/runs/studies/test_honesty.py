@@ -74,7 +74,7 @@ def test_the_study_prints_each_lies_best_gain_and_draws_them(cli, tmp_path, monk
     monkeypatch.setattr(honesty, "PERIOD", Period(honesty.PERIOD.first, 1))
     ended = cli("study", "honesty", "--json", "--out", tmp_path / "charts")
     alone, together, *_, street, median = json.loads(ended.out)["figures"]
-    assert alone["measured"] <= 0 and together["measured"] <= 0 and "not named" in alone["note"]
+    assert alone["measured"] <= 0 and together["measured"] <= 0 and "not detected" in alone["note"]
     # The pool rounds each share by itself.
     assert street["measured"] == pytest.approx(100, abs=0.05) and 50 < median["measured"] < 100
     assert (tmp_path / "charts/honesty.png").exists()

@@ -1,28 +1,31 @@
 """Fills in the page. Jinja escapes every name, and the script only ever sets text."""
 
 from collections.abc import Sequence
-from functools import cache
 from importlib.resources import files
 from typing import Any
-
-from jinja2 import Environment, StrictUndefined, Template
 
 from wattmesh._audit.findings import Verdict, incomplete_bills
 from wattmesh._audit.limits import PASSED
 from wattmesh._results import summary as _summary
 from wattmesh._results.report.curves import Curves
-from wattmesh._results.report.words import ACCOUNTS
+from wattmesh._results.templates import templates
 from wattmesh._results.totals import Totals, Turnover
 from wattmesh_node.page.static_files import CHART_SCRIPTS, static_text
-from wattmesh_protocol.markets import BUYER_MARKETS
+from wattmesh_protocol.markets import BUYER_MARKETS, DECLARED
 from wattmesh_protocol.units import kwh_text, money_text
 
 _FINDINGS_SHOWN = 50
+_ACCOUNTS = {
+    **{name: market.summary for name, market in DECLARED.items()},
+    "utility": "the usual supplier, for all that was not traded, with any charges of its tariff",
+    "battery": "the member's own: energy comes in from it, and goes out to it",
+    "fee": "what the network charges for traded energy, or pays as a reward",
+}
 
 
 def page(verdict: Verdict, totals: Totals, curves: Curves, conditions: Sequence[str]) -> str:
-    has_results = bool(curves)
-    return _template().render(
+    has_results, template = bool(curves), templates().get_template("_results/report/page.html")
+    return template.render(
         verdict=verdict,
         findings=verdict.findings[:_FINDINGS_SHOWN],
         totals=totals,
@@ -34,21 +37,8 @@ def page(verdict: Verdict, totals: Totals, curves: Curves, conditions: Sequence[
         figures=curves.figures() if has_results else None,
         data=_data(totals, curves) if has_results else None,
         style=static_text("page.css"),
-        scripts=[*map(static_text, CHART_SCRIPTS), _asset("page.js")],
+        scripts=[*map(static_text, CHART_SCRIPTS), (files(__package__) / "page.js").read_text("utf-8")],
     )
-
-
-@cache
-def _template() -> Template:
-    environment = Environment(
-        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters |= {"money": money_text, "kwh": kwh_text}
-    return environment.from_string(_asset("page.html"))
-
-
-def _asset(name: str) -> str:
-    return (files(__package__) / name).read_text("utf-8")
 
 
 def _data(totals: Totals, curves: Curves) -> dict[str, Any]:
@@ -70,7 +60,7 @@ def _data(totals: Totals, curves: Curves) -> dict[str, Any]:
         "currency": totals.currency,
         "buyer": totals.buyer,
         "members": members,
-        "words": ACCOUNTS,
+        "words": _ACCOUNTS,
         **curves.charts(list(totals.traded_wh)),
     }
 

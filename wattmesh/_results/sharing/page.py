@@ -1,17 +1,14 @@
 """rules.html: a comparison for people, with what each rule means. One file with no script."""
 
 from collections.abc import Mapping, Sequence
-from importlib.resources import files
 from inspect import getdoc, isroutine
-
-from jinja2 import Environment, StrictUndefined
 
 from wattmesh._results.sharing.comparison import OWN_MARKETS, WITHOUT, RuleResult
 from wattmesh._results.sharing.own_rule import OwnRule
 from wattmesh._results.summary import MADE_UP_BUYER, battery_note
+from wattmesh._results.templates import templates
 from wattmesh_node.page.static_files import static_text
 from wattmesh_protocol.markets import DECLARED
-from wattmesh_protocol.units import cents, cents_text, money_text
 
 PAGE_FILE = "rules.html"
 
@@ -38,9 +35,7 @@ def page(
     currency: str,
     notes: Sequence[str],
 ) -> bytes:
-    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    environment.filters |= {"money": money_text, "cents": cents_text, "in_cents": cents}
-    template = environment.from_string((files(__package__) / "page.html").read_text("utf-8"))
+    template = templates().get_template("_results/sharing/page.html")
     return template.render(
         results=results,
         meanings={name: _meaning(rules[name]) for name in results},
