@@ -31,13 +31,8 @@ def pdf_of(billing: Billing, bill: Bill, *, is_preview: bool = False) -> bytes:
 
 class _Pages:
     def __init__(self, billing: Billing, bill: Bill, *, is_preview: bool) -> None:
-        self._billing, self._bill, self._statement, self._is_preview = (
-            billing,
-            bill,
-            bill.statement,
-            is_preview,
-        )
-        self._words = Words(bill.payer.language, bill.statement.currency)
+        self._billing, self._bill, self._statement = billing, bill, bill.statement
+        self._is_preview, self._words = is_preview, Words(bill.payer.language, bill.currency)
         title = ", ".join(map(self._title, bill.documents))
         self._sheet = Sheet(title, billing.party.name, bill.payer.language)
         self._days = {day: bill.statement.days[day].figures for day in bill.statement.own_days}

@@ -17,7 +17,7 @@ import numpy as np
 from wattmesh._audit.booked import BookedDay
 from wattmesh._results.figures import AuditError, totals_of
 from wattmesh._results.indicators import Indicators
-from wattmesh._results.seeds import for_scratch_runs
+from wattmesh._results.scratch_runs import for_scratch_runs
 from wattmesh._results.summary import shortfalls
 from wattmesh._results.totals import Totals
 from wattmesh_deploy.community.runs import check_covers
