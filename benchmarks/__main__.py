@@ -9,7 +9,7 @@ NAMES = (
     *("starting", "old_age", "best_response", "groups", "meter_files", "weather", "solar_home", "control"),
     *("own_plans", "sharing_rules", "feeder", "logs", "daemon", "largest"),
     *("neighbours", "auction_savings", "auction_cost", "registers", "store", "sums", "invoices"),
-    *("whatif", "learning"),
+    *("whatif", "learning", "cars"),
 )
 
 

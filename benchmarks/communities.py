@@ -1,7 +1,7 @@
 """The communities that are measured: the demo's homes, with each hour cut into four equal slots."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import timedelta
@@ -52,10 +52,15 @@ def few_producers(producers: int, consumers: int) -> dict[str, Readings]:
 
 
 @contextmanager
-def founded(meters: dict[str, Readings], members: int | None = None, terms: Terms = TERMS) -> Iterator[Path]:
+def founded(
+    meters: dict[str, Readings],
+    members: int | None = None,
+    terms: Terms = TERMS,
+    households: Sequence[Path] = (),
+) -> Iterator[Path]:
     """A folder as `init` makes it."""
     with TemporaryDirectory() as scratch:
-        found(Path(scratch, "community"), meters, terms, members)
+        found(Path(scratch, "community"), meters, terms, members, households)
         yield Path(scratch, "community")
 
 

@@ -116,6 +116,20 @@ def test_members_with_nothing_to_move_stop_after_two_rounds():
     assert members[0].prices[[0, 12]].tolist() == [300_000, 190_000]
 
 
+@pytest.mark.parametrize("stake", [10**8, 10**10])
+def test_members_that_stop_once_the_totals_are_steady_pay_what_all_the_rounds_would_give(stake, monkeypatch):
+    owns = own_days(paper_households(30, 4))
+
+    def played():
+        members = [Iteration(RetailTerms(), own, 0, stake, n) for n, own in enumerate(owns)]
+        return community_bill(finish(members)), members[0].round
+
+    bill, rounds = played()
+    monkeypatch.setattr("wattmesh_orchestrator.retail.averaged_loop._FIRST_TAPER", 40)
+    longer_bill, longer = played()
+    assert rounds < 20 and longer > 36 and bill == pytest.approx(longer_bill, rel=0.003)
+
+
 def test_those_who_stay_do_well_when_others_drop_out():
     households = paper_households(40, 2)
     members = [Iteration(RetailTerms(), own, 0, 10**8, n) for n, own in enumerate(own_days(households))]

@@ -101,8 +101,8 @@ class Planner:
 
         own = iteration.own
         prices = iteration.prices if is_priced and iteration.round else own.unplanned.import_price
-        plan, own_plan = iteration.plan, plan_of(own, own.schedule)
-        plan = plan if is_priced and iteration.round else own_plan
+        own_plan = iteration.own_plan
+        plan = iteration.plan if is_priced and iteration.round else own_plan
         for name, message in plan.shortfalls:
             self.log.warning("plan_falls_short", day=step.day, name=name, reason=message)
         if self.home.household_on(step.day):

@@ -2,6 +2,7 @@
 
 A task that cannot be split jumps instead, with the step as its chance, so every round's schedule is a real
 one. No step is taken that could cost the member more than its stake if no neighbour traded after all.
+All see the same totals, so all can tell when those are steady, and end in the same round.
 """
 
 from typing import NamedTuple
@@ -12,9 +13,9 @@ from wattmesh_orchestrator.retail.congestion import Congestion
 from wattmesh_orchestrator.retail.payment import Curve, costs_around, expected_gain
 from wattmesh_orchestrator.retail.prices import retail_price, surplus_price
 from wattmesh_orchestrator.retail.sums import SUMS
-from wattmesh_orchestrator.scheduling.choices import MOST_IN, MOST_OUT, POWER
+from wattmesh_orchestrator.scheduling.choices import MOST_IN, MOST_OUT, POWER, Schedule
 from wattmesh_orchestrator.scheduling.own_day import Candidate, OwnDay
-from wattmesh_orchestrator.scheduling.plan import plan_of
+from wattmesh_orchestrator.scheduling.plan import Plans
 from wattmesh_orchestrator.scheduling.response import flexible_wh, respond
 from wattmesh_orchestrator.scheduling.scenarios import scenarios
 from wattmesh_protocol.network_limits import NetworkLimits
@@ -24,6 +25,9 @@ from wattmesh_protocol.units import Floats, Ints
 
 _TRIES = 4
 _LAST_ROUNDS = 4
+_FIRST_TAPER = 7
+"""It takes so many rounds to spread the members' load over the day."""
+_STEADY = 0.005
 _LEAST_TRUST = 1e-4
 
 
@@ -46,7 +50,10 @@ class AveragedLoop:
         self._stake = stake + own.rounding
         self._totals = np.zeros((SUMS.end_user_demand, day.slots))
         self._kept: _Kept | None = None
-        self.candidate, self.done = own.baseline, False
+        self._matched_wh: list[float] = []
+        # From then on a member only withdraws, so that the others can see what it leaves them.
+        self._moves_until = terms.rounds - min(_LAST_ROUNDS, terms.rounds // 4)
+        self.candidate, self.done, self.plans = own.baseline, False, Plans(own)
         if own.home.flexible:
             self._prepare(seed)
         if terms.connection_w:
@@ -66,23 +73,30 @@ class AveragedLoop:
             if round_ > 1:
                 self.done = round_ >= self._terms.rounds
                 return
-        overload, rounds = self._note_congestion(totals) if self._is_bound else 0.0, self._terms.rounds
-        # The first step is a whole one. If it changed nothing, nobody has anything to move.
-        at_rest = round_ == 2 and not overload and np.array_equal(totals, self._totals)
-        self._totals, self.done = totals, at_rest or round_ >= rounds
+        overload = self._note_congestion(totals) if self._is_bound else 0.0
+        if not self._is_bound and self._is_steady(totals) and round_ >= _FIRST_TAPER:
+            self._moves_until = min(self._moves_until, round_ + round_ // 2)
+        moving = self._moves_until
+        # If the first step, which is a whole one, or a round of withdrawing changed nothing, none will.
+        at_rest = (round_ == 2 or round_ > moving) and not overload and np.array_equal(totals, self._totals)
+        self._totals, self.done = totals, at_rest or round_ >= min(self._terms.rounds, moving + _LAST_ROUNDS)
         if not self._own.home.flexible:
             return
         others = np.maximum(totals - given, 0)
-        # In the last rounds a member only withdraws, so that the others can see what it leaves them.
-        moving = rounds - (0 if self._is_bound else min(_LAST_ROUNDS, rounds // 4))
         if not self.done and round_ < moving:
-            # The steps taper off, so that the plan does not end on a swing.
+            # The last third of the steps taper off, so that the plan does not end on a swing.
             taper = min(1.0, 3 * (moving - round_) / moving if round_ > 1 else 1.0)
             self._move(others, 2 / (round_ + 1) * taper, self._dice[round_])
         elif self._kept:
             self.candidate = self._kept.candidate
         elif not self._pays(others):
             self.candidate = self._own.baseline
+
+    def _is_steady(self, totals: Floats) -> bool:
+        """Whether the last two steps have hardly changed how much the members could trade."""
+        self._matched_wh.append(float(np.minimum(totals[SUMS.demand], totals[SUMS.surplus]).sum()))
+        last_wh = self._matched_wh[-3:]
+        return max(last_wh) - min(last_wh) <= _STEADY * max(last_wh)
 
     def _prepare(self, seed: int) -> None:
         terms, own, tariffs, day = self._terms, self._own, self._tariffs, self._own.home.outlook.horizon.today
@@ -119,7 +133,7 @@ class AveragedLoop:
 
     def _move(self, others: Floats, step: float, dice: Floats) -> None:
         """A step that risks too much is tried again, with less trust in the pool."""
-        own = self._own
+        own, too_risky = self._own, None
         self._home[1] = flexible_wh(own.choices, self.candidate.schedule)[: len(own.base_wh)]
         for _ in range(_TRIES):
             schedule = self.candidate.schedule.copy()
@@ -128,17 +142,28 @@ class AveragedLoop:
                 costs = self._congestion.with_next_morning(costs, own, self._curve.span)
             respond(own.choices, schedule, costs, step, dice)
             if (moved := own.weigh(schedule)).risk <= self._stake:
-                self.candidate, self._trust = moved, min(1.0, 1.5 * self._trust)
+                self.candidate = self._up_to_stake(moved, too_risky) if too_risky else moved
+                self._trust = min(1.0, 1.5 * self._trust)
                 return
+            too_risky = moved if moved.risk < np.inf else None
             self._trust = 1.0 if self._is_bound else max(_LEAST_TRUST, self._trust / 4)
+
+    def _up_to_stake(self, safe: Candidate, too_risky: Candidate) -> Candidate:
+        """The blend of the two that uses up the stake. Tasks that cannot be split stay with the safe one."""
+        share = (self._stake - self._own.rounding - safe.risk) / (too_risky.risk - safe.risk)
+        if share <= 0:
+            return safe
+        (tasks, starts, stored), goal = safe.schedule, too_risky.schedule
+        blend = Schedule(
+            tasks + share * (goal.tasks - tasks), starts, stored + share * (goal.stored - stored)
+        )
+        return blended if (blended := self._own.weigh(blend)).risk <= self._stake else safe
 
     def _pays(self, others: Floats) -> bool:
         """To the Wh, by the forecasts. A battery may undo a move, so it must then beat the own plan."""
         if self.candidate is self._own.baseline:
             return True
-        moved, own = (
-            plan_of(self._own, candidate.schedule).meter for candidate in (self.candidate, self._own.baseline)
-        )
+        moved, own = (self.plans.of(each.schedule).meter for each in (self.candidate, self._own.baseline))
         curve = self._curve._replace(errors=self._curve.errors * 0)
         gain, own_gain = (
             expected_gain(curve, others, meter.alone[0].astype(np.float64)) for meter in (moved, own)
@@ -156,6 +181,7 @@ class AveragedLoop:
     def _bind(self) -> None:
         """From here on the community's limit comes before any member's bill."""
         self._is_bound, self._stake, self._trust = True, float(np.finfo(float).max), 1.0
+        self._moves_until = self._terms.rounds
         if self._own.home.flexible:
             self._curve = self._curve._replace(aim_wh=self._congestion.aim_wh)
             if self._congestion.has_operators_limit:

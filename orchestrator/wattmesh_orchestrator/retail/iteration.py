@@ -92,4 +92,8 @@ class Iteration:
         if self.moves_overnight:
             today = self.own.replanned(schedule)
             return plan_of(today, today.schedule)
-        return plan_of(self.own, schedule)
+        return self._loop.plans.of(schedule)
+
+    @property
+    def own_plan(self) -> Plan:
+        return self._loop.plans.of(self.own.schedule)

@@ -8,6 +8,7 @@ from wattmesh_orchestrator.retail.prices import retail_price, surplus_price
 from wattmesh_orchestrator.retail.sums import SUMS
 from wattmesh_orchestrator.scheduling.choices import Costs
 from wattmesh_orchestrator.scheduling.own_day import Candidate, OwnDay
+from wattmesh_orchestrator.scheduling.plan import Plans
 from wattmesh_orchestrator.scheduling.response import best_response, respond
 from wattmesh_protocol.retail_terms import RetailTerms
 from wattmesh_protocol.units import Floats, Ints
@@ -31,7 +32,7 @@ class PaperLoop:
         self._outer: list[_State] = []
         self.prices = np.full(len(own.base_wh), float(terms.margin))
         self.candidate = self._response()
-        self.done = False
+        self.done, self.plans = False, Plans(own)
 
     def advance(self, totals: Floats, _given: Ints, round_: int) -> None:
         state, last = self._state(totals), round_ >= self._terms.rounds

@@ -50,6 +50,18 @@ class Plan:
         return self.meter.alone[0]
 
 
+class Plans:
+    """Those of one day's schedules. Each is made once."""
+
+    def __init__(self, own: OwnDay) -> None:
+        self._own, self._made = own, dict[bytes, Plan]()
+
+    def of(self, schedule: Schedule) -> Plan:
+        if (key := b"".join(part.tobytes() for part in schedule)) not in self._made:
+            self._made[key] = plan_of(self._own, schedule)
+        return self._made[key]
+
+
 def plan_of(own: OwnDay, schedule: Schedule) -> Plan:
     """All is rounded down first. Each appliance then makes up its odd Wh where the connection has room."""
     home, choices, horizon = own.home, own.choices, own.home.outlook.horizon

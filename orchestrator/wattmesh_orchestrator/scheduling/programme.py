@@ -67,6 +67,7 @@ class Programme:
         self.exported = solver.columns(0, most_out, -outlook.export_price)
         solver.put(self.meter, self.imported, -1)
         solver.put(self.meter, self.exported)
+        solver.balance(self.meter, np.where(self._base_wh < 0, self.exported, self.imported))
         self._one_way(
             self.imported, self.exported, most_in, most_out, outlook.export_price > outlook.import_price
         )
@@ -105,6 +106,8 @@ class Programme:
         solver.put(balance, level)
         first = 0 if self._repeats else 1
         solver.put(balance[first:], np.roll(level, 1)[first:], -specs[KEPT])
+        # Around a circle, one level follows from nothing.
+        solver.balance(balance[1 - first :], level[1 - first :])
         solver.put(balance, charged, -slots[GAIN])
         solver.put(balance, discharged, 1 / specs[YIELD])
         if is_limited:
@@ -128,6 +131,7 @@ class Programme:
             room_wh = -limit_wh - base_wh, limit_wh - base_wh
             drawn = solver.columns(np.minimum(room_wh[0], 0.0), np.maximum(room_wh[1], 0.0))
             solver.put(rows, drawn, -1)
+            solver.balance(rows, drawn)
             solver.put(self.meter, drawn)
             for sign, over_wh in ((1, -room_wh[1]), (-1, room_wh[0])):
                 over = np.flatnonzero(over_wh > 0)

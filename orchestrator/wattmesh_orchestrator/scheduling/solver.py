@@ -13,6 +13,8 @@ _GAP = _COST_SCALE * AMOUNT_SCALE / 500
 _OPTIONS = {
     "output_flag": False,
     "threads": 1,
+    # Devex. The default's exact weights for the first basis cost more than the few steps from there.
+    "simplex_dual_edge_weight_strategy": 1,
     "mip_abs_gap": _GAP,
     "mip_rel_gap": 0,
     # Bounded by nodes and not by time, so that the same input gives the same plan.
@@ -41,6 +43,7 @@ class Solver:
         self._cells: list[Floats] = []
         self._sizes = [0, 0]
         self._highs: Any = None
+        self._basic: list[tuple[Ints, Ints]] = []
         self.groups: list[Group] = []
         self.values: Floats = np.empty(0)
 
@@ -52,6 +55,13 @@ class Solver:
 
     def put(self, rows: Ints, columns: Ints, factor: ArrayLike = 1.0) -> None:
         self._cells.append(_side_by_side(rows, columns, factor))
+
+    def balance(self, rows: Ints, columns: Ints) -> None:
+        """Each of these columns is likely to take up what the others leave in its row.
+
+        The simplex method begins with them in its basis, which spares it a step for each.
+        """
+        self._basic.append((rows, columns))
 
     def bounds(self, columns: Ints) -> Floats:
         return np.array([self._low[columns], self._high[columns]])
@@ -94,6 +104,12 @@ class Solver:
         highs.changeColsCost(len(cost), np.arange(len(cost)), _COST_SCALE * cost)
         starts = rows.searchsorted(np.arange(len(row_low)))
         highs.addRows(len(row_low), row_low, row_high, len(rows), starts, columns.astype(np.int32), factors)
+        status, basis = highspy.HighsBasisStatus, highspy.HighsBasis()
+        by_row, by_column = np.full(len(row_low), status.kBasic), np.full(len(cost), status.kLower)
+        for rows, columns in self._basic:
+            by_row[rows], by_column[columns] = status.kLower, status.kBasic
+        basis.row_status, basis.col_status, basis.alien = by_row.tolist(), by_column.tolist(), False
+        highs.setBasis(basis)
 
     def _run(self) -> float:
         self._highs.run()
