@@ -28,6 +28,8 @@ _LAST_ROUNDS = 4
 _FIRST_TAPER = 7
 """It takes so many rounds to spread the members' load over the day."""
 _STEADY = 0.005
+_STEADY_STEPS = 100
+"""Of all members together. A few steps may change nothing by chance."""
 _LEAST_TRUST = 1e-4
 
 
@@ -93,9 +95,12 @@ class AveragedLoop:
             self.candidate = self._own.baseline
 
     def _is_steady(self, totals: Floats) -> bool:
-        """Whether the last two steps have hardly changed how much the members could trade."""
+        """Whether the last rounds have hardly changed how much the members could trade."""
         self._matched_wh.append(float(np.minimum(totals[SUMS.demand], totals[SUMS.surplus]).sum()))
-        last_wh = self._matched_wh[-3:]
+        rounds = max(2, int(_STEADY_STEPS / totals[SUMS.members, 0]))
+        last_wh = self._matched_wh[-1 - rounds :]
+        if len(last_wh) <= rounds:
+            return False
         return max(last_wh) - min(last_wh) <= _STEADY * max(last_wh)
 
     def _prepare(self, seed: int) -> None:
