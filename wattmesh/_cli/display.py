@@ -13,6 +13,7 @@ from rich.table import Table
 
 from wattmesh._audit.findings import Verdict
 from wattmesh._cli.terminal import printable
+from wattmesh_formats.tables.sheet import first_few
 from wattmesh_protocol.units import kwh_text
 
 if TYPE_CHECKING:
@@ -104,8 +105,7 @@ def print_verdict(verdict: Verdict) -> None:
         print(f"Audit passed: {ledgers}, {verdict.deals:,} deals, {verdict.signatures:,} signatures.")
     else:
         if marked := sorted(verdict.marked):
-            names = ", ".join(marked[:20]) + " and more" * (len(marked) > 20)
-            print(printable(f"The findings affect the bills of {names}."))
+            print(printable(f"The findings affect the bills of {first_few(marked, 20)}."))
         print(
             f"Audit FAILED. Findings: {len(verdict.findings)}. `audit --json` gives all, with their evidence."
         )

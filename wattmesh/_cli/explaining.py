@@ -6,7 +6,6 @@ import sys
 import textwrap
 from collections.abc import Iterator
 from contextlib import suppress
-from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -14,7 +13,7 @@ from zoneinfo import ZoneInfo
 
 from typer import Option
 
-from wattmesh._cli.options import Json, Ledgers
+from wattmesh._cli.options import Json, Ledgers, instant_of, parse_time
 from wattmesh_protocol.errors import InputError
 
 _OTHERS_SHOWN = 12
@@ -65,9 +64,9 @@ def explain(
 
     verdict = Verdict()
     if at is not None and deal is None:
-        time = _parse_time(at)
+        time = parse_time("--at", at)
         with ledgers_around(folder, time.date(), verdict, member) as ledgers:
-            instant = _instant(time, ZoneInfo(ledgers.charter.timezone))
+            instant = instant_of("--at", time, ZoneInfo(ledgers.charter.timezone))
             stories = stories_at(folder, ledgers, instant, member, verdict)
             told: dict[str, Any] = {"members": {name: story.told() for name, story in stories.items()}}
         lines = [line for story in told["members"].values() for line in (*_story_lines(story), "")][:-1]
@@ -133,30 +132,6 @@ def view(
         if own_page:
             print(f"The node itself serves its page at {own_page.url(own_token)}", flush=True)
         asyncio.run(serve(listener, page.password, token, source))
-
-
-def _parse_time(text: str) -> datetime:
-    from wattmesh_protocol.slots import FIRST_DATE, LAST_DATE
-
-    try:
-        time = datetime.fromisoformat(text.strip())
-    except ValueError:
-        time = None
-    if time is None or ":" not in text or not FIRST_DATE < time.date() < LAST_DATE:
-        raise InputError(f'--at is "{text}". Write a date and a time, such as "2027-01-05 13:00".')
-    return time
-
-
-def _instant(time: datetime, zone: ZoneInfo) -> int:
-    first, second = (time.replace(tzinfo=time.tzinfo or zone, fold=fold) for fold in (0, 1))
-    if first.timestamp() > second.timestamp():
-        raise InputError(
-            f"--at is {time:%Y-%m-%d %H:%M}, which the clocks skip in {zone.key}. Choose another time."
-        )
-    if first.timestamp() < second.timestamp():
-        choices = " or ".join(f'"{one.isoformat(" ", "minutes")}"' for one in (first, second))
-        raise InputError(f"--at is {time:%Y-%m-%d %H:%M}, which comes twice in {zone.key}. Write {choices}.")
-    return int(first.timestamp())
 
 
 def _story_lines(story: dict[str, Any]) -> Iterator[str]:

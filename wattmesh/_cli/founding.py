@@ -1,9 +1,10 @@
 """`init`."""
 
 import shlex
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, cast
+from typing import TYPE_CHECKING, Annotated, cast
 
 from typer import Argument, Option
 
@@ -18,6 +19,10 @@ from wattmesh._cli.hints import (
 )
 from wattmesh._cli.options import parse_choice, parse_price, parse_units, parse_zone, refuse_unused
 from wattmesh_protocol.errors import InputError
+
+if TYPE_CHECKING:
+    from wattmesh_deploy.community.founding import Founded
+    from wattmesh_deploy.community.templates import Terms
 
 PriceFile = Annotated[Path | None, Option(metavar="FILE", help="Prices over time, such as day-ahead prices.")]
 Area = Annotated[str | None, Option(metavar="NAME", help="Which area of --prices, such as DE-LU.")]
@@ -62,7 +67,8 @@ def init(
     battery_kwh: Annotated[str, Option(metavar="X", help="A battery for each member that generates.")] = "0",
     shared_battery_kwh: Annotated[str, Option(metavar="X", help="One battery for the whole street.")] = "0",
     households: Annotated[
-        list[Path] | None, Option(metavar="FILE...", help="Appliances and cars, dealt out in turn.")
+        list[Path] | None,
+        Option(metavar="FILE...", help="Appliances and cars, given to the members in turn."),
     ] = None,
     network_fee: Annotated[
         str, Option(metavar="P", help="Paid by the buyer for each kWh traded. A reward is negative.")
@@ -110,9 +116,9 @@ def init(
     from wattmesh_protocol.charter import Sharing
     from wattmesh_protocol.defaults import DEFAULTS
     from wattmesh_protocol.markets import MARKETS
-    from wattmesh_protocol.sharing import ALLOCATED, ALLOCATED_MARKETS, FIXED_KEYS, SHARING
+    from wattmesh_protocol.sharing import ALLOCATED, ALLOCATED_MARKETS, SHARING
     from wattmesh_protocol.slots import SLOT_MINUTES
-    from wattmesh_protocol.units import MAX_WH, PPM, WH_PER_KWH, price_text, with_vat
+    from wattmesh_protocol.units import MAX_WH, PPM, WH_PER_KWH
 
     parse_zone("--timezone", timezone)
     about = {"area": area, "price_unit": price_unit, "price_gaps": price_gaps, "price_factor": price_factor}
@@ -148,25 +154,9 @@ def init(
         posted_price=None if price is None else parse_price("--price", price),
         keys=keys,
     )
-    if (sharing == FIXED_KEYS) != bool(keys):
-        raise InputError(
-            f"--sharing {FIXED_KEYS} and --keys FILE, a table of member and key, need each other."
-        )
+    _check_together(terms)
     if price is None and sharing in ALLOCATED and not prices:
         terms = replace(terms, posted_price=(terms.import_price + terms.export_price) // 2)
-    if fault := terms.sharing_fault():
-        raise InputError(f"--sharing is {sharing}. {fault}")
-    if price is not None and "retail" not in terms.markets:
-        raise InputError('--price is the price of the pool. Add "retail" to --markets.')
-    if terms.shared_battery_wh and "storage" not in terms.markets:
-        mend = "Add storage to --markets."
-        if sharing in ALLOCATED:
-            mend = f"Under --sharing {sharing}, the network operator would not apply its trades."
-        raise InputError(f"--shared-battery-kwh needs the storage market. {mend}")
-    if firm and sharing in ALLOCATED:
-        raise InputError(f"Under --sharing {sharing}, the network operator would not apply firm contracts.")
-    if firm and "auction" not in terms.markets:
-        raise InputError('--firm is for the contracts of the auction. Add "auction" to --markets.')
     minutes = slot_minutes and int(parse_choice("--slot-minutes", slot_minutes, list(map(str, SLOT_MINUTES))))
     check_unused(folder)
     meters = meter_files(meters)
@@ -189,35 +179,65 @@ def init(
     founded = found(folder, readings, terms, nodes, households or (), stays)
     remember_meter_numbers(folder, numbers)
 
+    print(*_summary(folder, founded), sep="\n")
+    if nodes and nodes < len(readings):
+        sources = "meters" if each_meter else "files"
+        print(f"--nodes {nodes} leaves out the last {len(readings) - nodes} {sources}.")
+    days = f"--start {founded.period.first} --days {min(founded.period.days, 7)}"
+    print(*_warnings(terms), f"Next: wattmesh simulate {shlex.quote(str(folder))} {days} --out RUN", sep="\n")
+
+
+def _check_together(terms: "Terms") -> None:
+    """Flags that need, or rule out, each other."""
+    from wattmesh_protocol.sharing import ALLOCATED, FIXED_KEYS
+
+    operator = f"Under --sharing {terms.sharing}, the network operator would not apply"
+    if (terms.sharing == FIXED_KEYS) != bool(terms.keys):
+        raise InputError(
+            f"--sharing {FIXED_KEYS} and --keys FILE, a table of member and key, need each other."
+        )
+    if fault := terms.sharing_fault():
+        raise InputError(f"--sharing is {terms.sharing}. {fault}")
+    if terms.posted_price is not None and "retail" not in terms.markets:
+        raise InputError('--price is the price of the pool. Add "retail" to --markets.')
+    if terms.shared_battery_wh and "storage" not in terms.markets:
+        mend = f"{operator} its trades." if terms.sharing in ALLOCATED else "Add storage to --markets."
+        raise InputError(f"--shared-battery-kwh needs the storage market. {mend}")
+    if terms.firm and terms.sharing in ALLOCATED:
+        raise InputError(f"{operator} firm contracts.")
+    if terms.firm and "auction" not in terms.markets:
+        raise InputError('--firm is for the contracts of the auction. Add "auction" to --markets.')
+
+
+def _summary(folder: Path, founded: "Founded") -> Iterator[str]:
     roster, period = founded.members, founded.period
     resampled = sum(member.resampled_from is not None for member in roster)
-    print(
+    yield (
         f"Made {folder}: {len(roster)} members ({sum(member.producer for member in roster)} generating, "
         f"{resampled} resampled), {founded.slot_minutes}-minute slots, "
         f"data from {period.first} to {period.last}."
     )
     for member in [member for member in roster if any(member.stay)][:_STAYS_SHOWN]:
         dates = [f"{verb} on {day}" for verb, day in member.stay._asdict().items() if day]
-        print(f'"{member.name}" {" and ".join(dates)}, by its data.')
-    if nodes and nodes < len(readings):
-        sources = "meters" if each_meter else "files"
-        print(f"--nodes {nodes} leaves out the last {len(readings) - nodes} {sources}.")
+        yield f'"{member.name}" {" and ".join(dates)}, by its data.'
     for store in (member for member in roster if member.is_store):
-        print(f'One member, "{store.name}", is the street\'s common battery. See its node.toml.')
+        yield f'One member, "{store.name}", is the street\'s common battery. See its node.toml.'
     if roster[-1].request_w is not None:
-        print(f'One member, "{roster[-1].name}", is a made-up buyer. See its node.toml.')
+        yield f'One member, "{roster[-1].name}", is a made-up buyer. See its node.toml.'
+
+
+def _warnings(terms: "Terms") -> Iterator[str]:
+    from wattmesh_protocol.sharing import ALLOCATED
+    from wattmesh_protocol.units import price_text, with_vat
+
     if "association" in terms.markets:
-        print(
+        yield (
             "Warning: associations follow their paper's rule, which rewards a false forecast or a false ask "
             "under every policy. Use them among members who trust each other: see `wattmesh study honesty`."
         )
-    if sharing in ALLOCATED and (posted := terms.posted_price) is not None:
-        print(f"A shared kWh costs {price_text(posted)}, and any network fee on top.")
-        if not prices and not terms.export_price <= posted <= terms.import_price - terms.fee:
-            print("The operator allocates energy at any price, so at this one some members will lose.")
+    if terms.sharing in ALLOCATED and (posted := terms.posted_price) is not None:
+        yield f"A shared kWh costs {price_text(posted)}, and any network fee on top."
+        if not terms.prices and not terms.export_price <= posted <= terms.import_price - terms.fee:
+            yield "The operator allocates energy at any price, so at this one some members will lose."
     elif terms.export_price + terms.fee > with_vat(terms.import_price, terms.vat_ppm):
-        print("The export price plus the fee is above the import price, so no trade can suit both sides.")
-    days = min(period.days, 7)
-    print(
-        f"Next: wattmesh simulate {shlex.quote(str(folder))} --start {period.first} --days {days} --out RUN"
-    )
+        yield "The export price plus the fee is above the import price, so no trade can suit both sides."

@@ -2,11 +2,11 @@
 
 from collections.abc import Collection
 from contextlib import suppress
-from datetime import date, datetime, time
+from datetime import date
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
-from wattmesh._cli.options import parse_choice, parse_date
+from wattmesh._cli.options import instant_of, parse_choice, parse_date, parse_time
 from wattmesh_node.ledger.records import read_directory, read_opening
 from wattmesh_node.ledger.store import LEDGER_FILE, LedgerError, LedgerReader
 from wattmesh_node.runtime.events import EVENTS
@@ -16,7 +16,7 @@ from wattmesh_node.settings.community import COMMUNITY_FILE, load_community
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.directory import Directory
 from wattmesh_protocol.errors import InputError
-from wattmesh_protocol.slots import FIRST_DATE, LAST_DATE, instant_text, trading_day
+from wattmesh_protocol.slots import instant_text, trading_day
 from wattmesh_protocol.timetable import STAGES
 
 
@@ -66,28 +66,14 @@ def _check_deal(deal: str, names: Collection[str]) -> None:
 def _moment(flag: str, text: str, charter: Charter | None) -> Moment:
     """A date is its whole day. A time is its slot for --at, and otherwise its minute or second."""
     timezone, slot_minutes = (charter.timezone, charter.slot_minutes) if charter else ("UTC", 15)
-    zone, text = ZoneInfo(timezone), text.strip()
-    try:
-        given = datetime.fromisoformat(text)
-        if not FIRST_DATE < given.date() < LAST_DATE:
-            raise ValueError
-    except ValueError:
-        raise InputError(
-            f'{flag} is "{text}". Write a date or a local time, such as "2027-01-05 13:00".'
-        ) from None
-    is_day = given.time() == time() and len(text) <= len("2027-01-05")
-    local = given.astimezone(zone) if given.tzinfo else given.replace(tzinfo=zone)
-    early, late = local.replace(fold=0), local.replace(fold=1)
-    if not (is_day or given.tzinfo) and early.utcoffset() != late.utcoffset():
-        choices = " or ".join(f'"{moment.isoformat(" ", "minutes")}"' for moment in (early, late))
-        raise InputError(f'{flag} is "{text}", when the clocks change in {timezone}. Write {choices}.')
-    day, start = trading_day(local.date(), timezone, slot_minutes), int(local.timestamp())
-    if is_day:
+    zone, given = ZoneInfo(timezone), parse_time(flag, text, takes_a_day=True)
+    day = trading_day((given.astimezone(zone) if given.tzinfo else given).date(), timezone, slot_minutes)
+    if len(text.strip()) <= len("2027-01-05") and not given.hour:
         start, end = day.start, day.end
     elif flag == "--at":
-        start -= (start - day.start) % day.slot_s
+        start = day.start + (instant_of(flag, given, zone) - day.start) // day.slot_s * day.slot_s
         end = start + day.slot_s
     else:
-        end = start + (1 if given.second else 60)
+        end = (start := instant_of(flag, given, zone)) + (1 if given.second else 60)
     # Without the Z, a bound sorts before every line of its second.
     return Moment(str(day.date), instant_text(start)[:-1], instant_text(end)[:-1])

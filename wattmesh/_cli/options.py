@@ -3,7 +3,8 @@
 import os
 import shlex
 from collections.abc import Sequence
-from datetime import date
+from contextlib import suppress
+from datetime import date, datetime
 from decimal import Decimal, InvalidOperation
 from itertools import count
 from pathlib import Path
@@ -108,6 +109,30 @@ def parse_date(flag: str, text: str) -> date:
         return date.fromisoformat(text)
     except ValueError:
         raise InputError(f'{flag} is "{text}". Write a date, such as 2017-04-03.') from None
+
+
+def parse_time(flag: str, text: str, *, takes_a_day: bool = False) -> datetime:
+    """Naive, unless the text has an offset."""
+    from wattmesh_protocol.slots import FIRST_DATE, LAST_DATE
+
+    with suppress(ValueError):
+        time = datetime.fromisoformat(text.strip())
+        if FIRST_DATE < time.date() < LAST_DATE and (takes_a_day or ":" in text):
+            return time
+    wanted = "a date or a local time" if takes_a_day else "a date and a time"
+    raise InputError(f'{flag} is "{text}". Write {wanted}, such as "2027-01-05 13:00".')
+
+
+def instant_of(flag: str, time: datetime, zone: ZoneInfo) -> int:
+    """Refuses a local time that a change of the clocks skips or repeats."""
+    first, second = (time.replace(tzinfo=time.tzinfo or zone, fold=fold) for fold in (0, 1))
+    given = f"{flag} is {time:%Y-%m-%d %H:%M}"
+    if first.timestamp() > second.timestamp():
+        raise InputError(f"{given}, which the clocks skip in {zone.key}. Choose another time.")
+    if first.timestamp() < second.timestamp():
+        choices = " or ".join(f'"{one.isoformat(" ", "minutes")}"' for one in (first, second))
+        raise InputError(f"{given}, which comes twice in {zone.key}. Write {choices}.")
+    return int(first.timestamp())
 
 
 def parse_month(text: str) -> "Period":

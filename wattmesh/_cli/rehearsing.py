@@ -44,7 +44,7 @@ def rehearse(
     node that is killed is started again after three hours of the street's time.
 
     The last table gives the neighbours' total bills, less the value of the charge left in their batteries. It
-    compares steered batteries with the same days played again with no set-points and no storage market.
+    compares steered batteries with the same days run again with no set-points and no storage market.
 
     A rehearsal differs from the real community. It uses the first day's shared settings, with no later
     amendments or corrections. It leaves out [household], reads prices and weather only once, and forecasts

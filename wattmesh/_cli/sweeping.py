@@ -33,7 +33,7 @@ def sweep(
     """Simulate a community for a grid of settings, or for many seeds, on all cores or on a Dask cluster.
 
     Every combination of the --vary values is one case. A grid may have 10,000 cases, which are all checked
-    before the first is played. --seeds makes the seed one more setting.
+    before the first is simulated. --seeds makes the seed one more setting.
 
     \b
       network_fee, auction.rounds   a shared setting, on all days
@@ -195,6 +195,4 @@ def _print_spread(passed: "list[SeedResult]", currency: str, *, faults: bool) ->
         ):
             table.add_row(name, str(result.seed), money_text(result.saving), kwh_text(result.traded_wh))
         plain_console().print(table, "", sep="\n")
-    print(
-        f"Seeds that {'passed the audit' if faults else 'were played'}: {len(passed):,}. --json lists each."
-    )
+    print(f"Seeds {'that passed the audit' if faults else 'simulated'}: {len(passed):,}. --json lists each.")

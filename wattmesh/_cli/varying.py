@@ -56,6 +56,11 @@ def check_writable(out: Path | None) -> None:
     """Before the runs, which may take hours."""
     if out and (out.is_dir() or not out.parent.is_dir()):
         raise InputError(f"--out is {out}. Name a file, in a folder that exists.")
+    if out and out.is_file():
+        with out.open("rb") as file:
+            header = file.readline(2**16)
+        if header and b"street_peak_kw" not in header:
+            raise InputError(f"{out}: holds other data, and is not overwritten. Name a new file.")
 
 
 def rows_text(rows: Sequence[dict[str, Any]]) -> str:

@@ -26,7 +26,7 @@ def whatif(
     dask: Dask = None,
     as_json: Json = False,
 ) -> None:
-    """Play a community without and with something new. Show who gains, who loses, and whether it pays.
+    """Simulate a community without and with something new. Show who gains or loses, and whether it pays.
 
     The TOML file that --add names may have these settings:
 
@@ -83,7 +83,7 @@ def whatif(
     varying.check_writable(out)
     varied, addition, community = varying.parse_vary(vary or ()), Addition.read(add), load_community(folder)
     period, street = options.parse_period(community, start, days), Street.of(community)
-    with progress_in_shares("Playing") as show:
+    with progress_in_shares("Simulating") as show:
         results = what_if(street, period, addition, varied, dask=dask, on_progress=show)
     rows = [row for result in results for row in result.rows()]
     if out:

@@ -107,6 +107,7 @@ def test_a_replay_is_filtered_by_its_trading_clock(cli, printed, write):
 def test_the_hour_that_comes_twice_needs_its_offset(cli, printed, write):
     folder = write({"time": "2017-11-05T08:30:00.000000Z"}, {"time": "2017-11-05T09:30:00.000000Z"})
     assert_refused(cli("logs", folder, "--at", "2017-11-05 01:30"), "01:30-07:00", "01:30-08:00")
+    assert_refused(cli("logs", folder, "--at", "2017-03-12 02:30"), "which the clocks skip")
     assert [line["time"][11:16] for line in printed(folder, "--at", "2017-11-05 01:30-08:00")] == ["09:30"]
     assert len(printed(folder, "--at", "2017-11-05")) == 2
 

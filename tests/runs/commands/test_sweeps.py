@@ -63,7 +63,7 @@ def test_a_sweep_gives_what_each_seed_gives_alone(cli, street):
         alone[2].saving,
         alone[0].saving,
     ]
-    assert "were played: 3" in cli("sweep", street, "--seeds", 3, "--days", 1).out
+    assert "Seeds simulated: 3" in cli("sweep", street, "--seeds", 3, "--days", 1).out
 
 
 def test_a_sweep_names_the_seeds_that_break_a_promise(cli, tmp_path, monkeypatch):
@@ -129,6 +129,15 @@ def test_a_worker_that_lacks_the_communitys_folder_still_has_its_corrections(cli
     sent = sent_by_sweep(cli, street, monkeypatch)
     shutil.rmtree(street)
     assert pickle.loads(sent)(0).saving == right.saving
+
+
+def test_rows_replace_only_an_earlier_table_of_rows(cli, street, tmp_path):
+    def sweep_to(out):
+        return cli("sweep", street, "--vary", "seed=1", "--days", 1, "--out", out)
+
+    readings = (own := shutil.copy(street / "nodes/home-01/meter.csv", tmp_path / "home-01.csv")).read_bytes()
+    assert "is not overwritten" in sweep_to(own).err and own.read_bytes() == readings
+    assert [sweep_to(tmp_path / "rows.csv").code for _ in range(2)] == [0, 0]
 
 
 def test_all_cores_work():
