@@ -36,6 +36,9 @@ class _HeldLedger(Ledger):
 
     def entries(self, **equal: str | int) -> Iterator[Entry]:
         yield from super().entries(**equal)
+        # To work out the queued entries takes long, and most reads are of days that have none.
+        if "day" in equal and all(day != equal["day"] for _, day, *_ in self._queued):
+            return
         for entry in self.unwritten():
             if all(getattr(entry, column) == value for column, value in equal.items()):
                 yield entry

@@ -37,7 +37,10 @@ def apportion(totals: Ints, weights: Ints, group: Ints) -> Ints:
 
     Odd units go to the largest remainders, and among equal ones to the earlier row.
     """
-    shares, remainders = _quotas(totals, weights, group)
+    return _rounded(totals, group, *_quotas(totals, weights, group))
+
+
+def _rounded(totals: Ints, group: Ints, shares: Ints, remainders: Ints) -> Ints:
     (short,) = remainders.nonzero()
     queue = short[np.lexsort((-remainders[short], group[short]))]
     odd_units = totals - sum_by(group, shares, len(totals))
@@ -47,7 +50,9 @@ def apportion(totals: Ints, weights: Ints, group: Ints) -> Ints:
 
 def share_out(available: Ints, claims: Ints, group: Ints) -> Ints:
     """Shares what each group has among its claims, in proportion, and gives none more than it claims."""
-    return apportion(np.minimum(sum_by(group, claims, len(available)), available), claims, group)
+    claimed = sum_by(group, claims, len(available))
+    totals = np.minimum(claimed, available)
+    return _rounded(totals, group, *_divided(totals[group], claims, np.maximum(claimed, 1)[group]))
 
 
 def beyond_themselves(lacking: Ints, spare: Ints) -> tuple[Ints, Ints]:
@@ -70,10 +75,9 @@ def whole_weights(weights: Floats) -> Ints:
 def share_fairly(totals: Ints, weights: Ints, group: Ints, caps: Ints | None = None) -> Ints:
     """Shares each group's total by weight. What would pass a cap goes to the others by their weights."""
     full, left = np.zeros_like(weights), totals
-    while caps is not None:
+    while True:
         shares, remainders = _quotas(left, weights, group)
-        if not (over := shares + (remainders > 0) > caps).any():
-            break
+        if caps is None or not (over := shares + (remainders > 0) > caps).any():
+            return _rounded(left, group, shares, remainders) + full
         full, weights = np.where(over, caps, full), np.where(over, 0, weights)
         left = totals - sum_by(group, full, len(totals))
-    return apportion(left, weights, group) + full
