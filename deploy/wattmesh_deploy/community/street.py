@@ -106,9 +106,9 @@ class Street:
             street = street._with_own(name, changes)
         return street
 
-    def extended(self, member: str, tables: Mapping[str, object], folder: Path | None = None) -> "Street":
-        """Tables join those that the member has, and lists grow. Files' names start from `folder`."""
-        held, added = self.own[self.named(member)].values, as_written(tables, folder or Path.cwd())
+    def extended(self, member: str, tables: Mapping[str, object]) -> "Street":
+        """Tables join those that the member has, and lists grow."""
+        held, added = self.own[self.named(member)].values, as_written(tables, Path.cwd())
         return self._with_own(member, {key: _joined(held.get(key), added[key]) for key in added})
 
     def with_member(self, name: str, readings: Readings, settings: Mapping[str, object]) -> "Street":

@@ -64,9 +64,9 @@ def test_a_battery_goes_to_those_who_have_one_or_else_to_those_who_generate(stre
     assert {member.name for member in again.charter.members if member.battery} == owners
 
 
-def test_lists_grow_and_their_tables_can_be_changed_singly_or_together(street, tmp_path):
-    cars = street.extended("home-02", {"household": {"vehicles": [CAR]}}, tmp_path)
-    cars = cars.extended("home-02", {"household": {"vehicles": [CAR | {"name": "van"}]}}, tmp_path)
+def test_lists_grow_and_their_tables_can_be_changed_singly_or_together(street):
+    cars = street.extended("home-02", {"household": {"vehicles": [CAR]}})
+    cars = cars.extended("home-02", {"household": {"vehicles": [CAR | {"name": "van"}]}})
     assert [member.name for member in cars.charter.members if member.flexible] == ["home-02"]
     for key, expected in (("vehicles", [3000, 3000]), ("vehicles[2]", [11_000, 3000])):
         changed = cars.changed({f"household.{key}.charge_kw": 3})
