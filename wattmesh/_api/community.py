@@ -463,8 +463,8 @@ class Community:
         dict of arrays
             With `vary`, a row for each case and member: the settings, member, bill, bill_alone, saving and
             income in currency, unmetered_slots, the member's own indicators as in `Result`, and the street's
-            with the prefix street_. Otherwise a row for each seed: seed, saving, traded_kwh,
-            unmetered_slots and the street's indicators.
+            with the prefix street_, and battery_gain. Otherwise a row for each seed: seed, saving,
+            traded_kwh, unmetered_slots and the street's indicators.
         """
         period, nodes = self._period(start, days), self._street.nodes
         if vary and seeds is None:
@@ -511,7 +511,7 @@ class Community:
         Returns
         -------
         dict
-            What `wattmesh whatif --json` prints: gain, the fall in all bills in currency; payback_years;
+            What `wattmesh whatif --json` prints: gain, the fall in all costs in currency; payback_years;
             npv; members, with what each pays before and after; owners; and the indicators. With `vary`, it
             is a table instead, with a row for each case and member.
         """
