@@ -13,7 +13,7 @@ from wattmesh_deploy.simulation.virtual_time import VirtualLoop
 from wattmesh_node.live.health.watchdog import Watchdog
 from wattmesh_node.net.peers import Peers
 from wattmesh_node.net.rate_limit import BURST, RateLimit
-from wattmesh_node.runtime.clock import GateClock
+from wattmesh_node.runtime.clock import Clock
 from wattmesh_node.runtime.logs import open_log
 from wattmesh_node.runtime.progress import Progress
 from wattmesh_protocol.service import Status
@@ -25,7 +25,7 @@ from wattmesh_protocol.service import Status
 )
 def test_a_node_is_stalled_when_a_step_is_due_and_nothing_moves(tmp_path, due, moving, lag_s, is_stalled):
     async def watch(log):
-        clock, progress = GateClock(asyncio.get_running_loop().time), Progress(due)
+        clock, progress = Clock(asyncio.get_running_loop().time), Progress(due)
         progress.step = "pool/2027-01-05/1"
         peers = Peers(None, b"", 10, clock, log, progress, list)
         peers.awaited["ash"], peers.last_heard["ash"] = None, (ash := SimpleNamespace(gate=1))
@@ -47,7 +47,7 @@ def test_a_node_is_stalled_when_a_step_is_due_and_nothing_moves(tmp_path, due, m
 
 
 async def test_a_node_that_was_held_up_says_so_and_blames_no_peer(tmp_path):
-    clock, progress, answered = GateClock(time.time), Progress(2**40), []
+    clock, progress, answered = Clock(time.time), Progress(2**40), []
     with open_log(tmp_path / "log", "birch", "info", time.time) as log:
         peers = Peers(SimpleNamespace(send=lambda *_: None), b"", 0.2, clock, log, progress, list)
         limit = RateLimit(progress)

@@ -23,7 +23,7 @@ from wattmesh_deploy.simulation.virtual_time import VirtualLoop
 from wattmesh_node.assembly import build_node
 from wattmesh_node.kernels.precompile import precompile
 from wattmesh_node.ledger.store import LEDGER_FILE
-from wattmesh_node.runtime.clock import GateClock
+from wattmesh_node.runtime.clock import Clock
 from wattmesh_node.runtime.logs import LOG_FILE, Log, open_log
 from wattmesh_node.runtime.tasks import together
 from wattmesh_node.settings.node import NodeSettings
@@ -135,7 +135,7 @@ class Simulator:
             await self._time_sync.finish()
             checkpoints.write()
 
-    async def _trade(self, settings: NodeSettings, clock: GateClock, checkpoints: Checkpoints) -> None:
+    async def _trade(self, settings: NodeSettings, clock: Clock, checkpoints: Checkpoints) -> None:
         assignment, transport = self._run.assignment(settings), MemoryTransport(self.network, settings.name)
         on_day_traded = partial(self._time_sync.note_days_traded, settings.name)
         with self._log(settings, clock) as log:
@@ -159,10 +159,10 @@ class Simulator:
                     log.warning("crashed", reason=str(crash))
                     await asyncio.sleep(injector.downtime_s())
 
-    def _clock(self, skew_s: float) -> GateClock:
+    def _clock(self, skew_s: float) -> Clock:
         origin, time = self._origin + skew_s, asyncio.get_running_loop().time
-        return GateClock(lambda: origin + time())
+        return Clock(lambda: origin + time())
 
-    def _log(self, settings: NodeSettings, clock: GateClock) -> AbstractContextManager[Log]:
+    def _log(self, settings: NodeSettings, clock: Clock) -> AbstractContextManager[Log]:
         path = self._run.node_folder(settings.name) / LOG_FILE
         return open_log(path, settings.name, settings.log_level, clock.now, buffered=True)

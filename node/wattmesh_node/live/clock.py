@@ -4,7 +4,7 @@ import asyncio
 import time
 from datetime import date
 
-from wattmesh_node.runtime.clock import GateClock
+from wattmesh_node.runtime.clock import Clock
 from wattmesh_node.settings.live import Live
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.errors import InputError
@@ -15,7 +15,7 @@ SLACK_S = HOUR_S
 _LOOK_AGAIN_S = 30.0
 
 
-class LiveClock(GateClock):
+class LiveClock(Clock):
     def __init__(self, live: Live | None) -> None:
         super().__init__(time.time)
         self.live = live or Live()

@@ -18,7 +18,7 @@ from wattmesh_node.ledger.bodies import content_of
 from wattmesh_node.ledger.records import Gap
 from wattmesh_node.ledger.signed import SignedOrders
 from wattmesh_node.ledger.store import LEDGER_FILE, Ledger
-from wattmesh_node.runtime.clock import GateClock
+from wattmesh_node.runtime.clock import Clock
 from wattmesh_node.runtime.logs import open_log
 from wattmesh_node.settings.assignment import Assignment
 from wattmesh_node.settings.node import NodeSettings
@@ -187,7 +187,7 @@ class NodeUnderTest:
 
     def _start(self):
         async def run():
-            folder, clock = self._folder, GateClock(self.now)
+            folder, clock = self._folder, Clock(self.now)
             with ExitStack() as stack:
                 log = stack.enter_context(
                     open_log(folder / "log.jsonl", self.name, self._log_level, self.now)
