@@ -167,11 +167,8 @@ class _Pages:
     def _payment(self, *, has_code: bool) -> None:
         """Each page tells of the payment, and only the first has the code, so that nobody pays twice."""
         sheet, words, bill, billing = self._sheet, self._words, self._bill, self._billing
-        amount, due, own_account = (
-            words.money(abs(bill.balance)),
-            words.day(bill.due),
-            _spaced(bill.payer.party.iban),
-        )
+        amount, due = words.money(abs(bill.balance)), words.day(bill.due)
+        own_account = _spaced(bill.payer.party.iban)
         sheet.make_room(_CODE_SIZE + 14 * mm)
         sheet.y -= 2 * mm
         sheet.rule()

@@ -1,21 +1,15 @@
 """`invoice`."""
 
 import sys
-from collections import Counter
-from collections.abc import Iterator
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Option
 
 from wattmesh._cli.options import RunFolder, parse_month
 from wattmesh_protocol.errors import missing_extra
-
-if TYPE_CHECKING:
-    from wattmesh._billing.documents import Bill
-    from wattmesh._billing.issuing import Outcome
 
 _LIBRARIES = ("anyascii", "babel", "reportlab", "schwifty", "segno", "sepaxml", "stdnum")
 
@@ -85,6 +79,7 @@ def invoice(
     from wattmesh._billing.record import record_path
     from wattmesh._billing.settings import load_billing
     from wattmesh._cli.display import progress_in_shares
+    from wattmesh._cli.invoice_text import outcome_lines, refusals
     from wattmesh._cli.terminal import printable
     from wattmesh_deploy.processes.forks import cores
 
@@ -94,7 +89,7 @@ def invoice(
 
     period, settings = parse_month(month), load_billing(billing)
     outcome = Invoicing(settings, period, out, preview, cores(), progress_in_shares, on_wait).run(folder)
-    lines = list(_lines(outcome, is_preview=preview))
+    lines = list(outcome_lines(outcome, is_preview=preview))
     if preview:
         lines.append(f"The preview is in {out}. Nothing is issued until you run this without --preview.")
     elif outcome.bills or outcome.earlier:
@@ -102,64 +97,6 @@ def invoice(
             f"The files are in {out}. Back up {record_path(billing)}, the record of all that is issued."
         )
     print(*map(printable, [*lines, *(f"Note: {note}" for note in outcome.notes)]), sep="\n")
-    for line in _refusals(outcome.refused):
+    for line in refusals(outcome.refused):
         print(printable(f"wattmesh: {line}"), file=sys.stderr)
     sys.exit(1 if outcome.refused else 0)
-
-
-def _lines(outcome: "Outcome", *, is_preview: bool) -> Iterator[str]:
-    from wattmesh_protocol.units import cents_text
-
-    if outcome.earlier:
-        earlier = _counted(len(outcome.earlier), "document")
-        yield f"Issued before, and unchanged: {earlier}. Corrections go on the next month's."
-    if outcome.earlier_bank_files:
-        yield f"As before: {', '.join(outcome.earlier_bank_files)}. Send each file to the bank only once."
-    if not (bills := outcome.bills):
-        yield "Nothing new is issued."
-        return
-    kinds, currency = Counter(own.kind for bill in bills for own in bill.documents), bills[0].currency
-    yield (
-        f"{'To be issued' if is_preview else 'Issued'}: {_counted(kinds['invoice'], 'invoice')} and "
-        f"{_counted(kinds['credit'], 'credit note')}, with the numbers {bills[0].documents[0].number} to "
-        f"{bills[-1].documents[-1].number}. They are due on {bills[0].due}."
-    )
-    ways = (
-        ("debits", "Debited from", [bill for bill in bills if bill.mandate]),
-        ("", "To be transferred by", [bill for bill in bills if bill.balance > 0 and not bill.mandate]),
-        ("credits", "Paid to", [bill for bill in bills if bill.balance < 0]),
-    )
-    for kind, verb, own in ways:
-        file = f", in {outcome.bank_files[kind]}" if kind in outcome.bank_files else ""
-        amount = cents_text(abs(sum(bill.balance for bill in own)))
-        yield from [f"{verb} {_counted(len(own), 'member')}: {amount} {currency}{file}."] * bool(own)
-    kept = ", ".join(f"{cents_text(amount)} {what}" for what, amount in _left_over(bills).items() if amount)
-    yield from [f"That leaves the community with {kept}."] * bool(kept)
-
-
-def _left_over(bills: list["Bill"]) -> Counter[str]:
-    from wattmesh._billing.documents import BOUGHT, FEES, INCOME, MEMBERSHIP, PAYOUT, ROUNDING, SOLD
-
-    traded = "from the energy between members"
-    names = {BOUGHT: traded, SOLD: traded, FEES: "in network fees", MEMBERSHIP: "in membership fees"}
-    names |= {ROUNDING: traded} | dict.fromkeys((INCOME, PAYOUT), "of the plants' income")
-    left = Counter[str]()
-    for document in (own for bill in bills for own in bill.documents):
-        sign = 1 if document.kind == "invoice" else -1
-        left["in VAT"] += sign * document.vat
-        for item in document.items:
-            left[names.get(item.what, "for the utility")] += sign * item.cents
-    return left
-
-
-def _refusals(refused: dict[str, str]) -> Iterator[str]:
-    members: dict[str, list[str]] = {}
-    for name, reason in refused.items():
-        members.setdefault(reason, []).append(name)
-    yield from (f"Not billed: {', '.join(names)}. {reason}" for reason, names in members.items())
-    if refused:
-        yield "Run the same command again when that is mended. It then bills only those members."
-
-
-def _counted(number: int, thing: str) -> str:
-    return f"{number:,} {thing}{'s' * (number != 1)}"

@@ -2,8 +2,6 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterator
-from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 from zoneinfo import ZoneInfo
@@ -16,9 +14,6 @@ from wattmesh_protocol.errors import InputError
 
 if TYPE_CHECKING:
     from wattmesh_formats.meters.members import Member
-    from wattmesh_formats.meters.meter_file import Meter
-    from wattmesh_orchestrator.accounts.readings import Readings
-    from wattmesh_protocol.units import Ints
 
 
 @with_hint_flags
@@ -117,6 +112,7 @@ def meter(
         raise InputError("Name a meter FILE, or a broker with --mqtt HOST and its flags.")
     refuse_unused("without --mqtt", seconds=seconds)
 
+    from wattmesh._cli.meter_text import member_figures, member_lines, meter_figures, meter_lines
     from wattmesh_deploy.community.hints import hints_by_file
     from wattmesh_formats.meters.members import understand_members
     from wattmesh_formats.meters.meter_file import meter_text, understand_meter
@@ -130,7 +126,7 @@ def meter(
         understood = understand_meter(file, zone, hints[file])
         if out:
             write_atomically(out, meter_text(understood.readings, clock).encode(), new=True)
-        print(json.dumps(_figures(understood)) if as_json else "\n".join(_lines(understood, clock)))
+        print(json.dumps(meter_figures(understood)) if as_json else "\n".join(meter_lines(understood, clock)))
         return
     notes: list[str] = []
     values = Counter[Use]()
@@ -138,11 +134,11 @@ def meter(
     if out:
         _write_each(out, found, clock)
     if as_json:
-        figures = {name: _member_figures(member) for name, member in found.items()}
+        figures = {name: member_figures(member) for name, member in found.items()}
         print(json.dumps({"members": figures, "notes": notes, "understood": {"Values": uses_text(values)}}))
     else:
         print(
-            *_member_lines(found, clock),
+            *member_lines(found, clock),
             f"Values: {uses_text(values)}",
             *(f"Note: {note}" for note in notes),
             sep="\n",
@@ -160,86 +156,3 @@ def _write_each(folder: Path, members: dict[str, "Member"], zone: ZoneInfo) -> N
         for name, member in members.items():
             file = draft / f"{node_folder(folder, name).name}.csv"
             file.write_text(meter_text(member.readings, zone), "utf-8")
-
-
-def _lines(understood: "Meter", zone: ZoneInfo) -> Iterator[str]:
-    from wattmesh._cli.day_chart import day_chart
-
-    figures = _figures(understood)
-    period = (
-        f"{understood.intervals:,} of {figures['interval_minutes']} minutes, "
-        f"starting from {figures['first_start_utc']} to {figures['last_start_utc']}"
-    )
-    sums = [
-        f"{kwh:,.3f} kWh {way}"
-        for way, kwh in (("imported", understood.import_kwh), ("exported", understood.export_kwh))
-        if kwh is not None
-    ]
-    if (two_way_kwh := int(understood.readings.two_way_wh.sum()) / 1000) > 0:
-        sums.append(f"of which {two_way_kwh:,.3f} kWh went both ways within an interval")
-    elif not understood.readings.registers and understood.import_kwh and understood.export_kwh:
-        sums.append("with load and generation netted in each interval")
-    if understood.readings.quality.any():
-        period += f"; {figures['estimated_intervals']:,} estimated, {figures['unknown_intervals']:,} unknown"
-    notes = [("Note", note) for note in understood.notes]
-    for topic, text in (*understood.facts, ("Intervals", period), ("In all", ", ".join(sums)), *notes):
-        yield f"{topic + ':':<12}{text}"
-    yield from day_chart(understood.readings, zone)
-
-
-def _member_lines(members: dict[str, "Member"], zone: ZoneInfo) -> Iterator[str]:
-    from wattmesh._cli.day_chart import HOURS, day_line
-    from wattmesh_formats.tables.sheet import shown
-
-    names = {name: shown(name, 64) for name in members}
-    width = max(map(len, [*names.values(), "Member"]))
-    yield f"{'Member':<{width}}  {'From':<10}  {'To':<10}  {'':<10}  {'kWh':>12}  {HOURS}  Meters"
-    for name, member in members.items():
-        readings = member.readings
-        first, last = (datetime.fromtimestamp(at, zone).date() for at in (readings.start, readings.end - 1))
-        head = f"{names[name]:<{width}}  {first}  {last}"
-        for side in [side for side in ("load", "generation") if _energy_wh(readings, side).any()] or ["load"]:
-            meters = [
-                shown(n, 70) for n, one in member.meters.items() if _energy_wh(one.readings, side).any()
-            ]
-            energy_wh = _energy_wh(readings, side)
-            chart = day_line(energy_wh, readings, zone)
-            yield f"{head}  {side:<10}  {energy_wh.sum() / 1000:>12,.3f}  {chart}  {', '.join(meters)}"
-            head = " " * len(head)
-
-
-def _energy_wh(readings: "Readings", side: str) -> "Ints":
-    return readings.load_wh if side == "load" else readings.generation_wh
-
-
-def _member_figures(member: "Member") -> dict[str, object]:
-    return {
-        "load_kwh": int(member.readings.load_wh.sum()) / 1000,
-        "generation_kwh": int(member.readings.generation_wh.sum()) / 1000,
-        "meters": {name: _figures(one) for name, one in member.meters.items()},
-        "import_kwh": int(member.readings.import_wh.sum()) / 1000,
-        "export_kwh": int(member.readings.export_wh.sum()) / 1000,
-        "unknown_intervals": int((~member.readings.is_known).sum()),
-    }
-
-
-def _figures(understood: "Meter") -> dict[str, object]:
-    from wattmesh_orchestrator.accounts.readings import Quality
-    from wattmesh_protocol.slots import instant_text
-
-    readings = understood.readings
-    return {
-        "interval_minutes": readings.slot_s // 60,
-        "first_start_utc": instant_text(understood.first_start),
-        "last_start_utc": instant_text(understood.last_start),
-        "n_intervals": understood.intervals,
-        "import_kwh": understood.import_kwh,
-        "export_kwh": understood.export_kwh,
-        "load_kwh": int(readings.load_wh.sum()) / 1000,
-        "generation_kwh": int(readings.generation_wh.sum()) / 1000,
-        "understood": dict(understood.facts),
-        "notes": understood.notes,
-        "registers": sorted(readings.registers, reverse=True),
-        "estimated_intervals": int((readings.quality == Quality.ESTIMATED).sum()),
-        "unknown_intervals": int((readings.quality == Quality.UNKNOWN).sum()),
-    }

@@ -1,19 +1,14 @@
 """`sweep`."""
 
-import json
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Option
 
 from wattmesh._cli import options, varying
 from wattmesh._cli.options import CommunityFolder, Dask, Days, Faults, Json, Start
 from wattmesh_protocol.errors import InputError
-
-if TYPE_CHECKING:
-    from wattmesh._results.planning.sweeping import Swept
-    from wattmesh._results.seeds import SeedResult
 
 
 def sweep(
@@ -86,6 +81,7 @@ def sweep(
         _sweep_seeds(folder, chosen, start, days, dask, faults=faults, as_json=as_json)
         return
     from wattmesh._cli.display import progress_in_shares
+    from wattmesh._cli.sweep_text import print_grid
     from wattmesh._results.planning.sweeping import sweep_settings, with_seeds
     from wattmesh_deploy.community.street import Street
     from wattmesh_node.settings.community import load_community
@@ -96,46 +92,17 @@ def sweep(
     period, street = options.parse_period(community, start, days), Street.of(community)
     with progress_in_shares("Sweeping") as show:
         swept = sweep_settings(street, period, varied, faults=faults, dask=dask, on_progress=show)
-    _print_swept(swept, out, as_json=as_json)
+    print_grid(swept, out, as_json=as_json)
     sys.exit(1 if swept.failed else 0)
-
-
-def _print_swept(swept: "Swept", out: Path | None, *, as_json: bool) -> None:
-    from wattmesh._audit.findings import incomplete_bills
-    from wattmesh._cli.terminal import printable
-    from wattmesh._results.planning.cases import case_text, plain
-    from wattmesh_protocol.units import money_text
-
-    rows = list(swept.rows())
-    if out:
-        varying.write_rows(out, rows)
-    if as_json:
-        failed = [{"settings": plain(case), "failure": failure} for case, failure in swept.failed]
-        print(json.dumps({"rows": rows, "cases": list(swept.cases()), "failed": failed}))
-    elif not out:
-        print(varying.rows_text(rows), end="")
-    elif swept.played:
-        cases = []
-        for case, own in swept.played:
-            paid, saving = sum(own.bills.values()), sum(own.savings.values())
-            money = {"All bills": money_text(paid), "Saving": money_text(saving)}
-            cases.append((case, money | own.indicators.texts()))
-        varying.print_cases(cases)
-        print(f"Wrote {len(rows):,} rows to {out}.")
-    unmetered = {name: slots for _, own in swept.played for name, slots in own.unmetered_slots.items()}
-    failures = (f"With {case_text(case)}: {failure}" for case, failure in swept.failed)
-    for line in (*incomplete_bills(unmetered), *failures):
-        print(printable(line), file=sys.stderr)
 
 
 def _sweep_seeds(
     folder: Path, chosen: range, start: Start, days: Days, dask: Dask, *, faults: bool, as_json: bool
 ) -> None:
-    from wattmesh._audit.findings import incomplete_bills
     from wattmesh._cli.display import progress
+    from wattmesh._cli.sweep_text import print_seeds
     from wattmesh._cli.terminal import printable
     from wattmesh._results.seeds import sweep_seeds
-    from wattmesh._results.summary import MADE_UP_BUYER
     from wattmesh_node.settings.community import load_community
     from wattmesh_node.settings.node import load_nodes
 
@@ -145,17 +112,7 @@ def _sweep_seeds(
         results = sweep_seeds(
             community.charter_for_runs(), nodes, period, chosen, faults=faults, dask=dask, on_progress=show
         )
-    unmetered = {name: slots for result in results for name, slots in result.unmetered_slots.items()}
-    if as_json:
-        _print_json(results, unmetered)
-    else:
-        _print_spread(
-            [result for result in results if not result.failure], community.charter.currency, faults=faults
-        )
-        if any(member.buyer for member in community.charter.members):
-            print(f"Each saving includes an outside buyer's money. {MADE_UP_BUYER}")
-        for line in incomplete_bills(unmetered):
-            print(printable(line))
+    print_seeds(results, community.charter, faults=faults, as_json=as_json)
     for result in results:
         if result.failure:
             replay = options.replay_command(folder, period, result.seed, faults=faults)
@@ -163,36 +120,3 @@ def _sweep_seeds(
                 f"Seed {result.seed}: {printable(result.failure)}\nReplay it with: {replay}", file=sys.stderr
             )
     sys.exit(1 if any(result.failure for result in results) else 0)
-
-
-def _print_json(results: "list[SeedResult]", unmetered: dict[str, int]) -> None:
-    from wattmesh_protocol.units import AMOUNT_SCALE, WH_PER_KWH
-
-    rows = [
-        {
-            "seed": result.seed,
-            "saving": None if result.failure else result.saving / AMOUNT_SCALE,
-            "traded_kwh": None if result.failure else result.traded_wh / WH_PER_KWH,
-            "failure": result.failure,
-            **(dict.fromkeys(result.indicators.as_dict()) if result.failure else result.indicators.as_dict()),
-        }
-        for result in results
-    ]
-    print(json.dumps({"seeds": rows, "unmetered_slots": unmetered}))
-
-
-def _print_spread(passed: "list[SeedResult]", currency: str, *, faults: bool) -> None:
-    from wattmesh._cli.display import plain_console, table_of
-    from wattmesh_protocol.units import kwh_text, money_text
-
-    if passed:
-        ranked = sorted(passed, key=lambda result: result.saving)
-        table = table_of("", "Seed", f"Saving ({currency})", "Traded (kWh)")
-        for name, result in (
-            ("Lowest", ranked[0]),
-            ("Median", ranked[len(ranked) // 2]),
-            ("Highest", ranked[-1]),
-        ):
-            table.add_row(name, str(result.seed), money_text(result.saving), kwh_text(result.traded_wh))
-        plain_console().print(table, "", sep="\n")
-    print(f"Seeds {'that passed the audit' if faults else 'simulated'}: {len(passed):,}. --json lists each.")

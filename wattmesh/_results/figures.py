@@ -13,6 +13,7 @@ from wattmesh._results.totals import Totals
 from wattmesh_deploy.community.runs import check_covers, open_run
 from wattmesh_deploy.processes.gc_tuning import rare_collections
 from wattmesh_deploy.simulation.direct import DirectRun, can_play_directly
+from wattmesh_deploy.simulation.promise_monitor import BrokenPromiseError
 from wattmesh_deploy.simulation.simulator import simulate
 from wattmesh_deploy.simulation.unrecorded import ClosedDay
 from wattmesh_node.settings.node import NodeSettings
@@ -21,10 +22,8 @@ from wattmesh_protocol.errors import FailureError
 from wattmesh_protocol.slots import Period
 
 
-class AuditError(FailureError):
-    def __init__(self, finding: str) -> None:
-        super().__init__(f"A run failed its audit: {finding}")
-        self.finding = finding
+class FailedRunError(FailureError):
+    """A run has broken a promise, or failed its audit."""
 
 
 def totals_of(
@@ -51,10 +50,13 @@ def totals_of(
         return totals
     with TemporaryDirectory(prefix="wattmesh-") as scratch:
         run = open_run(Path(scratch), msgspec.structs.replace(charter, signed=False), list(nodes), period)
-        simulate(run, faults=faults)
+        try:
+            simulate(run, faults=faults)
+        except BrokenPromiseError as error:
+            raise FailedRunError(f"Broken promise: {error}.") from None
         verdict = audit(run.folder, add)
     if not verdict.passed:
-        raise AuditError(verdict.findings[0].message)
+        raise FailedRunError(f"Failed audit: {verdict.findings[0].message}")
     return totals
 
 

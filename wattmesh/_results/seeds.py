@@ -6,12 +6,11 @@ from functools import partial
 
 import msgspec
 
-from wattmesh._results.figures import AuditError, totals_of
+from wattmesh._results.figures import FailedRunError, totals_of
 from wattmesh._results.indicators import Indicators
 from wattmesh._results.scratch_runs import for_scratch_runs
 from wattmesh_deploy.community.runs import check_covers
 from wattmesh_deploy.processes.sweeps import sweep
-from wattmesh_deploy.simulation.promise_monitor import BrokenPromiseError
 from wattmesh_node.settings.node import NodeSettings
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.errors import InputError
@@ -50,9 +49,7 @@ def sweep_seeds(
 def _play(charter: Charter, nodes: list[NodeSettings], period: Period, faults: bool, seed: int) -> SeedResult:
     try:
         totals = totals_of(msgspec.structs.replace(charter, seed=seed), nodes, period, faults=faults)
-    except BrokenPromiseError as error:
-        return SeedResult(seed, failure=f"Broken promise: {error}.")
-    except AuditError as error:
-        return SeedResult(seed, failure=error.finding)
+    except FailedRunError as error:
+        return SeedResult(seed, failure=str(error))
     unmetered = dict(totals.unmetered_slots)
     return SeedResult(seed, totals.saving, totals.traded_wh.total(), None, unmetered, totals.indicators)

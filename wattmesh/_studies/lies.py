@@ -35,11 +35,9 @@ class Lie(NamedTuple):
 
 
 def _scaled(readings: Readings, load: float, generation: float) -> Readings:
-    load_wh, generation_wh = (
-        readings.load_wh * round(100 * load),
-        readings.generation_wh * round(100 * generation),
-    )
-    return replace(readings, load_wh=load_wh // 100, generation_wh=generation_wh // 100)
+    load_wh = readings.load_wh * round(100 * load) // 100
+    generation_wh = readings.generation_wh * round(100 * generation) // 100
+    return replace(readings, load_wh=load_wh, generation_wh=generation_wh)
 
 
 @dataclass(frozen=True, slots=True)

@@ -101,10 +101,8 @@ def held_by(
     """The file's energy by quantity. A single column is not taken at its word where that has two meanings."""
     if not (side := _only_side(meter.roles, better)):
         return _as_named(better)
-    is_named, energy_wh = (
-        bool(hints.columns) or ("Format", PLAIN) in meter.facts,
-        getattr(better, f"{side}_wh"),
-    )
+    is_named = bool(hints.columns) or ("Format", PLAIN) in meter.facts
+    energy_wh = getattr(better, f"{side}_wh")
     return {_meaning(file, side, energy_wh, better, metered, old, is_named=is_named): energy_wh}
 
 

@@ -61,10 +61,8 @@ def correct(folder: Path, file: Path, hints: Hints, known: date | None, on_notes
             "within the community's correction_days."
         )
     first, last = max(first, covered[0]), min(last, covered[1])
-    readings, own = (
-        readings.between(charter.day(first).start, charter.day(last).end),
-        load_own_meter(folder, community),
-    )
+    readings = readings.between(charter.day(first).start, charter.day(last).end)
+    own = load_own_meter(folder, community)
     draft = draft_for(
         folder, own, charter, name, readings, known, partial(held_by, file, meter, readings, hints)
     )

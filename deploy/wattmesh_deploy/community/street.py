@@ -204,10 +204,8 @@ class Street:
         return street
 
     def _with_own(self, name: str, settings: Mapping[str, object], keys: Keys | None = None) -> "Street":
-        old, terms = (
-            self.by_name.get(name),
-            {k: v for k, v in settings.items() if _table_of(k) in MEMBER_TERMS},
-        )
+        old = self.by_name.get(name)
+        terms = {key: value for key, value in settings.items() if _table_of(key) in MEMBER_TERMS}
         with _named(self.own[name], name):
             top = self.own[name].changed({key: v for key, v in settings.items() if key not in terms})
             if top.given("battery.capacity_kwh") == 0:

@@ -15,7 +15,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from wattmesh._audit.booked import BookedDay
-from wattmesh._results.figures import AuditError, totals_of
+from wattmesh._results.figures import FailedRunError, totals_of
 from wattmesh._results.indicators import Indicators
 from wattmesh._results.scratch_runs import for_scratch_runs
 from wattmesh._results.summary import shortfalls
@@ -23,7 +23,6 @@ from wattmesh._results.totals import Totals
 from wattmesh_deploy.community.runs import check_covers
 from wattmesh_deploy.community.street import Street
 from wattmesh_deploy.processes.sweeps import sweep
-from wattmesh_deploy.simulation.promise_monitor import BrokenPromiseError
 from wattmesh_node.settings.node import NodeSettings
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.errors import InputError
@@ -151,10 +150,8 @@ def _play(
 
     try:
         totals_of(*runs[number], period, on_day, faults=faults, into=totals)
-    except BrokenPromiseError as error:
-        return f"Broken promise: {error}."
-    except AuditError as error:
-        return error.finding
+    except FailedRunError as error:
+        return str(error)
     names = sorted(totals.neighbours)
     return Played(
         {name: totals.bills[name] for name in names},
