@@ -1,9 +1,10 @@
 /* The closing rule of a sum, as in node/wattmesh_node/ledger/sums.py. `make test-model` checks it.
  * Three members, and three sums in turn. After the day's first comes a retry, the first sum of a partition's
  * other side, or a change, and then another change. Any members may miss a sum or drop out of it, its convener
- * may never decide, and an outcome may reach a member at any time or never.
+ * may never decide, and an outcome may reach a member at any time or never. One member may be restored, and learn
+ * that it is in a total without getting its orders back.
  * -DVARIANT=NO_LAPSE picks a broken rule. */
-mtype = { RULE, NO_LAPSE, RETRY_STANDS, JOINS_IN_DOUBT, CHANGES_IN_DOUBT, KEEPS_OWN_CHANGE }
+mtype = { RULE, NO_LAPSE, RETRY_STANDS, JOINS_IN_DOUBT, CHANGES_IN_DOUBT, KEEPS_OWN_CHANGE, ADDS_AGAIN }
 #ifndef VARIANT
 #define VARIANT RULE
 #endif
@@ -24,6 +25,7 @@ byte chain[SUMS + 1];                 /* the sums that a total holds, itself too
 byte total[(SUMS + 1) * MEMBERS];     /* each member's part of it, which only the model can see */
 byte called, decided, heard[MEMBERS];
 bit is_retry;                         /* sum 1 counts unless sum 0 has totals */
+bit lost;                             /* member 0 lacks its orders. The audit books its share for it */
 bit due, closed[MEMBERS];
 bit sold_once = 1, exact = 1, closes = 1, mirrors = 1, unreached = 1;
 
@@ -44,7 +46,9 @@ byte m, k, s;
                           !(t == 0 && UNLESS(s)) && !VOID(m, t))
 #define IS_UNSURE(m, s, t) (IN_DOUBT(m, t) && HAS(chain[s], t) && VARIANT != CHANGES_IN_DOUBT)
 #define BARS(m, s, t) (t < s && IS_OPEN(m, s, t) && (IS_UNSURE(m, s, t) || FIRST(t) != FIRST(s)))
-#define MAY_JOIN(m, s) ((!UNLESS(s) || HAS(offered[0], m)) && !VOID(m, s) && \
+#define IS_LOST(m) (lost && m == 0)
+#define MAY_JOIN(m, s) ((!IS_LOST(m) || VARIANT == ADDS_AGAIN) && \
+                        (!UNLESS(s) || HAS(offered[0], m)) && !VOID(m, s) && \
                         SIZE(chain[s]) > SIZE(chain[newest[m]]) && \
                         !BARS(m, s, 0) && !BARS(m, s, 1))
 #define HOLDS(m, s, t) (HAS(chain[s], t) && IS_IN(m, t))
@@ -61,7 +65,8 @@ inline join(n) {
         offered[called] = offered[called] | BIT(n);
         if
         :: called > 0 || n == 0 || (counted[0] << 1 & BIT(n)) -> counted[called] = counted[called] | BIT(n);
-           total[called * MEMBERS + n] = total[called * MEMBERS + n] - OWN(n, called, called) + called + 1
+           total[called * MEMBERS + n] = total[called * MEMBERS + n] + called + 1 -
+                                         (IS_LOST(n) -> 0 : OWN(n, called, called))
         :: skip    /* it drops out */
         fi
     :: skip
@@ -104,6 +109,7 @@ active proctype street() {
         :: IS_UNSIGNED(0) -> sign(0)
         :: IS_UNSIGNED(1) -> sign(1)
         :: IS_UNSIGNED(2) -> sign(2)
+        :: !lost && called < SUMS && newest[0] != NONE -> lost = 1
         :: member(0) :: member(1) :: member(2)
         :: called == 2 && !due -> due = 1;    /* the sixth night. What is in doubt lapses, and may still be heard of */
             d_step { for (m : 0 .. MEMBERS - 1) { closed[m] = !DOUBTS(m) || VARIANT != NO_LAPSE } }

@@ -15,6 +15,7 @@ from wattmesh_node.deals.dealing import Deals
 from wattmesh_node.deals.inbox import Inbox
 from wattmesh_node.deals.party import Party
 from wattmesh_node.deals.ring_sum import RingSum
+from wattmesh_node.deals.sealing import Sealing
 from wattmesh_node.deals.summing import Summing
 from wattmesh_node.deals.witness import Witnessing
 from wattmesh_node.home.control import Control, refuse_power
@@ -95,7 +96,7 @@ def build_node(
     inbox, throttled = Inbox(), ThrottledLog(log, clock.wall)
     side = journal, calendar, inbox, signer, peers, log, throttled
     convener, party = Convener(*side), Party(*side)
-    summing = Summing(*side, convener, party, settings.keys.link_secret)
+    summing = Summing(*side, convener, party, Sealing(calendar, signer.context, settings.keys.link_secret))
     deals = Deals(convener, party, summing, journal, calendar, inbox, signer, peers)
     sums = RingSum(calendar, progress, inbox, peers, throttled, settings.keys.link_secret)
     planner = Planner(journal, calendar, home, log)

@@ -9,11 +9,12 @@ import traceback
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
-from datetime import timedelta
+from datetime import date, timedelta
 from pathlib import Path
 
 from wattmesh_node.assembly import build_node
 from wattmesh_node.backups.daily import DailyBackup
+from wattmesh_node.ledger import records
 from wattmesh_node.ledger.store import LEDGER_FILE, Ledger
 from wattmesh_node.live.clock import LiveClock
 from wattmesh_node.live.feeds.price_watch import PriceWatch
@@ -36,6 +37,7 @@ from wattmesh_node.settings.assignment import Assignment
 from wattmesh_node.settings.keys import ClientKeys
 from wattmesh_node.settings.node import NodeSettings
 from wattmesh_node.settings.weather_source import SourcedForecaster
+from wattmesh_protocol.directory import Directory
 from wattmesh_protocol.errors import FailureError, InputError
 from wattmesh_protocol.slots import MAX_DAYS, Period
 from wattmesh_protocol.timetable import Timetable
@@ -121,7 +123,7 @@ class Daemon:
             gateway = Gateway(settings, assignment.charter, self.folder, clock, throttled, stack)
             tomorrow = clock.today(assignment.charter) + timedelta(1)
             # A first start on a clock that was ahead has chosen a day that is too late.
-            begun = min((ledger.last and ledger.first_day(or_retracted=True)) or tomorrow, tomorrow)
+            begun = min(_first_day(ledger, assignment) or tomorrow, tomorrow)
             period = Period(clock.live.start or begun, clock.live.days or MAX_DAYS)
             assignment = replace(assignment, period=period)
         transport = NetworkTransport(
@@ -169,6 +171,20 @@ class Daemon:
             from wattmesh_node.page.launcher import PageLauncher
 
             yield PageLauncher(settings, self.folder, node.service, log).run(settings.page)
+
+
+def _first_day(ledger: Ledger, assignment: Assignment) -> date | None:
+    """A restored ledger may hold no day yet, and must still ask for all that its member has traded."""
+    if ledger.last is None:
+        return None
+    if (first := ledger.first_day(or_retracted=True)) or not any(ledger.entries(day="", kind=records.GAP)):
+        return first
+    if joins := Directory(assignment.charter, assignment.certificates).roster[assignment.settings.name].joins:
+        return joins
+    start = next(map(records.decode_record, ledger.entries(day="", kind=records.START)), None)
+    return (
+        assignment.charter.date_at(start.clock) + timedelta(1) if isinstance(start, records.Start) else None
+    )
 
 
 def _live_tasks(assignment: Assignment, node: Node, gateway: Gateway, log: Log) -> Iterator[Work]:

@@ -49,6 +49,7 @@ class FormerKey(Struct, frozen=True):
     signing_key: Key
     until: date
     """The last day that it may have signed for."""
+    link_key: Key
 
 
 class Member(Struct, frozen=True, omit_defaults=True):

@@ -220,7 +220,7 @@ class Directory:
         if self._held.pop(new.name, None):
             del self.serials[new.name], self.addresses[new.name]
             self.addresses |= {new.name: self._joined_at[new.name]} if new.name in self._joined_at else {}
-        former = (*member.former_keys, FormerKey(member.signing_key, new.until))
+        former = (*member.former_keys, FormerKey(member.signing_key, new.until, member.link_key))
         self._put(
             msgspec.structs.replace(
                 member, signing_key=new.signing_key, link_key=new.link_key, former_keys=former

@@ -13,12 +13,14 @@ MAX_SUM_ROUNDS = 4
 MAX_EARLIER_SUMS = 255
 MAX_CERTIFICATES = 50
 MAX_CLAIM_BYTES = 1024
+MAX_FORMER_KEYS = 16
 MAX_CORRECTION_DAYS = 180
 _LATER = {str(days): days for days in range(MAX_CORRECTION_DAYS + 1)}
 
 Name = Annotated[str, Meta(min_length=1, max_length=MAX_NAME_LENGTH)]
 Digest = Annotated[bytes, Meta(min_length=32, max_length=32)]
 Count = Annotated[int, Meta(ge=0, le=255)]
+SpareKey = Annotated[bytes, Meta(max_length=96)]
 Want: TypeAlias = Literal["call", "offer", "outcome"]
 
 
@@ -157,10 +159,13 @@ class SumCall(Call, frozen=True, tag="sum-call"):
     sealed: bytes
     """A commitment to its real orders, and then those, encrypted for their author alone."""
     basis: Basis
+    spare_key: SpareKey = b""
+    """The key to `sealed`, in parts: see `spare_keys.py`."""
 
 
 class SumOffer(Offer, frozen=True, tag="sum-offer"):
     sealed: bytes
+    spare_key: SpareKey = b""
 
 
 Totals = Annotated[tuple[bytes, ...], Meta(max_length=MAX_SUM_ROUNDS)]
@@ -179,6 +184,10 @@ class SumOutcome(Outcome, frozen=True, tag="sum-outcome"):
     @property
     def has_failed(self) -> bool:
         return not (self.receipts or any(self.rounds))
+
+    def rounds_of(self, member: str) -> int | None:
+        """None for a member that is no party."""
+        return dict(zip(self.parties, self.rounds, strict=False)).get(member)
 
 
 DealMessage: TypeAlias = Call | Offer | Outcome | SumCall | SumOffer | SumOutcome
@@ -334,6 +343,8 @@ class Records(WireStruct, frozen=True, tag="records"):
     deals: Annotated[tuple[Testimony, ...], Meta(max_length=1000)]
     sums: Annotated[tuple[Signed, ...], Meta(max_length=1000)] = ()
     """Outcomes of sums, which need no more to be booked."""
+    pads: Annotated[tuple[Digest, ...], Meta(max_length=MAX_FORMER_KEYS)] = ()
+    """To the spares of the asker's former keys, from the newest back."""
 
 
 class Parcel(WireStruct, frozen=True, tag="parcel"):

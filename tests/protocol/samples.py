@@ -74,8 +74,8 @@ def signer(name):
 def sum_messages():
     """Their forms alone: what is sealed or masked is a few plain bytes."""
     terms, total = pack(np.array([[0, 190_000]])), np.array([500, 700, 0], "<i8").tobytes()
-    call = signer("ash").sign(SumCall(POOL, terms, b"sealed", Basis(POOL)))
-    offer = signer("birch").sign(SumOffer(POOL, "birch", digest(call.content), terms, b"sealed"))
+    call = signer("ash").sign(SumCall(POOL, terms, b"sealed", Basis(POOL), b"spare"))
+    offer = signer("birch").sign(SumOffer(POOL, "birch", digest(call.content), terms, b"sealed", b"spare"))
     receipts = (Receipt("birch", digest(digest(offer.content))),)
     outcome = SumOutcome(POOL, digest(call.content), receipts, b"", Basis(POOL), terms, (total,), (1, 1))
     return {
@@ -121,7 +121,9 @@ def messages():
         "ask-hello": AskHello(),
         "hello": Hello(digest(b"roster"), (AGAIN,), offers["birch"].signed, (Basis(POOL).head,)),
         "ask-records": AskRecords(DEAL.step.day, 1717189200),
-        "records": Records(DEAL.step.day, True, (Testimony(call.signed, None, signed, bookings),)),
+        "records": Records(
+            DEAL.step.day, True, (Testimony(call.signed, None, signed, bookings),), (), (digest(b"pad"),)
+        ),
     }
 
 

@@ -34,12 +34,14 @@ BROKEN_SUMS = {
     "JOINS_IN_DOUBT": {"sold_once"},
     "CHANGES_IN_DOUBT": {"exact"},
     "KEEPS_OWN_CHANGE": {"mirrors"},
+    "ADDS_AGAIN": {"exact"},
 }
 
 REACHABLE_IN_SUMS = {
     "a retry that stands": "is_retry && closed[0] && IN_DOUBT(0, 0) && newest[0] == 1 && newest[1] == 1",
     "a retry that falls": "is_retry && IS_IN(0, 1) && newest[0] == 0",
     "a change that the absent book": "newest[0] == 2 && booked[0] == 1 && booked[1] == 3",
+    "a change beside lost orders": "lost && newest[0] == 1 && booked[0] == 1 && booked[1] == 2",
     "a change that loses to another": "IS_IN(0, 1) && newest[0] == 2 && booked[0] == 1",
 }
 

@@ -54,8 +54,8 @@ def test_a_peer_written_from_the_specification_sends_the_vectors():
         table([[0, 190_000]]),
         struct.pack("<3q", 500, 700, 0),
     )
-    sum_call = msgpack.packb(["sum-call", pool, terms, b"sealed", [pool, [], []]])
-    sum_offer = msgpack.packb(["sum-offer", pool, "birch", hashed(sum_call), terms, b"sealed"])
+    sum_call = msgpack.packb(["sum-call", pool, terms, b"sealed", [pool, [], []], b"spare"])
+    sum_offer = msgpack.packb(["sum-offer", pool, "birch", hashed(sum_call), terms, b"sealed", b"spare"])
     totals = [
         hashed(sum_call),
         [["birch", hashed(hashed(sum_offer))]],
@@ -104,6 +104,7 @@ def test_a_peer_written_from_the_specification_sends_the_vectors():
             True,
             [[signed("ash", call), None, signed("ash", outcome), table([[12, 600, 190_000]])]],
             [],
+            [hashed(b"pad")],
         ],
     }
     assert {name: (b"\x02" + msgpack.packb(message)).hex() for name, message in expected.items()} == VECTORS[

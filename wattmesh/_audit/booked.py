@@ -37,6 +37,8 @@ class BookedDay:
     """The members whose ledgers have lost the day's reading."""
     has_all_shares: bool = True
     """Whether all members of its sums are here."""
+    shareless: set[str] = field(default_factory=set)
+    """Those whose books lack their share of a total, as more than one ledger lacks its part."""
 
     @property
     def fees(self) -> Ints:

@@ -38,10 +38,19 @@ def reconcile(
             deal.step for name in pair for deal in _in_market(market, records[name], records[name].deals)
         }
         in_doubt = any(_in_market(market, records[name], records[name].doubts) for name in pair)
-        if in_doubt or any(ledgers.ends_before(name, step) for name in pair for step in steps):
-            continue
         sides = pair, pair[::-1]
-        if restored := [side for side in sides if any(ledgers.has_lost(side[0], step) for step in steps)]:
+        cut = [
+            s
+            for s in sides
+            if any((c.rule.market, *c.parties) == (market, s[0]) for c in records[s[1]].cuts())
+        ]
+        if cut and not in_doubt:
+            # A delivery cannot pass either side's meter, so a cut binds the side that was away.
+            name, peer = cut[0]
+            _follow(ledgers, booked, name, market, peer)
+        elif in_doubt or any(ledgers.ends_before(name, step) for name in pair for step in steps):
+            continue
+        elif restored := [side for side in sides if any(ledgers.has_lost(side[0], step) for step in steps)]:
             name, peer = restored[0]
             mirrored.add(name)
             _follow(ledgers, booked, name, market, peer)

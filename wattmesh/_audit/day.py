@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import date
 
-from wattmesh._audit import balances, both_sides, sums
+from wattmesh._audit import balances, both_sides, shares, sums
 from wattmesh._audit.accounts import DayAccount
 from wattmesh._audit.booked import BookedDay
 from wattmesh._audit.conduct import Conduct
@@ -33,7 +33,7 @@ class AuditedDay:
     behind: list[str] = field(default_factory=list)
     """Members that have yet to book the newest totals."""
     shareless: list[str] = field(default_factory=list)
-    """Members that are in a total, though their ledgers do not tell with what."""
+    """Members whose ledgers lack their share of a total, which the others' give."""
     left_out: list[str] = field(default_factory=list)
     """Members whose energy the network operator has counted, and the totals have not."""
     doubts: list[str] = field(default_factory=list)
@@ -69,20 +69,24 @@ def audit_day(ledgers: Ledgers, day: date, levels: Mapping[str, int]) -> Audited
 
 def _complete_sums(ledgers: Ledgers, records: dict[str, DayRecord], audited: AuditedDay) -> None:
     """After each closing has been held against its own ledger, as a member closes on what it knows."""
-    booked, verdict = audited.booked, audited.verdict
+    booked, verdict, day = audited.booked, audited.verdict, audited.booked.day.date
     sums.check_news(ledgers, records, verdict)
     marked = verdict.marked
-    for name in sorted(sums.catch_up({n: record for n, record in records.items() if n not in marked})):
-        if name in booked.books:
-            charter = ledgers.histories[name].charter_on(booked.day.date)
-            books = records[name].books(charter.fees(booked.day.date))
-            booked.add(records[name], books, records[name].closing_for(books))
-            audited.behind.append(name)
-    lacking = sums.lacking_shares({name: records[name] for name in booked.books})
-    audited.shareless = sorted(name for name in lacking & records.keys() if name not in marked)
-    booked.has_all_shares = not (lacking or marked)
+    sound = {name: record for name, record in records.items() if name not in marked}
+    audited.behind = sorted(shares.catch_up(sound) & booked.books.keys())
+    sound, unknown = {name: record for name, record in sound.items() if name in booked.books}, set[str]()
+    for first, (name, *others) in shares.lacking_shares(sound).items():
+        if others or name not in sound:
+            unknown |= {name, *others}
+        else:
+            shares.work_out_share(sound[name], first, sound)
+            audited.shareless += [name] * (name not in audited.shareless)
+    for name in (*audited.behind, *audited.shareless):
+        books = records[name].books(ledgers.histories[name].charter_on(day).fees(day))
+        booked.add(records[name], books, records[name].closing_for(books))
+    booked.shareless, booked.has_all_shares = unknown & records.keys() - marked, not (unknown or marked)
     audited.left_out = [name for name in booked.books if is_left_out(records[name], booked.charter)]
-    sums.check_rounding(booked, verdict)
+    shares.check_rounding(booked, verdict)
 
 
 def _is_well_shaped(audited: AuditedDay, record: DayRecord) -> bool:

@@ -24,6 +24,7 @@ class Notes:
     _overdrawn_days: Counter[str] = field(default_factory=Counter)
     _behind_days: Counter[str] = field(default_factory=Counter)
     _shareless_days: Counter[str] = field(default_factory=Counter)
+    _worked_out_days: Counter[str] = field(default_factory=Counter)
     _left_out_days: Counter[str] = field(default_factory=Counter)
     _lapsed: list[str] = field(default_factory=list)
     _doubts: list[str] = field(default_factory=list)
@@ -35,7 +36,8 @@ class Notes:
         self._lost_days.update(audited.mirrored)
         self._overdrawn_days.update(audited.overdrawn)
         self._behind_days.update(audited.behind)
-        self._shareless_days.update(audited.shareless)
+        self._shareless_days.update(audited.booked.shareless)
+        self._worked_out_days.update(audited.shareless)
         self._left_out_days.update(audited.left_out)
         self._lapsed += audited.lapsed
         self._doubts += audited.doubts
@@ -57,6 +59,9 @@ class Notes:
             ),
             "Days whose newest totals a member has yet to book": _counted(self._behind_days),
             "Days on which a ledger lacks its share of a total": _counted(self._shareless_days),
+            "Days on which a lost share was worked out from the other ledgers": _counted(
+                self._worked_out_days
+            ),
             "Days whose allocation still lacks a member, and so differs from the operator's": _counted(
                 self._left_out_days
             ),

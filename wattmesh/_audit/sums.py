@@ -1,4 +1,4 @@
-"""Proves a sum's totals from the members' sealed orders, and books totals that a member has missed."""
+"""Proves a sum's totals from the members' sealed orders."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -6,19 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wattmesh._audit.booked import BookedDay
 from wattmesh._audit.findings import Verdict
 from wattmesh._audit.ledgers import Ledgers
 from wattmesh_node.deals.masking import CHANGED, change_in, label_of, masks_of, sum_of
 from wattmesh_node.ledger.day import DayRecord, DealRecord
-from wattmesh_node.ledger.records import OUTCOME, TOTALS, Tally
+from wattmesh_node.ledger.records import Tally
 from wattmesh_node.ledger.sums import StageSums
 from wattmesh_orchestrator.deal.rule import require
 from wattmesh_protocol.codec import decode_deal_message
 from wattmesh_protocol.errors import PeerError
 from wattmesh_protocol.masks import CELL, mask_partners
-from wattmesh_protocol.messages import Addend, DealId, Roll, Signed, SumOutcome
-from wattmesh_protocol.sharing import FIXED_KEYS
+from wattmesh_protocol.messages import Addend, DealId, Roll, SumOutcome
 from wattmesh_protocol.signing import ADDEND
 from wattmesh_protocol.tables import pack
 from wattmesh_protocol.units import Ints
@@ -179,60 +177,3 @@ def check_news(ledgers: Ledgers, records: Mapping[str, DayRecord], verdict: Verd
             ):
                 fault = f"Deal {deal}: {convener}'s ledger lacks what it sent to {name}."
                 verdict.fail(fault, ledgers.evidence(name, deal, signed), members=[convener, name])
-
-
-def catch_up(records: Mapping[str, DayRecord]) -> set[str]:
-    """Signed totals bind a member that has yet to hear of them. Returns those whose records it adds to."""
-    behind, signed, told = set[str](), dict[DealId, Signed](), set[DealId]()
-    for name, record in records.items():
-        own = {deal: held.outcome for deal, held in record.deals.items() if held.outcome}
-        own |= {outcome.deal: heard for sums in record.sums.values() for heard, outcome in sums.news}
-        signed |= own
-        told.update(deal for deal in own if deal.convener != name)
-    for name, record in records.items():
-        for deal in [
-            d for d in (*record.doubts, *record.lapsed) if record.positions[d].is_summed and d in signed
-        ]:
-            with suppress(PeerError, LookupError, ValueError):
-                if deal in told or deal in record.doubts:
-                    record.add(OUTCOME, signed[deal])
-                    behind.add(name)
-                else:
-                    # The others have closed without it, and perhaps with a retry.
-                    records[deal.convener].sums[deal.step.kind].leave_out(deal)
-                    behind.add(deal.convener)
-    newest = (sums.newest for record in records.values() for sums in record.sums.values())
-    changed = {outcome.basis.head: outcome.deal for outcome in newest if outcome and outcome.basis.earlier}
-    for name, record in records.items():
-        for head, deal in changed.items():
-            with suppress(PeerError):
-                if (sums := record.sums.get(deal.step.kind)) and sums.lacks(head):
-                    record.add(TOTALS, signed[deal])
-                    behind.add(name)
-    return behind
-
-
-def lacking_shares(records: Mapping[str, DayRecord]) -> set[str]:
-    """The members that are in a total, and whose ledgers are not here or do not show that."""
-    parts = (
-        part for record in records.values() for sums in record.sums.values() for part in sums.parts.values()
-    )
-    outcomes = {part.outcome.deal: part.outcome for part in parts if part.outcome}
-    lacking = set[str]()
-    for outcome in outcomes.values():
-        for name, rounds in zip(outcome.parties, outcome.rounds, strict=False):
-            sums = records[name].sums.get(outcome.deal.step.kind) if name in records else None
-            if rounds and not (sums and sums.counted_in([outcome.basis.root])):
-                lacking.add(name)
-    return lacking
-
-
-def check_rounding(booked: BookedDay, verdict: Verdict) -> None:
-    # Under fixed keys, a member may round off both what it takes and what it gives.
-    most_wh = len(booked.books) * (2 if booked.charter.sharing == FIXED_KEYS else 1)
-    for rest in booked.rounding():
-        for slot in np.flatnonzero(np.abs(rest.energy_wh[0]) > most_wh)[:1].tolist():
-            verdict.fail(
-                f"{booked.day.slot_name(slot)}: the shares of the {rest.counterparties[0]} differ from its "
-                f"totals by {abs(rest.energy_wh[0, slot])} Wh, which is more than rounding."
-            )

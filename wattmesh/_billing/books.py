@@ -36,6 +36,8 @@ class MonthsBooks:
     _months: dict[str, MemberMonth] = field(default_factory=dict)
     _opened: dict[str, MemberMonth] = field(default_factory=dict)
     """Also of those that have been invoiced."""
+    _shareless: dict[str, list[date]] = field(default_factory=dict)
+    """The days on which a member's share of a total is in no ledger that is here."""
     _passed_over: dict[str, list[str]] = field(default_factory=dict)
     """Earlier months, with the members that have days in them and no invoice."""
 
@@ -71,6 +73,11 @@ class MonthsBooks:
     def notes(self) -> Iterator[str]:
         for month, names in sorted(self._passed_over.items()):
             yield f"{month} has not been invoiced for {first_few(names, 5)}. Invoice that month too."
+        for name in sorted(self._shareless.keys() & self.statements.keys()):
+            yield (
+                f"{name} is billed no change to its share of {self._shareless[name][0]}, which its ledger "
+                "lacks. Only the ledgers of all who traded on that day can give it."
+            )
         if self.shared != self.month:
             yield (
                 f"The readings end on {self.shared.last}. If more of this month's days come, they go on the "
@@ -115,6 +122,15 @@ class MonthsBooks:
         def on_day(booked: BookedDay) -> None:
             day = booked.day.date
             for name in self._months.keys() & booked.books.keys():
+                if name in booked.shareless:
+                    self._shareless.setdefault(name, []).append(day)
+                # An invoice knows more of a lost day than some of the ledgers do.
+                if (
+                    day not in self.month
+                    and not booked.has_all_shares
+                    and ledgers.histories[name].was_lost(day)
+                ):
+                    continue
                 charter = ledgers.histories[name].charter_on(day)
                 audited.setdefault(name, {})[day] = SettledDay.of(
                     booked.books[name], booked.meters[name], charter, name, booked.battery_gains.get(name, 0)
@@ -138,6 +154,11 @@ class MonthsBooks:
             )
         if statement and statement.is_draft:
             return "The statement is a draft, as one of its days has not closed. Use a later ledger."
+        if lacking := [day for day in self._shareless.get(name, ()) if day in self.month]:
+            return (
+                f"The ledger lacks its share of a total on {lacking[0]}, so the month would not add up. "
+                "Add a sound and recent ledger of each member that traded on that day."
+            )
         if statement and statement.unknown_slots:
             slots = slots_text(statement.unknown_slots)
             return f"There is no reading for {slots}. Hand in the readings with `wattmesh correct`."

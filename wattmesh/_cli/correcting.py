@@ -60,8 +60,8 @@ def correct(
     The days are settled again under the contracts, prices and settings that they had. So are later days, for
     as long as a battery's charge differs. Plans, auction results, clusters and a cooperative's scores stay as
     they were. A neighbour that is away books its new share of the pool when it is back, and the others'
-    shares are right at once. Deliveries under its contracts stand until then, and what they pass of the new
-    readings is bought back from the pool or the utility.
+    shares are right at once. Deliveries under its contracts stand until then, as far as the new readings
+    cover them.
 
     With --each-meter, a meter belongs to the member whose name it has, or that the file names beside it. For
     other meters, pass --members with the columns meter and member, where an empty member leaves a meter out.

@@ -98,8 +98,8 @@ def revoke(
     for later days. It stays connected for correction_days, so that its days can be settled again. A leave can
     be brought forward, but not put off.
 
-    Without --start, the member is shut out at once, also on links that are open. Its trades then stand as
-    they are, which can block a neighbour's correction for good, and deals that it has left undecided lapse.
+    Without --start, the member is shut out at once, also on links that are open. Its trades then stand, as
+    far as its neighbours' corrected meters cover them, and deals that it has left undecided lapse.
     Tell the member yourself, as its node only finds that peers refuse it.
 
     simulate and emulate follow leaves, but leave out members who joined by invitation.

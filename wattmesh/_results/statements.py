@@ -10,7 +10,7 @@ from pathlib import Path
 
 from wattmesh._audit.findings import Verdict
 from wattmesh._audit.ledgers import Ledgers, open_ledgers
-from wattmesh._audit.sums import catch_up, lacking_shares
+from wattmesh._audit.shares import catch_up, lacking_shares
 from wattmesh._results.stories import ledgers_around
 from wattmesh_deploy.community.runs import last_shared_day
 from wattmesh_formats.tables.sheet import first_few
@@ -21,6 +21,7 @@ from wattmesh_node.ledger import records
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.ledger.history import History
 from wattmesh_node.ledger.store import LedgerError, LedgerReader
+from wattmesh_orchestrator.accounts.positions import Position
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.messages import Step
 from wattmesh_protocol.slots import FIRST_DATE, Period
@@ -35,7 +36,7 @@ class Month:
     members: list[str] = field(default_factory=list)
     """All whose ledgers are at hand."""
     open: Counter[str] = field(default_factory=Counter)
-    """What members who were away will owe the pool once they book the changed totals."""
+    """What members who were away will owe once they book the changed totals and deliveries."""
     verdict: Verdict = field(default_factory=Verdict)
 
 
@@ -91,15 +92,18 @@ def take_final(folder: Path, file: Path) -> Statement:
 
 
 def _find_open(ledgers: Ledgers, read: Collection[MemberMonth], month: Month) -> None:
-    absent = set[str]()
+    absent, cut = set[str](), Counter[str]()
     for day in sorted({day for own in read for day in own.unsure_days}) if month.members[1:] else ():
         days = ledgers.records(day, Verdict())
         booked = {name: _owed_for_shares(record) for name, record in days.items()}
         month.open.update({name: _owed_for_shares(days[name]) - booked[name] for name in catch_up(days)})
-        absent |= lacking_shares(days) - days.keys()
+        for position in (position for record in days.values() for position in record.cuts()):
+            cut[position.deal.convener] -= _amount(position)
+        absent |= set().union(*lacking_shares(days).values()) - days.keys()
     if absent:
         # Without their ledgers, all that can be known is what the others' changes leave.
         month.open[", ".join(sorted(absent))] = -sum(own.shares_changed for own in read) - month.open.total()
+    month.open.update(cut)
     month.open = Counter({name: amount for name, amount in sorted(month.open.items()) if cents(abs(amount))})
     for name, amount in month.open.items():
         month.verdict.notes.append(
@@ -109,8 +113,11 @@ def _find_open(ledgers: Ledgers, read: Collection[MemberMonth], month: Month) ->
 
 
 def _owed_for_shares(record: DayRecord) -> int:
-    shares = (position.bookings for position in record.positions.values() if position.is_summed)
-    return sum(total(own[:, BOOKING.energy_wh] * own[:, BOOKING.price]) for own in shares)
+    return sum(_amount(position) for position in record.positions.values() if position.is_summed)
+
+
+def _amount(position: Position) -> int:
+    return total(position.bookings[:, BOOKING.energy_wh] * position.bookings[:, BOOKING.price])
 
 
 def closed_span(folder: Path, member: str | None) -> tuple[date, date]:

@@ -35,5 +35,5 @@ def is_left_out(record: DayRecord, charter: Charter) -> bool:
     """The operator counts a member's energy whether or not its node was there, so the totals must too."""
     if charter.sharing not in ALLOCATED or charter.roster[record.owner].buyer or not record.meter:
         return False
-    has_energy = np.any(record.meter.sides_wh(record.meter.alone[0]))
+    has_energy = np.any(record.meter.sides_wh(record.meter.alone[0])) and not record.lacks_share
     return bool(has_energy) and not is_allocated(record.last_in(POOL))

@@ -7,6 +7,7 @@ from datetime import date, timedelta
 import numpy as np
 
 from wattmesh_node.books.home_model import HomeModel
+from wattmesh_node.books.lost_readings import BEFORE_POOL, by_pool_orders, covering
 from wattmesh_node.books.site_meter import SiteMeter
 from wattmesh_node.ledger import records
 from wattmesh_node.ledger.day import DayRecord
@@ -19,19 +20,13 @@ from wattmesh_orchestrator.accounts.battery_kinds import (
     MeasuredBattery,
     RuleBattery,
 )
-from wattmesh_orchestrator.accounts.deliveries import Deliveries
 from wattmesh_orchestrator.accounts.metering import MeteredDay
-from wattmesh_orchestrator.accounts.positions import delivered_wh
-from wattmesh_orchestrator.accounts.readings import Quality
 from wattmesh_orchestrator.accounts.swings import STEP_S, renewed, swings_of
 from wattmesh_orchestrator.accounts.tariffs import NoPricesError
-from wattmesh_orchestrator.arithmetic.rows import sum_by
-from wattmesh_protocol.markets import DECLARED, POOL, SETTLEMENT_ORDER, UNDO
 from wattmesh_protocol.messages import Step, stage_name
 from wattmesh_protocol.slots import TradingDay
-from wattmesh_protocol.tables import ORDER
 from wattmesh_protocol.timetable import CLOSING, METERING
-from wattmesh_protocol.units import Ints, amount_text
+from wattmesh_protocol.units import amount_text
 
 
 @dataclass(frozen=True)
@@ -112,16 +107,15 @@ class Bookkeeper:
         if meter.battery.model and level != record.level:
             self.journal.add(step.day, records.CHARGE, records.Charge(level))
 
-    def meter_recovered(self, day: date) -> None:
-        """The readings may be lost too. The member's own signed orders then show what they were."""
+    def meter_recovered(self, day: date, *, is_whole: bool) -> None:
+        """The readings may be lost too. `is_whole` says that all partners have told of their deals."""
         if (record := self.journal.day(day)).meter is None:
             return
         meter, level = self.reading_anew(day, record, day + timedelta(record.later or 0))
-        meter = _shifted(meter, *_missed_by_pool_orders(record, meter))
-        delivered = record.delivered()
-        meter = _shifted(meter, 0, delivered.overdrawn_wh(meter, level)[1])
-        meter = _shifted(meter, delivered.overdrawn_wh(meter, level)[0], 0)
-        self.replace_reading(Step(METERING, day, 1), meter, level)
+        stages = {step.stage for step in self.calendar.timetable.steps_on(day)}
+        if (is_whole or stages.isdisjoint(BEFORE_POOL)) and not record.lacks_share:
+            meter = by_pool_orders(record, meter)
+        self.replace_reading(Step(METERING, day, 1), covering(record, meter, level), level)
 
     def _revised(self, day: TradingDay, record: DayRecord) -> MeteredDay:
         if not ((live := self.site_meter.live) and (readings := live.revised_day(day))):
@@ -191,42 +185,3 @@ class Bookkeeper:
                 low, high = min(low, store.floor), max(high, store.top)
             else:
                 low, high = record.level_after(low), record.level_after(high)
-
-
-def _missed_by_pool_orders(record: DayRecord, meter: MeteredDay) -> tuple[Ints, Ints]:
-    """The first orders in the pool are all that the meter left, unless a battery or doubt held some back.
-
-    Returns how much more the net, and the two-way energy, must have been.
-    """
-    own = sorted(record.deliveries(), key=lambda p: (p.deal.step.later == record.later, p.deal.step.wave))
-    pools = [
-        p for p in own if p.deal.step.later == record.later and p.deal.step.kind == POOL and len(p.orders)
-    ]
-    if meter.battery.model or not pools:
-        return meter.net_wh * 0, meter.net_wh * 0
-    since_pool = SETTLEMENT_ORDER[SETTLEMENT_ORDER.index("retail") :]
-    after = [stage_name(DECLARED[market].settlement, record.later) for market in since_pool]
-    earlier_sums = record.before_sums(POOL).positions
-    before = [p for p in own if p.deal.step.stage not in after and p.deal in earlier_sums]
-    orders = pools[0].orders
-    left_wh = meter.net_wh - delivered_wh(before, len(meter.net_wh))
-    ordered_wh = sum_by(orders[:, ORDER.slot], orders[:, ORDER.energy_wh], len(left_wh))
-    is_other_meter = (ordered_wh * (ordered_wh - left_wh) > 0).any() or not any(
-        p.deal.step.kind not in (POOL, *UNDO) for p in before
-    )
-    earlier = Deliveries.of(before, len(left_wh))
-    sold_wh = sum_by(orders[:, ORDER.slot], np.maximum(-orders[:, ORDER.energy_wh], 0), len(left_wh))
-    two_way_wh = np.minimum(earlier.bought_wh + ordered_wh + sold_wh, earlier.sold_wh + sold_wh)
-    return (ordered_wh - left_wh) * is_other_meter, np.maximum(
-        two_way_wh - meter.two_way_wh, 0
-    ) * is_other_meter
-
-
-def _shifted(meter: MeteredDay, more_wh: Ints | int, more_two_way_wh: Ints | int) -> MeteredDay:
-    net_wh, two_way_wh = meter.net_wh + more_wh, meter.two_way_wh + more_two_way_wh
-    load_wh = np.maximum(meter.load_wh + more_wh, np.maximum(net_wh, 0) + two_way_wh)
-    is_shifted = (net_wh != meter.net_wh) | (two_way_wh != meter.two_way_wh)
-    quality = np.where(is_shifted, Quality.ESTIMATED, meter.quality)
-    return replace(
-        meter, load_wh=load_wh, generation_wh=load_wh - net_wh, two_way_wh=two_way_wh, quality=quality
-    )

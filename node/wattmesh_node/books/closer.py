@@ -46,6 +46,8 @@ class Closer:
     clock: Clock
     _awaited: dict[date, set[str]] = field(default_factory=dict)
     """For each lost day, the partners that have yet to answer."""
+    _silent: set[date] = field(default_factory=set)
+    """Lost days for which it has stopped waiting for one of them."""
     _asked: dict[date, float] = field(default_factory=dict)
     _heard_of: dict[tuple[date, str, str], Head] = field(default_factory=dict)
     """By day, stage and peer, totals that may be newer than the member's own."""
@@ -81,7 +83,7 @@ class Closer:
             if journal.progress.gate < self.calendar.timetable.gate(Step(CLOSING, day, 1)):
                 break
             if day not in self._awaited:
-                self._awaited[day] = set(self.partners_on(day))
+                self._awaited[day] = {*self.partners_on(day), *self.witnessing.summing.sealing.keepers(day)}
             if now >= self._asked.get(day, now):
                 self._asked[day] = now + self.peers.deadline_s
                 self._ask(self._awaited[day], AskRecords(day, journal.lost_since))
@@ -109,6 +111,7 @@ class Closer:
             self.peers.send({deal.convener} - {journal.owner}, Ask(deal, "outcome"))
         for day in sorted(journal.recovering):
             if (night - self._counted_from(day)).days >= LAPSE_DAYS:
+                self._silent |= {day} if self._awaited.get(day, True) else set()
                 self._awaited[day] = set()
         self._take_up_recovered()
         self._ask_for_totals()
@@ -156,13 +159,16 @@ class Closer:
 
     def on_records(self, peer: str, told: Records) -> None:
         try:
-            for testimony in told.deals:
-                self.witnessing.take(peer, told.day, testimony)
-            for outcome in told.sums:
-                self.witnessing.take_sum(told.day, outcome)
+            is_open = self.witnessing.take(peer, told)
         finally:
             self.journal.commit()
-        if told.is_final and told.day in self._awaited:
+        # Orders that a former key has sealed are asked for again, until all who can help have answered.
+        unheard = self._awaited.get(told.day, set()) - self.witnessing.summing.sealing.pads.keys()
+        if (
+            told.is_final
+            and told.day in self._awaited
+            and (is_open or not any(map(self._can_answer, unheard)))
+        ):
             self._awaited[told.day].discard(peer)
             self._take_up_recovered()
 
@@ -172,10 +178,11 @@ class Closer:
             if day not in self._awaited or any(map(self._can_answer, self._awaited[day])):
                 return
             self.journal.recovering.remove(day)
-            del self._awaited[day]
+            is_whole = not (self._awaited.pop(day) or day in self._silent)
             self._asked.pop(day, None)
+            self.witnessing.note_lost_orders(day)
             if day in self.journal.open_days:
-                self.books.meter_recovered(day)
+                self.books.meter_recovered(day, is_whole=is_whole)
                 self.log.info("day_recovered", day=day, deals=len(self.journal.day(day).deals))
             if later := self.witnessing.put_off.pop(day, None):
                 self.books.update()

@@ -7,7 +7,6 @@ A large group is a tree, in which a convener is also a member of the deal above 
 
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -18,18 +17,19 @@ from wattmesh_node.deals.gathering import Gathering, packed
 from wattmesh_node.deals.masking import CHANGED, change_in, key_of, label_of, masks_of
 from wattmesh_node.deals.party import Party
 from wattmesh_node.deals.role import Role
+from wattmesh_node.deals.sealing import Sealing
 from wattmesh_node.deals.side import Side
 from wattmesh_node.ledger import records
 from wattmesh_node.ledger.records import Masks, Salt
 from wattmesh_node.ledger.signed import SignedOrders, SignedOutcome
-from wattmesh_node.ledger.sums import Part, StageSums, seal, totals_in, unseal
+from wattmesh_node.ledger.sums import Part, StageSums, seal, totals_in
 from wattmesh_node.runtime.progress import Phase
 from wattmesh_orchestrator.deal.rule import require
 from wattmesh_orchestrator.deal.sum_rule import MAX_TOTAL, check_terms, fewest_in, is_last_round
 from wattmesh_protocol.codec import decode_deal_message
 from wattmesh_protocol.errors import PeerError
 from wattmesh_protocol.markets import TURNS
-from wattmesh_protocol.masks import CELL, mask_partners, pair_key
+from wattmesh_protocol.masks import CELL, mask_partners
 from wattmesh_protocol.messages import (
     Addend,
     Ask,
@@ -44,7 +44,6 @@ from wattmesh_protocol.messages import (
     SumOffer,
     SumOutcome,
     Unlock,
-    digest,
     receipt_digest,
 )
 from wattmesh_protocol.signing import ADDEND
@@ -77,9 +76,8 @@ class _Turn:
 class Summing(Side):
     convener: Convener
     party: Party
-    link_secret: bytes = field(repr=False)
+    sealing: Sealing
     _turns: dict[Step, _Turn] = field(default_factory=dict)
-    _pair_keys: dict[bytes, bytes] = field(default_factory=dict, repr=False)
 
     async def play(self, step: Step, role: Role, patience_s: float) -> None:
         own, began = DealId(step, self.journal.owner), self.peers.time()
@@ -108,7 +106,7 @@ class Summing(Side):
                 for above in self.party.offered_in(own.step).values():
                     signed = day.deals[above].outcome
                     if signed and isinstance(told := decode_deal_message(signed.content), SumOutcome):
-                        rounds = dict(zip(told.parties, told.rounds, strict=True)).get(own.convener)
+                        rounds = told.rounds_of(own.convener)
                         self._decide(own, told.terms, () if rounds is None else told.totals, rounds)
 
     def take(self, signed: Signed, outcome: SumOutcome) -> None:
@@ -125,15 +123,6 @@ class Summing(Side):
             if sums and sums.newest and sums.lacks(outcome.basis.head):
                 totals_in(outcome.totals[-1:], np.frombuffer(sums.newest.totals[-1], CELL))
                 journal.add_totals(deal, signed)
-
-    def can_open(self, own: SumCall | SumOffer) -> bool:
-        with suppress(PeerError):
-            rule = self.journal.blank(own.deal.step.day).sums_in(own.deal.step.kind).rule
-            return len(unseal(own.sealed, self._salt(own.deal), rule)) > 0
-        return False
-
-    def open_own(self, deal: DealId) -> None:
-        self.journal.add(deal.step.day, records.SALT, Salt(deal, self._salt(deal)), deal)
 
     def on_roll(self, peer: str, roll: Roll) -> None:
         turn, names = self._turns.get(roll.deal.step), set(roll.members)
@@ -173,7 +162,8 @@ class Summing(Side):
         rule, (depth, height) = turn.sums.rule, role.levels()
         shown = rule.shown(orders)
         if below:
-            own_call = SumCall(own, pack(shown), seal(orders, self._salt(own)), turn.basis)
+            sealed, spare_key = self._sealed(orders, own)
+            own_call = SumCall(own, pack(shown), sealed, turn.basis, spare_key)
             self._publish([(below, self._place_sealed("called", own_call, shown))])
             self.journal.progress.enter(Phase.CALLED)
             await self.convener.wait_for_offers(own, below, began + (depth + height + 1) * patience_s)
@@ -189,8 +179,8 @@ class Summing(Side):
             return
         turn.above = deal = call.message.deal
         self.journal.add_orders(call)
-        sealed = b"" if below else seal(orders, self._salt(deal))
-        message = SumOffer(deal, own.convener, call.digest, pack(shown), sealed)
+        sealed, spare_key = (b"", b"") if below else self._sealed(orders, deal)
+        message = SumOffer(deal, own.convener, call.digest, pack(shown), sealed, spare_key)
         self._publish([(above, self._place_sealed("offered", message, shown))])
         self.peers.welcome(above)
         self.journal.progress.enter(Phase.OFFERED)
@@ -199,7 +189,7 @@ class Summing(Side):
         day = self.journal.day(own.step.day)
         sums = day.sums_in(own.step.kind)
         basis = call.message.basis if call and isinstance(call.message, SumCall) else sums.basis_for(own)
-        if basis.root in sums.parts or not sums.may_join(basis):
+        if basis.root in sums.parts or day.keeps_its_orders or not sums.may_join(basis):
             return None
         if (orders := role.call()) is None:
             if call:
@@ -269,13 +259,9 @@ class Summing(Side):
         return Addend(roll.deal, roll.attempt, cells, signature)
 
     def _seeds(self, roll: Roll) -> dict[str, bytes]:
-        deal, roster = roll.deal, self.journal.directory.charter.roster
-        held, new = self.journal.day(deal.step.day).deals[deal], {}
-        for name in sorted(mask_partners(roll.members, self.journal.owner).keys() - held.seeds.keys()):
-            if (link_key := roster[name].link_key) not in self._pair_keys:
-                self._pair_keys[link_key] = pair_key(self.link_secret, link_key)
-            new[name] = digest(self._pair_keys[link_key] + self.signer.context + str(deal).encode())
-        if new:
+        deal, partners = roll.deal, mask_partners(roll.members, self.journal.owner)
+        held = self.journal.day(deal.step.day).deals[deal]
+        if new := {name: self.sealing.seed(name, deal) for name in sorted(partners.keys() - held.seeds)}:
             self.journal.add(deal.step.day, records.MASKS, Masks(deal, new), deal)
         return held.seeds
 
@@ -306,10 +292,10 @@ class Summing(Side):
         deal, signed = message.deal, self.signer.sign(message)
         self.journal.add_orders(SignedOrders(signed, message, shown))
         if message.sealed:
-            self.open_own(deal)
+            self.journal.add(deal.step.day, records.SALT, Salt(deal, self.sealing.salt(deal)), deal)
             orders = self.journal.day(deal.step.day).positions[deal].orders
             log_orders(self.log, event, self.calendar.charter.day(deal.step.day), deal, orders)
         return signed
 
-    def _salt(self, deal: DealId) -> bytes:
-        return digest(b"wattmesh salt 1\n" + self.link_secret + self.signer.context + str(deal).encode())
+    def _sealed(self, orders: Orders, deal: DealId) -> tuple[bytes, bytes]:
+        return seal(orders, self.sealing.salt(deal)), self.sealing.spare_key(deal.step.day)

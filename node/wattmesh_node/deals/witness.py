@@ -9,12 +9,14 @@ import msgspec
 from wattmesh_node.deals.outcomes import check_offer, check_signed_call, copy_for, decide
 from wattmesh_node.deals.party import Party
 from wattmesh_node.deals.summing import Summing
+from wattmesh_node.ledger import records
 from wattmesh_node.ledger.day import DayRecord, DealRecord
 from wattmesh_node.ledger.journal import Journal
-from wattmesh_node.ledger.records import Witness
+from wattmesh_node.ledger.records import Salt, Witness
 from wattmesh_node.ledger.signed import SignedOrders, SignedOutcome
 from wattmesh_node.runtime.calendar import Calendar
 from wattmesh_orchestrator.deal.rule import require
+from wattmesh_orchestrator.deal.sum_rule import SumRule
 from wattmesh_protocol.codec import MAX_FRAME_BYTES
 from wattmesh_protocol.errors import PeerError
 from wattmesh_protocol.messages import (
@@ -51,6 +53,9 @@ class Witnessing:
     """A lost day comes back one settlement after another, so that each goes on its own statement."""
     put_off: dict[date, dict[int, set[str]]] = field(default_factory=dict)
     """By day, its later settlements, and who has told of them."""
+    _counted: dict[date, dict[DealId, tuple[Signed, DealId]]] = field(default_factory=dict)
+    """For a lost day, the outcomes of sums that the member had a part in, each with its root."""
+    _is_shut: bool = False
 
     def answer(self, peer: str, ask: AskRecords) -> Records:
         timetable, closing = self.calendar.timetable, Step(CLOSING, ask.day, 1)
@@ -63,9 +68,28 @@ class Witnessing:
                 told.append(testimony)
         is_past = ask.day not in timetable.period or self.journal.progress.gate >= timetable.gate(closing)
         is_final = is_past and ask.day not in self.journal.recovering
-        return Records(ask.day, is_final, tuple(told[:_MOST_DEALS]), tuple(sums[:_MOST_DEALS]))
+        pads = self.summing.sealing.pads_for(peer)
+        return Records(ask.day, is_final, tuple(told[:_MOST_DEALS]), tuple(sums[:_MOST_DEALS]), pads)
 
-    def take_sum(self, day: date, signed: Signed) -> None:
+    def take(self, peer: str, told: Records) -> bool:
+        """Tells whether it could open all its own orders among them."""
+        self.summing.sealing.pads[peer], self._is_shut = told.pads, False
+        for testimony in told.deals:
+            self._take_deal(peer, told.day, testimony)
+        for outcome in told.sums:
+            self._take_sum(told.day, outcome)
+        return not self._is_shut
+
+    def note_lost_orders(self, day: date) -> None:
+        """Stores the totals with orders that nobody has given back, so that it never adds those twice."""
+        sums = self.journal.latest(day).sums
+        for deal, (signed, root) in self._counted.pop(day, {}).items():
+            held = sums.get(deal.step.kind)
+            is_known = held and (root in held.parts or root in held.lost)
+            if not is_known and deal.step.later not in self.put_off.get(day, ()):
+                self.journal.add_totals(deal, signed)
+
+    def _take_sum(self, day: date, signed: Signed) -> None:
         outcome = self.verifier.open(signed)
         if (
             not isinstance(outcome, SumOutcome)
@@ -74,8 +98,11 @@ class Witnessing:
             raise PeerError("no outcome of that day's sums")
         self.summing.take(signed, outcome)
         self.summing.pass_down()
+        is_summed = isinstance(self.journal.rules_on(day).get(outcome.deal.step.kind), SumRule)
+        if outcome.rounds_of(self.journal.owner) and is_summed and day in self.journal.recovering:
+            self._counted.setdefault(day, {})[outcome.deal] = signed, outcome.basis.root
 
-    def take(self, peer: str, day: date, testimony: Testimony) -> None:
+    def _take_deal(self, peer: str, day: date, testimony: Testimony) -> None:
         require(day in self.calendar.timetable.period, "no such day")
         journal, call = self.journal, self._orders(testimony.call)
         outcome = self.verifier.open(testimony.outcome)
@@ -106,10 +133,12 @@ class Witnessing:
         if not own or own[-1].message.author != journal.owner or step.day not in journal.recovering:
             return False
         check_signed_call(call, journal.rules_on(step.day)[step.kind], self._slots(step.day))
-        record, last = journal.latest(step.day), own[-1].message
-        # What a replaced key has sealed stays shut.
-        if isinstance(last, SumCall | SumOffer) and last.sealed and not self.summing.can_open(last):
-            return False
+        record, last, salt = journal.latest(step.day), own[-1].message, None
+        if isinstance(last, SumCall | SumOffer) and last.sealed:
+            salt = self.summing.sealing.salt_of(last, journal.blank(step.day).sums_in(step.kind).rule)
+            if salt is None:
+                self._is_shut = True
+                return False
         is_later = step.later is not None and (record.later is None or step.later > record.later)
         if step.later is not None and is_later and step.later > self.stages.get(step.day, -1):
             self.put_off.setdefault(step.day, {}).setdefault(step.later, set()).add(peer)
@@ -117,8 +146,8 @@ class Witnessing:
         journal.reopen(step.day, step.later if is_later else None)
         for placed in own:
             journal.add_orders(placed)
-        if isinstance(last, SumCall | SumOffer) and last.sealed:
-            self.summing.open_own(last.deal)
+        if salt:
+            journal.add(step.day, records.SALT, Salt(last.deal, salt), last.deal)
         return True
 
     def _take_hearsay(self, peer: str, held: DealRecord, testimony: Testimony, outcome: Outcome) -> None:

@@ -81,6 +81,14 @@ def earlier_settlements(slot: MemberSlot) -> Iterator[Section]:
     points.append(
         Point(left if standing else "The earlier settlement was taken back. The last one is told here.")
     )
+    cut = [
+        SlotTrade(position.deal.convener, -energy_wh, price)
+        for position in slot.record.cuts()
+        for number, energy_wh, price in position.bookings.tolist()
+        if number == slot.number
+    ]
+    if cut:
+        points.append(Point(f"The corrected meter does not cover this part, which is cut: it {traded(cut)}."))
     yield Section("Settled again", points)
 
 

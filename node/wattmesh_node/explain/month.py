@@ -70,6 +70,17 @@ class _Closed(NamedTuple):
         return f"{self.closing.bill} {self.closing.alone} {self.closing.unmetered_slots}"
 
 
+def _as_invoiced(stated: Figures, now: Figures, closings: list[Figures], *, is_audited: bool) -> Figures:
+    """Where a day was lost after its invoice, which may know more, only what has changed since counts."""
+    alike = [own for own in closings if own.neighbours == stated.neighbours]
+    if not (alike or is_audited):
+        return stated
+    if now.unknown_slots + now.estimated_slots <= stated.unknown_slots + stated.estimated_slots:
+        return now
+    before = alike[-1] if alike else replace(now, neighbours=stated.neighbours, fees=stated.fees)
+    return stated.plus(replace(now.plus(before, -1), unknown_slots=0, estimated_slots=0))
+
+
 class MemberMonth:
     def __init__(
         self, history: History, month: Period, finals: Mapping[date, Statement], *, is_issued: bool = False
@@ -127,7 +138,7 @@ class MemberMonth:
         """The days on a final statement that this ledger has never closed with the same bill."""
         bills = {day: {int(own.closing.bill) for own in self._closed.get(day, ())} for day in final.days}
         unlike = (day for day, own in bills.items() if own and final.days[day].figures.amount not in own)
-        return sorted(day for day in unlike if not self._history.is_lost_with_key(day))
+        return sorted(day for day in unlike if not self._history.was_lost(day))
 
     def statement(self, audited: Mapping[date, SettledDay] | None = None) -> Statement | None:
         """A draft if one of its days is open. Whether more days are to come is for the caller to say.
@@ -171,10 +182,14 @@ class MemberMonth:
         earlier = 0 if is_own or self._is_invoiced(day) else self._due(day, self._month.first)
         is_newest = audited is not None and due == len(self._closed[day])
         put_off = self._put_off.growth_on(day)
-        read = [] if is_newest and not earlier else self._read(day)
+        was_lost = day in self._stated and self._history.was_lost(day)
+        read = [] if is_newest and not (earlier or was_lost) else self._read(day)
         settled = [own.less_put_off(put_off) for own in read]
         newest = audited.less_put_off(put_off) if audited and is_newest else settled[due - 1]
         figures, is_modelled = newest
+        if was_lost:
+            closings = [own.figures for own in settled]
+            figures = _as_invoiced(self._stated[day].figures, figures, closings, is_audited=is_newest)
         statement.days[day] = StatedDay.of(self._closed[day][due - 1].mark, figures)
         if is_own:
             statement.own = statement.own.plus(figures)
@@ -204,10 +219,7 @@ class MemberMonth:
 
     def _is_billed_again(self, day: date) -> bool:
         """Whether this month takes what has changed on that day since it was invoiced."""
-        # Of a day that was lost with its key, the invoice knows more than the ledger.
-        is_earlier = (
-            day < self._month.first and day in self._closed and not self._history.is_lost_with_key(day)
-        )
+        is_earlier = day < self._month.first and day in self._closed
         return self._takes_corrections and is_earlier and self._is_invoiced(day)
 
     def _is_invoiced(self, day: date) -> bool:

@@ -30,17 +30,19 @@ from wattmesh_node.ledger.sums import Part, StageSums, unseal
 from wattmesh_node.ledger.witnesses import book_witnessed
 from wattmesh_orchestrator.accounts.battery_kinds import MeasuredBattery, NoBattery, PlannedBattery
 from wattmesh_orchestrator.accounts.books import Flows, bill, book, net_at_grid_wh
+from wattmesh_orchestrator.accounts.cuts import beyond_meter, taken_back
 from wattmesh_orchestrator.accounts.deliveries import Deliveries
 from wattmesh_orchestrator.accounts.metering import MeteredDay
 from wattmesh_orchestrator.accounts.monthly import Month
 from wattmesh_orchestrator.accounts.positions import Position, delivered_wh, free_wh, net_trades
 from wattmesh_orchestrator.accounts.worth import Worth
+from wattmesh_orchestrator.auction.delivery import DeliveryRule
 from wattmesh_orchestrator.deal.rule import Rule, require
 from wattmesh_orchestrator.deal.sum_rule import Share, SumRule
 from wattmesh_protocol.charter import MAX_WAVES
 from wattmesh_protocol.codec import decode_deal_message
 from wattmesh_protocol.errors import PeerError
-from wattmesh_protocol.markets import CLUSTERING, STORAGE, UNDO
+from wattmesh_protocol.markets import CLUSTERING, DECLARED, STORAGE, UNDO
 from wattmesh_protocol.messages import (
     Call,
     DealId,
@@ -112,6 +114,8 @@ class DayRecord:
     """As in the steps that last settled it again."""
     booked: date | None = None
     """As in its last reopening. Its first closing belongs to the day itself."""
+    has_cuts: bool = False
+    """Whether it was settled again under the rule of `cuts`."""
     lapsed: dict[DealId, None] = field(default_factory=dict)
     sums: dict[str, StageSums] = field(default_factory=dict)
     """By the kind of their stage."""
@@ -165,6 +169,7 @@ class DayRecord:
         elif isinstance(record, Reopening):
             self.closing, self.later = None, self.later if record.later is None else record.later
             self.booked = record.booked if self.closings else None
+            self.has_cuts |= record.cuts
         elif isinstance(record, Lapse | Witness):
             self._add_hearsay(record)
         elif isinstance(record, Salt | Masks | Tally):
@@ -241,8 +246,23 @@ class DayRecord:
             if deal.step.later != later or deal.step.kind in UNDO
         )
 
+    def cuts(self) -> list[Position]:
+        """Takes back what stands of its deliveries beyond its meter, as their other sides are away."""
+        if not (self.has_cuts and self.can_settle):
+            return []
+        made = {p.rule.market: d.step for d, p in self.positions.items() if isinstance(p.rule, DeliveryRule)}
+        standing = self.standing(self.later) if made else {}
+        if not (standing := {key: rows for key, rows in standing.items() if key[0] in made}):
+            return []
+        contracts = {deal: position for deal, position in self.positions.items() if position.rule.is_ahead}
+        had_wh = replace(self, positions=contracts, has_cuts=False).unsettled_wh()
+        return [
+            taken_back(DealId(made[market], peer), self.rules[DECLARED[market].undo], rows)
+            for (market, peer), rows in beyond_meter(standing, *had_wh).items()
+        ]
+
     def delivered(self) -> Deliveries:
-        return Deliveries.of(self.positions.values(), len(self.metered.load_wh))
+        return Deliveries.of([*self.positions.values(), *self.cuts()], len(self.metered.load_wh))
 
     def sums_in(self, kind: str) -> StageSums:
         if kind not in self.sums:
@@ -263,18 +283,32 @@ class DayRecord:
         kept = {d: p for d, p in self.positions.items() if not (p.is_summed and d.step.kind in coming)}
         return replace(self, positions=kept)
 
+    @property
+    def lacks_share(self) -> bool:
+        return any(sums.lost for sums in self.sums.values())
+
+    @property
+    def keeps_its_orders(self) -> bool:
+        """Whether its orders stay in the totals as they are, as it has lost them or their readings."""
+        if not self.sums or (meter := self.meter) is None:
+            return False
+        return self.lacks_share or bool((meter.load_wh + meter.generation_wh)[~meter.is_known].any())
+
     def is_behind(self) -> bool:
         """Whether the day has been settled again, and a total does not hold the member's newest orders."""
         is_changed = self.later is not None or any(sums.news for sums in self.sums.values())
-        return is_changed and not all(
-            sums.is_current(self.later) for sums in self.sums.values() if sums.parts
+        return (
+            is_changed
+            and not self.keeps_its_orders
+            and not all(sums.is_current(self.later) for sums in self.sums.values() if sums.parts)
         )
 
     def is_unfinished(self) -> bool:
         """Whether the day has been settled again only in part."""
         # Its cluster may have settled again without it, and given it some of what it had ordered in the pool.
         is_outrun = STORAGE in self.sums and self.sums[STORAGE].news and self.is_overdrawn()
-        return bool(is_outrun or self.is_behind() or (self.later is not None and self.standing(self.later)))
+        is_behind = self.keeps_its_orders or self.is_behind()
+        return bool(is_outrun or is_behind or (self.later is not None and self.standing(self.later)))
 
     def is_overdrawn(self) -> bool:
         """Whether it has settled more than its meter shows."""
@@ -379,7 +413,7 @@ class DayRecord:
         return bool(self.closings) and not self.closings[0].awaits_invoice
 
     def books(self, fee: Ints | int) -> list[Flows]:
-        return book(self.metered, self.positions.values(), fee, self.level or 0)
+        return book(self.metered, [*self.positions.values(), *self.cuts()], fee, self.level or 0)
 
     def closing_for(self, books: list[Flows]) -> Closing:
         meter = self.metered

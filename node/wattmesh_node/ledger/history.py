@@ -68,15 +68,10 @@ class MemberDays(ABC):
             case Resettlement():
                 self.resettlements = {**self.resettlements, record.night: record}
 
-    def is_lost_with_key(self, day: date) -> bool:
-        """Such a day never comes back whole, as its orders in sums are sealed with the key that is gone."""
-        charter = self.directory.charter
-        return any(
-            gate < charter.day(day).end and day < gap.restored_on and day <= key.until <= gap.first_safe
-            for gate, gap in self._gaps
-            if gap.restored_on
-            for key in charter.roster[self.owner].former_keys
-        )
+    def was_lost(self, day: date) -> bool:
+        """Whether the day's first settlement lies between the end of a copy and its restore."""
+        end = self.directory.charter.day(day).end
+        return any(gap.restored_on and gate < end and day < gap.restored_on for gate, gap in self._gaps)
 
     def charter_on(self, day: date) -> Charter:
         """Without the amendments that came after the member had bound itself for that day."""

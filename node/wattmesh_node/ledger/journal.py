@@ -104,7 +104,7 @@ class Journal(OpenDays):
                 if later is None
                 else day + timedelta(later)
             )
-            self.add(day, records.REOPENING, Reopening(later, booked))
+            self.add(day, records.REOPENING, Reopening(later, booked, cuts=later is not None))
 
     def add_orders(self, placed: SignedOrders) -> None:
         message = placed.message

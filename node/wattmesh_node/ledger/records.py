@@ -307,6 +307,8 @@ class Reopening(Struct, frozen=True):
     """As in the steps that settle it again. None where only a late outcome is booked."""
     booked: date
     """Where no invoice ends the day's month, the difference goes on the statement of this one's."""
+    cuts: bool = False
+    """Whether deliveries that stand are cut to the meter. Earlier releases had the member buy them back."""
 
 
 class Lapse(Struct, frozen=True):

@@ -80,14 +80,13 @@ class StageSums:
     parts: dict[DealId, Part] = field(default_factory=dict)
     """By the root of each."""
     news: list[tuple[Signed, SumOutcome]] = field(default_factory=list)
-    """Totals that others have changed while it was away."""
+    """Totals that others have changed while it was away, and those whose orders it has lost."""
     newest: SumOutcome | None = None
     """The one whose total it books by."""
 
     def decide(self, outcome: SumOutcome) -> None:
-        part, parties = self.parts[outcome.basis.root], outcome.parties
-        part.outcome = outcome
-        part.rounds = outcome.rounds[parties.index(self.owner)] if self.owner in parties else 0
+        part = self.parts[outcome.basis.root]
+        part.outcome, part.rounds = outcome, outcome.rounds_of(self.owner) or 0
 
     def leave_out(self, root: DealId) -> None:
         """For a report, where no other member has ever booked the outcome that this one signed."""
@@ -95,6 +94,12 @@ class StageSums:
         part.outcome, part.rounds = None, 0
         part.position.book_share((), None)
         self.book()
+
+    @property
+    def lost(self) -> list[DealId]:
+        """The roots of sums that it had a part in, with orders that its restored ledger lacks."""
+        counted = (outcome for _, outcome in self.news if outcome.rounds_of(self.owner))
+        return [outcome.basis.root for outcome in counted if outcome.basis.root not in self.parts]
 
     def lacks(self, head: Head) -> bool:
         return self.newest is not None and head.replaces(self.newest.basis.head)

@@ -7,11 +7,12 @@ import numpy as np
 
 from wattmesh_node.markets.market_role import MarketRole
 from wattmesh_orchestrator.accounts.positions import PeerBookings
+from wattmesh_orchestrator.arithmetic.rows import sum_by
 from wattmesh_orchestrator.auction.claims import backed_by, claims_on, spare_for, within_contracts
 from wattmesh_orchestrator.deal.rule import require
 from wattmesh_protocol.markets import DECLARED
 from wattmesh_protocol.messages import stage_name
-from wattmesh_protocol.tables import Bookings, Orders
+from wattmesh_protocol.tables import ORDER, Bookings, Orders
 from wattmesh_protocol.units import Ints
 
 
@@ -45,11 +46,21 @@ class DeliveryRole(MarketRole):
         had_wh = self.day.unsettled_wh(own_only=True)[side]
         if self.day.is_short_handed or not self.charter.auction.in_proportion:
             return had_wh
-        return backed_by(
-            np.concatenate(list(contracts.values())),
-            had_wh,
-            self.day.offered_wh(self.day.rules[self.step.kind].market)[side],
-        )
+        market = self.day.rules[self.step.kind].market
+        offered_wh = self.day.offered_wh(market)[side]
+        backed_wh = backed_by(np.concatenate(list(contracts.values())), had_wh, offered_wh)
+        is_lost = any(held.deal.step.stage not in self.day.forecasts for held in self.day.contracts(market))
+        return np.minimum(backed_wh, self._last_ordered_wh(side, backed_wh)) if is_lost else backed_wh
+
+    def _last_ordered_wh(self, side: int, otherwise_wh: Ints) -> Ints:
+        """A restored ledger lacks its forecasts, but the last delivery shows how far those backed it."""
+        steps = [deal.step for deal in self.day.positions if deal.step.kind == self.step.kind]
+        earlier = (step for step in steps if step.later != self.step.later)
+        if (last := max(earlier, key=lambda step: step.night, default=None)) is None:
+            return otherwise_wh
+        orders = np.concatenate([position.orders for position in self.day.in_stage(last.stage)])
+        energy_wh = np.maximum(orders[:, ORDER.energy_wh] * (-1) ** side, 0)
+        return sum_by(orders[:, ORDER.slot], energy_wh, len(otherwise_wh))
 
     def callees(self) -> Sequence[str]:
         return list(self._sold)

@@ -54,6 +54,11 @@ class Neighbourhood:
     def sellers(self, bidder: str) -> list[str]:
         return self._sellers.get(bidder, [])
 
+    def beside(self, name: str, each_way: int) -> list[str]:
+        """Its nearest on the ring, by name."""
+        reach = range(-each_way, each_way + 1) if name in self._place else ()
+        return sorted({self.ring[(self._place[name] + offset) % len(self.ring)] for offset in reach} - {name})
+
     def stretch(self, name: str, size: int) -> list[str]:
         """The member's part of the ring, which is cut into parts of this size. The last takes the rest."""
         if name not in self._place:

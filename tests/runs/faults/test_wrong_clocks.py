@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 
 from tests.runs.faults.wrong_clocks import DAY, EPOCH, HOUR, play
-from tests.support import APRIL, log_of, rows_of
+from tests.support import APRIL, edit, log_of, rows_of
 from wattmesh._audit.run import audit
 from wattmesh_node.ledger.backup import back_up, restore
 from wattmesh_node.live.meters.meter import LiveMeter
 from wattmesh_node.live.meters.wiring import REGISTER
 from wattmesh_node.runtime.logs import ThrottledLog, silent_log
+from wattmesh_node.settings.community import load_community
 from wattmesh_node.settings.node import load_node
 from wattmesh_orchestrator.accounts.readings import Readings
 from wattmesh_protocol.errors import InputError
@@ -287,6 +288,32 @@ def test_a_restore_on_a_clock_that_is_ahead_costs_no_more_days_than_another(tmp_
     closed = log_of(street.folder, ONE, "day_closed")
     assert audit(street.folder).passed and street.closed(ONE)[-4:] == [1, 2, 3, 4]
     assert closed[-1]["bill"] != closed[-1]["bill_alone"]
+
+
+@pytest.mark.parametrize("has_copy", [False, pytest.param(True, marks=slow)])
+def test_a_restored_ledger_with_no_day_in_it_asks_for_all_since_its_members_first(tmp_path, has_copy):
+    """The street has no `start`, and the member joined later, or has a copy from before its first day."""
+
+    async def story(street):
+        if not has_copy:
+            edit(street.folder / "community.toml", f'name = "{ONE}"', f'name = "{ONE}"\njoins = {APRIL}')
+            street.community = load_community(street.folder)
+        street.start()
+        await street.until(-6)
+        back_up(ledger := street.home(ONE) / "ledger.db", copy := tmp_path / "copy.db")
+        await street.until(28)
+        await street.stop(ONE)
+        ledger.unlink()
+        signer = Signer(
+            street.community.charter, load_node(ledger.parent, street.community).keys.signing_seed
+        )
+        where = ledger.parent, street.community.directory(), ONE, signer
+        restore(copy if has_copy else None, *where, APRIL + timedelta(1))
+        street.start(ONE)
+
+    street = play(tmp_path / "s", story, until=34)
+    before, after = (line["bill"] for line in log_of(street.folder, ONE, "day_closed"))
+    assert street.closed(ONE) == [0, 0] and before == after
 
 
 def test_a_register_keeps_its_energy_through_a_clock_that_was_a_year_ahead(tmp_path):

@@ -67,6 +67,8 @@ def test_a_month_that_was_invoiced_before_the_loss_is_not_refunded_after_it(cli,
 
     final = cli("statement", home, "--final", tmp_path / "invoices/2017-04-home-02.json")
     may = cli("statement", home, "--month", "2017-05")
+    first, back = (log_of(folder, "home-02", "day_closed")[2] for folder in (street, new))
+    assert first["day"] == back["day"] == "2017-05-01" and first["bill"] == back["bill"] != back["bill_alone"]
     assert final.code == 0 and "This is final" in final.out and "other amounts" not in final.out + final.err
     assert "May 2017" in may.out and "orrect" not in may.out.replace("`wattmesh correct`", ""), may.out
 

@@ -10,8 +10,12 @@ from decimal import Decimal
 from tests.support import FOUR, by_two_registers, rows_of, street
 from wattmesh._demo.street import TERMS
 from wattmesh_deploy.community.founding import found
+from wattmesh_deploy.community.runs import open_run
+from wattmesh_node.settings.community import load_community
+from wattmesh_node.settings.node import load_nodes
 
 FIRST = date(2017, 3, 26)
+DAYS = ("2017-03-28", "2017-03-29")
 
 
 def street_in_spring(folder, names=FOUR, days=12, two_registers=False, **terms):
@@ -40,6 +44,19 @@ def spoil(community, name, days, factor):
 
     meter.write_text("\n".join([header, *(scaled(row) if row[:10] in days else row for row in rows)]) + "\n")
     return right
+
+
+def corrected(cli, right, wrongs, known="2017-04-02", days=DAYS):
+    wrong = copy_of(right, "wrong")
+    for name, factor in wrongs.items():
+        ended = cli("correct", wrong / "nodes" / name, spoil(wrong, name, days, factor), "--known", known)
+        assert ended.code == 0, ended.err
+    return wrong
+
+
+def run_in(community, folder):
+    stored = load_community(community)
+    return open_run(folder, stored.charter, load_nodes(stored), stored.replay)
 
 
 def leave_out(community, name, stamp):

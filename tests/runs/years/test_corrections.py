@@ -9,11 +9,15 @@ import msgspec
 import pytest
 
 from tests.paired_pool import settle_in_pairs
+from tests.runs.billing.support import booked, invoice, owed_to_community, signed, write_billing
 from tests.runs.years.support import (
+    DAYS,
     FIRST,
     copy_of,
+    corrected,
     flows_of,
     paid_in,
+    run_in,
     simulated,
     spoil,
     stated_in,
@@ -21,7 +25,6 @@ from tests.runs.years.support import (
     street_in_spring,
 )
 from tests.support import FOUR, SHORT_ORDERS, SIX, edit, has_logged, log_of, rows_of
-from wattmesh_deploy.community.runs import open_run
 from wattmesh_deploy.simulation.network import Network
 from wattmesh_deploy.simulation.simulator import simulate
 from wattmesh_node.explain.own_ledger import open_history
@@ -33,21 +36,7 @@ from wattmesh_protocol.directory import Directory
 from wattmesh_protocol.markets import MARKETS
 from wattmesh_protocol.slots import Period
 
-DAYS = ("2017-03-28", "2017-03-29")
 MONTHS = ("2017-03", "2017-04")
-
-
-def run_in(community, folder):
-    stored = load_community(community)
-    return open_run(folder, stored.charter, load_nodes(stored), stored.replay)
-
-
-def corrected(cli, right, wrongs, known="2017-04-02", days=DAYS):
-    wrong = copy_of(right, "wrong")
-    for name, factor in wrongs.items():
-        ended = cli("correct", wrong / "nodes" / name, spoil(wrong, name, days, factor), "--known", known)
-        assert ended.code == 0, ended.err
-    return wrong
 
 
 @pytest.mark.parametrize(
@@ -228,6 +217,49 @@ def test_with_all_usual_markets_a_correction_moves_bills_only_as_far_as_its_ener
     assert all(abs(new[name] - old[name]) <= 0.3 * lost_kwh + 0.01 for name in SIX)
 
 
+@pytest.mark.parametrize(
+    ("corrector", "away", "until_day"),
+    [
+        ("home-01", "home-02", None),
+        pytest.param("home-02", "home-01", None, marks=pytest.mark.soak),
+        pytest.param("home-01", "home-02", 9, marks=pytest.mark.soak),
+    ],
+)
+def test_a_delivery_that_a_corrected_meter_lacks_is_cut_though_its_partner_is_away(
+    cli, tmp_path, corrector, away, until_day
+):
+    """The meter really showed nothing on those days, so its member can have no trade, and nothing to pay."""
+    street = street_in_spring(tmp_path / "street", markets=("auction", "retail"), forecast="perfect")
+    zeros = copy_of(street, "zeros")
+    spoil(zeros, corrector, DAYS, 0)
+    file = spoil(zeros, corrector, DAYS, 1)
+    assert cli("correct", street / "nodes" / corrector, file, "--known", "2017-04-02").code == 0
+    unplugged(run := run_in(street, tmp_path / "run"), away, 6, until_day)
+    assert cli("report", run.folder).code == 0
+    rows = [
+        r for r in rows_of(run.folder / "flows.csv") if f"{DAYS[0]}T07" <= r["slot_start"] < "2017-03-30T07"
+    ]
+    assert not [
+        row for row in rows if corrector in (row["node"], row["counterparty"]) and Decimal(row["amount"])
+    ]
+    assert any(row["node"] == away and row["market"] == "auction" for row in rows)
+    assert sum(Decimal(row["amount"]) for row in rows if row["market"] != "utility") == 0
+    stated, paid = stated_in(cli, run.folder, MONTHS), paid_in(run.folder)
+    is_open = statement(cli, run.folder, MONTHS[0])["open"]
+    assert set(is_open) == (set() if until_day else {away}) and stated[corrector] == paid[corrector]
+    if until_day:
+        assert stated == paid
+    else:
+        in_march = booked(run.folder, MONTHS[:1])
+        owed = owed_to_community(in_march, away)
+        assert (
+            abs(statement(cli, run.folder, MONTHS[0])["members"][away]["community"] + is_open[away] - owed)
+            <= 0.02
+        )
+        invoice(cli, run.folder, MONTHS[0], write_billing(tmp_path, FOUR, vat="0", fee="0"), tmp_path / "out")
+        assert abs(signed(tmp_path / "out", "net")[away] - owed) <= 0.01
+
+
 def test_a_correction_settles_later_days_again_only_while_a_battery_carries_it(cli, tmp_path):
     right = street_in_spring(tmp_path / "right", markets=("retail",), battery_wh=1000)
     run = simulated(cli, corrected(cli, right, {"home-01": 3}, known="2017-04-05"), "run")
@@ -314,9 +346,5 @@ def test_a_restore_without_readings_or_corrections_gives_the_same_statements(cli
     assert cli("report", run.folder).code == 0
     # The readings of the five lost days were worked out from its orders, and the statement says so.
     march = statement(cli, run.folder, MONTHS[0])
-    after = march["members"]["home-01"]
-    # Beside contracts, orders do not tell how far a correction lowered a meter, which the utility bills.
-    by_meter = ("utility", "utility_parts", "total", "exact", "alone", "saving")
-    unsure = by_meter if "auction" in terms["markets"] else ()
-    assert after == before | {"estimated_slots": 120} | {key: after[key] for key in unsure}
+    assert march["members"]["home-01"] == before | {"estimated_slots": 120}
     assert first_bills() == bills and not march["notes"]
