@@ -201,6 +201,10 @@ class Charter(Struct, frozen=True, omit_defaults=True, cache_hash=True, dict=Tru
         return {member.name: member for member in self.members}
 
     @cached_property
+    def leavers(self) -> list[Member]:
+        return [member for member in self.members if member.leaves]
+
+    @cached_property
     def names(self) -> list[str]:
         return [member.name for member in self.members]
 

@@ -45,7 +45,8 @@ class Step(WireStruct, frozen=True, cache_hash=True, order=True):
     @property
     def kind(self) -> str:
         """`pool+17` is the pool again, in the night that follows the day's own by 17 days."""
-        return self.stage if self.later is None else self.stage.partition("+")[0]
+        kind, _, later = self.stage.partition("+")
+        return kind if later in _LATER else self.stage
 
     @property
     def later(self) -> int | None:

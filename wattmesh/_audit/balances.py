@@ -45,14 +45,14 @@ def check_within_forecasts(day: TradingDay, record: DayRecord, verdict: Verdict)
     contracts = record.contracts()
     firm_wh = delivered_wh(contracts, day.slots)
     bound = committed(held for held in contracts if not held.rule.delivers)
-    expected_wh = np.vstack(
+    expected_wh = np.concatenate(
         [
-            np.zeros(day.slots, np.int64),
-            *(forecast.alone[0] for forecast in record.forecasts.values()),
-            *(own.worth(record.forecasts[own.stage], 0).cases_wh for own in record.valuations),
+            np.zeros((1, day.slots), np.int64),
+            *(forecast.alone[0][None] for forecast in record.forecasts.values()),
+            *(own.cases_wh(record.forecasts[own.stage]) for own in record.valuations),
         ]
     )
-    movable = np.vstack([empty(ORDER), *(own.movable_orders for own in record.valuations)])
+    movable = np.concatenate([empty(ORDER), *(own.movable_orders for own in record.valuations)])
     movable_wh = sum_by(movable[:, ORDER.slot], movable[:, ORDER.energy_wh], day.slots)
     for sign, verb in ((1, "buy"), (-1, "sell")):
         ordered_wh = np.maximum(sign * bound[:, BOOKING.energy_wh], 0)

@@ -20,7 +20,7 @@ def reconcile(
     void: Collection[str],
     booked: BookedDay,
     verdict: Verdict,
-) -> list[str]:
+) -> set[str]:
     """Returns the members whose ledgers lack trades of the day, which are booked from the other side."""
     books, day, mirrored = booked.books, booked.day.date, set[str]()
     booked.lost.update(m.name for m in booked.charter.members if m.name in void and m.trades_on(day))
@@ -62,7 +62,7 @@ def reconcile(
             name, peer = pair
             fault = f"{name}, {day}: its {market} flows with {peer} differ from {peer}'s books."
             verdict.fail(fault, members=pair)
-    return sorted(mirrored)
+    return mirrored
 
 
 def _disagreements(books: dict[str, list[Flows]]) -> list[tuple[str, tuple[str, str]]]:

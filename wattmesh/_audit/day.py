@@ -1,8 +1,10 @@
 """The audit of one day. It needs no other day, so days can be audited side by side."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import date
+from enum import StrEnum
 
 from wattmesh._audit import balances, both_sides, shares, sums
 from wattmesh._audit.accounts import DayAccount
@@ -19,6 +21,18 @@ from wattmesh_protocol.messages import DealId, Step
 from wattmesh_protocol.timetable import CLOSING
 
 
+class DayNote(StrEnum):
+    """What can be unfinished about a member's day. The audit's notes come in this order."""
+
+    UNCLOSED = "Days not yet closed"
+    MIRRORED = "Days lost from a restored ledger, and booked from the other side's alone"
+    OVERDRAWN = "Days with trades beyond a corrected meter, still to be taken back"
+    BEHIND = "Days whose newest totals a member has yet to book"
+    SHARELESS = "Days on which a ledger lacks its share of a total"
+    WORKED_OUT = "Days on which a lost share was worked out from the other ledgers"
+    LEFT_OUT = "Days whose allocation still lacks a member, and so differs from the operator's"
+
+
 @dataclass(slots=True)
 class AuditedDay:
     booked: BookedDay
@@ -26,16 +40,7 @@ class AuditedDay:
     accounts: dict[str, DayAccount] = field(default_factory=dict)
     lacks_levels: bool = False
     """Whether a battery's level is not on record. The day must then be audited again, with the levels."""
-    unclosed: list[str] = field(default_factory=list)
-    mirrored: list[str] = field(default_factory=list)
-    """Members whose ledgers have lost the day, so that it is booked from the other side."""
-    overdrawn: list[str] = field(default_factory=list)
-    behind: list[str] = field(default_factory=list)
-    """Members that have yet to book the newest totals."""
-    shareless: list[str] = field(default_factory=list)
-    """Members whose ledgers lack their share of a total, which the others' give."""
-    left_out: list[str] = field(default_factory=list)
-    """Members whose energy the network operator has counted, and the totals have not."""
+    noted: defaultdict[DayNote, set[str]] = field(default_factory=lambda: defaultdict(set))
     doubts: list[str] = field(default_factory=list)
     lapsed: list[str] = field(default_factory=list)
     conduct: Conduct = field(default_factory=Conduct)
@@ -63,7 +68,7 @@ def audit_day(ledgers: Ledgers, day: date, levels: Mapping[str, int]) -> Audited
     sound = {name: record for name, record in records.items() if name not in marked}
     audited.conduct = Conduct.of(audited.booked.charter, sound)
     _complete_sums(ledgers, records, audited)
-    audited.mirrored = both_sides.reconcile(ledgers, records, void, audited.booked, verdict)
+    audited.noted[DayNote.MIRRORED] = both_sides.reconcile(ledgers, records, void, audited.booked, verdict)
     return audited
 
 
@@ -73,19 +78,21 @@ def _complete_sums(ledgers: Ledgers, records: dict[str, DayRecord], audited: Aud
     sums.check_news(ledgers, records, verdict)
     marked = verdict.marked
     sound = {name: record for name, record in records.items() if name not in marked}
-    audited.behind = sorted(shares.catch_up(sound) & booked.books.keys())
+    noted = audited.noted
+    noted[DayNote.BEHIND] = shares.catch_up(sound) & booked.books.keys()
     sound, unknown = {name: record for name, record in sound.items() if name in booked.books}, set[str]()
     for first, (name, *others) in shares.lacking_shares(sound).items():
         if others or name not in sound:
             unknown |= {name, *others}
         else:
             shares.work_out_share(sound[name], first, sound)
-            audited.shareless += [name] * (name not in audited.shareless)
-    for name in (*audited.behind, *audited.shareless):
+            noted[DayNote.WORKED_OUT].add(name)
+    for name in sorted(noted[DayNote.BEHIND] | noted[DayNote.WORKED_OUT]):
         books = records[name].books(ledgers.histories[name].charter_on(day).fees(day))
         booked.add(records[name], books, records[name].closing_for(books))
     booked.shareless, booked.has_all_shares = unknown & records.keys() - marked, not (unknown or marked)
-    audited.left_out = [name for name in booked.books if is_left_out(records[name], booked.charter)]
+    noted[DayNote.SHARELESS] = booked.shareless
+    noted[DayNote.LEFT_OUT] = {name for name in booked.books if is_left_out(records[name], booked.charter)}
     shares.check_rounding(booked, verdict)
 
 
@@ -104,7 +111,7 @@ def _check_deals(ledgers: Ledgers, records: dict[str, DayRecord], audited: Audit
     marked = {d: DealAudit(ledgers, d, held, audited.verdict, records).run() for d, held in deals.items()}
     for name, record in records.items():
         if record.closing is None and (record.meter or record.unpriced or record.deals):
-            audited.unclosed.append(name)
+            audited.noted[DayNote.UNCLOSED].add(name)
         audited.lapsed += [f"{deal} at {name}" for deal in record.lapsed]
         for deal in list(record.doubts):
             audited.doubts.append(f"{deal} at {name}")
@@ -138,4 +145,4 @@ def _book(ledgers: Ledgers, record: DayRecord, audited: AuditedDay, *, is_checke
     if not account.is_unfinished:
         balances.check_within_meter(day, record, verdict)
     elif record.is_overdrawn():
-        audited.overdrawn.append(name)
+        audited.noted[DayNote.OVERDRAWN].add(name)

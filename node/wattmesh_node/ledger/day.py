@@ -393,12 +393,13 @@ class DayRecord:
     def offered_wh(self, market: str) -> Ints:
         """Rows of the most that it expected to lack, and to have spare, as it made a market's contracts."""
         most_wh = np.zeros((2, len(self.metered.load_wh)), np.int64)
-        for position in self.contracts(market):
-            if position.deal.step.stage in self.forecasts:
-                # An intraday forecast also covers slots that are past, and must not cut their contracts.
-                slots = position.orders[:, ORDER.slot]
-                expected_wh = self.worth(position.deal.step.stage, 0).likeliest_wh[slots]
-                most_wh[:, slots] = np.maximum(most_wh[:, slots], [expected_wh, -expected_wh])
+        contracts = self.contracts(market)
+        for stage in {held.deal.step.stage for held in contracts} & self.forecasts.keys():
+            # An intraday forecast also covers slots that are past, and must not cut their contracts.
+            own = (held for held in contracts if held.deal.step.stage == stage)
+            slots = np.concatenate([held.orders[:, ORDER.slot] for held in own])
+            expected_wh = self.worth(stage, 0).likeliest_wh[slots]
+            most_wh[:, slots] = np.maximum(most_wh[:, slots], [expected_wh, -expected_wh])
         return most_wh
 
     def level_after(self, level: int) -> int:

@@ -164,7 +164,7 @@ class Profile(Struct, frozen=True, omit_defaults=True):
             b"" if day.moved_wh is None else pack(day.moved_wh),
             notes,
             pack(real.slots) if real else b"",
-            pack(day.two_way_wh) if day.two_way_wh.any() else b"",
+            pack(day.two_way_wh) if day.has_two_way else b"",
             day.quality.astype(np.uint8).tobytes() if day.quality.any() else b"",
             day.netting,
             pack(real.swings) if real and real.swings is not None else b"",
@@ -253,14 +253,23 @@ class Valuation(Struct, frozen=True, omit_defaults=True):
 
     def check(self, forecast: MeteredDay) -> None:
         """Raises PeerError or ValueError if its tables do not fit the day."""
-        check_orders(self.movable_orders, len(self.worth(forecast, 0).likeliest_wh))
+        self.cases_wh(forecast)
+        self._pool(len(forecast.load_wh))
+        if self.movable:
+            check_orders(self.movable_orders, len(forecast.load_wh))
+
+    def cases_wh(self, forecast: MeteredDay) -> Ints:
+        cases_wh = unpack(self.cases, (0,)) if self.cases else forecast.alone[0]
+        return cases_wh.reshape(-1, len(forecast.load_wh))
 
     def worth(self, forecast: MeteredDay, fee: Ints | int) -> Worth:
         slots = len(forecast.load_wh)
+        prospect = PoolProspect(*self._pool(slots).T)
+        return Worth(*forecast.prices, np.full(slots, fee), prospect, self.cases_wh(forecast))
+
+    def _pool(self, slots: int) -> Ints:
         pool = unpack(self.pool, POOL_PROSPECT) if self.pool else np.zeros((slots, 3), np.int64)
-        cases_wh = unpack(self.cases, (0,)) if self.cases else forecast.alone[0]
-        prospect = PoolProspect(*pool.reshape(slots, 3).T)
-        return Worth(*forecast.prices, np.full(slots, fee), prospect, cases_wh.reshape(-1, slots))
+        return pool.reshape(slots, 3)
 
 
 class Charge(Struct, frozen=True):

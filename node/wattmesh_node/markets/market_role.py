@@ -91,8 +91,8 @@ class SumRole(MarketRole):
         # Pairs that an earlier version has traded in this stage stand for the day's sum.
         if step.stage in self.day.summed or self.day.in_stage(step.stage) or not (groups := self.groups()):
             return nowhere
-        roster, turn = self.journal.directory.charter.roster, step.wave - 1 + TURNS * (step.later or 0)
-        gone = [name for name in groups[0] if not roster[name].trades_on(step.night)] if step.later else ()
+        leavers, turn = self.journal.directory.charter.leavers, step.wave - 1 + TURNS * (step.later or 0)
+        gone = [member.name for member in leavers if not member.trades_on(step.night)] if step.later else ()
         return self.ring.tree(groups[0], step.day, turn, gone).get(self.name, nowhere)
 
 

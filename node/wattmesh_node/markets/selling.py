@@ -37,8 +37,7 @@ class SellingRole(GroupRole):
     def purchases(self) -> Orders: ...
 
     def groups(self) -> Sequence[Sequence[str]]:
-        own = self.name
-        return [group for group in self.ring.selling_groups if own == self.ring.buyer or own in group]
+        return self.ring.selling_groups_of(self.name)
 
     def callees(self) -> Sequence[str]:
         return [*super().callees(), self.ring.buyer] if self.ring.buyer and self.convenes() else []

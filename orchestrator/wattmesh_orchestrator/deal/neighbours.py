@@ -35,6 +35,7 @@ class Neighbourhood:
         consumers = [member.name for member in members if not member.producer and not member.buyer]
         count = -(-len(producers) // MAX_RECEIPTS) if self.buyer else 0
         self.selling_groups = [producers[first::count] for first in range(count)]
+        self._selling = {name: [group] for group in self.selling_groups for name in group}
         self.ring = [name for _, name in sorted(_spaced(producers) + _spaced(consumers))]
         self.may_have_store = any(member.battery and not member.producer for member in members)
         self._place = {name: index for index, name in enumerate(self.ring)}
@@ -58,6 +59,9 @@ class Neighbourhood:
         """Its nearest on the ring, by name."""
         reach = range(-each_way, each_way + 1) if name in self._place else ()
         return sorted({self.ring[(self._place[name] + offset) % len(self.ring)] for offset in reach} - {name})
+
+    def selling_groups_of(self, name: str) -> list[list[str]]:
+        return self.selling_groups if name == self.buyer else self._selling.get(name, [])
 
     def stretch(self, name: str, size: int) -> list[str]:
         """The member's part of the ring, which is cut into parts of this size. The last takes the rest."""
