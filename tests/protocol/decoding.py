@@ -8,7 +8,7 @@ import numpy as np
 from tests.protocol.samples import CHARTER, DEAL, messages
 from tests.support import keys_of
 from wattmesh_node.deals.outcomes import accepted, check_offer, check_signed_call
-from wattmesh_node.ledger.day import DealRecord
+from wattmesh_node.ledger.day_state import DealRecord
 from wattmesh_node.ledger.signed import SignedOrders
 from wattmesh_orchestrator.auction import numpy_kernel
 from wattmesh_orchestrator.rules import rules_for

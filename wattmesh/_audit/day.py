@@ -15,7 +15,8 @@ from wattmesh._audit.findings import Verdict
 from wattmesh._audit.ledgers import Ledgers
 from wattmesh_node.books.allocated_days import is_left_out
 from wattmesh_node.deals.outcomes import copy_for
-from wattmesh_node.ledger.day import DayRecord, DealRecord
+from wattmesh_node.ledger.day import DayRecord
+from wattmesh_node.ledger.day_state import DealRecord
 from wattmesh_node.ledger.records import OUTCOME
 from wattmesh_protocol.messages import DealId, Step
 from wattmesh_protocol.timetable import CLOSING

@@ -9,7 +9,8 @@ from wattmesh._audit.former import former_rule
 from wattmesh._audit.ledgers import Ledgers
 from wattmesh._audit.sums import SumAudit
 from wattmesh_node.deals.outcomes import accepted, check_offer, check_signed_call, check_vouched_for, decide
-from wattmesh_node.ledger.day import DayRecord, DealRecord
+from wattmesh_node.ledger.day import DayRecord
+from wattmesh_node.ledger.day_state import DealRecord
 from wattmesh_protocol.codec import decode_deal_message
 from wattmesh_protocol.errors import PeerError
 from wattmesh_protocol.messages import DealId, Outcome, Signed, SumCall, SumOutcome

@@ -9,7 +9,8 @@ import numpy as np
 from wattmesh._audit.findings import Verdict
 from wattmesh._audit.ledgers import Ledgers
 from wattmesh_node.deals.masking import CHANGED, change_in, label_of, masks_of, sum_of
-from wattmesh_node.ledger.day import DayRecord, DealRecord
+from wattmesh_node.ledger.day import DayRecord
+from wattmesh_node.ledger.day_state import DealRecord
 from wattmesh_node.ledger.records import Tally
 from wattmesh_node.ledger.sums import StageSums
 from wattmesh_orchestrator.deal.rule import require

@@ -13,7 +13,8 @@ from wattmesh_formats.meters.meter_file import Meter
 from wattmesh_formats.tables.hints import Hints
 from wattmesh_formats.tables.vocabulary import EXPORT, GENERATION, IMPORT, LOAD
 from wattmesh_node.books.corrected_days import both_ways, corrected, measured_flow_wh
-from wattmesh_node.ledger.records import READING, UNPRICED, Profile, accepting, decode_record
+from wattmesh_node.ledger.profiles import Profile
+from wattmesh_node.ledger.records import READING, UNPRICED, accepting, decode_record
 from wattmesh_node.ledger.store import LEDGER_FILE, LedgerReader
 from wattmesh_node.settings.corrections import Correction
 from wattmesh_node.settings.mqtt import BATTERY_FLOW, GRID

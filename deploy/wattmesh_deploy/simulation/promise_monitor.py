@@ -12,6 +12,7 @@ from itertools import starmap
 
 from wattmesh_node.ledger import records
 from wattmesh_node.ledger.history import rulebook
+from wattmesh_node.ledger.profiles import Profile, Valuation
 from wattmesh_node.ledger.store import Entry
 from wattmesh_node.ledger.sums import Part, StageSums, unseal
 from wattmesh_orchestrator.accounts.battery import LEVEL_PER_WH, Marks
@@ -77,9 +78,9 @@ class PromiseMonitor:
     def on_stored(self, entries: Iterable[Entry]) -> None:
         for entry in entries:
             record = records.decode_record(entry)
-            if isinstance(record, records.Profile):
+            if isinstance(record, Profile):
                 self._day(entry).homes[record.stage.partition("+")[0]] = record.day()
-            elif isinstance(record, records.Valuation):
+            elif isinstance(record, Valuation):
                 self._on_valuation(self._day(entry), record)
             elif isinstance(record, Signed) and entry.kind != records.DISPUTE:
                 self._on_signed(self._day(entry), record)
@@ -92,7 +93,7 @@ class PromiseMonitor:
             elif isinstance(record, records.Closing):
                 self._on_closing(self._day(entry), date.fromisoformat(entry.day), record)
 
-    def _on_valuation(self, day: _Day, valuation: records.Valuation) -> None:
+    def _on_valuation(self, day: _Day, valuation: Valuation) -> None:
         slots = len(day.homes[valuation.stage].net_wh)
         for cell, (net_wh,) in enumerate(unpack(valuation.cases, (0,)).tolist()):
             for side in (1, -1):

@@ -12,6 +12,7 @@ from wattmesh_node.books.site_meter import SiteMeter
 from wattmesh_node.ledger import records
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.ledger.open_days import OpenDays
+from wattmesh_node.ledger.profiles import Profile
 from wattmesh_node.runtime.calendar import Calendar
 from wattmesh_node.runtime.logs import Log
 from wattmesh_node.settings.corrections import CorrectionsError
@@ -52,7 +53,7 @@ class Bookkeeper:
         unpriced = MeteredDay(zeros, zeros, zeros, zeros).with_readings(readings)
         unpriced = self._with_real_battery(unpriced, trading_day)
         if not self._add_reading(day, unpriced):
-            self.journal.add(day, records.UNPRICED, records.Profile.of(METERING, unpriced))
+            self.journal.add(day, records.UNPRICED, Profile.of(METERING, unpriced))
             if not self.site_meter.site.corrections.faults_since(day):
                 self.log.warning("day_awaits_prices", day=day)
 
@@ -100,8 +101,8 @@ class Bookkeeper:
         return meter.with_model(model), min(before.level_after(before.level or 0), top)
 
     def replace_reading(self, step: Step, meter: MeteredDay, level: int) -> None:
-        record, profile = self.journal.day(step.day), records.Profile.of(step.stage, meter)
-        if profile != records.Profile.of(step.stage, record.metered):
+        record, profile = self.journal.day(step.day), Profile.of(step.stage, meter)
+        if profile != Profile.of(step.stage, record.metered):
             self.journal.add(step.day, records.READING, profile)
         self.home.prices.renew(step.day)
         if meter.battery.model and level != record.level:
@@ -155,7 +156,7 @@ class Bookkeeper:
             is_run = self.site_meter.devices and self.site_meter.devices.is_controlled(BATTERY)
             model = meter.battery.model if is_run else None
             meter = replace(meter, battery=replace(readings.battery, model=model))
-        self.journal.add(day, records.READING, records.Profile.of(METERING, meter))
+        self.journal.add(day, records.READING, Profile.of(METERING, meter))
         if guessed := self.journal.day(day).guessed:
             self.log.warning("prices_guessed", day=day, slots=len(guessed))
         return True

@@ -9,6 +9,7 @@ from wattmesh_node.books.site_meter import SiteMeter
 from wattmesh_node.ledger import records
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.ledger.open_days import OpenDays
+from wattmesh_node.ledger.profiles import Profile
 from wattmesh_orchestrator.accounts.metering import MeteredDay
 from wattmesh_orchestrator.accounts.readings import Quality
 from wattmesh_orchestrator.accounts.tariffs import NoPricesError
@@ -69,6 +70,4 @@ class DayPrices:
     def _add(self, day: date, priced: MeteredDay, guessed: tuple[int, ...]) -> None:
         """This stage has no readings, so its quality is that of its prices."""
         quality = np.isin(np.arange(len(priced.load_wh)), guessed) * Quality.ESTIMATED
-        self.journal.add(
-            day, records.FORECAST, records.Profile.of(records.TARIFF, replace(priced, quality=quality))
-        )
+        self.journal.add(day, records.FORECAST, Profile.of(records.TARIFF, replace(priced, quality=quality)))

@@ -12,6 +12,7 @@ from wattmesh_node.books.site_meter import SiteMeter
 from wattmesh_node.ledger import records
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.ledger.open_days import OpenDays
+from wattmesh_node.ledger.profiles import Profile
 from wattmesh_node.runtime.calendar import Calendar
 from wattmesh_node.runtime.logs import Log
 from wattmesh_node.settings.devices import BATTERY
@@ -84,7 +85,7 @@ class HomeModel:
                 else self.closed_levels()[0]
             )
             expected = self.priced(step.day, self.forecast(step), prices, level, now)
-            self.journal.add(step.day, records.FORECAST, records.Profile.of(step.stage, expected))
+            self.journal.add(step.day, records.FORECAST, Profile.of(step.stage, expected))
         return record.forecasts[step.stage]
 
     def forecast(self, step: Step) -> Readings:
@@ -110,7 +111,7 @@ class HomeModel:
                 readings = self.site_meter.expected(trading_day, now, record.plan)
                 expected = self.priced(day, readings, self.prices.of(day), level, now)
                 live.keep_advice(day, {"battery": expected.alone[0] - expected.net_wh})
-                self.journal.add(day, records.FORECAST, records.Profile.of(records.STEERED, expected))
+                self.journal.add(day, records.FORECAST, Profile.of(records.STEERED, expected))
                 self.journal.commit()
 
     def priced(

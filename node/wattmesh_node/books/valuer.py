@@ -7,6 +7,7 @@ import numpy as np
 
 from wattmesh_node.books.home_model import HomeModel
 from wattmesh_node.ledger import records
+from wattmesh_node.ledger.profiles import Valuation
 from wattmesh_orchestrator.accounts.forecasters import FromFile, FromPast
 from wattmesh_orchestrator.accounts.forecasting import equally_likely, likely_errors
 from wattmesh_orchestrator.accounts.metering import MeteredDay
@@ -33,7 +34,7 @@ class Valuer:
             pool = self._pool(step, charter, expected) if has_pool else None
             cases_wh = self._cases_wh(step, charter, expected) if step.stage in AUCTION_STAGES else None
             if pool or cases_wh is not None:
-                journal.add(step.day, records.WORTH, records.Valuation.of(step.stage, pool, cases_wh))
+                journal.add(step.day, records.WORTH, Valuation.of(step.stage, pool, cases_wh))
         return record.worth(step.stage, charter.fees(step.day), step.wave)
 
     def _pool(self, step: Step, charter: Charter, expected: MeteredDay) -> PoolProspect:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from functools import partial
 
-from wattmesh_node.ledger.day import DealRecord
+from wattmesh_node.ledger.day_state import DealRecord
 from wattmesh_node.ledger.signed import SignedOrders, SignedOutcome
 from wattmesh_node.ledger.sums import totals_in
 from wattmesh_orchestrator.deal.fills import check_fills, fills_by_party, fills_of

@@ -10,7 +10,8 @@ from wattmesh_node.deals.outcomes import check_offer, check_signed_call, copy_fo
 from wattmesh_node.deals.party import Party
 from wattmesh_node.deals.summing import Summing
 from wattmesh_node.ledger import records
-from wattmesh_node.ledger.day import DayRecord, DealRecord
+from wattmesh_node.ledger.day import DayRecord
+from wattmesh_node.ledger.day_state import DealRecord
 from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.ledger.records import Salt, Witness
 from wattmesh_node.ledger.signed import SignedOrders, SignedOutcome

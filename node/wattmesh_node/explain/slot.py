@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, NamedTuple, TypeAlias
 
-from wattmesh_node.ledger.day import DayRecord, DealRecord
+from wattmesh_node.ledger.day import DayRecord
+from wattmesh_node.ledger.day_state import DealRecord
 from wattmesh_node.ledger.history import History
 from wattmesh_orchestrator.accounts.positions import Position
 from wattmesh_orchestrator.arithmetic.rows import sum_by

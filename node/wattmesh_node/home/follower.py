@@ -10,6 +10,7 @@ import numpy as np
 
 from wattmesh_node.home.planner import NO_NOTES, Planner
 from wattmesh_node.ledger import records
+from wattmesh_node.ledger.profiles import Profile, Valuation
 from wattmesh_orchestrator.accounts.positions import committed
 from wattmesh_orchestrator.accounts.tariffs import NoPricesError
 from wattmesh_protocol.markets import AUCTION_STAGES, DAY_AHEAD, DELIVERY
@@ -82,11 +83,11 @@ class ContractFollower:
         risk = notes.risk if after.is_firm else round(max(0.0, after.own.weigh(after.schedule).risk))
         notes = msgspec.structs.replace(notes, carried=plan.carried, risk=risk)
         self.planner.add(day, plan, own_wh, (earlier or plan.meter).import_price, notes, fixes_marks=True)
-        journal.add(day, records.FORECAST, records.Profile.of(records.REPLANNED, plan.meter))
+        journal.add(day, records.FORECAST, Profile.of(records.REPLANNED, plan.meter))
         more_wh = plan.net_wh - before.meter.alone[0]
         cases = pack(bounded_wh(record.worth(step.stage, 0).cases_wh + more_wh))
         pool = record.valuation(step.stage).pool
-        journal.add(day, records.WORTH, records.Valuation(step.stage, pool, cases, step.wave + 1))
+        journal.add(day, records.WORTH, Valuation(step.stage, pool, cases, step.wave + 1))
         self.planner.advise(day, plan)
         self.planner.log.info("replanned", day=day, energy_wh=total(np.maximum(more_wh, 0)))
 

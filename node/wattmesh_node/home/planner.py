@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING
 from wattmesh_node.books.home_model import HomeModel
 from wattmesh_node.deals.ring_sum import RingSum
 from wattmesh_node.ledger.open_days import OpenDays
-from wattmesh_node.ledger.records import PLAN, PlanNotes, Profile
+from wattmesh_node.ledger.profiles import PlanNotes, Profile
+from wattmesh_node.ledger.records import PLAN
 from wattmesh_node.runtime.calendar import Calendar
 from wattmesh_node.runtime.logs import Log
 from wattmesh_orchestrator.accounts.battery_kinds import PlannedBattery

@@ -9,7 +9,8 @@ from functools import lru_cache
 import msgspec
 
 from wattmesh_node.ledger import records
-from wattmesh_node.ledger.day import DayRecord, DealRecord
+from wattmesh_node.ledger.day import DayRecord
+from wattmesh_node.ledger.day_state import DealRecord
 from wattmesh_node.ledger.history import Rulebook
 from wattmesh_node.ledger.open_days import OpenDays
 from wattmesh_node.ledger.records import Closing, Gap, Lapse, Missed, Opening, Record, Reopening, Witness

@@ -13,7 +13,8 @@ from tests.support import FLAT, SHORT_ORDERS, charter_of, keys_of, member
 from wattmesh_deploy.community.runs import Run
 from wattmesh_deploy.simulation.simulator import simulate
 from wattmesh_node.ledger.journal import Journal
-from wattmesh_node.ledger.records import Closing, Opening, Profile
+from wattmesh_node.ledger.profiles import Profile
+from wattmesh_node.ledger.records import Closing, Opening
 from wattmesh_node.ledger.store import Ledger, LedgerError, LedgerReader
 from wattmesh_node.settings.node import NodeSettings
 from wattmesh_node.settings.site import Site

@@ -27,7 +27,8 @@ from tests.node.ledger.support import (
     write_ledger,
 )
 from wattmesh_node.ledger.day import DayRecord
-from wattmesh_node.ledger.records import Charge, Closing, Gap, Profile
+from wattmesh_node.ledger.profiles import Profile
+from wattmesh_node.ledger.records import Charge, Closing, Gap
 from wattmesh_node.ledger.store import LedgerReader
 from wattmesh_protocol.messages import Signed
 

@@ -28,14 +28,8 @@ from tests.node.ledger.support import (
     write_ledger,
 )
 from wattmesh_node.ledger.history import History
-from wattmesh_node.ledger.records import (
-    Gap,
-    Opening,
-    Profile,
-    decode_record,
-    read_directory,
-    read_opening,
-)
+from wattmesh_node.ledger.profiles import Profile
+from wattmesh_node.ledger.records import Gap, Opening, decode_record, read_directory, read_opening
 from wattmesh_node.ledger.store import Entry, LedgerReader
 from wattmesh_orchestrator.accounts.battery_kinds import MeasuredBattery, PlannedBattery, RuleBattery
 from wattmesh_protocol.directory import Directory

@@ -13,7 +13,8 @@ from tests.runs.audit.support import rewrite
 from tests.support import keys_of, street_run
 from wattmesh._audit.run import audit
 from wattmesh_deploy.simulation.simulator import simulate
-from wattmesh_node.ledger.records import Closing, Profile, read_opening
+from wattmesh_node.ledger.profiles import Profile
+from wattmesh_node.ledger.records import Closing, read_opening
 from wattmesh_node.ledger.store import Ledger, LedgerReader
 from wattmesh_protocol.signing import Signer
 
