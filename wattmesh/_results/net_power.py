@@ -4,9 +4,9 @@ An audit of a year takes minutes, so it leaves this for the power flows. It is a
 after its length, and is written anew if it cannot be read.
 """
 
+import datetime
 from collections.abc import Mapping
 from contextlib import suppress
-from datetime import date
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ NET_POWER_FILE = "net_power.bin"
 
 
 class _Day(msgspec.Struct, frozen=True):
-    date: date
+    date: datetime.date
     timezone: str
     slot_minutes: int
     members: list[str]
