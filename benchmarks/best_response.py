@@ -51,7 +51,8 @@ def as_problem(home: Home, price: cp.Parameter) -> cp.Problem:
         cp.Variable(horizon.slots, bounds=[*slots[rows.LOW : rows.WORTH]]),
     )
     into, out = (cp.Variable(horizon.slots, bounds=[0, slots[row]]) for row in (rows.MOST_IN, rows.MOST_OUT))
-    change = into * choices.store_slots[0, rows.GAIN] - out / specs[rows.YIELD] - slots[rows.DRAIN]
+    gain = choices.store_slots[0, rows.GAIN]
+    change = cp.multiply(into, gain) - out / specs[rows.YIELD] - slots[rows.DRAIN]
     rules = [
         summing(task, len(choices.task_need)) @ drawn == choices.task_need / 1000,
         summing(list(runs), len(choices.runs)) @ taken == 1,

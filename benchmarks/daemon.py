@@ -26,7 +26,7 @@ def figures() -> Iterator[Figure]:
         peak_mb = _peak_mb(NUMBA_CACHE_DIR=empty)
     yield Figure(f"a lone daemon's peak RSS over {DAYS} days", peak_mb, "MB", most=210)
     with founded(quarter_hours(), MEMBERS) as folder, ExitStack() as running:
-        _on_free_ports(folder, MEMBERS)
+        on_free_ports(folder, MEMBERS)
         begins = datetime.now(UTC).isoformat()
         _edit(folder, "# [live]", f"[live]\nstart = {START}\ndays = 1\ntime_scale = 1\nbegins = {begins}\n#")
         nodes = sorted(folder.glob("nodes/*"))
@@ -46,7 +46,7 @@ def figures() -> Iterator[Figure]:
 
 def _peak_mb(**environment: str) -> float:
     with founded(quarter_hours(), 1) as folder:
-        _on_free_ports(folder, 1)
+        on_free_ports(folder, 1)
         arguments = *folder.glob("nodes/*"), "--start", START, "--days", DAYS
         return wattmesh("node", *arguments, **environment).peak_mb
 
@@ -58,7 +58,7 @@ def _started(node: Path, running: ExitStack) -> psutil.Process:
     return psutil.Process(process.pid)
 
 
-def _on_free_ports(folder: Path, members: int) -> None:
+def on_free_ports(folder: Path, members: int) -> None:
     with ExitStack() as held:
         for number in range(members):
             port = held.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1]

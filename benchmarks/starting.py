@@ -1,16 +1,17 @@
-"""How soon the command answers. A cold start has an empty numba cache, and is held against version 0.1.0."""
+"""How soon a command answers, and a node trades. A cold start has an empty numba cache, as the first has."""
 
 import shutil
 from collections.abc import Iterator
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory, mkdtemp
 
-from benchmarks.earlier import ROOT, python_in, unpacked
+from benchmarks.cars import HOUSEHOLDS
+from benchmarks.communities import START, founded, quarter_hours
+from benchmarks.daemon import on_free_ports
 from benchmarks.measures import Figure, best_of, wattmesh
-from wattmesh._demo.street import TERMS, WEEK, unpack_street
-
-RELEASE = "0caeff2"
+from wattmesh._demo.street import TERMS
+from wattmesh_node.settings.community import NODE_FILE
 
 
 def figures() -> Iterator[Figure]:
@@ -20,27 +21,30 @@ def figures() -> Iterator[Figure]:
         for run in ("first", "second"):
             taken = wattmesh("demo", "--out", f"{scratch}/{run}", NUMBA_CACHE_DIR=f"{scratch}/cache")
             yield Figure(f"the {run} demo on a machine, by the clock", taken.wall_s, "s")
-        yield from _cold_starts(Path(scratch))
+    with founded(quarter_hours(), 1) as folder:
+        yield _first_start("a plain member's first start, beside a later one", folder)
+    with founded(quarter_hours(), 1, households=HOUSEHOLDS[:1]) as folder:
+        yield _first_start("    with a car that also gives back, and a task", folder)
+    with founded(quarter_hours(), 1, replace(TERMS, battery_wh=10_000)) as folder:
+        (settings,) = folder.glob(f"nodes/*/{NODE_FILE}")
+        before, after = settings.read_text().split("\n[battery]")
+        settings.write_text(f'{before}\n[battery]\ncontrol = "planned"\n{after}')
+        yield _first_start("    with a planned battery", folder)
 
 
-def _cold_starts(scratch: Path) -> Iterator[Figure]:
-    def cold(tree: Path, *arguments: object) -> float:
-        shutil.rmtree(scratch / "run", ignore_errors=True)
-        return python_in(tree, *arguments, folder=scratch, NUMBA_CACHE_DIR=mkdtemp(dir=scratch)).cpu_s
+def _first_start(name: str, folder: Path) -> Figure:
+    """An import compiles nothing, so this is all of `wattmesh node`, for a lone member and one day."""
+    on_free_ports(folder, 1)
+    (node,), caches = folder.glob("nodes/*"), list[str]()
 
-    release = unpacked(RELEASE, scratch)
-    (meters := scratch / "meters").mkdir()
-    unpack_street(meters)
-    terms = "--timezone", TERMS.timezone, "--import-price", "0.30", "--export-price", "0.08"
-    cold(release, "-m", "wattmesh", "init", "street", "--meters", meters, *terms)
-    one_day = "simulate", "street", "--start", WEEK.first, "--days", 1, "--out", "run"
-    for name, arguments, target in (
-        (
-            "a cold import of the API and the daemon",
-            ("-c", "import wattmesh._api.community, wattmesh_node.daemon"),
-            0.5,
-        ),
-        ("a cold simulate of the street's first day", ("-m", "wattmesh", *one_day), 0.5),
-    ):
-        ours, released = best_of(*(partial(cold, tree, *arguments) for tree in (ROOT, release)), turns=2)
-        yield Figure(name, ours / released, "x", most=target, remark=f"{ours:.2f} s, and {released:.1f} s")
+    def warm() -> float:
+        with TemporaryDirectory() as scratch:
+            copy = shutil.copytree(folder, Path(scratch, "community")) / node.relative_to(folder)
+            return wattmesh("node", copy, "--start", START, "--days", 1, NUMBA_CACHE_DIR=caches[-1]).cpu_s
+
+    def cold() -> float:
+        caches.append(mkdtemp(dir=folder.parent))
+        return warm()
+
+    cold_s, warm_s = best_of(cold, warm, turns=2)
+    return Figure(name, cold_s / warm_s, "x", most=6, remark=f"{cold_s:.1f} s beside {warm_s:.1f} s")

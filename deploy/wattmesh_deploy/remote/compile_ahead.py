@@ -9,9 +9,8 @@ from wattmesh_protocol.retail_terms import RetailTerms
 def compile_ahead() -> None:
     load_kernel(DEFAULT_KERNEL)
     with_car = Household(vehicles=(Vehicle("car", 9000, 0, 3000, 1000, 1000),))
-    for household in (None, with_car):
-        for terms in (RetailTerms(), RetailTerms(loop="paper")):
-            plan_once(terms, household)
+    for terms in (RetailTerms(), RetailTerms(loop="paper")):
+        plan_once(terms, with_car, plans_battery=True)
 
 
 if __name__ == "__main__":

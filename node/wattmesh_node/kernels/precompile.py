@@ -20,12 +20,13 @@ from wattmesh_protocol.units import MAX_PRICE
 def precompile(charter: Charter, settings: NodeSettings) -> None:
     boards.software_for(settings.kernel)
     boards.prepare(settings.kernel)
-    if charter.has_flexible_loads or settings.site.plans_battery:
-        plan_once(charter.eras[-1].retail, settings.site.household)
+    site = settings.site
+    if charter.has_flexible_loads or site.plans_battery:
+        plan_once(charter.eras[-1].retail, site.household, site.plans_battery)
 
 
 @cache
-def plan_once(terms: RetailTerms, household: Household | None) -> None:
+def plan_once(terms: RetailTerms, household: Household | None, plans_battery: bool) -> None:
     from wattmesh_orchestrator.retail.iteration import Iteration
     from wattmesh_orchestrator.scheduling.choices import Costs
     from wattmesh_orchestrator.scheduling.own_day import OwnDay
@@ -36,12 +37,12 @@ def plan_once(terms: RetailTerms, household: Household | None) -> None:
     household = household or Household()
     heat = [HeatNeed(*np.ones((2, horizon.slots)))] * len(household.heaters)
     own = OwnDay(lay_out(household, Outlook(horizon, ones, ones, ones, ones, heat=heat)))
-    iteration = Iteration(terms, own)
-    while not iteration.done:
-        iteration.advance(iteration.contribution())
+    # The paper's loop begins with a best response, and the other one draws its scenarios.
+    Iteration(terms, own)
     # A planned battery follows contracts as a car does, even in a home with nothing else to move.
-    costs = Costs(np.ones((horizon.today.slots, 2)), np.ones((horizon.today.slots, 1)))
-    respond(own.choices, own.schedule.copy(), costs, 0.0, np.ones(len(own.runs)))
-    if household.vehicles:
-        # Under prices so low that waste pays, a store is planned by a method of its own.
+    if own.home.flexible or plans_battery:
+        costs = Costs(np.ones((horizon.today.slots, 2)), np.ones((horizon.today.slots, 1)))
+        respond(own.choices, own.schedule.copy(), costs, 0.0, np.ones(len(own.runs)))
+    if household.vehicles and terms.loop == "paper":
+        # Under prices so low that waste pays, a store responds by a method of its own.
         best_response(own.choices, np.full(horizon.today.slots, -1.0 * MAX_PRICE))

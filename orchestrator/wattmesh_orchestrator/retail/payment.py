@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wattmesh_orchestrator.arithmetic.compiled import compiled, inlined
 from wattmesh_orchestrator.retail.sums import SUMS
 from wattmesh_orchestrator.scheduling.choices import Costs
 from wattmesh_protocol.units import Floats
@@ -35,69 +34,47 @@ class Curve(NamedTuple):
     """What an excess over the aim is measured against."""
 
 
-@inlined
-def _gain(curve: Curve, others: Floats, slot: int, net_wh: float) -> float:
-    """The side that is too large shares the other pro rata, so a member's own load thins its share."""
-    gain = 0.0
-    for scenario in range(len(curve.probabilities)):
-        spare = others[SUMS.surplus, slot] + others[SUMS.generation, slot] * curve.errors[scenario, 0, slot]
-        lacking = others[SUMS.demand, slot] * (1 + curve.errors[scenario, 1, slot]) - min(spare, 0.0)
-        rivals, supply = (lacking, max(spare, 0.0)) if net_wh > 0 else (max(spare, 0.0), lacking)
-        gain += curve.probabilities[scenario] * min(1.0, supply / (rivals + abs(net_wh) + 1e-9))
-    return float(gain * abs(net_wh) * curve.gains[0 if net_wh > 0 else 1, slot])
+def _gains(curve: Curve, others: Floats, net_wh: Floats) -> Floats:
+    """For rows of net loads. The larger side shares the other pro rata, so an own load thins its share."""
+    spare_wh = others[SUMS.surplus] + others[SUMS.generation] * curve.errors[:, 0]
+    lacking_wh = others[SUMS.demand] * (1 + curve.errors[:, 1]) - np.minimum(spare_wh, 0)
+    spare_wh, buys, size_wh = np.maximum(spare_wh, 0), net_wh[:, None] > 0, np.abs(net_wh)
+    rivals_wh = np.where(buys, lacking_wh, spare_wh)
+    shares = np.minimum((lacking_wh + spare_wh - rivals_wh) / (rivals_wh + (size_wh[:, None] + 1e-9)), 1)
+    gains: Floats = curve.probabilities @ shares * size_wh * np.where(net_wh > 0, *curve.gains)
+    return gains
 
 
-@compiled
 def expected_gain(curve: Curve, others: Floats, net_wh: Floats) -> float:
-    gain = 0.0
-    for slot in range(len(net_wh)):
-        gain += _gain(curve, others, slot, net_wh[slot])
-    return gain
+    return float(_gains(curve, others, net_wh[None]).sum())
 
 
-@compiled
 def costs_around(curve: Curve, others: Floats, home: Floats, trust: float) -> Costs:
     """`home` has rows of its base, its flexible load, the most it can move, and its least and most load.
 
     With less `trust`, the pool and the flattening count for less beside the member's own tariffs.
     """
-    base, load, reach, least, most = home[0], home[1], home[2], home[3], home[4]
-    count, steps = len(base), len(_KNOTS)
-    costs, mean_wh = Costs(np.empty((count, steps + 1)), np.empty((count, steps))), 1.0
-    for slot in range(count):
-        mean_wh += (
-            others[SUMS.demand, slot] + others[SUMS.surplus, slot] + abs(base[slot] + load[slot])
-        ) / count
-    for slot in range(count):
-        knots = costs.edges[slot]
-        for knot in range(steps):
-            knots[knot] = base[slot] + load[slot] + _KNOTS[knot] * reach[slot]
-        # The tariff's own corner is sorted in among them.
-        place = steps
-        while place > 0 and knots[place - 1] > 0:
-            knots[place], place = knots[place - 1], place - 1
-        knots[place] = 0.0
-        gain = _gain(curve, others, slot, knots[0])
-        for step in range(steps):
-            low, high = knots[step], knots[step + 1]
-            before, gain = gain, _gain(curve, others, slot, high)
-            net_wh = others[SUMS.demand, slot] - others[SUMS.surplus, slot] + (low + high) / 2
-            price = curve.flattening * net_wh / mean_wh - (gain - before) / max(high - low, 1e-9)
-            price = curve.tariffs[0 if low >= 0 else 1, slot] + trust * price
-            price += _congestion(curve, slot, net_wh)
-            costs.prices[slot, step] = price if high > low or not step else costs.prices[slot, step - 1]
-        for knot in range(1, steps):
-            knots[knot] = min(max(knots[knot] - base[slot], least[slot]), most[slot])
-        knots[0], knots[steps] = least[slot], most[slot]
-    return costs
+    base, load, reach, least, most = home
+    mean_wh = 1 + (others[SUMS.demand] + others[SUMS.surplus] + np.abs(base + load)).sum() / len(base)
+    # The tariff's own corner is sorted in among the knots.
+    knots = np.zeros((len(_KNOTS) + 1, len(base)))
+    knots[1:] = base + load + _KNOTS[:, None] * reach
+    knots.sort(axis=0)
+    low, high, gains = knots[:-1], knots[1:], _gains(curve, others, knots)
+    net_wh = others[SUMS.demand] - others[SUMS.surplus] + (low + high) / 2
+    saved = (gains[1:] - gains[:-1]) / np.maximum(high - low, 1e-9)
+    prices = np.where(low >= 0, *curve.tariffs) + trust * (curve.flattening / mean_wh * net_wh - saved)
+    if (curve.aim_wh < np.inf).any():
+        prices += _congestion(curve, net_wh)
+    # A knot that falls on the corner leaves a step of no width.
+    np.copyto(prices[1:], prices[:-1], where=(high <= low)[1:])
+    edges = np.minimum(np.maximum(knots - base, least), most)
+    edges[0], edges[-1] = least, most
+    return Costs(edges.T.copy(), prices.T.copy())
 
 
-@inlined
-def _congestion(curve: Curve, slot: int, net_wh: float) -> float:
-    price = 0.0
-    for side, sign in enumerate((1.0, -1.0)):
-        scale_wh = curve.scale_wh[side, slot]
-        excess = sign * net_wh / scale_wh - curve.aim_wh[side, slot] / scale_wh
-        pressure = curve.congestion[side, slot] + _STIFFNESS * excess
-        price += sign * min(MAX_CONGESTION, max(0.0, pressure))
-    return curve.span * price
+def _congestion(curve: Curve, net_wh: Floats) -> Floats:
+    excess = np.stack([net_wh, -net_wh], axis=1) / curve.scale_wh - curve.aim_wh / curve.scale_wh
+    pressure = (curve.congestion + _STIFFNESS * excess).clip(0, MAX_CONGESTION)
+    price: Floats = curve.span * (pressure[:, 0] - pressure[:, 1])
+    return price

@@ -12,11 +12,12 @@ from wattmesh_orchestrator.scheduling.choices import (
     MOST_OUT,
     START,
     YIELD,
+    Costs,
     Schedule,
     store_slots,
 )
 from wattmesh_orchestrator.scheduling.layout import Home
-from wattmesh_orchestrator.scheduling.response import best_response, flexible_wh
+from wattmesh_orchestrator.scheduling.response import flexible_wh, respond
 from wattmesh_protocol.errors import FailureError
 from wattmesh_protocol.units import MILLI, Floats
 
@@ -45,10 +46,11 @@ def own_schedule(home: Home, battery: HomeBattery | None = None) -> OwnSchedule:
     if not (home.flexible or (peak and battery and battery.is_planned)):
         return OwnSchedule(home.choices.idle())
     if battery is None and (outlook.export_price <= outlook.import_price).all():
-        schedule = best_response(home.choices, outlook.import_price.astype(np.float64))
+        schedule, is_best = _at_import_price(home)
         net_wh = home.base_wh + flexible_wh(home.choices, schedule)
         raises_peak = peak and (peak.highest_wh(net_wh) > peak.paid_wh[peak.months]).any()
-        if net_wh.min() > -_EDGE_WH and net_wh.max() <= (home.limit_wh or np.inf) and not raises_peak:
+        only_imports = net_wh.min() > -_EDGE_WH and net_wh.max() <= (home.limit_wh or np.inf)
+        if is_best and only_imports and not raises_peak:
             return OwnSchedule(schedule)
     from wattmesh_orchestrator.scheduling.programme import Programme
 
@@ -69,6 +71,13 @@ def own_schedule(home: Home, battery: HomeBattery | None = None) -> OwnSchedule:
     if programme.solver.minimise() == np.inf:
         raise FailureError("The solver found no schedule for the household.")
     return OwnSchedule(programme.schedules()[0], peak.highest_wh(programme.net_wh) if peak else None)
+
+
+def _at_import_price(home: Home) -> tuple[Schedule, bool]:
+    """Also tells whether it is surely the cheapest. `best_response` would lengthen the first start."""
+    prices, schedule = home.outlook.import_price[:, None].astype(np.float64), home.choices.idle()
+    costs = Costs(np.tile([-np.inf, np.inf], (len(prices), 1)), prices)
+    return schedule, respond(home.choices, schedule, costs, 1.0, np.zeros(len(schedule.starts)))
 
 
 def _as_store(home: Home, held: HomeBattery) -> tuple[Floats, Floats]:
@@ -100,7 +109,7 @@ def _beside_rule(
         solver.minimise()
         starts += programme.schedules()
     best, least = starts[-1], np.inf
-    for schedule in (*starts, best_response(home.choices, home.outlook.import_price.astype(np.float64))):
+    for schedule in (*starts, _at_import_price(home)[0]):
         # A slot on the edge between two of these is tried as each in turn.
         for edge_wh in (_EDGE_WH, -_EDGE_WH):
             need_wh = home.base_wh + flexible_wh(home.choices, schedule)

@@ -15,7 +15,8 @@ from wattmesh_orchestrator.scheduling.choices import (
     Costs,
     Schedule,
 )
-from wattmesh_orchestrator.scheduling.stores import SIZE, SLOT, by_envelopes, by_merit_order, rank
+from wattmesh_orchestrator.scheduling.envelopes import by_envelopes
+from wattmesh_orchestrator.scheduling.stores import SIZE, SLOT, by_merit_order, rank
 from wattmesh_protocol.units import Floats, Ints
 
 
@@ -45,11 +46,20 @@ def _cheapest_if_convex(
     return _cheapest_tasks(most, need, prices), starts, stored, convex
 
 
+def respond(choices: Choices, schedule: Schedule, costs: Costs, step: float, dice: Floats) -> bool:
+    """Moves each appliance in turn this part of the way. A run jumps if its die is below the step.
+
+    Tells whether each has moved towards its cheapest, which a store may not where wasting energy would pay.
+    """
+    return _move_all(choices, schedule, costs, flexible_wh(choices, schedule), step, dice)
+
+
 @compiled
-def respond(choices: Choices, schedule: Schedule, costs: Costs, step: float, dice: Floats) -> None:
-    """Moves each appliance in turn this part of the way. A run jumps if its die is below the step."""
+def _move_all(
+    choices: Choices, schedule: Schedule, costs: Costs, load: Floats, step: float, dice: Floats
+) -> bool:
     most, need, runs, slots, specs, slot_minutes = choices
-    (tasks, starts, stored), (edges, prices), load = schedule, costs, flexible_wh(choices, schedule)
+    (tasks, starts, stored), (edges, prices), convex = schedule, costs, True
     for run in range(len(runs)):
         if dice[run] < step:
             _add_run(load, runs[run], starts[run], slot_minutes, -1.0)
@@ -60,16 +70,21 @@ def respond(choices: Choices, schedule: Schedule, costs: Costs, step: float, dic
         _move_task(most[task], need[task], tasks[task], edges, prices, load, step, offers)
     for store in range(len(stored)):
         _add_store(load, stored[store], slots[store], specs[store], -1.0)
-        by_merit_order(slots[store], specs[store], edges, prices, load, best)
+        convex &= by_merit_order(slots[store], specs[store], edges, prices, load, best)
         for slot in range(len(load)):
             stored[store, slot] += step * (best[slot] - stored[store, slot])
         _add_store(load, stored[store], slots[store], specs[store], 1.0)
+    return convex
+
+
+def flexible_wh(choices: Choices, schedule: Schedule) -> Floats:
+    _add_all(load := np.zeros(schedule.tasks.shape[1]), choices, schedule)
+    return load
 
 
 @compiled
-def flexible_wh(choices: Choices, schedule: Schedule) -> Floats:
+def _add_all(load: Floats, choices: Choices, schedule: Schedule) -> None:
     tasks, starts, stored = schedule
-    load = np.zeros(tasks.shape[1])
     for task in range(len(tasks)):
         for slot in range(len(load)):
             load[slot] += tasks[task, slot]
@@ -77,7 +92,6 @@ def flexible_wh(choices: Choices, schedule: Schedule) -> Floats:
         _add_run(load, choices.runs[run], starts[run], choices.slot_minutes, 1.0)
     for store in range(len(stored)):
         _add_store(load, stored[store], choices.store_slots[store], choices.store_specs[store], 1.0)
-    return load
 
 
 @compiled
