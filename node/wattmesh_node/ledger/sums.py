@@ -14,21 +14,26 @@ from wattmesh_orchestrator.deal.rule import refuse_any, require
 from wattmesh_orchestrator.deal.sum_rule import MAX_TOTAL, SumRule, share_of
 from wattmesh_protocol.masks import CELL
 from wattmesh_protocol.messages import Basis, DealId, Head, Signed, SumOutcome, digest
-from wattmesh_protocol.tables import TERM, Orders, pack, unpack
+from wattmesh_protocol.tables import ORDER, TERM, Orders, pack, unpack
 from wattmesh_protocol.units import Ints
 
 
 def seal(orders: Orders, salt: bytes) -> bytes:
     """A commitment, and then the orders in a form from which a restored member can get them back."""
-    commitment = digest(salt + pack(orders))
-    return commitment + _crypted(pack(orders), salt + commitment)
+    # Encrypted bytes cannot be compressed, and would be a third of a ledger. So a slot takes only one.
+    packed = orders[:, ORDER.slot].astype(np.uint8).tobytes() + pack(orders[:, ORDER.energy_wh :])
+    commitment = digest(salt + packed)
+    return commitment + _crypted(packed, salt + commitment)
 
 
 def unseal(sealed: bytes, salt: bytes, rule: SumRule) -> Orders:
     commitment = sealed[:32]
     packed = _crypted(sealed[32:], salt + commitment)
     require(digest(salt + packed) == commitment, "other orders than it has committed itself to")
-    return unpack(packed, rule.order_columns)
+    others = rule.order_columns[ORDER.energy_wh :]
+    rows, spare_bytes = divmod(len(packed), 1 + 4 * len(others))
+    require(not spare_bytes, "sealed bytes that are no table of orders")
+    return np.column_stack([np.frombuffer(packed, np.uint8, rows), unpack(packed[rows:], others)])
 
 
 def _crypted(content: bytes, key: bytes) -> bytes:
