@@ -8,7 +8,7 @@ NAMES = (
     *("savings", "forecasts", "auction_kernels", "clearing", "simulation", "transport", "emulation", "scale"),
     *("starting", "old_age", "best_response", "groups", "meter_files", "weather", "solar_home", "control"),
     *("own_plans", "sharing_rules", "feeder", "logs", "daemon", "largest"),
-    *("neighbours", "auction_savings", "auction_cost", "registers", "store", "sums", "invoices"),
+    *("neighbours", "auction_savings", "store", "sums", "invoices"),
     *("whatif", "learning", "cars"),
 )
 

@@ -9,8 +9,7 @@ from unittest.mock import patch
 
 import msgspec
 
-from benchmarks.earlier import ROOT
-from benchmarks.measures import Figure
+from benchmarks.measures import ROOT, Figure
 from wattmesh._demo.street import TERMS, WEEK, street_meters
 from wattmesh._results.figures import totals_of
 from wattmesh._results.totals import Totals

@@ -5,8 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.communities import founded, quarter_hours, run_arguments
-from benchmarks.earlier import ROOT
-from benchmarks.measures import Figure, best_of, wattmesh
+from benchmarks.measures import ROOT, Figure, best_of, wattmesh
 
 MEMBERS, DAYS = 100, 7
 HOUSEHOLDS = ROOT / "docs/examples/commuter.toml", ROOT / "docs/examples/family.toml"

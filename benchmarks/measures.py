@@ -11,7 +11,8 @@ from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 _HERE = Path(__file__).resolve().parent
-RIVALS_PYTHON = _HERE.parent / ".venv/rivals/bin/python"
+ROOT = _HERE.parent
+RIVALS_PYTHON = ROOT / ".venv/rivals/bin/python"
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,8 +7,7 @@ from statistics import median
 from zoneinfo import ZoneInfo
 
 from benchmarks.communities import START, founded, quarter_hours
-from benchmarks.earlier import ROOT
-from benchmarks.measures import Figure, best_of, timed
+from benchmarks.measures import ROOT, Figure, best_of, timed
 from wattmesh._demo.street import TERMS
 from wattmesh._studies.retail_homes import paper_households
 from wattmesh_deploy.community.assembly import charter_for
