@@ -10,10 +10,9 @@ import numpy as np
 from msgspec import Meta, Struct
 from numpy.typing import NDArray
 
-from wattmesh_protocol.slots import TradingDay
-from wattmesh_protocol.units import MAX_PRICE, Ints
+from wattmesh_protocol.slots import DAY_MINUTES, TradingDay, window_minutes
+from wattmesh_protocol.units import MAX_PRICE, Ints, bounded_price
 
-DAY_MINUTES = 24 * 60
 MAX_BANDS = 200
 
 _Minute = Annotated[int, Meta(ge=0, le=DAY_MINUTES)]
@@ -42,7 +41,7 @@ class Band(Struct, frozen=True):
         """For each of the day's minutes."""
         zone = ZoneInfo(self.timezone) if self.timezone else day.zone
         begun, into_band = np.divmod(_wall_clock(day, zone) - self.start_minute, DAY_MINUTES)
-        minutes = (self.end_minute - self.start_minute) % DAY_MINUTES or DAY_MINUTES
+        minutes = window_minutes(self.start_minute, self.end_minute)
         dates = np.arange(begun.min(), begun.max() + 1)
         is_its_day = [
             date.weekday() in self.weekdays and date.month in self.months
@@ -64,7 +63,7 @@ def with_bands(beneath: Ints | int, bands: Sequence[Band], day: TradingDay) -> I
     prices = np.full((day.end - day.start) // 60, beneath, np.int64)
     for band in reversed(bands):
         np.copyto(prices, beneath * band.is_margin + band.price, where=band.holds(day))
-    return prices.clip(-MAX_PRICE, MAX_PRICE)
+    return bounded_price(prices)
 
 
 def slot_means(by_minute: Ints, day: TradingDay) -> Ints:

@@ -16,6 +16,7 @@ from wattmesh_protocol.units import Ints
 SLOT_MINUTES = (15, 30, 60)
 HOUR_S = 3600
 DAY_S = 24 * HOUR_S
+DAY_MINUTES = 24 * 60
 MAX_DAYS = 36_600
 FIRST_DATE = date(1971, 1, 1)
 LAST_DATE = date(2999, 12, 31)
@@ -55,6 +56,11 @@ def trading_day(day: date, timezone: str, slot_minutes: int) -> TradingDay:
             f"{day} in {timezone} is not a whole number of {slot_minutes}-minute slots. Use shorter slots."
         )
     return TradingDay(day, zone, start, end, slot_minutes * 60)
+
+
+def window_minutes(start_minute: int, end_minute: int) -> int:
+    """From one minute on the wall clock to the next time that it shows the other."""
+    return (end_minute - start_minute) % DAY_MINUTES or DAY_MINUTES
 
 
 def midnight(day: date, zone: ZoneInfo) -> int:

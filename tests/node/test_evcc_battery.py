@@ -6,7 +6,6 @@ import pytest
 from tests.evcc_model import EvccModel
 from tests.node.test_control import Home
 from tests.support import APRIL, edit, street_folder
-from wattmesh_node.books.lending import lends_battery
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.settings.community import load_community
 from wattmesh_node.settings.node import load_node
@@ -156,7 +155,7 @@ async def test_a_days_plan_sells_nothing_and_the_bill_alone_is_what_the_battery_
 async def test_it_is_not_lent_and_cannot_be_a_common_store(street, monkeypatch):
     edit(settings := street / "nodes/home-01/node.toml", 'control = "planned"', 'control = "rule"')
     with Home().begin(street, monkeypatch) as home:
-        assert not lends_battery(home.node.books.home, APRIL)
+        assert not home.node.books.home.lends_battery(APRIL)
     edit(settings, 'control = "rule"', "shared = true")
     with pytest.raises(InputError, match="evcc takes no watts"):
         load_node(settings.parent, load_community(street), live=True)

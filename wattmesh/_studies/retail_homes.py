@@ -10,7 +10,6 @@ import numpy as np
 
 from wattmesh_orchestrator.accounts.metering import MeteredDay
 from wattmesh_orchestrator.scheduling.household import (
-    DAY_MINUTES,
     FixedTask,
     Household,
     Panels,
@@ -19,7 +18,7 @@ from wattmesh_orchestrator.scheduling.household import (
     Vehicle,
     Window,
 )
-from wattmesh_protocol.slots import trading_day
+from wattmesh_protocol.slots import DAY_MINUTES, trading_day
 
 DAY = trading_day(date(2017, 4, 12), "Europe/Copenhagen", 60)
 MARGIN = 15_000

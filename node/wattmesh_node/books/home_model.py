@@ -36,6 +36,9 @@ from wattmesh_protocol.messages import Step
 from wattmesh_protocol.slots import Period
 from wattmesh_protocol.units import Ints
 
+_RUN_IN = timedelta(7)
+"""In so long a battery runs full or empty, and then holds what it would alone."""
+
 
 @dataclass(frozen=True)
 class HomeModel:
@@ -60,6 +63,17 @@ class HomeModel:
         may_lose = charter.roster[self.calendar.member].producer or bool(charter.fee_bands)
         fees, peak = charter.fees(day), self.charges_on(day).peak
         return self.battery_on(day) and site.battery_at(prices, fees, peak, may_lose=may_lose)
+
+    def lends_battery(self, day: date) -> bool:
+        """Whether its cluster may steer it: not one that takes no watts, and none under a peak charge.
+
+        To charge from mates would add to the draw, and what it sells may be missed.
+        """
+        site = self.site_meter.site
+        if site.battery and site.battery.takes_modes:
+            return False
+        has_peak = self.charges_on(day).peak or site.charges_on(day + _RUN_IN).peak
+        return site.shares_battery or not (site.plans_battery or has_peak)
 
     def charges_on(self, day: date) -> Charges:
         """A day keeps those that it was opened with."""

@@ -17,6 +17,7 @@ from wattmesh_node.runtime.calendar import Calendar
 from wattmesh_node.runtime.logs import ThrottledLog
 from wattmesh_node.runtime.progress import Phase, Progress
 from wattmesh_orchestrator.deal.rule import require
+from wattmesh_orchestrator.deal.sum_rule import MAX_TOTAL
 from wattmesh_protocol.charter import SECTION_SIZE
 from wattmesh_protocol.markets import TURNS
 from wattmesh_protocol.masks import CELL
@@ -28,7 +29,6 @@ _Place: TypeAlias = tuple[int, int]
 """A round, and how many halvings lie above."""
 _Admits: TypeAlias = Callable[[Ints], bool]
 
-_LARGEST = 2**48
 _ROUNDS_KEPT = 2
 _WITHHELD = "members of its group are missing, so it plans a round or more without the group's sum"
 
@@ -100,7 +100,7 @@ class RingSum:
             session.has_warned = True
             self.throttled.warn("sums_withheld", self.calendar.member, reason=_WITHHELD)
         # Only the group's sum goes further. A figure that it lacks is added at home.
-        shared = np.zeros_like(table) if total is None else total.clip(-_LARGEST, _LARGEST)
+        shared = np.zeros_like(table) if total is None else total.clip(-MAX_TOTAL, MAX_TOTAL)
         totals = await self._swap(step, session.swaps[: -len(within)], shared, until)
         return totals if total is not None and group.is_counted() else totals + table
 
@@ -136,7 +136,9 @@ class RingSum:
             askers = dict.fromkeys(swap.served) | session.askers.pop(place, {})
             self.peers.send(askers, Sums(step, *place, session.own[place]))
             if (theirs := await self._hear(step, swap, session, until, admits)) is not None:
-                table = table + (theirs if admits else theirs.clip(-_LARGEST, _LARGEST)).reshape(table.shape)
+                table = table + (theirs if admits else theirs.clip(-MAX_TOTAL, MAX_TOTAL)).reshape(
+                    table.shape
+                )
         return table
 
     async def _hear(

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from wattmesh_node.books.home_model import HomeModel
-from wattmesh_node.books.lending import lends_battery
 from wattmesh_node.home.power_sum import PowerSum
 from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.live.gateway import Gateway
@@ -169,7 +168,7 @@ class Control:
         booked, is_mate = Booking(*traded.bookings.T), np.isin(traded.peers, self._mates)[traded.peer]
         contracts_wh = booked.energy_wh[(booked.slot == slot) & ~is_mate]
         devices, has_plan = self.gateway.devices, record.steering is not None
-        is_steered = devices.is_controlled(BATTERY) and (has_plan or lends_battery(self.home, day.date))
+        is_steered = devices.is_controlled(BATTERY) and (has_plan or self.home.lends_battery(day.date))
         self._terms = SlotTerms(
             day.start + slot * day.slot_s,
             day.slot_s,

@@ -34,12 +34,12 @@ class ContractFollower:
             return
         record, charter = self.planner.journal.day(step.day), self.planner.journal.charter_on(step.day)
         with suppress(NoPricesError):
-            if home := record.flexibility or self._from_own_plan(step):
+            if movable := record.flexibility or self._from_own_plan(step):
                 record.flexibility = replace(
-                    home,
+                    movable,
                     battery_only="retail" in charter.markets,
                     is_firm=charter.auction.firm,
-                    stake=self.planner.stake(step.day) + home.own.rounding,
+                    stake=self.planner.stake(step.day) + movable.own.rounding,
                     delivered_share=1 if charter.auction.firm else self._delivered_share(),
                     untradable=record.guessed,
                 )
@@ -47,15 +47,15 @@ class ContractFollower:
     def after(self, step: Step) -> None:
         """The next wave begins from the plan that follows this one."""
         journal = self.planner.journal
-        if step.stage != DAY_AHEAD or not (home := (record := journal.day(step.day)).flexibility):
+        if step.stage != DAY_AHEAD or not (movable := (record := journal.day(step.day)).flexibility):
             return
         charter = journal.charter_on(step.day)
         won = committed(held for held in record.contracts() if not held.reserved)
         has_won = len(won) and step.stage in record.forecasts
-        if has_won and (moved := home.following(record.worth(step.stage, charter.fees(step.day)), won)):
-            self._store(step, home, moved)
-            home = moved
-        record.flexibility = home if step.wave < charter.auction.waves else None
+        if has_won and (moved := movable.following(record.worth(step.stage, charter.fees(step.day)), won)):
+            self._store(step, movable, moved)
+            movable = moved
+        record.flexibility = movable if step.wave < charter.auction.waves else None
 
     def _from_own_plan(self, step: Step) -> "Flexibility | None":
         """A battery with no household has no plan yet, and a restarted node has lost its schedule."""

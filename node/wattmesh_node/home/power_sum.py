@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from wattmesh_orchestrator.deal.rule import require
+from wattmesh_orchestrator.deal.sum_rule import MAX_TOTAL
 from wattmesh_orchestrator.storage.control import STALE_ROUNDS, Report
 from wattmesh_orchestrator.storage.prices import Quote
 from wattmesh_protocol.masks import CELL, mask, pair_key
@@ -19,7 +20,6 @@ from wattmesh_protocol.units import MAX_PRICE, Ints
 
 _CELLS = len(Report._fields) + 1
 """The last is zero, and shows that the masks have cancelled."""
-_LARGEST = 2**48
 
 
 @dataclass
@@ -67,5 +67,5 @@ class PowerSum:
         for number, (its_start, masks) in sorted(self._masks.items(), reverse=True):
             cells = sum(self._cells.get(number, {}).values(), masks)
             if its_start == start and not cells[-1]:
-                return Report(*cells[:-1].clip(-_LARGEST, _LARGEST).tolist())
+                return Report(*cells[:-1].clip(-MAX_TOTAL, MAX_TOTAL).tolist())
         return None

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from wattmesh_node.books.lending import lends_battery
 from wattmesh_node.markets.market_role import GroupRole, SumRole
 from wattmesh_orchestrator.accounts.battery import NO_BATTERY
 from wattmesh_orchestrator.accounts.battery_kinds import MeasuredBattery, RuleBattery
@@ -30,7 +29,7 @@ class ClusteringRole(GroupRole):
 
     def orders(self) -> Orders:
         site = self.settings.site
-        battery = self.home.battery_on(self.step.day) if lends_battery(self.home, self.step.day) else None
+        battery = self.home.battery_on(self.step.day) if self.home.lends_battery(self.step.day) else None
         kind = PRODUCER if self.charter.roster[self.name].producer else CONSUMER
         kind = STORE if battery and site.shares_battery else kind
         return equipment_of(kind, battery.capacity_wh if battery else 0, self._generation_wh())
@@ -63,7 +62,7 @@ class StorageRole(SumRole):
     def _with_rule_battery(self, battery: RuleBattery) -> MateDay:
         meter, level, bought_wh = self.day.metered, self.day.level or 0, self.day.bought_wh()
         need_wh, prices = meter.net_wh - bought_wh, (self.limit(meter), meter.export_price)
-        if not lends_battery(self.home, self.step.day):
+        if not self.home.lends_battery(self.step.day):
             left_wh = need_wh - meter.battery_wh(level, bought_wh)[0]
             return MateDay(left_wh, *prices, NO_BATTERY, 0, left_wh * 0, left_wh * 0)
         # What only passes through a member earns no reward, so its battery then trades against no contract.

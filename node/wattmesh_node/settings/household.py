@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from wattmesh_node.settings import heat
 from wattmesh_node.settings.section import Section
 from wattmesh_orchestrator.scheduling.household import (
-    DAY_MINUTES,
     FixedTask,
     Heater,
     Household,
@@ -15,6 +14,7 @@ from wattmesh_orchestrator.scheduling.household import (
     Vehicle,
     Window,
 )
+from wattmesh_protocol.slots import DAY_MINUTES
 from wattmesh_protocol.units import MAX_PRICE, MILLI, PRICE_SCALE
 
 # With these, a home's load in a slot stays below MAX_WH.

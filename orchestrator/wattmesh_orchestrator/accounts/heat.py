@@ -13,7 +13,7 @@ import numpy as np
 
 from wattmesh_orchestrator.accounts.weather import STEP_S, TEMPERATURE, WeatherSeries
 from wattmesh_protocol.errors import InputError
-from wattmesh_protocol.network_limits import clock_quarters
+from wattmesh_protocol.network_limits import QUARTERS, clock_quarters
 from wattmesh_protocol.slots import DAY_S, TradingDay, instant_text
 from wattmesh_protocol.units import Floats
 
@@ -55,7 +55,6 @@ _HOURS = np.array(
         [298, 294, 284, 272, 246, 218, 177, 147, 108],
     ]
 ).T
-_DAY_QUARTERS = DAY_S // STEP_S
 
 
 class HeatNeed(NamedTuple):
@@ -78,8 +77,8 @@ class Quarters:
     def on(self, day: TradingDay, days_before: int = 0) -> Floats:
         """Before its start, its first day stands in."""
         first, count = self._place(day), (day.end - day.start) // STEP_S
-        quarters = np.arange(first - days_before * _DAY_QUARTERS, first + count)
-        return self.values.take(np.where(quarters < 0, quarters % _DAY_QUARTERS, quarters), mode="clip")
+        quarters = np.arange(first - days_before * QUARTERS, first + count)
+        return self.values.take(np.where(quarters < 0, quarters % QUARTERS, quarters), mode="clip")
 
     def _place(self, day: TradingDay) -> int:
         first, last = (day.start - self.start) // STEP_S, len(self.values) - (day.end - day.start) // STEP_S
@@ -93,9 +92,9 @@ class Quarters:
             )
         for year in range(int(instant_text(end)[:4]), int(instant_text(self.start)[:4]) - 1, -1):
             days = (date(year, day.date.month, 1) - day.date.replace(day=1)).days
-            if 0 <= (place := first + days * _DAY_QUARTERS) <= last:
+            if 0 <= (place := first + days * QUARTERS) <= last:
                 return place
-        return first % _DAY_QUARTERS if first < 0 else max(0, last - (last - first) % _DAY_QUARTERS)
+        return first % QUARTERS if first < 0 else max(0, last - (last - first) % QUARTERS)
 
 
 @dataclass(frozen=True, slots=True)
@@ -107,14 +106,14 @@ class ByWeather:
     @classmethod
     def of_year(cls, use: str, yearly_wh: int, outdoor_c: Floats) -> "ByWeather":
         """From the quarter-hours of one or more whole years."""
-        days = len(outdoor_c) // (YEAR_DAYS * _DAY_QUARTERS) * YEAR_DAYS
-        means_c = outdoor_c[: days * _DAY_QUARTERS].reshape(days, -1).mean(axis=1)
+        days = len(outdoor_c) // (YEAR_DAYS * QUARTERS) * YEAR_DAYS
+        means_c = outdoor_c[: days * QUARTERS].reshape(days, -1).mean(axis=1)
         felt_c = np.correlate(np.append(means_c[-3:], means_c), _DAY_WEIGHTS)
         return cls(use, yearly_wh / (YEAR_DAYS * max(float(_weight(use, felt_c).mean()), 1e-9)))
 
     def quarters_wh(self, day: TradingDay, outdoor_c: Floats) -> Floats:
         """`outdoor_c` begins three days before."""
-        before_c, today_c = np.split(outdoor_c, [3 * _DAY_QUARTERS])
+        before_c, today_c = np.split(outdoor_c, [3 * QUARTERS])
         felt_c = np.append(before_c.reshape(3, -1).mean(axis=1), today_c.mean()) @ _DAY_WEIGHTS
         hours = _HOURS[-1 if self.use == WATER else _BAND_TOPS_C.searchsorted(felt_c)]
         shares: Floats = hours[clock_quarters(day) // 4] / (4 * hours.sum())
@@ -131,13 +130,13 @@ class HeatDemand:
 
     def on(self, day: TradingDay, forecast: WeatherSeries) -> HeatNeed:
         """Where the forecast has a temperature, that counts."""
-        outdoor_c = np.zeros((day.end - day.start) // STEP_S + 3 * _DAY_QUARTERS)
+        outdoor_c = np.zeros((day.end - day.start) // STEP_S + 3 * QUARTERS)
         if self.outdoor:
             forecast_c = forecast.means(day.start - 3 * DAY_S, day.end, STEP_S)[:, TEMPERATURE]
             outdoor_c = np.where(np.isnan(forecast_c), self.outdoor.on(day, 3), forecast_c)
         demand = self.demand
         demand_wh = demand.on(day) if isinstance(demand, Quarters) else demand.quarters_wh(day, outdoor_c)
-        source_c = outdoor_c[3 * _DAY_QUARTERS :].reshape(day.slots, -1).mean(axis=1)
+        source_c = outdoor_c[3 * QUARTERS :].reshape(day.slots, -1).mean(axis=1)
         if self.cop == "ground" and self.outdoor:
             source_c[:] = self.outdoor.values.mean()
         return HeatNeed(demand_wh.reshape(day.slots, -1).sum(axis=1), self._cop(source_c))
@@ -145,9 +144,9 @@ class HeatDemand:
     def _cop(self, source_c: Floats) -> Floats:
         if not isinstance(self.cop, str):
             return np.full(len(source_c), self.cop)
-        (square, slope, _), least_lift = curve = COP_CURVES[self.cop]
+        curve, least_lift = COP_CURVES[self.cop]
         # Past its lowest point, the parabola would rise again.
-        return np.polyval(curve[0], (self.flow_c - source_c).clip(least_lift, -slope / (2 * square)))
+        return np.polyval(curve, (self.flow_c - source_c).clip(least_lift, -curve[1] / (2 * curve[0])))
 
 
 def _weight(use: str, felt_c: Floats) -> Floats:

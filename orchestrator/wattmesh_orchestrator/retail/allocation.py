@@ -15,7 +15,7 @@ from wattmesh_orchestrator.deal.sum_rule import Share
 from wattmesh_orchestrator.retail.pool import Cleared, PoolRule
 from wattmesh_protocol.charter import WHOLE_KEY
 from wattmesh_protocol.tables import Cell, Orders, table
-from wattmesh_protocol.units import MAX_PRICE, MILLI, PPM, Ints, bounded_wh
+from wattmesh_protocol.units import MILLI, PPM, Ints, bounded_price, bounded_wh
 
 _HALF_WH = MILLI // 2
 
@@ -75,7 +75,7 @@ def allocation_orders(
     import_wh: Ints, export_wh: Ints, limit: Ints, export_price: Ints, carried_mwh: Ints, key: int
 ) -> Orders:
     """The limits only serve to find the median price."""
-    slots, limits = len(limit), np.concatenate([limit, export_price]).clip(-MAX_PRICE, MAX_PRICE)
+    slots, limits = len(limit), bounded_price(np.concatenate([limit, export_price]))
     energy_wh = bounded_wh(np.concatenate([import_wh, -export_wh]))
     return table(Metered(np.arange(2 * slots) % slots, energy_wh, limits, carried_mwh.repeat(slots), key))
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wattmesh_orchestrator.scheduling.household import DAY_MINUTES, Panels, Window
+from wattmesh_orchestrator.scheduling.household import Panels, Window
 from wattmesh_protocol.network_limits import clock_quarters
-from wattmesh_protocol.slots import TradingDay, trading_day
+from wattmesh_protocol.slots import DAY_MINUTES, TradingDay, trading_day
 from wattmesh_protocol.units import Ints
 
 WEEK = 7
@@ -47,7 +47,7 @@ class Horizon:
         weekday = self.today.date.weekday()
         days = [day for day in range(-1, len(self.days)) if (weekday + day) % 7 in window.weekdays]
         starts = np.array(days, np.int64) * DAY_MINUTES + window.start_minute % DAY_MINUTES
-        edges = self._reached.searchsorted([starts, starts + _length(window)]) - self._before
+        edges = self._reached.searchsorted([starts, starts + window.minutes]) - self._before
         return list(map(Span, days, *edges.tolist()))
 
     def so_far(self, start: int, end: int) -> Ints:
@@ -62,7 +62,7 @@ class Horizon:
 
     def panels_wh(self, panels: Panels) -> Ints:
         daylight = panels.daylight
-        phase = (self._clock + 0.5 - daylight.start_minute) % DAY_MINUTES / _length(daylight)
+        phase = (self._clock + 0.5 - daylight.start_minute) % DAY_MINUTES / daylight.minutes
         irradiance = panels.peak_irradiance_w_m2 * np.sin(np.pi * np.minimum(phase, 1)) ** 2
         power_w = panels.efficiency * panels.area_m2 * irradiance * (1 - 0.005 * (panels.temperature_c - 25))
         generation_wh: Ints = np.rint(power_w.reshape(self.slots, -1).sum(axis=1) / 60).astype(np.int64)
@@ -76,7 +76,3 @@ def horizon_of(today: TradingDay, days: int = WEEK) -> Horizon:
 
 def _wall_clock(day: TradingDay) -> Ints:
     return np.add.outer(clock_quarters(day) * _QUARTER_MINUTES, np.arange(_QUARTER_MINUTES)).ravel()
-
-
-def _length(window: Window) -> int:
-    return (window.end_minute - window.start_minute) % DAY_MINUTES or DAY_MINUTES

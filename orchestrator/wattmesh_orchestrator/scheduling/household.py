@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from wattmesh_protocol.messages import digest
+from wattmesh_protocol.slots import DAY_MINUTES, window_minutes
 
-DAY_MINUTES = 1440
 EVERY_DAY = frozenset(range(7))
 
 
@@ -16,6 +16,10 @@ class Window:
     start_minute: int = 0
     end_minute: int = DAY_MINUTES
     weekdays: frozenset[int] = EVERY_DAY
+
+    @property
+    def minutes(self) -> int:
+        return window_minutes(self.start_minute, self.end_minute)
 
 
 @dataclass(frozen=True, slots=True)

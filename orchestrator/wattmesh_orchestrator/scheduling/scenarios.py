@@ -13,8 +13,10 @@ _CORRELATION_OVER_AN_HOUR = 0.9
 
 def fast_forward(samples: Floats, count: int) -> tuple[Ints, Floats]:
     """The rows that best stand for these equally likely ones, and the probability that each inherits."""
-    nearest = np.full(len(samples), np.inf)
-    distances = np.array([np.linalg.norm(samples - sample, axis=1) for sample in samples])
+    nearest, squares = np.full(len(samples), np.inf), np.square(samples).sum(axis=1)
+    distances = np.empty((len(samples), len(samples)))
+    for row, sample, square in zip(distances, samples, squares, strict=True):
+        np.sqrt(np.maximum(squares + square - 2 * (samples @ sample), 0), out=row)
     kept: list[int] = []
     for _ in range(min(count, len(samples))):
         left = np.array([np.minimum(row, nearest).sum() for row in distances])
