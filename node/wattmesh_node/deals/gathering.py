@@ -10,7 +10,7 @@ from wattmesh_node.ledger.records import Tally
 from wattmesh_node.net.peers import Peers
 from wattmesh_orchestrator.deal.rule import require
 from wattmesh_protocol.masks import CELL
-from wattmesh_protocol.messages import Addend, DealId, Message, Roll, Unlock
+from wattmesh_protocol.messages import Addend, DealId, Message, Ping, Roll, Unlock
 from wattmesh_protocol.signing import ADDEND, Verifier
 from wattmesh_protocol.units import Ints
 
@@ -73,7 +73,9 @@ class Gathering:
 
     async def _ask(self, members: Sequence[str], ask: Message, has_answered: Callable[[str], bool]) -> None:
         self.peers.send(members, ask)
-        await self.peers.wait_for(members, has_answered, lambda _: [ask], self.peers.time() + self.patience_s)
+        # A section's convener may itself be waiting out a silent member, and must not be taken for silent.
+        again, until = [ask, Ping()], self.peers.time() + self.patience_s
+        await self.peers.wait_for(members, has_answered, lambda _: again, until)
 
 
 def packed(cells: Ints) -> bytes:

@@ -10,6 +10,7 @@ from tests.support import (
     APRIL,
     SIX,
     check_books,
+    day_of,
     home,
     log_of,
     net_kwh_in,
@@ -174,3 +175,16 @@ def test_a_section_whose_convener_drops_out_settles_by_itself(tmp_path, monkeypa
     cut_off(monkeypatch, head, lambda message: isinstance(message, kind), 3600)
     traded = {row["node"] for row in played(run)} - {"pool", head}
     assert len(traded) >= 60
+
+
+@pytest.mark.soak
+def test_a_member_that_drops_out_does_not_cost_its_section_its_place_in_the_pool(tmp_path, monkeypatch):
+    run = many(tmp_path)
+    ring = neighbours_in(run.charter).on(APRIL)
+    gone = ring.tree(ring.ring, APRIL, 0, ())[place_of(run)[1][1]].below[5]
+    cut_off(monkeypatch, gone, lambda message: isinstance(message, Addend), 3600)
+    played(run)
+    shares = [
+        day_of(tmp_path, node.name, APRIL).share("pool") for node in run.nodes[::3] if node.name != gone
+    ]
+    assert len({share.total.tobytes() for share in shares}) == 1
