@@ -176,6 +176,11 @@ class NodeUnderTest:
         rows = self._select("kind IN ('call', 'offer', 'outcome', 'dispute')")
         return [(kind, msgspec.msgpack.decode(content_of(body), type=Signed)) for kind, body in rows]
 
+    def stored(self, kind, deal, record_type):
+        """The records of one kind that the ledger's file holds for a deal."""
+        rows = self._select("kind = ? AND deal = ?", kind, str(deal))
+        return [msgspec.msgpack.decode(content_of(body), type=record_type) for _, body in rows]
+
     def count_written(self, kind):
         return len(self._select("kind = ?", kind))
 

@@ -4,10 +4,12 @@ import struct
 from datetime import timedelta
 from hashlib import blake2b
 
+from msgspec import msgpack
 from msgspec.structs import replace
 
 from tests.node.deals.harness import DAY
 from tests.support import auction_terms, charter_of, keys_of, member
+from wattmesh_protocol.charter import Amendment
 from wattmesh_protocol.codec import decode_deal_message
 from wattmesh_protocol.directory import Directory
 from wattmesh_protocol.messages import (
@@ -106,6 +108,11 @@ def with_fills(signed, fills):
 
 def certified(name, claim, node):
     return Certificates((Directory(node.charter).certify(claim, keys_of(name).signing_seed),))
+
+
+def amend(node, start=DAY + timedelta(days=30)):
+    """The node learns of a network fee. By default, that must not change any day on which it trades."""
+    node.as_client(certified("founder", Amendment(start, 1, msgpack.encode({"fee": 7}), "", (), ()), node))
 
 
 def hello(node, *resettlements, latest=None):

@@ -98,6 +98,16 @@ def test_at_the_end_it_waits_for_an_outcome_in_doubt_and_then_closes_the_day(sta
     assert len(node.logged("day_closed")) == 1
 
 
+def test_at_the_end_it_waits_once_more_for_a_convener_that_is_absent(start):
+    node = start("birch", {12: 1000}, community(consumers=("birch",), firm=True))
+    offered = offer_for(node)
+    node.wait(node.gate(Step("closing", DAY, 1)) + 5 - node.now())
+    assert node.logged("peer_absent") and not node.logged("finished")
+    node.hear("ash", outcome(node, offered, [[0, 0, 500, 200_000]]))
+    node.finish()
+    assert [line["bill"] for line in node.logged("day_closed")] == ["0.25"]
+
+
 def test_the_last_wait_for_an_outcome_ends(start):
     node, _ = in_doubt_at_the_end(start)
     node.wait(300, peers_answer=True)
