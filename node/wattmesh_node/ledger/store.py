@@ -95,8 +95,8 @@ class LedgerReader:
 
     def _open(self) -> None:
         # With locks, opening a file takes SQLite longer for each one that is open already.
-        mode = "immutable=1&vfs=unix-none" if self.is_at_rest else "mode=ro"
-        self._connect(f"{self.path.resolve().as_uri()}?{mode}")
+        unlocked = "&immutable=1&vfs=unix-none" * self.is_at_rest
+        self._connect(f"{self.path.resolve().as_uri()}?mode=ro{unlocked}")
         self._db.execute("BEGIN")
         self._check_format()
         self._hide_retracted()
