@@ -58,8 +58,8 @@ def signer(name, charter=CHARTER):
     return Signer(charter, keys_of(name).signing_seed)
 
 
-def admission(name, invited_by="founder"):
-    directory, keys, ticket = Directory(CHARTER), keys_of(name), keys_of("ticket")
+def admission(name, invited_by="founder", keys=None):
+    directory, keys, ticket = Directory(CHARTER), keys_of(keys or name), keys_of("ticket")
     invitation = Invitation(name, True, False, False, MON, ticket.signing_key)
     invited = directory.certify(invitation, keys_of(invited_by).signing_seed)
     claim = Admission(invited, keys.signing_key, keys.link_key, "127.0.0.1:1")
