@@ -44,12 +44,16 @@ def test_sealed_orders_are_a_salted_hash_and_then_the_orders_under_a_stream_of_t
     def hashed(content):
         return blake2b(content, digest_size=32).digest()
 
-    orders, salt = [(0, 100, 7), (0, -5, 9)], b"s" * 32
-    commitment = hashed(salt + cells(orders))
-    stream = randombytes_buf_deterministic(24, hashed(b"stream" + salt + commitment))
-    sealed = commitment + bytes(own ^ key for own, key in zip(cells(orders), stream, strict=True))
-    assert seal(rows(*orders), salt) == sealed
-    assert unseal(sealed, salt, RULES["pool"]).tolist() == [[0, 100, 7], [0, -5, 9]]
+    def by_hand(packed):
+        commitment = hashed(salt + packed)
+        stream = randombytes_buf_deterministic(len(packed), hashed(b"stream" + salt + commitment))
+        return commitment + bytes(own ^ key for own, key in zip(packed, stream, strict=True))
+
+    orders, salt = [[3, 100, 7], [99, -5, 9]], b"s" * 32
+    sealed = by_hand(bytes([3, 99]) + cells([100, 7, -5, 9]))
+    assert seal(rows(*orders), salt) == sealed and unseal(sealed, salt, RULES["pool"]).tolist() == orders
+    with refused("sealed bytes that are no table of orders", PeerError):
+        unseal(by_hand(bytes(10)), salt, RULES["pool"])
     for changed, key in (sealed, b"t" * 32), (sealed[:-1] + bytes([sealed[-1] ^ 1]), salt):
         with refused("other orders than it has committed itself to", PeerError):
             unseal(changed, key, RULES["pool"])
