@@ -64,7 +64,8 @@ fuzz: .venv/.fuzz
 # WORKERS=1 leaves cores free. Runs at the same time each need their own SCRATCH.
 mutants: .venv/.mutants
 	set -f; OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.mutants --scratch $(SCRATCH) \
-		$(if $(WORKERS),--workers $(WORKERS)) $(if $(RERUN),--survivors-only) $(MUTANTS)
+		$(if $(WORKERS),--workers $(WORKERS)) $(if $(RERUN),--survivors-only) \
+		$(if $(EFFORT),--effort $(EFFORT)) $(MUTANTS)
 
 # BENCH="clearing transport" runs only those.
 bench: .venv/.dev .venv/rivals/.installed

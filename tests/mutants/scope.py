@@ -25,5 +25,5 @@ PARTS = {
         ),
         ("tests/node/ledger",),
     ),
-    "audit": Part(("wattmesh/_audit",), ("tests/runs/audit",)),
+    "audit": Part(("wattmesh/_audit",), ("tests/runs/audit", "tests/orchestrator/test_refusals.py")),
 }

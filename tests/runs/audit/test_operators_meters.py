@@ -10,7 +10,7 @@ from tests.support import APRIL, FOUR, rows_of, street_folder
 from wattmesh import Community
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def street(tmp_path_factory):
     folder = street_folder(tmp_path_factory.mktemp("audited") / "street", days=5, battery_wh=3000)
     Community.load(folder).simulate(APRIL, 2, out=folder / "run")

@@ -19,7 +19,7 @@ from wattmesh_node.ledger.store import Ledger, LedgerReader
 from wattmesh_protocol.signing import Signer
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def honest(tmp_path_factory):
     folder = tmp_path_factory.mktemp("honest")
     simulate(street_run(folder))
@@ -51,10 +51,9 @@ def execute(run, statement):
         "number = 9999",
     ],
 )
-def test_any_changed_cell_is_named(cli, run, change, number):
+def test_any_changed_cell_is_named(run, change, number):
     execute(run, f"UPDATE entries SET {change} WHERE number = {number}")
-    ended = cli("audit", run)
-    assert ended.code == 1 and f"home-02/ledger.db: entry {number} " in ended.out
+    assert f"home-02/ledger.db: entry {number} " in audit(run).findings[0].message
 
 
 @pytest.mark.parametrize(
@@ -69,11 +68,18 @@ def test_any_changed_cell_is_named(cli, run, change, number):
         ("DELETE FROM seal", "seal"),
     ],
 )
-def test_a_removed_row_or_a_changed_seal_is_named(cli, run, statement, named):
+def test_a_removed_row_or_a_changed_seal_is_named(run, statement, named):
     execute(run, statement)
-    ended = cli("audit", run, "--json")
-    (finding,) = json.loads(ended.out)["findings"]
-    assert ended.code == 1 and "home-02" in finding["message"] and named in finding["message"]
+    (finding,) = audit(run).findings
+    assert "home-02" in finding.message and named in finding.message
+
+
+def test_the_command_fails_with_the_finding_in_text_and_in_json(cli, run):
+    execute(run, "DELETE FROM entries WHERE number = 5")
+    as_text, as_json = cli("audit", run), cli("audit", run, "--json")
+    (finding,) = json.loads(as_json.out)["findings"]
+    assert (as_text.code, as_json.code) == (1, 1) and finding["message"] in as_text.out
+    assert "home-02/ledger.db: entry 5 is missing" in finding["message"]
 
 
 def test_a_damaged_ledger_costs_the_others_no_bill(cli, run):
