@@ -126,10 +126,7 @@ FAULTS = [
     ("a claim below the floor", DELIVERY.but(offer=[[1, 50, 9]])),
     ("a seller other than the convener", DELIVERY.but(fills=[[0, 2, 50, 20]])),
     ("not the agreed price", DELIVERY.but(fills=[[0, 0, 50, 19]])),
-    (
-        "orders must be in rising slots, with a sale before a purchase",
-        POOL.but(call=[[2, 20, 30], [1, 20, 30]]),
-    ),
+    (RISING, POOL.but(call=[[2, 20, 30], [1, 20, 30]])),
     ("an order has no energy", POOL.but(offer=[[1, 0, 10]])),
     ("two prices in one slot", POOL.but(fills=[[0, 0, 20, 15], [0, 2, 30, 16]])),
     ("not one row of equipment", CLUSTERING.but(call=[])),

@@ -22,7 +22,6 @@ class MateSlot(NamedTuple):
     out_wh: int
     limit: int
     floor: int
-    steered_wh: int
 
 
 @dataclass(slots=True)
@@ -37,7 +36,7 @@ class Mate:
     @classmethod
     def of(cls, orders: Orders) -> "Mate":
         day = MateDay.of(orders)
-        slots = table((day.need_wh, day.in_wh, day.out_wh, day.limit, day.floor, day.steered_wh))
+        slots = table((day.need_wh, day.in_wh, day.out_wh, day.limit, day.floor))
         return cls(day.terms, day.level, day.level, list(map(MateSlot._make, slots.tolist())))
 
     def tranches(self, slot: int, fee: int) -> tuple[list[Tranche], list[Tranche]]:
@@ -46,7 +45,7 @@ class Mate:
         The first of each is what its battery leaves. The others change the battery's flow.
         """
         store = self.store
-        need_wh, in_wh, out_wh, limit, floor, _ = self.slots[slot]
+        need_wh, in_wh, out_wh, limit, floor = self.slots[slot]
         flow_wh, after = store.serve(self.level, need_wh, in_wh, out_wh)
         supply = [Tranche(max(0, flow_wh - need_wh), floor)]
         demand = [Tranche(max(0, need_wh - flow_wh), limit)]
@@ -61,7 +60,7 @@ class Mate:
         cheap_out_wh = min(drawable_wh, max(0, extra - charging_wh * store.gain) // LEVEL_PER_WH)
         supply += [
             Tranche(cheap_in_wh, store.buy_price),
-            Tranche(charging_wh - cheap_in_wh, -(-store.keep_price * store.gain // LEVEL_PER_WH)),
+            Tranche(charging_wh - cheap_in_wh, store.unstored_price),
             Tranche(cheap_out_wh, store.cost),
             Tranche(drawable_wh - cheap_out_wh, store.keep_price),
         ]

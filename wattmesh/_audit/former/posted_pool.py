@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wattmesh._audit.former.pool import PoolRule
-from wattmesh_orchestrator.arithmetic.rows import stack, unstack
-from wattmesh_orchestrator.deal.rule import refuse_any, require, require_lots
+from wattmesh_orchestrator.deal.rule import refuse_any, require
 from wattmesh_orchestrator.retail.pool import median
 from wattmesh_protocol.retail_terms import RetailTerms
 from wattmesh_protocol.tables import FILL, ORDER, Cell, Fills, Orders, Trades
@@ -15,7 +14,7 @@ from wattmesh_protocol.units import MAX_PRICE
 
 
 class PoolOrder(NamedTuple):
-    """One for every slot, also with no energy. Then a sale for each slot in which the member buys too."""
+    """One for every slot, also with no energy."""
 
     slot: Cell
     energy_wh: Cell
@@ -35,35 +34,23 @@ class PostedPoolRule(PoolRule):
         self._posted = None if isinstance(terms.price, str) else terms.price
 
     def check_call(self, call: Orders) -> None:
-        first, second = np.split(call, [slots_in(call)])
-        require(
-            np.array_equal(first[:, ORDER.slot], np.arange(slots_in(call))), "not one order for each slot"
-        )
-        if len(second):
-            require_lots(second)
-            refuse_any(first[second[:, ORDER.slot], ORDER.energy_wh] <= 0, "two sales in one slot")
+        require(np.array_equal(call[:, ORDER.slot], np.arange(len(call))), "not one order for each slot")
         refuse_any(np.abs(call[:, POOL_ORDER.middle]) > MAX_PRICE, "a price out of range")
 
     def check_offer(self, call: Orders, offer: Orders) -> None:
-        require(slots_in(offer) == slots_in(call), "orders for other slots than the call's")
+        require(len(offer) == len(call), "orders for other slots than the call's")
         self.check_call(offer)
 
     def decide(self, call: Orders, offers: Sequence[Orders]) -> Trades:
-        tables, slots = [call, *offers], slots_in(call)
-        middles = np.array([own[:slots, POOL_ORDER.middle] for own in tables])
-        orders, party, _ = stack(tables)
-        slot, energy_wh, limit, _ = orders.T
-        price = median(middles)[slot] if self._posted is None else self._posted
+        orders = np.array([call, *offers])
+        _, energy_wh, limit, middle = orders.transpose(2, 0, 1)
+        price = median(middle) if self._posted is None else self._posted
         # All whom the price suits get it for their limit, and so share pro rata. The others order nothing.
         energy_wh *= np.where(energy_wh > 0, limit >= price, limit <= price)
         limit[:] = price
-        call, *offers = unstack(orders, party, len(tables))
+        call, *offers = orders
         return super().decide(call, offers)
 
     def check_fills(self, call: Orders, offer: Orders, fills: Fills) -> None:
         super().check_fills(call, offer, fills)
         require(self._posted is None or (fills[:, FILL.price] == self._posted).all(), "not the posted price")
-
-
-def slots_in(orders: Orders) -> int:
-    return int(orders[:, ORDER.slot].max(initial=-1)) + 1

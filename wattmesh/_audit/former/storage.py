@@ -1,7 +1,7 @@
 """A cluster's day as a deal in pairs: mates cover each other, store what is spare, and draw on it later."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -11,7 +11,7 @@ from wattmesh._audit.former.posted_storage import posted_trades
 from wattmesh_orchestrator.accounts.battery import LEVEL_PER_WH
 from wattmesh_orchestrator.arithmetic.rows import sum_by
 from wattmesh_orchestrator.deal.rule import Rule, require
-from wattmesh_orchestrator.storage.orders import STORAGE_ORDER, TERMS_ROWS, MateDay, is_measured, slots_of
+from wattmesh_orchestrator.storage.orders import STORAGE_ORDER, TERMS_ROWS, MateDay, slots_of
 from wattmesh_protocol.retail_terms import PoolPrice
 from wattmesh_protocol.tables import FILL, TRADE, Fills, Orders, Trade, Trades, empty
 from wattmesh_protocol.units import MAX_PRICE
@@ -31,7 +31,8 @@ class StorageRule(Rule):
     call_columns = offer_columns = STORAGE_ORDER
 
     def __init__(self, fee: int, price: PoolPrice) -> None:
-        self._fee, self._price = fee, price
+        self._fee = fee
+        self._match = slot_trades if price == "marginal" else partial(posted_trades, pool_price=price)
 
     def check_call(self, call: Orders) -> None:
         check_form(call)
@@ -42,13 +43,10 @@ class StorageRule(Rule):
 
     def decide(self, call: Orders, offers: Sequence[Orders]) -> Trades:
         mates, slots = [Mate.of(orders) for orders in (call, *offers)], slots_of(call)
-        # The limits within which a real battery was run have no use as medians.
-        is_marginal = self._price == "marginal" or any(map(is_measured, (call, *offers)))
-        match = _marginal_trades if is_marginal else partial(posted_trades, pool_price=self._price)
         trades = []
         for slot in range(slots):
             bought_wh = [0] * len(mates)
-            for seller, buyer, energy_wh, price in match(mates, slot, self._fee):
+            for seller, buyer, energy_wh, price in self._match(mates, slot, self._fee):
                 trades.append(Trade(seller, slots + slot, buyer, slot, energy_wh, price))
                 bought_wh[seller] -= energy_wh
                 bought_wh[buyer] += energy_wh
@@ -65,7 +63,6 @@ class StorageRule(Rule):
             bought_wh, sold_wh = energies_wh[slot], energies_wh[slots + slot]
             if bought_wh or sold_wh:
                 require(not (bought_wh and sold_wh), "a purchase and a sale in one slot")
-            if (bought_wh or sold_wh) and mate.store.top:
                 supply, demand = mate.tranches(slot, self._fee)
                 require(amounts[slot] <= worth_of(demand, bought_wh), "a purchase at a loss")
                 require(amounts[slots + slot] >= worth_of(supply, sold_wh), "a sale at a loss")
@@ -75,11 +72,11 @@ class StorageRule(Rule):
 def check_form(orders: Orders) -> None:
     require(0 < len(orders) - TERMS_ROWS == 2 * slots_of(orders), "not two orders for each slot")
     day = MateDay.of(orders)
-    require(np.array_equal(day.orders(), orders), "orders that do not follow from the need")
+    is_plain = np.array_equal(day.orders(), orders) and not day.is_measured
+    require(is_plain, "orders that do not follow from the need")
     terms = day.terms
     sound = 0 < terms.gain <= LEVEL_PER_WH and min(day.level, terms.floor, terms.top, terms.wear) >= 0
     sound &= max(abs(terms.keep_price), abs(terms.buy_price), terms.wear) <= MAX_PRICE
-    sound &= not (terms.top and np.any(day.steered_wh))
     require(sound and min(day.in_wh.min(), day.out_wh.min()) >= 0, "an impossible battery")
 
 
@@ -98,38 +95,6 @@ def slot_trades(mates: list[Mate], slot: int, fee: int) -> Iterator[tuple[int, i
         yield trade
     # Only spare energy is stored: from one battery to another it would just be lost.
     yield from _match(spare, [tranche for tranche in room if tranche.party not in sellers])
-
-
-def _marginal_trades(mates: list[Mate], slot: int, fee: int) -> Iterator[tuple[int, int, int, int]]:
-    """What real batteries gave or took on purpose goes first, against either register of their mates.
-
-    Its prices are the least keen, so by merit it would be left over whenever the weather has turned since.
-    """
-    own = [mate.slots[slot] for mate in mates]
-    if not any(each.steered_wh for each in own):
-        yield from slot_trades(mates, slot, fee)
-        return
-    given = [_PartyTranche(party, max(0, -each.steered_wh), each.floor) for party, each in enumerate(own)]
-    taken = [_PartyTranche(party, max(0, each.steered_wh), each.limit) for party, each in enumerate(own)]
-    free = [party for party, each in enumerate(own) if not (each.steered_wh or mates[party].store.top)]
-    # No mate both buys and sells in a slot, so the lesser register is used only where the greater was not.
-    for way in (1, -1):
-        lacking, spare = [], []
-        for party in free:
-            need_wh, in_wh, out_wh, limit, floor, _ = own[party]
-            if (need_wh > 0) == (way > 0):
-                lacking.append(_PartyTranche(party, max(0, need_wh) + in_wh, limit))
-            else:
-                spare.append(_PartyTranche(party, max(0, -need_wh) + out_wh, floor))
-        for trade in (*_match(given, lacking), *_match(spare, taken)):
-            seller, buyer, energy_wh, _ = trade
-            own[seller] = own[seller]._replace(need_wh=min(0, own[seller].need_wh + energy_wh))
-            own[buyer] = own[buyer]._replace(need_wh=max(0, own[buyer].need_wh - energy_wh))
-            free = [party for party in free if party not in (seller, buyer)]
-            yield trade
-    yield from slot_trades(
-        [replace(mate, slots=[left]) for mate, left in zip(mates, own, strict=True)], 0, fee
-    )
 
 
 def _of_party(party: int, tranches: list[Tranche]) -> list[_PartyTranche]:
