@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wattmesh._audit.former import former_rule
 from wattmesh_node.deals.outcomes import check_offer, decide
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.ledger.signed import SignedOrders
@@ -145,9 +146,10 @@ def _gains_by(
         held, position = record.deals[deal], record.positions[deal]
         if position.is_summed:
             return deal.step.later is None and _gains_in_sum(records, position, left_out)
+        rule = former_rule(charter, deal.step.kind, held.call.orders) or position.rule
         for offer in left_out:
-            check_offer(offer, held.call, position.rule, charter.day(deal.step.day).slots)
-        decided = decide(held.call, [*held.offers.values(), *left_out], position.rule, charter.seed)
+            check_offer(offer, held.call, rule, charter.day(deal.step.day).slots)
+        decided = decide(held.call, [*held.offers.values(), *left_out], rule, charter.seed)
         trades = Trade(*unpack(decided[1], TRADE).T)
         fair_wh = np.sum(trades.energy_wh, where=(trades.seller == CONVENER) | (trades.buyer == CONVENER))
         return bool(abs(Booking(*position.bookings.T).energy_wh).sum() > 1.02 * fair_wh)

@@ -1,14 +1,30 @@
 """Runs whose ledgers are written by hand, or rewritten by their owners."""
 
 from collections import defaultdict
+from dataclasses import replace
 
 import msgspec
 
-from tests.node.ledger.support import CHARTER, MON, WH, Line, forecast, reading, write_ledger
+from tests.node.ledger.support import (
+    CHARTER,
+    MON,
+    TUE,
+    WH,
+    Line,
+    LineAt,
+    by_slot,
+    forecast,
+    metered,
+    reading,
+    write_ledger,
+)
 from tests.support import keys_of
+from wattmesh._audit.booked import BookedDay
 from wattmesh._audit.run import audit
+from wattmesh_node.ledger.profiles import Profile
 from wattmesh_node.ledger.records import Charge, Gap, decode_record, read_opening
 from wattmesh_node.ledger.store import Ledger, LedgerReader
+from wattmesh_orchestrator.accounts.books import book
 from wattmesh_protocol.signing import Signer
 
 LONG_AFTER = 2**32
@@ -54,6 +70,10 @@ class Run:
     def restore(self, name, first_safe):
         self.add(name, Line("", "gap", Gap(first_safe)))
 
+    def lose(self, name, first_safe=TUE):
+        """It was restored from a copy of long ago, and has asked its partners for the days since."""
+        self.lines[name].insert(0, LineAt(0, "", "gap", Gap(first_safe, first_safe)))
+
     def write(self):
         for name, lines in self.lines.items():
             if not self.path(name).exists():
@@ -73,6 +93,26 @@ class Run:
 
     def booked(self):
         return [(booked.day.date, *booked.books) for booked in self.days]
+
+
+def profile(meter, kind="reading", stage="metering", day=MON):
+    return Line(day, kind, Profile.of(stage, meter))
+
+
+def meter_of(net_wh, two_way_wh=(), quality=(), slots=24, **fields):
+    columns = {"two_way_wh": by_slot(dict(two_way_wh), slots), "quality": by_slot(dict(quality), slots)}
+    return replace(metered(net_wh, slots=slots), **columns | fields)
+
+
+def booked_day(charter=CHARTER, day=MON, **meters):
+    """On which nobody has traded."""
+    books = {name: book(meter, [], 0) for name, meter in meters.items()}
+    return BookedDay(charter, charter.day(day), meters, books)
+
+
+def with_members(charter=CHARTER, **changes):
+    members = (msgspec.structs.replace(m, **changes.get(m.name, {})) for m in charter.members)
+    return msgspec.structs.replace(charter, members=tuple(members))
 
 
 def changed(line, **fields):
