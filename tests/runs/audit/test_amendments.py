@@ -3,9 +3,11 @@
 import msgspec
 import pytest
 
-from tests.node.ledger.support import CHARTER, MON, TUE, Line, flows, sale
+from tests.node.ledger.support import CHARTER, MON, TUE, Line, flows, sale, write_ledger
 from tests.support import keys_of
+from wattmesh._audit.run import audit
 from wattmesh_node.ledger.records import Missed
+from wattmesh_node.settings.certificates import write_certificates
 from wattmesh_protocol.charter import Amendment
 from wattmesh_protocol.directory import Directory, NewKeys
 
@@ -63,3 +65,26 @@ def test_a_former_key_holds_until_its_day_whichever_ledger_knows_of_the_new_one(
     seal, *deals = run.marks()
     assert "is sealed with a key that has been replaced" in seal[0] and seal[1:] == ("bob",)
     assert [(message.split("/")[1], *members) for message, *members in deals] == marked
+
+
+@pytest.mark.parametrize("is_members", [False, True], ids=["the community's folder", "the member's"])
+def test_a_ledger_that_is_cut_back_to_before_its_new_key_is_found_by_the_filed_certificate(run, is_members):
+    new = keys_of("bob again")
+    keys = certified(NewKeys("bob", keys_of("bob").link_key, new.signing_key, new.link_key, TUE))
+    run.meter(ann={}, bob={})
+    run.write()
+    write_certificates(run.folder, [keys.record])
+    (run.path("bob").parent / "node.toml").touch()
+    (finding,) = audit(run.path("bob").parent if is_members else run.folder).findings
+    assert finding.members == ("bob",) and finding.message == (
+        f"{run.path('bob')}: is sealed with a key that has been replaced, so whoever has that key may have "
+        "written it. Start bob's node with its new key, which seals its ledger anew, and use that ledger or "
+        "a new backup of it."
+    )
+
+
+def test_a_ledger_that_is_sealed_with_its_new_key_passes(run):
+    new = keys_of("bob again")
+    keys = certified(NewKeys("bob", keys_of("bob").link_key, new.signing_key, new.link_key, TUE))
+    write_ledger(run.path("bob"), "bob", [keys], key="bob again")
+    assert run.marks() == []

@@ -12,7 +12,10 @@ from tests.node.ledger.support import (
     MON,
     TUE,
     Deal,
+    Line,
     auction,
+    by_slot,
+    cells,
     charter_with,
     closed,
     flows,
@@ -21,7 +24,10 @@ from tests.node.ledger.support import (
     reading,
     sale,
 )
+from tests.runs.audit.support import meter_of, profile
+from tests.runs.audit.test_former_rules import mate
 from tests.support import auction_terms
+from wattmesh_node.ledger.profiles import Valuation
 
 NOON = "2017-04-03T12:00:00Z"
 FIRM = charter_with(auction=auction_terms(firm=True))
@@ -132,6 +138,61 @@ def test_what_a_battery_will_cover_cannot_be_bought_ahead(run):
     run.add("bob", forecast({12: 100}, battery=BATTERY, alone_wh=30))
     run.trade(auction())
     assert run.findings() == [f"bob, {NOON}: is bound to buy 100 Wh, but its forecast allows 70 Wh."]
+
+
+@pytest.mark.parametrize(
+    ("name", "worth", "fault"),
+    [
+        ("bob", {"cases": cells([by_slot({12: 10}), by_slot({12: 100})])}, None),
+        ("bob", {"movable": cells([(12, 30, 1), (12, 10, 1)])}, None),
+        ("bob", {"movable": cells([(12, 39, 1), (13, 50, 1)])}, "buy 100 Wh, but its forecast allows 99"),
+        ("ann", {"movable": cells([(12, 40, 1)])}, "sell 100 Wh, but its forecast allows 60"),
+    ],
+    ids=["a case", "movable", "too little", "a sale"],
+)
+def test_a_case_on_record_or_load_that_could_move_may_go_beyond_the_forecast(run, name, worth, fault):
+    run.expect(**{name: {12: 60 if name == "bob" else -60}})
+    run.add(name, Line(MON, "worth", Valuation("day-ahead", **worth)), *auction().lines(name))
+    assert run.findings() == ([f"{name}, {NOON}: is bound to {fault} Wh."] if fault else [])
+
+
+def test_a_restored_ledger_may_lack_the_forecast_of_its_contract(run):
+    run.add("bob", *auction().lines("bob"))
+    run.lose("bob")
+    assert run.findings() == []
+
+
+@pytest.mark.parametrize(("level_wh", "allowed_wh"), [(100, None), (99, 99)])
+def test_a_battery_may_sell_what_it_holds(run, level_wh, allowed_wh):
+    run.meter_with(BATTERY, "ann", {}, level_wh=level_wh, alone_wh=level_wh)
+    run.add("ann", *sale().lines("ann"))
+    fault = f"ann, {NOON}: sold 100 Wh, but its meter allows {allowed_wh} Wh."
+    assert run.findings() == ([fault] if allowed_wh else [])
+
+
+@pytest.mark.parametrize(("sign", "verb"), [(1, "bought"), (-1, "sold")])
+def test_a_trade_in_a_cluster_counts_against_the_meter_too(run, sign, verb):
+    own, other = (mate((sign * way * 100,), 0, 0, top=0) for way in (1, -1))
+    seller, buyer = ("ann", "bob")[::sign]
+    deal = Deal("storage", {"ann": other, "bob": own}, [(seller, 1, buyer, 0, 100, 19)])
+    run.meter(bob={0: sign * 99})
+    run.add("bob", *deal.lines("bob"))
+    assert run.findings()[0] == f"bob, 2017-04-03T00:00:00Z: {verb} 100 Wh, but its meter allows 99 Wh."
+
+
+def test_a_purchase_and_a_sale_in_one_slot_need_a_meter_that_went_both_ways(run):
+    run.add("bob", profile(meter_of({}, {12: 70})))
+    run.add("bob", *sale().lines("bob"), *sale(seller="bob", buyer="ann", wave=2).lines("bob"))
+    assert run.findings() == [f"bob, {NOON}: sold 100 Wh, but its meter allows 70 Wh."]
+
+
+def test_a_stage_with_only_sales_hides_no_delivery_of_the_next(run):
+    run.expect(bob={13: -5})
+    run.meter(bob={12: 100, 13: -5})
+    sold = {"energy_wh": 5, "slot": 13, "seller": "bob", "buyer": "cat"}
+    for deal in (auction(**sold), sale(stage="delivery", **sold), sale(stage="association-delivery")):
+        run.add("bob", *deal.lines("bob"))
+    assert run.findings() == [f"bob, {deal.id.step}: took more from ann than it had won."]
 
 
 def test_an_order_in_doubt_counts_in_whole(run):

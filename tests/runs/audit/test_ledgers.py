@@ -84,11 +84,18 @@ def test_a_second_ledger_of_one_member(run):
     assert run.findings() == [f"{run.path('cat')}: is a second ledger of bob."]
 
 
+def test_of_two_ledgers_of_one_member_the_one_in_anothers_folder_is_at_fault(run):
+    run.charter = charter_with(("ann", "b b"))
+    write_ledger(run.path("b%20b"), "b b", charter=run.charter)
+    write_ledger(run.path("ann"), "b b", charter=run.charter)
+    assert run.marks() == [(f"{run.path('ann')}: is a second ledger of b b.", "ann")]
+
+
 @pytest.mark.parametrize("odd", ["ann", "cat"])
 def test_the_ledger_whose_charter_differs_from_the_majoritys_is_named(run, odd):
     run.meter(ann={}, bob={}, cat={})
     write_ledger(run.path(odd), odd, charter=charter_with(fee=1))
-    assert run.findings() == [f"{run.path(odd)}: entry 1 (opening) has other settings than the rest."]
+    assert run.marks() == [(f"{run.path(odd)}: entry 1 (opening) has other settings than the rest.", odd)]
 
 
 def test_a_newcomer_is_known_by_a_certificate_in_any_ledger(run):

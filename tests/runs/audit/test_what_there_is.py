@@ -13,10 +13,11 @@ from tests.node.ledger.support import (
     LineAt,
     cells,
     flows,
+    reading,
     sale,
     sql,
 )
-from tests.runs.audit.support import with_last
+from tests.runs.audit.support import with_last, with_members
 from wattmesh._audit.run import audit
 from wattmesh_node.ledger.records import Gap
 from wattmesh_protocol.errors import InputError
@@ -105,6 +106,33 @@ def test_a_restore_excuses_no_day_that_its_copy_held_and_none_after_it(run):
     restore_bob(run, TUE, THU)
     trade_on(run, WED, THU, bob=[])
     assert run.marks() == [lacks_offer(MON), lacks_offer(THU)]
+
+
+@pytest.mark.parametrize(("later_s", "findings"), [(0, []), (1, [lacks_offer(MON)])])
+def test_a_restore_excuses_the_steps_from_a_day_before_its_copy_ended(run, later_s, findings):
+    run.add("bob", LineAt(gate("pool", MON) + 86400 + later_s, "", "gap", Gap(WED, TUE)))
+    trade_on(run, MON, bob=[])
+    assert run.marks() == findings
+
+
+@pytest.mark.parametrize(
+    ("bob", "kept", "ends_s", "is_noted"),
+    [
+        ({"leaves": TUE}, [MON], 0, False),
+        ({"leaves": WED}, [MON], 0, True),
+        ({"joins": THU}, [], 0, False),
+        ({"joins": WED}, [], 0, True),
+        ({}, [MON], 1, False),
+    ],
+)
+def test_a_ledger_ends_early_only_if_its_member_has_more_days(run, bob, kept, ends_s, is_noted):
+    run.charter = with_members(bob=bob)
+    run.meter(WED, ann={})
+    run.add("bob", *(reading({}, day) for day in kept))
+    run.gates["bob"] = gate("metering", WED) + ends_s
+    run.gates["ann"] = 0
+    older = [note.partition(": ")[2] for note in run.audit().notes if note.startswith("Ledgers that end")]
+    assert older == [f"bob ({MON if kept else 'no day'})."] * is_noted
 
 
 def test_a_second_restore_leaves_the_first_its_excuse(run):
