@@ -107,7 +107,7 @@ def build_node(
         journal, calendar, signer, peers, clock, log, assignment.addresses, partners.on, on_leaving
     )
     roster.refresh()
-    resettler = Resettler(journal, calendar, books, peers, log)
+    resettler = Resettler(journal, calendar, books, peers, clock, log)
     witnessing = Witnessing(journal, calendar, signer, party, summing)
     closer = Closer(journal, calendar, books, witnessing, peers, log, partners.on, clock)
     closer.begin_recovery()

@@ -13,6 +13,7 @@ from wattmesh_node.deals.ring_sum import RingSum
 from wattmesh_node.ledger.journal import Journal
 from wattmesh_node.net.peers import Peers
 from wattmesh_node.runtime.calendar import Calendar
+from wattmesh_node.runtime.clock import Clock
 from wattmesh_node.runtime.logs import Log
 from wattmesh_node.settings.corrections import CorrectionsError
 from wattmesh_protocol.messages import MAX_CORRECTION_DAYS, Resettlement, Step
@@ -39,6 +40,7 @@ class Resettler:
     calendar: Calendar
     books: Bookkeeper
     peers: Peers
+    clock: Clock
     log: Log
     _content: dict[date, tuple[tuple[_Version, int], set[str]]] = field(default_factory=dict)
     """Days that need nothing for now: their version and count of reopenings, and whom they wait for."""
@@ -51,6 +53,9 @@ class Resettler:
         """Each night's days are all that any member wishes for. Tells whether they have grown."""
         charter, night = self.journal.directory.charter, wish.night
         if abs((night - self.calendar.today).days) > MAX_CORRECTION_DAYS:
+            return False
+        # A wish for a later night could outlast its member's revocation. Only a replay needs such notice.
+        if not self.clock.is_replay and night > charter.date_at(self.clock.now()):
             return False
         first, last = max(wish.first, self._window(night).first), min(wish.last, night)
         if first > last:

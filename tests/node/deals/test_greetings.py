@@ -38,6 +38,7 @@ from wattmesh_protocol.messages import (
 from wattmesh_protocol.messages import Testimony as Told
 
 ENDS = [date.min, date(1971, 1, 1), DAY, date(2999, 12, 31), date.max]
+METERING = Step("metering", DAY, 1)
 
 
 def test_it_greets_until_it_is_answered_and_answers_a_greeting(start):
@@ -53,6 +54,7 @@ def test_it_greets_until_it_is_answered_and_answers_a_greeting(start):
 
 def test_a_peer_with_another_roster_is_not_heard_until_it_has_the_same(start):
     node = start("birch")
+    node.reach(METERING)
     node.hear("ash", Hello(bytes(32), (Resettlement(DAY, DAY, DAY, True),), None), Ping())
     assert all("lists other members or flags" in reason for _, reason in node.reasons())
     assert node.reasons() and node.sent(Here) == [] and node.count_written("resettlement") == 0
@@ -78,6 +80,7 @@ def test_a_peer_of_another_wire_version_is_named_until_it_has_the_same(start, ve
 
 def test_a_wish_to_settle_again_is_cut_to_the_window_stored_once_and_passed_on(start):
     node = start("birch", charter=community(correction_days=3), days=2)
+    node.reach(METERING)
     node.hear("cedar", hello(node))
     node.sent()
     node.hear("ash", *[hello(node, Resettlement(NEXT_DAY, date.min, date.max, True))] * 2)
@@ -85,8 +88,20 @@ def test_a_wish_to_settle_again_is_cut_to_the_window_stored_once_and_passed_on(s
     assert dict(node.sent())["cedar"] == hello(node, cut) and node.count_written("resettlement") == 1
 
 
+def test_a_member_cannot_book_later_nights_to_outlast_its_revocation(start):
+    node = start("birch", days=2)
+    node.reach(METERING)
+    nights = [DAY + timedelta(days) for days in range(180)]
+    node.hear("ash", hello(node, *(Resettlement(night, date.min, night, True) for night in nights)))
+    node.sent()
+    node.hear("cedar", GREETING)
+    ((_, told),) = node.sent(Hello)
+    assert [wish.night for wish in told.resettlements] == [DAY, NEXT_DAY]
+
+
 def test_wishes_at_the_ends_of_the_calendar_do_no_harm(start):
     node = start("birch", {12: 100}, days=2)
+    node.reach(METERING)
     node.hear("ash", hello(node, *(Resettlement(n, a, b, True) for n in ENDS for a in ENDS for b in ENDS)))
     node.finish()
     assert [line["day"] for line in node.logged("day_closed")] == [str(DAY), str(NEXT_DAY)]
