@@ -24,6 +24,7 @@ from tests.runs.years.support import (
     statement,
     street_in_spring,
 )
+from tests.runs.years.two_years import unsigned
 from tests.support import FOUR, SHORT_ORDERS, SIX, edit, has_logged, log_of, rows_of
 from wattmesh_deploy.simulation.network import Network
 from wattmesh_deploy.simulation.simulator import simulate
@@ -32,7 +33,7 @@ from wattmesh_node.ledger.backup import back_up, restore
 from wattmesh_node.settings.community import load_community
 from wattmesh_node.settings.node import load_nodes
 from wattmesh_protocol.charter import Amendment
-from wattmesh_protocol.directory import Directory
+from wattmesh_protocol.directory import Directory, Revocation
 from wattmesh_protocol.markets import MARKETS
 from wattmesh_protocol.slots import Period
 
@@ -215,6 +216,29 @@ def test_with_all_usual_markets_a_correction_moves_bills_only_as_far_as_its_ener
     assert days.count(DAYS[0]) == 5
     # At the import price, with a cent for rounding.
     assert all(abs(new[name] - old[name]) <= 0.3 * lost_kwh + 0.01 for name in SIX)
+
+
+@pytest.mark.soak
+def test_a_partner_that_is_revoked_at_once_blocks_no_correction(cli, tmp_path):
+    street = street_in_spring(tmp_path / "street", markets=("auction", "retail"), forecast="perfect")
+    spoil(zeros := copy_of(street, "zeros"), "home-01", DAYS, 0)
+    file = spoil(zeros, "home-01", DAYS, 1)
+    assert cli("correct", street / "nodes/home-01", file, "--known", "2017-04-02").code == 0
+    run = run_in(street, tmp_path / "run")
+    simulate(replace(run, period=Period(FIRST, 5)))
+
+    def paid_to_corrector():
+        assert cli("report", run.folder).code == 0
+        rows = (row for row in rows_of(run.folder / "flows.csv") if row["node"] == "home-01")
+        during = (row for row in rows if f"{DAYS[0]}T07" <= row["slot_start"] < "2017-03-30T07")
+        return {row["counterparty"] for row in during if Decimal(row["amount"])}
+
+    assert "home-02" in paid_to_corrector()
+    revocation = unsigned(Revocation("home-02", date(2017, 3, 31), 0))
+    others = [node for node in run.nodes if node.name != "home-02"]
+    simulate(replace(run, nodes=others, certificates=(revocation,)))
+    assert not paid_to_corrector()
+    assert stated_in(cli, run.folder, MONTHS)["home-01"] == paid_in(run.folder)["home-01"]
 
 
 @pytest.mark.parametrize(
