@@ -18,6 +18,7 @@ from wattmesh_node.deals.outcomes import copy_for
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.ledger.day_state import DealRecord
 from wattmesh_node.ledger.records import OUTCOME
+from wattmesh_protocol.markets import POOL
 from wattmesh_protocol.messages import DealId, Step
 from wattmesh_protocol.timetable import CLOSING
 
@@ -31,6 +32,7 @@ class DayNote(StrEnum):
     BEHIND = "Days whose newest totals a member has yet to book"
     SHARELESS = "Days on which a ledger lacks its share of a total"
     WORKED_OUT = "Days on which a lost share was worked out from the other ledgers"
+    POOLED_ANEW = "Days on which the pool's total was false, so that its shares come from the ledgers"
     LEFT_OUT = "Days whose allocation still lacks a member, and so differs from the operator's"
 
 
@@ -41,6 +43,7 @@ class AuditedDay:
     accounts: dict[str, DayAccount] = field(default_factory=dict)
     lacks_levels: bool = False
     """Whether a battery's level is not on record. The day must then be audited again, with the levels."""
+    has_false_pool: bool = False
     noted: defaultdict[DayNote, set[str]] = field(default_factory=lambda: defaultdict(set))
     doubts: list[str] = field(default_factory=list)
     lapsed: list[str] = field(default_factory=list)
@@ -88,7 +91,9 @@ def _complete_sums(ledgers: Ledgers, records: dict[str, DayRecord], audited: Aud
         else:
             shares.work_out_share(sound[name], first, sound)
             noted[DayNote.WORKED_OUT].add(name)
-    for name in sorted(noted[DayNote.BEHIND] | noted[DayNote.WORKED_OUT]):
+    if audited.has_false_pool:
+        noted[DayNote.POOLED_ANEW] = shares.pool_anew([records[name] for name in booked.books])
+    for name in sorted(noted[DayNote.BEHIND] | noted[DayNote.WORKED_OUT] | noted[DayNote.POOLED_ANEW]):
         books = records[name].books(ledgers.histories[name].charter_on(day).fees(day))
         booked.add(records[name], books, records[name].closing_for(books))
     booked.shareless, booked.has_all_shares = unknown & records.keys() - marked, not (unknown or marked)
@@ -109,7 +114,9 @@ def _check_deals(ledgers: Ledgers, records: dict[str, DayRecord], audited: Audit
     for name, record in records.items():
         for deal, held in record.deals.items():
             deals.setdefault(deal, {})[name] = held
-    marked = {d: DealAudit(ledgers, d, held, audited.verdict, records).run() for d, held in deals.items()}
+    audits = {deal: DealAudit(ledgers, deal, held, audited.verdict, records) for deal, held in deals.items()}
+    marked = {deal: audit.run() for deal, audit in audits.items()}
+    audited.has_false_pool = any(audit.has_false_total for d, audit in audits.items() if d.step.kind == POOL)
     for name, record in records.items():
         if record.closing is None and (record.meter or record.unpriced or record.deals):
             audited.noted[DayNote.UNCLOSED].add(name)

@@ -26,6 +26,7 @@ class DealAudit:
     _present: Mapping[str, DayRecord]
     """Of the members whose ledgers can tell of the day."""
     _marked: set[str] = field(default_factory=set)
+    has_false_total: bool = False
 
     def __post_init__(self) -> None:
         convener, day = self._deal.convener, self._deal.step.day
@@ -135,6 +136,7 @@ class DealAudit:
             return
         self._check_members(own, {})
         for fault, members in audit.false_addends():
+            self.has_false_total = True
             if not self._marked.issuperset(members):
                 self._fail(fault, members, (convener, signed))
 
@@ -149,9 +151,11 @@ class DealAudit:
         return decide(own.call, own.offers.values(), self._rule, self._charter.seed)
 
     def _blame_convener(self, fault: str, *held: tuple[str, Signed]) -> None:
-        """This touches each member too, unless a replay shows that it has booked just what it is due."""
+        """This touches each member too, unless it has booked just what it is due, or its share of a sum."""
         convener, touched = self._deal.convener, set(self._holders)
-        if (own := self._holders.get(convener)) and not self._is_summed:
+        if self._is_summed:
+            self.has_false_total, touched = True, set()
+        elif own := self._holders.get(convener):
             with suppress(PeerError):
                 shares = self._replay(own)[2]
                 touched = {

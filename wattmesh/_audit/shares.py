@@ -1,6 +1,6 @@
-"""Completes a day's shares from all ledgers, where a member has missed a total or lost its part of it."""
+"""Completes a day's shares from all ledgers, where a total is false, or a member lacks it or its part."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 
 import numpy as np
@@ -10,11 +10,12 @@ from wattmesh._audit.findings import Verdict
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.ledger.records import OUTCOME, TOTALS
 from wattmesh_orchestrator.accounts.positions import Position
-from wattmesh_orchestrator.deal.sum_rule import Share
+from wattmesh_orchestrator.deal.sum_rule import Share, settle
 from wattmesh_protocol.errors import PeerError
+from wattmesh_protocol.markets import POOL
 from wattmesh_protocol.messages import DealId, Signed
 from wattmesh_protocol.sharing import FIXED_KEYS
-from wattmesh_protocol.tables import ORDER
+from wattmesh_protocol.tables import ORDER, Orders
 
 
 def catch_up(records: Mapping[str, DayRecord]) -> set[str]:
@@ -81,6 +82,27 @@ def work_out_share(own: DayRecord, first: DealId, records: Mapping[str, DayRecor
     own.positions = {d: p for d, p in own.positions.items() if not (p.is_summed and d.step.kind == kind)}
     position = own.positions[first] = Position(first, rule, orders, is_summed=True)
     position.book_share((), Share(terms, total, addend, *rule.share(orders, addend, terms, total)))
+
+
+def pool_anew(records: Iterable[DayRecord]) -> set[str]:
+    """In place of a false total, adds up the members' sealed orders. Returns those whose shares it books."""
+    pools: dict[DealId, list[tuple[DayRecord, Position]]] = {}
+    for record in records:
+        sums = record.sums.get(POOL)
+        if sums and sums.newest and (part := sums.counted_in(chain := sums.newest.basis.chain)):
+            pools.setdefault(chain[0], []).append((record, part.position))
+    for members in pools.values():
+        orders = [_within_meter(record, position.orders) for record, position in members]
+        for (_, position), share in zip(members, settle(members[0][0].sums[POOL].rule, orders), strict=True):
+            position.book_share((), share)
+    return {record.owner for members in pools.values() for record, _ in members}
+
+
+def _within_meter(record: DayRecord, orders: Orders) -> Orders:
+    """A later market may have taken what the false total had left, and a liar may have ordered anything."""
+    left_wh, cut = np.concatenate(record.before_sums(POOL).unsettled_wh()), orders.copy()
+    cut[:, ORDER.energy_wh] = orders[:, ORDER.energy_wh].clip(-left_wh, left_wh)
+    return cut
 
 
 def check_rounding(booked: BookedDay, verdict: Verdict) -> None:
