@@ -41,7 +41,7 @@ def take_in(content):
     with suppress(PeerError):
         _check(Signed(content, b""))
     with suppress(PeerError):
-        SEALER.open(envelope_in(content))
+        SEALER.read(SEALER.open(envelope_in(content)))
 
 
 def _check(signed):

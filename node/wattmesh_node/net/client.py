@@ -67,6 +67,7 @@ class _Inquiry:
         self._secret, self._nodes, self._frames, self._wanted = secret, nodes, frames, wanted
         self._listed = listed({name: address for name, (address, _) in nodes.items()})
         self._answers: dict[str, Answer] = {}
+        self._sealer = cache(lambda name: Sealer(secret, nodes[name][1]))
         self._is_done = asyncio.Event()
 
     async def run(self, wait_s: float, *, through_relays: bool) -> dict[str, Answer]:
@@ -94,15 +95,15 @@ class _Inquiry:
     def _ask_through_relays(self, name: str, link_to: Callable[[str], Link]) -> None:
         links = map(link_to, relay_candidates(name, self._listed))
         with suppress(PeerError):
-            envelope = Sealer(self._secret, self._nodes[name][1]).seal(OPERATOR, name, 0, self._frames[name])
+            envelope = self._sealer(name).seal(OPERATOR, name, 0, self._frames[name])
             for link in islice((link for link in links if link.is_up), RELAYS):
                 link.send(envelope)
 
     def _take(self, name: str, frame: bytes | None) -> None:
         with suppress(PeerError, KeyError):
             if frame and frame.startswith(ENVELOPE_START):
-                name = (envelope := envelope_in(frame)).sender
-                _, frame = Sealer(self._secret, self._nodes[name][1]).open(envelope)
+                sealer = self._sealer(name := (envelope := envelope_in(frame)).sender)
+                frame = sealer.read(sealer.open(envelope))
             self._answers[name] = decode_answer(frame or b"")
         if len(self._answers) >= self._wanted:
             self._is_done.set()

@@ -3,9 +3,10 @@
 import asyncio
 import socket
 import time
+from collections import deque
 from collections.abc import Mapping, Set
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 
 from wattmesh_node.net.context import LinkContext
@@ -26,6 +27,7 @@ from wattmesh_protocol.envelopes import (
 )
 from wattmesh_protocol.errors import FailureError, PeerError
 
+_HELD_FRAMES = 32
 _TRIES = 2
 """With more that go unanswered, a frame takes every way there is."""
 
@@ -40,6 +42,8 @@ class _Contact:
     """Who brought a copy. A peer sends copies when it hears nothing, so the first way back may be cut."""
     serial: int = 0
     serial_until: float = 0.0
+    held: deque[bytes] = field(default_factory=lambda: deque(maxlen=_HELD_FRAMES))
+    """The newest frames that wait for its session key."""
 
 
 class NetworkTransport:
@@ -82,13 +86,14 @@ class NetworkTransport:
         # Frames that go out together are one try.
         if now - contact.tried_at > self._deadline_s / 20:
             contact.tries, contact.tried_at = contact.tries + 1, now
-        is_trusted = contact.tries <= _TRIES
         if link and (link.is_up or (link.is_new and not contact.via and not self._links.has_dialled(peer))):
             link.send(frame)
-            if is_trusted:
+            if contact.tries <= _TRIES:
                 return
         with suppress(PeerError):  # Its link key is none, so no link would open either.
-            self._send_sealed(peer, self._seal(peer, frame), contact, is_trusted=is_trusted)
+            if not self._sealer(peer).has_session:
+                contact.held.append(frame)
+            self._send_sealed(peer, frame, contact)
 
     async def is_refused(self, peer: str) -> bool:
         with suppress(FailureError):  # It is short of files, which its links will say.
@@ -106,7 +111,8 @@ class NetworkTransport:
             self._timer.cancel()
         self._links.close()
 
-    def _send_sealed(self, peer: str, envelope: bytes, contact: _Contact, *, is_trusted: bool) -> None:
+    def _send_sealed(self, peer: str, frame: bytes, contact: _Contact) -> None:
+        envelope, is_trusted = self._seal(peer, frame), contact.tries <= _TRIES
         if self._links.send_back(peer, envelope) and is_trusted:
             return
         relays, contact.also_via = [contact.also_via] if contact.also_via else [], None
@@ -154,15 +160,23 @@ class NetworkTransport:
 
     def _open(self, bringer: str, envelope: Envelope) -> None:
         sender, now = envelope.sender, self._loop.time()
-        serial, frame = self._sealer(sender).open(envelope)
-        contact = self._contacts.setdefault(sender, _Contact())
+        opened = self._sealer(sender).open(envelope)
+        contact, serial = self._contacts.setdefault(sender, _Contact()), opened.serial
         # It came by another way too, or is played again. A serial lapses, since a clock may be set back.
         if serial <= contact.serial and now < contact.serial_until and sender != OPERATOR:
             contact.also_via = bringer if bringer != contact.via else contact.also_via
             return
         contact.serial, contact.serial_until, contact.via = serial, now + self._deadline_s, bringer
-        if answer := self._deliver(sender, frame):
+        frame = self._sealer(sender).read(opened)
+        while contact.held:
+            self._send_sealed(sender, contact.held.popleft(), contact)
+        if frame is None and sender != OPERATOR:
+            # An empty frame tells it this node's session key. The way back may be another than the way here.
+            self._send_sealed(sender, b"", contact)
+        elif answer := frame and self._deliver(sender, frame):
             self._pass(bringer, self._seal(sender, answer))
+        elif frame is None:
+            self._pass(bringer, self._seal(sender, b""))
 
     def _deliver(self, sender: str, frame: bytes) -> bytes | None:
         if sender in (GUEST, OPERATOR):

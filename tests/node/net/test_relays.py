@@ -1,9 +1,11 @@
 """Members that nobody can dial. Ash and elm can relay, and birch and cedar only dial out."""
 
 import asyncio
+from functools import partial
 
 import msgspec
 import pytest
+from nacl.public import Box, PrivateKey, PublicKey
 
 from tests.node.net.street import CHARTER, WITH_RELAYS, until
 from tests.support import keys_of
@@ -28,10 +30,20 @@ async def assert_they_talk(street, homes, frame):
     await until(lambda: {("cedar", "birch", frame), ("birch", "cedar", frame)} <= set(street.received), talk)
 
 
+def sealer(own, peer):
+    return Sealer(keys_of(own).link_secret, keys_of(peer).link_key)
+
+
 def sealed(sender, receiver, serial, frame, *, by=None):
-    return Sealer(keys_of(by or sender).link_secret, keys_of(receiver).link_key).seal(
-        sender, receiver, serial, frame
-    )
+    return sealer(by or sender, receiver).seal(sender, receiver, serial, frame)
+
+
+async def birchs_session(relay):
+    """Birch's way to seal for ash, once the two have swapped session keys."""
+    birch = sealer("birch", "ash")
+    await until(lambda: relay.poll(0), lambda: relay.send(birch.seal("birch", "ash", 1, b"")))
+    assert birch.read(birch.open(envelope_in(relay.recv()))) == b""
+    return partial(birch.seal, "birch", "ash")
 
 
 async def test_one_relay_is_enough_and_sees_only_envelopes(street, homes):
@@ -42,6 +54,41 @@ async def test_one_relay_is_enough_and_sees_only_envelopes(street, homes):
     await until(lambda: ("birch", "ash", b"from the relay itself") in street.received)
     assert seen and not any(b"meter" in frame for frame in seen)
     assert not [name for name, *_ in street.received if name == "ash"]
+
+
+async def test_a_relay_that_later_steals_both_keys_reads_nothing_that_it_kept(street, homes):
+    seen = []
+    street.open("ash", WITH_RELAYS, allows=lambda pair, frame: seen.append(frame) or True)
+    await assert_they_talk(street, homes, SECRET)
+    box = Box(PrivateKey(keys_of("birch").link_secret), PublicKey(keys_of("cedar").link_key))
+    assert seen and not any(SECRET in box.decrypt(envelope_in(frame).box) for frame in seen)
+    for envelope in map(envelope_in, seen):
+        thief = sealer(envelope.receiver, envelope.sender)
+        assert thief.read(thief.open(envelope)) is None
+
+
+async def test_the_first_frame_waits_for_the_session_keys(street):
+    street.addresses |= {"birch": "", "cedar": ""}
+    ash, birch, _ = (street.open(name, WITH_RELAYS) for name in ("ash", "birch", "cedar"))
+    await until(lambda: ("cedar", "ash", b"hi") in street.received, lambda: ash.send("cedar", b"hi"))
+    birch.send("cedar", SECRET)
+    await until(lambda: ("cedar", "birch", SECRET) in street.received)
+
+
+async def test_a_member_that_restarts_is_reached_again_and_an_old_envelope_ends_no_session(street, homes):
+    seen = []
+    street.open("ash", WITH_RELAYS, allows=lambda pair, frame: seen.append(frame) or True)
+    await assert_they_talk(street, homes, b"before")
+    old = next(frame for frame in reversed(seen) if envelope_in(frame).receiver == "birch")
+    homes[1].close()
+    homes = homes[0], street.open("cedar", WITH_RELAYS)
+    await until(
+        lambda: ("cedar", "birch", b"one way") in street.received, lambda: homes[0].send("cedar", b"one way")
+    )
+    await asyncio.sleep(1.1)  # Its serial lapses.
+    street.dealer("elm", to="birch").send(old)
+    await asyncio.sleep(0.1)
+    await assert_they_talk(street, homes, b"after")
 
 
 async def test_once_a_way_is_known_frames_come_once_and_in_order(street, homes):
@@ -65,7 +112,8 @@ async def test_a_relay_that_stops_or_drops_frames_is_passed_by(street, homes, dr
 
 async def test_a_relay_cannot_forge_change_turn_round_or_repeat(street):
     street.open("ash", WITH_RELAYS)
-    relay, true = street.dealer("elm"), sealed("birch", "ash", 5, b"true")
+    by_birch = await birchs_session(relay := street.dealer("elm"))
+    true = by_birch(5, b"true")
     own = envelope_in(sealed("ash", "birch", 6, b"ash's own"))
     for frame in (
         sealed("birch", "ash", 7, b"forged", by="elm"),
@@ -76,7 +124,7 @@ async def test_a_relay_cannot_forge_change_turn_round_or_repeat(street):
         true[:20],
         true,
         true,
-        sealed("birch", "ash", 4, b"older"),
+        by_birch(4, b"older"),
         b"last",
     ):
         relay.send(frame)
@@ -87,9 +135,9 @@ async def test_a_relay_cannot_forge_change_turn_round_or_repeat(street):
 
 async def test_a_member_whose_clock_was_set_back_is_heard_again(street):
     street.open("ash", WITH_RELAYS)
-    relay = street.dealer("elm")
-    relay.send(sealed("birch", "ash", 10**18, b"before"))
-    await until(lambda: street.received[1:], lambda: relay.send(sealed("birch", "ash", 1, b"after")))
+    by_birch = await birchs_session(relay := street.dealer("elm"))
+    relay.send(by_birch(10**18, b"before"))
+    await until(lambda: street.received[1:], lambda: relay.send(by_birch(1, b"after")))
     assert [frame for *_, frame in street.received] == [b"before", b"after"]
 
 
