@@ -10,7 +10,7 @@ from msgspec import Meta
 from wattmesh_protocol.charter import Amendment, Charter, FormerKey, Key, Member
 from wattmesh_protocol.codec import decode
 from wattmesh_protocol.errors import PeerError
-from wattmesh_protocol.messages import Certificate, Name, WireStruct, digest
+from wattmesh_protocol.messages import Certificate, Digest, Name, WireStruct, digest
 from wattmesh_protocol.signing import CERTIFICATE, is_signed, signature_by
 from wattmesh_protocol.slots import FIRST_DATE, LAST_DATE
 
@@ -85,8 +85,24 @@ class Handover(WireStruct, frozen=True, tag="handover"):
     """How many other certificates of the founder's, and how many admissions, it waits for."""
 
 
+class Renewal(WireStruct, frozen=True, tag="renewal"):
+    """By a new founding key, for earlier invitations. Some members may hold their admissions already."""
+
+    founding_key: Key
+    invitations: tuple[Digest, ...]
+    """The hashes of their claims."""
+
+
 Claim: TypeAlias = (
-    Invitation | Reinvitation | Admission | Revocation | Whereabouts | Amendment | NewKeys | Handover
+    Invitation
+    | Reinvitation
+    | Admission
+    | Revocation
+    | Whereabouts
+    | Amendment
+    | NewKeys
+    | Handover
+    | Renewal
 )
 _claims: msgspec.msgpack.Decoder[Claim] = msgspec.msgpack.Decoder(Claim)
 
@@ -105,6 +121,7 @@ class Directory:
         self.shut_out: dict[str, int] = {}
         self.serials: dict[str, int] = {}
         self.founding_key, self.signed, self.admitted = founding.founding_key, 0, 0
+        self.renewed: set[bytes] = set()
         self._context, self._is_checking = founding.context, True
         self._held: dict[bytes | str, Certificate] = {}
         self._digest: bytes | None = None
@@ -172,7 +189,10 @@ class Directory:
                 self._replace_keys(certificate, claim)
             case Handover() if claim.signed <= self.signed and claim.admitted <= self.admitted:
                 self._check(certificate, self.founding_key)
-                self.founding_key = claim.founding_key
+                self.founding_key, self.renewed = claim.founding_key, set()
+            case Renewal():
+                self._check(certificate, self.founding_key)
+                self.renewed.update(claim.invitations)
             case _:
                 return False
         self.admitted += isinstance(claim, Admission)
@@ -184,7 +204,8 @@ class Directory:
         return True
 
     def _admit(self, certificate: Certificate, admission: Admission) -> None:
-        self._check(admission.invitation, self.founding_key)
+        if digest(admission.invitation.claim) not in self.renewed:
+            self._check(admission.invitation, self.founding_key)
         if not isinstance(invited := claim_in(admission.invitation), Invitation | Reinvitation):
             raise PeerError("an admission with no invitation")
         self._check(certificate, invited.ticket)

@@ -14,11 +14,13 @@ from wattmesh_protocol.directory import (
     Invitation,
     NewKeys,
     Reinvitation,
+    Renewal,
     Revocation,
     Whereabouts,
+    claim_in,
 )
 from wattmesh_protocol.errors import PeerError
-from wattmesh_protocol.messages import Call, Certificate, DealId, Step
+from wattmesh_protocol.messages import Call, Certificate, DealId, Step, digest
 from wattmesh_protocol.signing import Signer, Verifier
 
 CHARTER = charter_of(map(member, ("ash", "birch")), founding_key=keys_of("founder").signing_key)
@@ -46,6 +48,10 @@ def new_keys(name="ash", old="ash", new="ash 2", until=MAY):
 
 def handover(signed, admitted=0):
     return Handover(keys_of("heir").signing_key, signed, admitted)
+
+
+def renewal():
+    return Renewal(keys_of("heir").signing_key, (digest(claim_in(admission()).invitation.claim),))
 
 
 def test_an_admission_that_the_founder_does_not_know_lets_no_handover_pass_a_revocation():
@@ -150,8 +156,9 @@ def gossiped(certificates):
             by("founder", new_keys(old="ash 2", new="ash 3")),
             by("ash 3", Whereabouts("ash", "home.example:1", 1)),
         ],
+        [by("founder", handover(0)), by("heir", renewal()), admission()],
     ],
-    ids=["amendments and a handover", "new keys and moves"],
+    ids=["amendments and a handover", "new keys and moves", "a join during a handover"],
 )
 def test_changes_give_one_charter_in_any_order_and_can_be_passed_on(certificates):
     directories = [gossiped(order) for order in permutations(certificates)]
@@ -184,6 +191,7 @@ def test_a_move_to_no_address_is_passed_on_after_the_amendment_that_allows_it():
         by("founder", Revocation("birch", JUNE, 0)),
         by("founder", new_keys("birch", "birch", "thief")),
         by("founder", Handover(keys_of("thief").signing_key, 0, 0)),
+        by("founder", renewal()),
         admission(),
     ],
 )

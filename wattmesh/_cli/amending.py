@@ -177,6 +177,9 @@ def handover(
     out: Annotated[
         Path | None, Option(metavar="FILE", help="The new key, for a successor. [default: DIR/founding.key]")
     ] = None,
+    cancel_invitations: Annotated[
+        bool, Option("--cancel-invitations", help="Make open invitations void, as after a theft.")
+    ] = False,
 ) -> None:
     """Replace the founding key. The old one can sign nothing more, and what it signed stays valid.
 
@@ -184,12 +187,12 @@ def handover(
     operator.key. If it then runs this command without --out, it gets a key that nobody else has seen. A key
     that is replaced in its folder is kept with the ending .old1.
 
-    Open invitations must be made again. Do not hand over while someone is joining, as only some members might
-    admit the newcomer.
+    The new key renews the invitations that were made in this folder, so a newcomer can join meanwhile. If one
+    is being used just as you cancel it, only some members may admit its holder.
 
     If this command is interrupted, run it again. Until then the new key may wait in a file that ends in
     .pending, which you must not remove. On a full disk nothing changes.
     """
     from wattmesh_deploy.community import new_keys
 
-    print(new_keys.hand_over(folder, out))
+    print(new_keys.hand_over(folder, out, keeps_invitations=not cancel_invitations))

@@ -21,7 +21,13 @@ from wattmesh_node.ledger.store import LEDGER_FILE
 from wattmesh_node.live.clock import LiveClock
 from wattmesh_node.net.ports import every_interface, listen
 from wattmesh_node.runtime.atomic_files import atomic_folder, atomic_path, write_atomically
-from wattmesh_node.settings.certificates import certificates_in, certificates_text, write_certificates
+from wattmesh_node.settings.certificates import (
+    INVITATIONS_FILE,
+    certificates_at,
+    certificates_in,
+    certificates_text,
+    write_certificates,
+)
 from wattmesh_node.settings.community import (
     COMMUNITY_FILE,
     NODE_FILE,
@@ -59,7 +65,9 @@ def invite(founder: Founder, invitation: Invitation, out: Path) -> None:
     if fault := name_fault(name):
         raise InputError(f"Cannot invite {name!r}. {fault} Choose another.")
     claim = msgspec.structs.replace(invitation, ticket=ticket.signing_key)
-    write_atomically(out, _invitation_file(founder, directory, claim, ticket), new=True)
+    with atomic_path(out, new=True) as draft:
+        draft.write_bytes(_invitation_file(founder, directory, claim, ticket))
+        _keep_for_handover(founder, directory, claim)
 
 
 def invite_again(founder: Founder, name: str, out: Path) -> None:
@@ -88,6 +96,12 @@ def invite_again(founder: Founder, name: str, out: Path) -> None:
                 "Check with `wattmesh status` that one runs, and try again."
             )
         write_certificates(community.folder, after.certificates)
+        _keep_for_handover(founder, after, claim)
+
+
+def _keep_for_handover(founder: Founder, directory: Directory, claim: Invitation | Reinvitation) -> None:
+    folder, signed = founder.community.folder, directory.certify(claim, founder.keys.signing_seed)
+    write_certificates(folder, [*certificates_at(folder, INVITATIONS_FILE), signed], INVITATIONS_FILE)
 
 
 def _invitation_file(
@@ -151,7 +165,8 @@ def join(
     if answer.refusal or not answer.first_day:
         raise InputError(
             f"{other} refused: {answer.refusal or 'that membership has ended'!r}. Ask the founder for a new "
-            f"invitation. If you are {name} and have lost your folder, it must be made with --again."
+            f"invitation. If someone else has joined as {name}, or you have lost your folder, it must be "
+            "made with --again, which shuts the earlier keys out."
         )
     try:
         directory = Directory(charter, [*answer.certificates, admission])

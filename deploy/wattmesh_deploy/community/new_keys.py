@@ -25,6 +25,8 @@ from wattmesh_node.ledger.store import LEDGER_FILE
 from wattmesh_node.runtime.atomic_files import atomic_path, check_free, sync, write_atomically, writing
 from wattmesh_node.settings.certificates import (
     CERTIFICATES_FILE,
+    INVITATIONS_FILE,
+    certificates_at,
     certificates_file_content,
     write_certificates,
 )
@@ -32,10 +34,14 @@ from wattmesh_node.settings.community import NODE_FILE, load_community
 from wattmesh_node.settings.keys import FOUNDING_KEY_FILE, KEY_FILE, Keys, key_file_content, keys_in
 from wattmesh_node.settings.node import name_in
 from wattmesh_protocol.charter import Member
-from wattmesh_protocol.directory import Directory, Handover, NewKeys
+from wattmesh_protocol.directory import Directory, Handover, NewKeys, Renewal
 from wattmesh_protocol.errors import FailureError, InputError
+from wattmesh_protocol.messages import digest
 from wattmesh_protocol.signing import Signer
 from wattmesh_protocol.slots import LAST_DATE
+
+_RENEWED_AT_ONCE = 25
+"""So many hashes fit in one certificate."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -119,7 +125,7 @@ def replace_keys(founder: Founder, name: str, public: str | None) -> str:
     return f"{name} has new keys. Its host needs {gets}, which `wattmesh deploy` brings.\n{sealed}\n{told}"
 
 
-def hand_over(folder: Path, out: Path | None) -> str:
+def hand_over(folder: Path, out: Path | None, *, keeps_invitations: bool) -> str:
     path = out or folder / FOUNDING_KEY_FILE
     file = _KeyFile(path, lambda: load_community(folder).directory().founding_key)
     if file.settle():
@@ -132,10 +138,19 @@ def hand_over(folder: Path, out: Path | None) -> str:
         keys = replace(founder.keys, signing_seed=secrets.token_bytes(32))
         before = founder.community.directory()
         after = founder.certify(Handover(keys.signing_key, before.signed, before.admitted))
+        kept = certificates_at(folder, INVITATIONS_FILE)
+        renewed = sorted(before.renewed | {digest(own.claim) for own in kept}) if keeps_invitations else []
+        for first in range(0, len(renewed), _RENEWED_AT_ONCE):
+            renewal = Renewal(keys.signing_key, tuple(renewed[first : first + _RENEWED_AT_ONCE]))
+            after.add(after.certify(renewal, keys.signing_seed))
         with file.replacing(key_file_content(keys, "change the community")):
             write_certificates(folder, after.certificates)
-        told = founder.tell(after.certificates[-1:])
-    return f"{path} is the founding key now. Invitations that are still open must be made again.\n{told}"
+        told = founder.tell(after.certificates[len(before.certificates) :])
+    # The certificates now name those that hold.
+    with writing(folder / INVITATIONS_FILE):
+        (folder / INVITATIONS_FILE).unlink(missing_ok=True)
+    invitations = "still hold" if keeps_invitations else "must be made again"
+    return f"{path} is the founding key now. Open invitations {invitations}.\n{told}"
 
 
 def _certify(founder: Founder, name: str, halves: bytes, key_file: Path) -> tuple[Directory, bool]:

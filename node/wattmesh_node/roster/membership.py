@@ -19,6 +19,7 @@ from wattmesh_protocol.directory import (
     Invitation,
     NewKeys,
     Reinvitation,
+    Renewal,
     Revocation,
     Whereabouts,
     claim_in,
@@ -197,4 +198,6 @@ def _described(claim: Claim) -> tuple[str | None, str]:
             return claim.name, "has new keys"
         case Amendment():
             return claim.member or None, f"from {claim.start}: {', '.join(claim.wording)}"
+        case Renewal():
+            return None, "earlier invitations hold under the new founding key"
     return None, "the founding key is replaced"

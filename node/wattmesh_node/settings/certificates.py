@@ -12,6 +12,8 @@ from wattmesh_protocol.errors import InputError, PeerError
 from wattmesh_protocol.messages import Certificate
 
 CERTIFICATES_FILE = "certificates.toml"
+INVITATIONS_FILE = "invitations.toml"
+"""The founder's copies, without the tickets' secrets."""
 
 
 def certificates_text(certificates: Iterable[Certificate], key: str = "certificates") -> str:
@@ -35,13 +37,15 @@ def certificates_file_content(certificates: Iterable[Certificate]) -> bytes:
     return f"format = {FORMAT}\n{certificates_text(certificates)}".encode()
 
 
-def write_certificates(folder: Path, certificates: Iterable[Certificate]) -> None:
-    write_atomically(folder / CERTIFICATES_FILE, certificates_file_content(certificates), public=True)
+def write_certificates(
+    folder: Path, certificates: Iterable[Certificate], file: str = CERTIFICATES_FILE
+) -> None:
+    write_atomically(folder / file, certificates_file_content(certificates), public=True)
 
 
-def certificates_at(folder: Path) -> tuple[Certificate, ...]:
+def certificates_at(folder: Path, file: str = CERTIFICATES_FILE) -> tuple[Certificate, ...]:
     """Unchecked."""
-    path = folder / CERTIFICATES_FILE
+    path = folder / file
     return () if is_absent(path) else certificates_in(Section.read(path, ("certificates",)))
 
 

@@ -1,11 +1,17 @@
 """Amendments, held against communities that were founded with those settings."""
 
+import shutil
+import tomllib
 from decimal import Decimal
 
 import pytest
 
 from tests.runs.years.support import copy_of, flows_of, simulated, street_in_spring
-from tests.support import edit, rows_of
+from tests.support import edit, keys_of, rows_of
+from wattmesh_node.settings.community import load_community
+from wattmesh_protocol.directory import Admission, Directory
+from wattmesh_protocol.errors import PeerError
+from wattmesh_protocol.messages import Certificate
 
 START, START_UTC = "2017-04-01", "2017-04-01T07"
 
@@ -115,6 +121,28 @@ def test_new_keys_and_a_new_founder_go_on_where_the_old_ones_stopped(cli, tmp_pa
     (tmp_path / "successor.key").replace(street / "founding.key")
     assert cli("handover", street).code == 0 and cli("amend", street, *amend).code == 0
     assert flows_of(simulated(cli, street, "run", "--sign")) == flows_of(usual)
+
+
+@pytest.mark.parametrize("flags", [(), ("--cancel-invitations",)], ids=str)
+def test_all_admit_a_member_that_joins_during_a_handover(cli, tmp_path, flags):
+    street = street_in_spring(tmp_path / "street", days=3)
+    assert cli("invite", street, "new", "--out", tmp_path / "invitation").code == 0
+    assert cli("handover", street, *flags).code == 0
+    # The successor replaces the key that it was given.
+    successor = shutil.copytree(street, tmp_path / "heir")
+    assert cli("handover", successor).code == 0
+    file, keys = tomllib.loads((tmp_path / "invitation").read_text()), keys_of("new")
+    invitation = Certificate(*map(bytes.fromhex, file["invitation"][0].values()))
+    claim = Admission(invitation, keys.signing_key, keys.link_key, "new.example:1")
+    for community in map(load_community, (street, successor)):
+        admission = community.directory().certify(claim, bytes.fromhex(file["ticket"]))
+        if flags:
+            with pytest.raises(PeerError, match="false signature"):
+                community.directory().add(admission)
+            continue
+        early = Directory(community.charter, [admission, *community.certificates])
+        late = Directory(community.charter, [*community.certificates, admission])
+        assert early.digest == late.digest and "new" in late.roster
 
 
 def test_a_bad_amendment_gets_one_message_and_changes_nothing(cli, tmp_path):
