@@ -10,7 +10,7 @@ from time import time
 
 from wattmesh._audit.findings import Verdict
 from wattmesh._audit.ledgers import Ledgers, open_ledgers
-from wattmesh._billing.bank_files import bank_files
+from wattmesh._billing.bank_files import DebitTerms, bank_files
 from wattmesh._billing.books import MonthsBooks, OnProgress
 from wattmesh._billing.documents import Bill, documents_of
 from wattmesh._billing.out_folder import (
@@ -29,10 +29,11 @@ from wattmesh._results.statements import shared_days
 from wattmesh_deploy.processes.forks import forked_map
 from wattmesh_deploy.processes.gc_tuning import rare_collections
 from wattmesh_formats.tables.sheet import first_few, quoted
+from wattmesh_formats.tables.text import read_bytes
 from wattmesh_node.explain.month import LOOK_BACK
 from wattmesh_node.explain.statement import INVOICED_FOLDER, Statement, encode_final, keep_finals
 from wattmesh_node.ledger.store import LedgerError
-from wattmesh_node.runtime.atomic_files import writing
+from wattmesh_node.runtime.atomic_files import write_atomically, writing
 from wattmesh_node.runtime.optional_files import paths_in
 from wattmesh_node.runtime.private_files import make_folder
 from wattmesh_node.settings.community import COMMUNITY_FILE, node_folder
@@ -41,6 +42,8 @@ from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import Period
 
 PREVIEW = "preview"
+_LAST_SUFFIX = ".last"
+"""Of the file beside the record that holds its last number, and so shows when it is lost or set back."""
 
 
 @dataclass(slots=True)
@@ -90,6 +93,7 @@ class Invoicing:
             if bills or outcome.earlier:
                 make_folder(self.out)
                 self._issue(books, outcome, record)
+                write_atomically(path.with_suffix(_LAST_SUFFIX), b"%d\n" % (record.next_number() - 1))
                 write_month(self.out, record, month)
                 try:
                     self._make_final(ledgers, record)
@@ -103,16 +107,24 @@ class Invoicing:
         self.billing.check_lists(books.trading() - invoiced)
 
     def _check_record(self, ledgers: Ledgers, record: Record) -> None:
+        for path, issued in self._unrecorded(ledgers, record):
+            raise InputError(
+                f"{path}: shows that {issued}, but {record.path} lacks that. Use the billing file of that "
+                "time, with its latest record beside it. A second invoice would debit the members twice."
+            )
+
+    def _unrecorded(self, ledgers: Ledgers, record: Record) -> Iterator[tuple[Path, str]]:
         since = f"{self.month.first - LOOK_BACK:%Y-%m}"
         for name, folder in self._member_folders(ledgers):
             known = record.months(name)
             for path in paths_in(folder / INVOICED_FOLDER):
                 if path.match("[0-9]*-[0-9][0-9].json") and path.stem >= since and path.stem not in known:
-                    raise InputError(
-                        f"{path}: shows that {path.stem} has been invoiced, but {record.path} lacks that. "
-                        "Use the billing file of that time, with its latest record beside it. A second "
-                        "invoice would debit the members twice."
-                    )
+                    yield path, f"{path.stem} has been invoiced"
+        last = (
+            read_bytes(path).strip()[:15] if (path := record.path.with_suffix(_LAST_SUFFIX)).exists() else b""
+        )
+        if last.isdigit() and int(last) >= record.next_number():
+            yield path, f"the number {int(last)} has been issued"
 
     def _bills(self, books: MonthsBooks, record: Record) -> Iterator[Bill]:
         billing, numbers, charter = self.billing, count(record.next_number()), books.ledgers.charter
@@ -162,15 +174,15 @@ class Invoicing:
         )
 
     def _issue(self, books: MonthsBooks, outcome: Outcome, record: Record) -> None:
-        month, bills = self.month.first, outcome.bills
+        month, bills, former = self.month.first, outcome.bills, record.debit_terms()
         for name, pdf in list(self._pdfs(bills)):
             record.add_file(month, name, pdf)
         for bill in bills:
-            record.add_bill(bill)
+            record.add_bill(bill, DebitTerms.of(self.billing, bill))
             record.add_file(
                 month, member_file(month, bill.statement.member, ".json"), encode_final(bill.statement)
             )
-        for kind, content in bank_files(self.billing, bills, bills[0].due) if bills else ():
+        for kind, content in bank_files(self.billing, bills, bills[0].due, former) if bills else ():
             # An earlier file may be with the bank already, so members that come later get one of their own.
             before = sum(name.startswith(kind) for name in outcome.earlier_bank_files)
             outcome.bank_files[kind] = f"{kind}-{before + 1}.xml" if before else f"{kind}.xml"

@@ -1,7 +1,7 @@
 """All that was ever issued, in one SQLite file beside billing.toml.
 
 Its user_version is its format. `documents` has amounts in cents, `files` each PDF, final statement and bank
-file as it was issued, and `mandates` each reference that has been debited.
+file as it was issued, and `mandates` each reference that has been debited, with its last terms.
 
 A run issues everything in one transaction, and only then writes files. So a crash leaves all or nothing, and
 of two runs at once, the second finds the work done.
@@ -14,6 +14,7 @@ from datetime import date
 from pathlib import Path
 from typing import NamedTuple
 
+from wattmesh._billing.bank_files import DebitTerms
 from wattmesh._billing.documents import Bill
 from wattmesh_node.explain.statement import Statement, decode_final, encode_final
 from wattmesh_node.runtime.atomic_files import writing
@@ -31,7 +32,9 @@ _SCHEMA = (
         net INTEGER NOT NULL, vat INTEGER NOT NULL, month TEXT NOT NULL, UNIQUE (month, member, kind))""",
     """CREATE TABLE files (
         month TEXT NOT NULL, name TEXT NOT NULL, body BLOB NOT NULL, PRIMARY KEY (month, name))""",
-    "CREATE TABLE mandates (reference TEXT PRIMARY KEY COLLATE NOCASE, member TEXT NOT NULL)",
+    """CREATE TABLE mandates (
+        reference TEXT PRIMARY KEY COLLATE NOCASE, member TEXT NOT NULL,
+        iban TEXT NOT NULL, creditor TEXT NOT NULL, creditor_id TEXT NOT NULL)""",
     f"PRAGMA application_id = {_APPLICATION_ID}",
     f"PRAGMA user_version = {FORMAT}",
 )
@@ -132,6 +135,10 @@ class Record:
         row = self._db.execute("SELECT member FROM mandates WHERE reference = ?", (mandate,)).fetchone()
         return row[0] if row else None
 
+    def debit_terms(self) -> dict[str, DebitTerms]:
+        query = f"SELECT upper(reference), {', '.join(DebitTerms._fields)} FROM mandates"
+        return {reference: DebitTerms(*terms) for reference, *terms in self._db.execute(query)}
+
     def names(self, month: date) -> list[str]:
         query = "SELECT name FROM files WHERE month = ? ORDER BY rowid"
         return [name for (name,) in self._db.execute(query, (f"{month:%Y-%m}",))]
@@ -154,12 +161,13 @@ class Record:
         row = statement.member, f"{statement.month:%Y-%m}", encode_final(statement)
         self._db.execute("INSERT INTO statements VALUES (?, ?, ?)", row)
 
-    def add_bill(self, bill: Bill) -> None:
+    def add_bill(self, bill: Bill, terms: DebitTerms) -> None:
         member, month = bill.statement.member, f"{bill.statement.month:%Y-%m}"
         rows = [(*own, month) for own in issued_in(bill)]
         self._db.executemany("INSERT INTO documents VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
         if bill.mandate:
-            self._db.execute("INSERT OR IGNORE INTO mandates VALUES (?, ?)", (bill.mandate.reference, member))
+            row = bill.mandate.reference, member, *terms
+            self._db.execute("INSERT OR REPLACE INTO mandates VALUES (?, ?, ?, ?, ?)", row)
 
     def add_file(self, month: date, name: str, content: bytes) -> None:
         self._db.execute("INSERT INTO files VALUES (?, ?, ?)", (f"{month:%Y-%m}", name, content))

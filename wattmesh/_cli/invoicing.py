@@ -70,8 +70,8 @@ def invoice(
     All that is issued is recorded beside the billing file, in a file of the same name that ends in .db.
     Documents share one series of numbers, from 1 and with no gaps. An issued month is only written out again,
     with the same bytes, so repeat the command after a crash. The command stops if the record is older than
-    what RUN, FOLDER or the community's folder shows to be invoiced. To undo a trial of which nothing was
-    sent, delete the record, FOLDER and each nodes/NAME/invoiced.
+    what RUN, FOLDER, the community's folder or the file .last beside it shows to be invoiced. To undo a trial
+    of which nothing was sent, delete the record, that file, FOLDER and each nodes/NAME/invoiced.
     """
     if not all(map(find_spec, _LIBRARIES)):
         raise missing_extra("Invoicing", "billing")

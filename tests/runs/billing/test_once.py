@@ -12,7 +12,18 @@ from itertools import count
 import pytest
 
 from tests.node.ledger.support import sql
-from tests.runs.billing.support import contents, iban, invoice, moved, signed, text_of, write_billing
+from tests.runs.billing.support import (
+    CREDITOR_ID,
+    check_schema,
+    contents,
+    iban,
+    invoice,
+    moved,
+    payments,
+    signed,
+    text_of,
+    write_billing,
+)
 from tests.runs.years.support import leave_out, simulated, spoil, statement, street_in_spring
 from tests.support import FOUR, edit, rows_of
 from wattmesh._billing import out_folder
@@ -136,6 +147,7 @@ def test_a_lost_record_is_noticed(cli, run, spring, billing, tmp_path):
     invoice(cli, run, MARCH, billing, out := tmp_path / "out")
     first = contents(out)
     billing.with_suffix(".db").unlink()
+    billing.with_suffix(".last").unlink()
     assert "debit the members twice" in invoice(cli, run, MARCH, billing, tmp_path / "other", code=2).err
     fetched_anew = shutil.copytree(spring / "run", tmp_path / "fetched")
     assert "is not overwritten" in invoice(cli, fetched_anew, MARCH, billing, out, code=2).err
@@ -146,9 +158,52 @@ def test_a_lost_record_is_noticed_in_the_communitys_folder_when_the_run_is_new(c
     billing = write_billing(shutil.copytree(spring / "street", tmp_path / "street"), FOUR)
     invoice(cli, run, MARCH, billing, tmp_path / "out")
     billing.with_suffix(".db").unlink()
+    billing.with_suffix(".last").unlink()
     simulated_anew = shutil.copytree(spring / "run", tmp_path / "anew")
     ended = invoice(cli, simulated_anew, MARCH, billing, tmp_path / "other", code=2)
     assert "debit the members twice" in ended.err and not (tmp_path / "other").exists()
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize("is_backed_up", [False, True])
+def test_a_lost_or_old_record_is_noticed_when_the_run_and_the_folder_are_new(
+    cli, run, spring, billing, tmp_path, is_backed_up
+):
+    (run / "nodes/home-02/ledger.db").unlink()
+    invoice(cli, run, MARCH, billing, tmp_path / "out", code=1)
+    backup = (record := billing.with_suffix(".db")).read_bytes()
+    invoice(cli, shutil.copytree(spring / "run", tmp_path / "whole"), MARCH, billing, tmp_path / "out")
+    record.write_bytes(backup) if is_backed_up else record.unlink()
+    fetched_anew = shutil.copytree(spring / "run", tmp_path / "fetched")
+    ended = invoice(cli, fetched_anew, MARCH, billing, tmp_path / "other", code=2)
+    assert "debit the members twice" in ended.err and not (tmp_path / "other").exists()
+
+
+@pytest.mark.soak
+def test_a_changed_account_or_creditor_is_flagged_in_the_next_debit_alone(
+    cli, billing, tmp_path, monkeypatch
+):
+    street = street_in_spring(tmp_path / "street", FOUR[1::2], days=37, markets=())
+    run = simulated(cli, street, "run")
+
+    def amendments(month):
+        invoice(cli, run, month, billing, out := tmp_path / month)
+        check_schema(out / "debits.xml")
+        return {
+            account: [part.text for part in details.iter() if part.text]
+            for account, debit in payments(out / "debits.xml").items()
+            if debit.findtext(".//{*}AmdmntInd") == "true"
+            for details in debit.iterfind(".//{*}AmdmntInfDtls")
+        }
+
+    assert not amendments(MARCH)
+    edit(billing.with_name("members.csv"), iban(2), iban(22))
+    assert amendments("2017-04") == {iban(22): ["SMNDA"]}
+    edit(billing, "Sunny Street", "Sunny Town")
+    edit(billing, CREDITOR_ID, "DE79ZZZ01234567890")
+    monkeypatch.setattr("wattmesh._billing.books.is_over", lambda *_: True)
+    former = ["Sunny Street", CREDITOR_ID, "SEPA"]
+    assert amendments("2017-05") == {iban(22): former, iban(4): former}
 
 
 def test_a_record_that_is_newer_or_damaged_is_named(cli, run, billing, tmp_path):
