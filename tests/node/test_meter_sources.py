@@ -152,6 +152,12 @@ def pair(taken, given):
         (pair("em/emeter/0/total", "em/emeter/0/total_returned"), 600, 300),
         (pair("dsmr/electricity_delivered_1", "dsmr/electricity_returned_1"), 600, 300),
         (pair("N/1/grid/30/Ac/Energy/Forward", "N/1/grid/30/Ac/Energy/Reverse"), 600, 300),
+        (pair("ha/sensor/netzbezug/state", "ha/sensor/netzeinspeisung/state"), 600, 300),
+        (pair("sml/1-0:1.8.0", "sml/1-0:2.8.0"), 600, 300),
+        (pair("ha/sensor/grid_consumption/state", "ha/sensor/grid_feed_in/state"), 600, 300),
+        (pair("linky/soutirage", "linky/injection"), 600, 300),
+        (pair("haus/bezug", "pv/einspeisung"), 300, 0),
+        (pair("home/a1", "home/b1"), 300, 0),
         (pair("em/emeter/0/total", "em/emeter/1/total_returned"), 300, 0),
         (pair("tele/house/SENSOR", "tele/solar/SENSOR"), 300, 0),
     ],
@@ -170,6 +176,39 @@ def test_only_a_house_and_its_inverter_are_netted(home_with, sources, import_wh,
         (import_wh, export_wh, 0)
     }
     assert home.meter.home_net_wh(home.day, 1800)[:2].sum() == import_wh - export_wh
+
+
+@pytest.mark.parametrize("fault", ["reset", "dip"])
+def test_a_lone_grid_register_that_only_counts_import_exports_nothing_by_falling_to_zero(home_with, fault):
+    home = home_with('grid = { topic = "a", unit = "Wh" }')
+    for second in home.seconds():
+        count_wh, noon_wh = (second + 3600) / 6, 13 * 600
+        is_down = count_wh > noon_wh if fault == "reset" else count_wh == noon_wh
+        home.send(second, "a", count_wh - noon_wh * is_down)
+    assert home.metered() == ([600] * 24, [0] * 24)
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "export_wh"),
+    [
+        ('load = { topic = "a", unit = "Wh" }', 'grid = { topic = "a", unit = "Wh" }', 0),
+        (
+            pair("a", "b"),
+            'grid = [{ topic = "a", unit = "Wh" }, { topic = "b", unit = "Wh", scale = -1 }]',
+            300,
+        ),
+    ],
+)
+def test_a_source_that_is_moved_keeps_the_days_earlier_readings(home_with, before, after, export_wh):
+    for sources, is_morning in ((before, True), (after, False)):
+        home = home_with(sources)
+        for second in (second for second in home.seconds() if (second < 12 * 3600) == is_morning):
+            for topic, watts in zip(home.sources, (600, 300), strict=False):
+                home.send(second, topic, 9000 + watts * second / 3600)
+    readings = home.meter.read_day(home.day, 0)
+    assert {*zip(readings.import_wh, readings.export_wh, readings.quality, strict=True)} == {
+        (600, export_wh, 0)
+    }
 
 
 @pytest.mark.parametrize(("silent_h", "is_known"), [(20, True), (40, False)])
@@ -284,6 +323,14 @@ def test_readings_that_are_always_late_are_named_and_believed_until_they_catch_u
     for second in range(26 * 3600, 27 * 3600, 300):
         home.send_stamped(second, int)
     assert home.metered()[0] == home.stamped_truth() and not home.sources["a"].clock.is_faulty
+
+
+@pytest.mark.parametrize("late_min", [30, 45, 90])
+def test_local_stamps_that_come_late_by_no_whole_hour_are_not_taken_for_another_zone(home_with, late_min):
+    home = home_with(STAMPED)
+    for second in home.seconds():
+        home.send_stamped(second + late_min * 60, naive(UTC_1), second)
+    assert home.metered()[0] == home.stamped_truth() and home.sources["a"].clock.is_faulty
 
 
 def test_messages_of_another_shape_are_named_only_while_no_reading_comes(home_with):

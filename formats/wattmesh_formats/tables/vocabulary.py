@@ -183,6 +183,13 @@ def _role_of(text: str) -> str | None:
     return roles[0] if roles else None
 
 
+def are_two_directions(taken: str, given: str) -> bool:
+    """Whether these name one meter's import and export, and the second has no other word of its own."""
+    rest, count = re.subn(rf"\w*(?:{_ROLES[EXPORT].pattern})\w*", " ", words(given))
+    is_grid = says(_ROLES[IMPORT], taken) or says(_ROLES[NET], taken)
+    return is_grid and count > 0 and set(rest.split()) <= set(words(taken).split())
+
+
 def unit_of(text: str) -> str | None:
     """Energy wins over power: "Power (kWh)" is energy."""
     units = {

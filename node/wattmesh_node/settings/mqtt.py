@@ -30,6 +30,10 @@ class Feed:
     on_change: bool = False
     """It is sent only when it changes, so its silence is no gap."""
 
+    @property
+    def place(self) -> str:
+        return f"{self.topic} {self.field or ''}".strip()
+
 
 @dataclass(frozen=True, slots=True)
 class Broker:
@@ -101,7 +105,7 @@ def _feeds(broker: Section, channel: str) -> dict[str, Feed]:
         return {channel: _feed(broker.section(channel, _FEED_KEYS))}
     # Named by what they read, so that stored samples stay theirs when the list is edited.
     parts = [_feed(part) for part in broker.sections(channel, _FEED_KEYS)]
-    feeds = {f"{channel} {feed.topic} {feed.field or ''}".strip(): feed for feed in parts}
+    feeds = {f"{channel} {feed.place}": feed for feed in parts}
     if not 0 < len(feeds) == len(parts):
         raise broker.error(channel, "must list one source or more, and each topic and field only once.")
     return feeds

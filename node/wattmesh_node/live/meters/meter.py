@@ -78,6 +78,8 @@ class LiveMeter:
         """While the clock may be ahead, what looks old may be today's."""
         self._ends_at = math.inf
         self._store = Store(path, read_only=read_only)
+        if feeds and not read_only:
+            self._store.name_sources({source: feed.place for source, feed in feeds.items()})
         self._find_ends()
 
     def _find_ends(self) -> None:

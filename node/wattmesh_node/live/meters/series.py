@@ -90,7 +90,10 @@ class Series:
         times, values = self.times[self.has_value], self._values[self.has_value]
         sign = -1 if not wire.is_signed and np.sign(values).sum() < 0 else 1
         register_wh, direction = values * sign * abs(wire.scale), sign * np.sign(wire.scale)
-        count = judge_register(times, register_wh, self._bound, is_signed=wire.is_signed)
+        # A lone register may count one direction only. Then all its falls are resets, to near zero.
+        before, after = register_wh[:-1], register_wh[1:]
+        is_net = wire.is_signed and bool(((after < before) & ((after < 0) | (after > before / 5))).any())
+        count = judge_register(times, register_wh, self._bound, is_signed=is_net)
         times = times[count.kept]
         is_believed = np.isin(self.times, times)
         self.breaks, self._origin_wh = times[1:][count.is_break], direction * register_wh[:1].sum() % 1

@@ -4,7 +4,7 @@ It keeps every sample for two days at most, and then about eight an hour, with t
 """
 
 import sqlite3
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
@@ -30,6 +30,7 @@ _STEPS = (
     """
     CREATE TABLE IF NOT EXISTS battery
         (start INTEGER PRIMARY KEY, flow_wh INTEGER, most INTEGER, least INTEGER);
+    CREATE TABLE IF NOT EXISTS sources (channel TEXT PRIMARY KEY, place TEXT);
     ALTER TABLE samples ADD COLUMN until REAL;
     ALTER TABLE slots ADD COLUMN two_way_wh INTEGER DEFAULT 0;
     ALTER TABLE slots ADD COLUMN quality INTEGER DEFAULT 0;
@@ -83,6 +84,20 @@ class Store:
         """Runs each statement for each of its rows, all or none. Tells how many rows the last has changed."""
         with self._failing(), self._db:
             return [self._db.executemany(*change).rowcount for change in changes][-1]
+
+    def name_sources(self, places: Mapping[str, str]) -> None:
+        """A source that has been moved, as from `load` to `grid`, takes its samples to its new name."""
+        left = {place: name for name, place in self.rows("SELECT * FROM sources") if name not in places}
+        moves = [
+            (name, left.pop(place))
+            for name, place in places.items()
+            if place in left and not self.one("SELECT 1 FROM samples WHERE channel = ? LIMIT 1", name)
+        ]
+        self.write(
+            ("UPDATE samples SET channel = ? WHERE channel = ?", moves),
+            ("DELETE FROM sources WHERE channel = ?", [(former,) for _, former in moves]),
+            ("INSERT OR REPLACE INTO sources VALUES (?, ?)", places.items()),
+        )
 
     def close(self) -> None:
         self._db.close()

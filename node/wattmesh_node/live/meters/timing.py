@@ -11,7 +11,7 @@ from datetime import UTC, datetime
 from zoneinfo import ZoneInfo
 
 from wattmesh_node.live.meters.samples import instants_of
-from wattmesh_protocol.slots import DAY_S
+from wattmesh_protocol.slots import DAY_S, HOUR_S
 
 _AGREES_S = 5 * 60
 _JITTER_S = 2 * 60
@@ -61,8 +61,9 @@ class SourceClock:
             return
         behind_s = min((arrival - instant for instant in instants_of(stamp, self._zone)), key=abs)
         zone_s = round(lag_s / _ZONE_STEP_S) * _ZONE_STEP_S
-        # A quarter of an hour behind is more likely the start of an interval than a time zone.
         is_zone = not stamp.tzinfo and abs(lag_s - zone_s) <= _JITTER_S < abs(behind_s) - _ZONE_STEP_S < DAY_S
+        # Stamps that are behind may just be late, unless whole hours part them from UTC or from local time.
+        is_zone &= behind_s < 0 or not zone_s % HOUR_S or not round(behind_s - lag_s + zone_s) % HOUR_S
         is_off = abs(behind_s) > _AGREES_S
         self.behind_s, self.is_faulty = round(behind_s) * is_off, is_off and not is_zone
         # Stamps that are only somewhat behind may be true, and their readings slow to come.

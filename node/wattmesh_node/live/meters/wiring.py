@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from wattmesh_formats.tables.vocabulary import are_two_directions
 from wattmesh_node.settings.mqtt import BATTERY_FLOW, GENERATION, GRID, LOAD, POWER_UNITS, Feed, channel_of
 
 POWER, REGISTER, ROWS = "power", "register", "rows"
@@ -50,12 +51,15 @@ def _is_grid_meter(kinds: Mapping[str, str], feeds: Mapping[str, Feed]) -> bool:
     """Whether `load` and `generation` name the two directions of one meter, or `load` its signed power."""
     if set(map(channel_of, kinds)) == {LOAD} and set(kinds.values()) == {POWER}:
         return True
-    taken: list[set[str]] = []
-    given: list[set[str]] = []
+    taken: list[str] = []
+    given: list[str] = []
     for source, feed in feeds.items():
         if (channel := channel_of(source)) in (LOAD, GENERATION):
-            words = set(re.findall("[a-z0-9]+", f"{feed.topic} {feed.field or ''}".lower()))
-            (taken if channel == LOAD and feed.scale > 0 else given).append(words)
-    return bool(given) and all(
-        words & EXPORT_WORDS and any(words - EXPORT_WORDS <= other for other in taken) for words in given
-    )
+            (taken if channel == LOAD and feed.scale > 0 else given).append(feed.place)
+    return bool(given) and all(any(_is_export_of(other, name) for other in taken) for name in given)
+
+
+def _is_export_of(taken: str, given: str) -> bool:
+    """By the words of devices' makers, or those of meter files."""
+    others, words = (set(re.findall("[a-z0-9]+", name.lower())) for name in (taken, given))
+    return bool(words & EXPORT_WORDS and words - EXPORT_WORDS <= others) or are_two_directions(taken, given)
