@@ -13,7 +13,7 @@ from wattmesh_orchestrator.accounts.charges import PeakCharge
 from wattmesh_orchestrator.accounts.forecasters import FromFile, FromPast
 from wattmesh_orchestrator.accounts.heat import HeatNeed
 from wattmesh_orchestrator.accounts.readings import Readings
-from wattmesh_orchestrator.accounts.tariffs import NoPricesError, Tariff
+from wattmesh_orchestrator.accounts.tariffs import Dated, Flat, NoPricesError, Tariff, TimeOfUse
 from wattmesh_orchestrator.scheduling.horizon import WEEK, Horizon
 from wattmesh_orchestrator.scheduling.layout import Outlook
 from wattmesh_orchestrator.scheduling.peak import peak_outlook
@@ -43,9 +43,11 @@ def outlook_of(
         readings = site.forecaster(past, day)
         return np.array([readings.load_wh, readings.generation_wh])
 
+    has_foresight = isinstance(site.forecaster, FromFile) and site.forecaster.source == site.source
+    published = _published if meter.live or has_foresight else _fixed
     sides = [_joined(expected(today), expected, horizon)]
     for tariff, first in zip(tariffs, prices or (_latest(tariff, today) for tariff in tariffs), strict=True):
-        sides.append(_joined(first, partial(_published, tariff), horizon))
+        sides.append(_joined(first, partial(published, tariff), horizon))
     outlook = Outlook(horizon, *np.vstack(sides))
     if site.heat:
         needs = _joined(np.array(meter.heat(today)), lambda day: np.array(meter.heat(day)), horizon)
@@ -77,6 +79,13 @@ def _joined(first: _Slots, of_day: Callable[[TradingDay], _Slots], horizon: Hori
 def _published(tariff: Tariff, day: TradingDay) -> Ints:
     """The day before foretells a day to come better than one price that fills it."""
     if any(part.lacks(day) and not part.lacks_only_tail(day) for part in sourced_among([tariff])):
+        raise NoPricesError(f"The prices of {day.date} are still to come.")
+    return tariff.prices(day)
+
+
+def _fixed(tariff: Tariff, day: TradingDay) -> Ints:
+    """A replay holds dynamic prices for the later days too, which a real home would not have yet."""
+    if not isinstance(tariff.on(day.date) if isinstance(tariff, Dated) else tariff, Flat | TimeOfUse):
         raise NoPricesError(f"The prices of {day.date} are still to come.")
     return tariff.prices(day)
 

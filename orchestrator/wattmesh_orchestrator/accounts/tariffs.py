@@ -166,6 +166,9 @@ class Dated:
     vats_ppm: tuple[int, ...]
     """The rate that comes on top of each."""
 
+    def on(self, day: date) -> Tariff:
+        return self.tariffs[bisect_right(self.starts, day) - 1]
+
     def prices(self, day: TradingDay) -> Ints:
         era = bisect_right(self.starts, day.date) - 1
         return bounded_price(with_vat(self.tariffs[era].prices(day), self.vats_ppm[era]))

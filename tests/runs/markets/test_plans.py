@@ -159,6 +159,21 @@ def test_a_planned_battery_is_paid_to_charge(street, control, bill, forecast):
     assert street.play(3).daily_bills() == pytest.approx(bill, abs=0.002)
 
 
+@pytest.mark.parametrize(("forecast", "differs"), [("past", False), ("perfect", True)])
+def test_a_simulated_plan_knows_no_dynamic_price_that_is_not_yet_published(cli, tmp_path, forecast, differs):
+    """In one of two runs, the second day is dear. A battery that knew so would fill up on the first."""
+    first_days = []
+    for dear in (0.2, 0.9):
+        (folder := tmp_path / str(dear)).mkdir()
+        rows = (f"{START + timedelta(hours=n)},{dear if n // 24 == 1 else 0.2}\n" for n in range(14 * 24))
+        (folder / "prices.csv").write_text("timestamp,price\n" + "".join(rows))
+        tariff = f'import = {{ file = "{folder / "prices.csv"}" }}\nexport = 0\n'
+        battery = '[battery]\ncapacity_kwh = 10\ncontrol = "planned"'
+        street = Street(cli, folder).found(tariff, "--forecast", forecast, home=(0.5, 0, battery))
+        first_days.append(street.play(1).daily_bills()[0])
+    assert first_days[0] == pytest.approx(24 * 0.5 * 0.2) and (first_days[1] > first_days[0]) == differs
+
+
 def test_a_trip_that_cannot_be_made_is_in_the_output_and_the_report(street):
     car = (
         CAR.replace("car", "<van>")
