@@ -33,7 +33,7 @@ class Result:
         The most that trading within each slot could save, in currency.
     indicators : dict
         The community's self_sufficiency and self_consumption, from 0 to 1, peak_kw, peak_export_kw and
-        co2_kg. One that does not apply is None.
+        co2_kg. One that does not apply or is unknown is None.
     folder, report : Path
         The run's files, and its report.html.
     """

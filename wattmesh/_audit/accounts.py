@@ -7,7 +7,12 @@ from wattmesh._audit.findings import Verdict
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.ledger.records import Closing
 from wattmesh_orchestrator.accounts.battery import Battery
-from wattmesh_orchestrator.accounts.battery_kinds import BatteryKind, ModelledBattery, RuleBattery
+from wattmesh_orchestrator.accounts.battery_kinds import (
+    BatteryKind,
+    MeasuredBattery,
+    ModelledBattery,
+    RuleBattery,
+)
 from wattmesh_orchestrator.accounts.books import Flows
 from wattmesh_orchestrator.accounts.monthly import Month, MonthlyCharges
 from wattmesh_orchestrator.accounts.positions import Position
@@ -126,7 +131,9 @@ class Account:
             (closing.level, closing.level_alone) if model else None,
             (model.spec, account.shares_battery) if model else None,
         )
-        self.is_loose = account.is_revised or not account.is_checked
+        # A real battery has no model on a day whose prices came late, and its model then goes on from before.
+        has_no_model = isinstance(account.battery, MeasuredBattery) and not model
+        self.is_loose = account.is_revised or not account.is_checked or has_no_model
         if account.stated and account.stated.figures != closing.figures:
             verdict.fail(
                 f"{where}: the closing entry differs from a bill of {amount_text(int(closing.bill))}."

@@ -18,6 +18,8 @@ class EnergyDay(NamedTuple):
     """To the utility, or to an outside buyer."""
     net_wh: Ints
     """What the grid sees in each slot."""
+    hidden: int
+    """How many of them do not show what they used of their own generation."""
 
 
 @dataclass(slots=True)
@@ -30,8 +32,11 @@ class Indicators:
     peak_export_w: int = 0
     co2_mg: int | None = 0
     """None once a day has had no intensity."""
+    is_whole: bool = True
+    """Whether all load and generation is known. The shares of it are unknown otherwise."""
 
     def add(self, day: EnergyDay, slot_s: int, co2_g_per_kwh: int | None) -> None:
+        self.is_whole &= not day.hidden
         self.load_wh += day.load_wh
         self.generation_wh += day.generation_wh
         self.imported_wh += day.imported_wh
@@ -44,11 +49,12 @@ class Indicators:
     @property
     def self_sufficiency(self) -> float | None:
         """A battery that charges from the grid can take the imports past the load."""
-        return max(0, 1 - self.imported_wh / self.load_wh) if self.load_wh else None
+        return max(0, 1 - self.imported_wh / self.load_wh) if self.is_whole and self.load_wh else None
 
     @property
     def self_consumption(self) -> float | None:
-        return max(0, 1 - self.exported_wh / self.generation_wh) if self.generation_wh else None
+        is_known = self.is_whole and self.generation_wh
+        return max(0, 1 - self.exported_wh / self.generation_wh) if is_known else None
 
     def as_dict(self) -> dict[str, float | None]:
         return {

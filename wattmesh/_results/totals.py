@@ -232,7 +232,8 @@ def _energy_of(booked: BookedDay, name: str) -> EnergyDay:
     flows_wh = np.concatenate([flows.energy_wh for flows in booked.books[name] if flows.market in outside])
     sums = meter.load_wh, meter.generation_wh, np.maximum(flows_wh, 0), np.maximum(-flows_wh, 0)
     load_wh, generation_wh, imported_wh, exported_wh = map(total, sums)
-    return EnergyDay(load_wh, generation_wh, imported_wh, exported_wh, booked.net_at_grid_wh(name))
+    net_wh = booked.net_at_grid_wh(name)
+    return EnergyDay(load_wh, generation_wh, imported_wh, exported_wh, net_wh, meter.hides_own_use)
 
 
 def _saving_by_market(

@@ -143,8 +143,9 @@ class Bookkeeper:
         return replace(meter, battery=MeasuredBattery(measured, meter.battery.model, swings))
 
     def _add_reading(self, day: date, readings: MeteredDay) -> bool:
-        """Tells whether it could. A battery's day also needs the earlier prices, which decide its charge."""
-        if self.site_meter.site.battery and min(self.journal.awaiting_prices(), default=day) < day:
+        """Tells whether it could. A simulated battery's charge follows from the earlier days' prices too."""
+        is_simulated = self.site_meter.site.battery and not self.site_meter.live
+        if is_simulated and min(self.journal.awaiting_prices(), default=day) < day:
             return False
         try:
             prices, plan = self.home.prices.for_bill(day), self.journal.day(day).plan
@@ -152,14 +153,26 @@ class Bookkeeper:
         except (NoPricesError, CorrectionsError):
             return False
         meter = self.home.priced(day, readings, prices, self.home.level_alone_left(day), None)
-        if isinstance(readings.battery, MeasuredBattery):
+        if self.site_meter.hides_own_use(readings, plan):
+            meter = replace(meter, hides_own_use=True)
+        if isinstance(real := readings.battery, MeasuredBattery):
             is_run = self.site_meter.devices and self.site_meter.devices.is_controlled(BATTERY)
-            model = meter.battery.model if is_run else None
-            meter = replace(meter, battery=replace(readings.battery, model=model))
+            # With no prices it ran as it would alone, and later days have carried its model past it.
+            if is_run and not self._is_overtaken(day):
+                meter = replace(meter, battery=replace(real, model=meter.battery.model))
+            else:
+                meter = replace(meter, battery=MeasuredBattery(real.slots))
         self.journal.add(day, records.READING, Profile.of(METERING, meter))
         if guessed := self.journal.day(day).guessed:
             self.log.warning("prices_guessed", day=day, slots=len(guessed))
         return True
+
+    def _is_overtaken(self, day: date) -> bool:
+        """Whether a later day was billed while this one awaited its prices."""
+        journal = self.journal
+        billed = [other for other, record in journal.open_days.items() if record.meter]
+        billed += [journal.last_closed[0]] if journal.last_closed else []
+        return journal.day(day).awaits_prices and max(billed, default=day) > day
 
     def _carry_charge(self, metered: list[date]) -> None:
         """While a deal that moves the battery is in doubt, the level may be anything.

@@ -49,11 +49,23 @@ class SiteMeter:
             return readings
         planned_wh = np.array([plan.load_wh, plan.generation_wh]) if plan and not self.live else None
         meter = corrected(readings, day, known, planned_wh)
+        if meter is not readings:
+            meter = replace(meter, hides_own_use=self.hides_own_use(meter, plan))
         if plan and plan.moved_wh is not None and readings.moved_wh is not None:
             return replace(
                 meter, moved_wh=np.where(meter.is_known > readings.is_known, plan.moved_wh, readings.moved_wh)
             )
         return meter
+
+    def hides_own_use(self, readings: Readings | MeteredDay, plan: MeteredDay | None = None) -> bool:
+        """Whether a grid meter has both drawn and fed in, and nothing shows what stayed behind it."""
+        sides_wh = np.array([readings.load_wh, readings.generation_wh])
+        if plan and not self.live:
+            sides_wh = (sides_wh - [plan.load_wh, plan.generation_wh]).clip(0)
+        by_grid = self.live or self.site.readings.registers
+        return bool(
+            by_grid and sides_wh.any(axis=1).all() and (sides_wh.min(axis=0) <= readings.two_way_wh).all()
+        )
 
     def past(self, day: TradingDay, now: int) -> Readings:
         """A forecaster is given only the readings that are complete at `now`."""

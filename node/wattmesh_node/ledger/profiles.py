@@ -71,6 +71,7 @@ class Profile(Struct, frozen=True, omit_defaults=True):
     own_steering: bytes = b""
     """The marks of its own plan, where `steering` follows contracts."""
     charges: Charges | None = None
+    hides_own_use: bool = False
 
     @classmethod
     def of(
@@ -100,6 +101,7 @@ class Profile(Struct, frozen=True, omit_defaults=True):
             pack(real.swings) if real and real.swings is not None else b"",
             pack(steered.own_marks) if steered and steered.own_marks is not None else b"",
             None if day.charges == NO_CHARGES else day.charges,
+            day.hides_own_use,
         )
 
     def day(self) -> MeteredDay:
@@ -115,9 +117,8 @@ class Profile(Struct, frozen=True, omit_defaults=True):
         )
         if self.two_way and not 0 <= two_way_wh.min() <= two_way_wh.max() <= MAX_WH:
             raise PeerError("its two-way energy is out of range")
-        return MeteredDay(
-            load_wh, generation_wh, import_price, export_price, *terms, two_way_wh, quality, self.netting
-        )
+        sides = load_wh, generation_wh, import_price, export_price
+        return MeteredDay(*sides, *terms, two_way_wh, quality, self.netting, hides_own_use=self.hides_own_use)
 
     @property
     def marks(self) -> Ints | None:

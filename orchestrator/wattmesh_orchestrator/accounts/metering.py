@@ -43,6 +43,8 @@ class MeteredDay:
     """Whether the utility sets a slot's import and export against each other."""
     month: Month = field(default_factory=dict)
     """As the day last closed. Until it does, it pays no monthly charge."""
+    hides_own_use: bool = False
+    """Whether it has only a grid meter, so that load and generation lack what it used of its own energy."""
 
     def __post_init__(self) -> None:
         for name in ("two_way_wh", "quality"):

@@ -79,8 +79,9 @@ MEASURED = {"measured": struct.pack("<3i", -7, 8, 9)}
 )
 def test_a_profile_keeps_each_kind_of_battery_in_the_fields_that_ledgers_have(battery, fields):
     body = msgspec.msgpack.encode(Profile.of("metering", replace(metered({}, slots=1), battery=battery)))
-    assert body == msgpack.packb(
-        {"stage": "metering", "slots": struct.pack("<4i", 0, 0, IMPORT, EXPORT)} | fields
+    always = {"stage": "metering", "slots": struct.pack("<4i", 0, 0, IMPORT, EXPORT)}
+    assert list(msgpack.unpackb(body).items()) == list(
+        msgpack.unpackb(msgpack.packb(always | fields)).items()
     )
     np.testing.assert_equal(asdict(decode_record(entry("reading", body)).day().battery), asdict(battery))
 

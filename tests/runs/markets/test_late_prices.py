@@ -8,6 +8,8 @@ from datetime import timedelta
 import pytest
 
 from tests.price_server import AWATTAR, ENERGY_CHARTS, price_rows
+from tests.runs.faults.wrong_clocks import EPOCH, HOUR, play
+from tests.runs.markets.test_plans import set_up
 from tests.runs.markets.test_retail import with_household
 from tests.support import (
     APRIL,
@@ -26,12 +28,14 @@ from tests.support import (
 from wattmesh._audit.run import audit
 from wattmesh_deploy.community.runs import check_covers
 from wattmesh_deploy.simulation.simulator import simulate
+from wattmesh_node.live.devices.devices import Devices
 from wattmesh_node.node import Node
 from wattmesh_node.settings.community import community_of, load_community
 from wattmesh_node.settings.node import load_node
 from wattmesh_node.settings.price_sources import NO_PRICES, PriceFeed, SourcedTariff
 from wattmesh_orchestrator.accounts.tariffs import Flat, Markup, NoPricesError
 from wattmesh_protocol.markets import MARKETS
+from wattmesh_protocol.slots import instant_text
 from wattmesh_protocol.timetable import GATE_SPACING_S, Timetable
 
 SECOND = APRIL + timedelta(1)
@@ -114,12 +118,40 @@ def test_a_day_without_prices_is_billed_as_if_alone_once_they_come(tmp_path, nam
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2], ids=["without faults", "faults 1", "faults 2"])
-def test_a_batterys_later_days_wait_for_the_earlier_prices(tmp_path, seed):
+def test_a_simulated_batterys_later_days_wait_for_the_earlier_prices(tmp_path, seed):
     truth = played(tmp_path / "truth", battery_wh=20_000)
     run = played(tmp_path / "late", [PRODUCER], hour=60, battery_wh=20_000, seed=seed)
     assert list(bills(run, PRODUCER, "bill_alone").items()) == list(
         bills(truth, PRODUCER, "bill_alone").items()
     )
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize("is_steered", [False, True])
+def test_a_real_batterys_later_days_are_settled_without_the_earlier_prices(tmp_path, monkeypatch, is_steered):
+    # The books take it for steered, and so model it, though there is no broker to steer it by.
+    monkeypatch.setattr("wattmesh_node.books.bookkeeper.BATTERY", "modelled")
+    monkeypatch.setattr(Devices, "is_controlled", lambda _, name: is_steered and name == "modelled")
+
+    def publish(hours):
+        rows = (f"{instant_text(int(EPOCH + hour * HOUR))},0.3\n" for hour in hours)
+        (tmp_path / "prices.csv").write_text("timestamp,price\n" + "".join(rows))
+
+    async def story(street):
+        publish(hour for hour in range(-24, 300) if hour // 24 != 1)
+        tariff = f'import = {{ file = "{tmp_path / "prices.csv"}" }}\nexport = 0.08'
+        set_up(tmp_path, PRODUCER, tariff, "[battery]\ncapacity_kwh = 40")
+        street.community = load_community(tmp_path)
+        street.start()
+        await street.until(80)
+        assert street.closed(PRODUCER) == [0, 2] and audit(tmp_path).findings == []
+        await street.stop(PRODUCER)
+        publish(range(-24, 300))
+        street.start(PRODUCER)
+
+    assert play(tmp_path, story, until=100).closed(PRODUCER) == [0, 2, 1, 3]
+    offered = [line["deal"] for line in log_of(tmp_path, PRODUCER) if line["event"] in ("called", "offered")]
+    assert any(deal.startswith("pool/2017-04-05") for deal in offered) and audit(tmp_path).findings == []
 
 
 @pytest.mark.parametrize("battery_wh", [0, 5000])

@@ -25,6 +25,7 @@ class DaysAlone:
     unmetered_slots: Counter[str] = field(default_factory=Counter)
     homes_wh: list[tuple[int, int]] = field(default_factory=list)
     """Each day's load and generation."""
+    hides_own_use: bool = False
 
     def add(self, day: TradingDay, fee: Ints, meters: Mapping[str, MeteredDay]) -> None:
         rows = np.zeros((4, len(self.bills), day.slots), np.int64)
@@ -32,6 +33,7 @@ class DaysAlone:
             if meter := meters.get(name):
                 self.bills[name] += meter.bill_by_own_plan()
                 self.unmetered_slots[name] += int((~meter.is_known).sum())
+                self.hides_own_use |= meter.hides_own_use
                 rows[:, row] = meter.net_by_own_plan_wh(), *meter.prices, meter.billed_two_way_wh
         self.days[day] = SharedDay(rows[0], rows[1], rows[2], fee, rows[3])
         own = [meter.energy_by_own_plan_wh() for name, meter in meters.items() if name in self.bills]
@@ -42,7 +44,9 @@ class DaysAlone:
         found = Indicators()
         for (day, own), homes_wh, energy_wh in zip(self.days.items(), self.homes_wh, shared_wh, strict=True):
             imported_wh, exported_wh = (round(side.sum() - energy_wh) for side in (own.lack_wh, own.spare_wh))
-            energies = EnergyDay(*homes_wh, imported_wh, exported_wh, own.net_wh.sum(axis=0))
+            energies = EnergyDay(
+                *homes_wh, imported_wh, exported_wh, own.net_wh.sum(axis=0), self.hides_own_use
+            )
             found.add(energies, day.slot_s, charter.on(day.date).co2_g_per_kwh)
         return found
 
@@ -60,6 +64,7 @@ class DaysAlone:
                     RuleBattery(site.battery, day.slot_s, levels[name]) if site.battery else NoBattery(),
                     charges=site.charges_on(day.date),
                     netting=site.nets_on(day.date),
+                    hides_own_use=SiteMeter(site).hides_own_use(readings),
                 ).with_readings(readings)
                 levels[name] = meters[name].alone[1]
             self.add(day, charter.fees(day.date), meters)
