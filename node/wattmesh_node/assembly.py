@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from wattmesh_node.books.bookkeeper import Bookkeeper
 from wattmesh_node.books.closer import Closer
 from wattmesh_node.books.home_model import HomeModel
+from wattmesh_node.books.recovery import Recovery
 from wattmesh_node.books.resettler import Resettler
 from wattmesh_node.books.site_meter import SiteMeter
 from wattmesh_node.deals.convener import Convener
@@ -109,9 +110,10 @@ def build_node(
     roster.refresh()
     resettler = Resettler(journal, calendar, books, peers, clock, log)
     witnessing = Witnessing(journal, calendar, signer, party, summing)
-    closer = Closer(journal, calendar, books, witnessing, peers, log, partners.on, clock)
-    closer.begin_recovery()
-    greetings = Greetings(journal, calendar, signer, peers, resettler.hear, closer.on_lost_ledger)
+    recovery = Recovery(journal, calendar, books, witnessing, summing.sealing, peers, log, partners.on, clock)
+    recovery.begin()
+    closer = Closer(journal, calendar, recovery, witnessing, peers, log, partners.on)
+    greetings = Greetings(journal, calendar, signer, peers, resettler.hear, recovery.on_lost_ledger)
     limit = RateLimit(progress)
     watchdog = Watchdog(progress, peers, clock, log, limit.lift)
     check = (
@@ -135,7 +137,7 @@ def build_node(
         Ping: [heartbeats.answer],
         Here: [peers.on_here, roster.on_here],
         AskRecords: [closer.on_ask],
-        Records: [closer.on_records],
+        Records: [recovery.on_records],
     }
     routes: Routes = {
         Certificates: [roster.on_certificates],
@@ -146,7 +148,7 @@ def build_node(
         **{kind: [greetings.check_roster, *handlers] for kind, handlers in for_one_roster.items()},
     }
     dispatcher = Dispatcher(transport, routes, roster.check_sender, service.answer, peers, limit, throttled)
-    trading = journal, calendar, books, roles, partners, planner, sums, deals, resettler, closer
+    trading = journal, calendar, books, roles, partners, planner, sums, deals, resettler, recovery, closer
     return Node(
         assignment,
         clock,

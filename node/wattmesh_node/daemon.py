@@ -190,7 +190,7 @@ def _first_day(ledger: Ledger, assignment: Assignment) -> date | None:
 def _live_tasks(assignment: Assignment, node: Node, gateway: Gateway, log: Log) -> Iterator[Work]:
     """What runs beside the trading on the wall clock, and not in a replay."""
     settings, clock = assignment.settings, gateway.clock
-    yield from (gateway.run(node.journal), node.membership.keep_in_touch(), node.closer.keep_asking())
+    yield from (gateway.run(node.journal), node.membership.keep_in_touch(), node.recovery.keep_asking())
     yield node.parcels.keep_offering()
     if node.clock_check:
         gateway.is_clock_wrong = node.clock_check.is_wrong

@@ -8,6 +8,7 @@ from itertools import takewhile
 
 from wattmesh_node.books.bookkeeper import Bookkeeper
 from wattmesh_node.books.closer import Closer
+from wattmesh_node.books.recovery import Recovery
 from wattmesh_node.books.resettler import Resettler
 from wattmesh_node.deals.dealing import Deals
 from wattmesh_node.deals.ring_sum import RingSum
@@ -48,6 +49,7 @@ class Node:
     sums: RingSum
     deals: Deals
     resettler: Resettler
+    recovery: Recovery
     closer: Closer
     greetings: Greetings
     heartbeats: Heartbeats
@@ -126,7 +128,7 @@ class Node:
         self.journal.progress.begin_step(step, gate)
         self.deals.party.ask_about_doubts()
         if self.journal.recovering:
-            self.closer.ask_for_lost_days()
+            self.recovery.ask()
         self.planner.catch_up(gate)
         if step.stage in (METERING, CLOSING):
             self._end_day(step)
@@ -183,7 +185,7 @@ class Node:
         )
         self.journal.progress.enter(Phase.OVER)
         self.greetings.repeat()
-        await self.closer.wait_for_lost_days(began + self._patience_s)
+        await self.recovery.wait(began + self._patience_s)
         await self.deals.party.resolve_doubts(began + 3 * self._patience_s)
         self.books.update()
         if self.calendar.timetable.period.last < self.assignment.period.last and not self.journal.has_ended:

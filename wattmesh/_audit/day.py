@@ -96,6 +96,8 @@ def _complete_sums(ledgers: Ledgers, records: dict[str, DayRecord], audited: Aud
     for name in sorted(noted[DayNote.BEHIND] | noted[DayNote.WORKED_OUT] | noted[DayNote.POOLED_ANEW]):
         books = records[name].books(ledgers.histories[name].charter_on(day).fees(day))
         booked.add(records[name], books, records[name].closing_for(books))
+    # A cluster that has settled again without a member may have given it what it has from the pool too.
+    noted[DayNote.OVERDRAWN].update(name for name in noted[DayNote.BEHIND] if records[name].is_overdrawn())
     booked.shareless, booked.has_all_shares = unknown & records.keys() - marked, not (unknown or marked)
     noted[DayNote.SHARELESS] = booked.shareless
     noted[DayNote.LEFT_OUT] = {name for name in booked.books if is_left_out(records[name], booked.charter)}
