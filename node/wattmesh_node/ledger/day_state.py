@@ -157,7 +157,7 @@ class DayState:
         if not (standing := {key: rows for key, rows in standing.items() if key[0] in made}):
             return []
         contracts = {deal: position for deal, position in self.positions.items() if position.rule.is_ahead}
-        had_wh = replace(self, positions=contracts, has_cuts=False).unsettled_wh()
+        had_wh = replace(self, positions=contracts).unsettled_wh()
         return [
             taken_back(DealId(made[market], peer), self.rules[DECLARED[market].undo], rows)
             for (market, peer), rows in beyond_meter(standing, *had_wh).items()

@@ -26,7 +26,6 @@ from tests.node.ledger.support import (
     refused,
 )
 from tests.support import member
-from wattmesh_node.books.lending import lends_battery
 from wattmesh_node.ledger.profiles import Profile
 from wattmesh_orchestrator.accounts.battery_kinds import PlannedBattery
 from wattmesh_orchestrator.accounts.charges import Charges, PeakCharge
@@ -114,7 +113,7 @@ def test_a_common_store_is_priced_for_each_day_and_may_lose_only_where_its_terms
     ],
 )
 def test_a_cluster_may_steer_a_battery_that_takes_watts_and_has_no_plan_or_peak_ahead(home_of, site, lends):
-    assert lends_battery(home_of(**{"battery": BATTERY} | site).model, MON) == lends
+    assert home_of(**{"battery": BATTERY} | site).model.lends_battery(MON) == lends
 
 
 def test_a_planned_battery_buys_for_what_was_expected_at_the_days_start_with_its_appliances(home_of):

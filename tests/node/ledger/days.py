@@ -95,7 +95,7 @@ def amendment(start, member="", flags=(), charter=CHARTER, **changes):
 
 def take(journal, *lines):
     """As the running node would, one by one."""
-    for day, kind, record, _ in lines:
+    for day, kind, record, deal in lines:
         if kind in ("call", "offer", "outcome"):
             message = decode_deal_message(record.content)
             rule = journal.rules_on(day)[message.deal.step.kind]
@@ -105,7 +105,7 @@ def take(journal, *lines):
                 journal.day(day)
                 journal.add_orders(SignedOrders.of(record, message, rule))
         else:
-            journal.add(day, kind, record)
+            journal.add(day, kind, record, deal)
 
 
 def read_day(folder, *lines, owner="bob", rules=RULES, **options):

@@ -20,6 +20,7 @@ from tests.node.ledger.support import (
     admission,
     by_slot,
     cells,
+    charter_with,
     closed,
     entries_of,
     forecast,
@@ -27,14 +28,17 @@ from tests.node.ledger.support import (
     metered,
     reading,
     refused,
+    rows,
     rules_of,
     sale,
     write_ledger,
 )
-from wattmesh_node.ledger.history import History
+from wattmesh_node.ledger.history import History, rulebook
 from wattmesh_node.ledger.records import Closing, Gap, Idle, Missed, Reopening, Start, Witness, decode_record
 from wattmesh_node.ledger.store import LedgerReader
 from wattmesh_orchestrator.accounts.monthly import Bills, MonthSoFar
+from wattmesh_orchestrator.auction.kernels import load_kernel
+from wattmesh_protocol.bands import Band
 from wattmesh_protocol.directory import Directory, claim_in
 from wattmesh_protocol.messages import Resettlement, Step
 
@@ -86,6 +90,9 @@ def test_only_a_days_last_bill_counts_and_a_week_of_savings_is_kept(path):
         close(journal, TUE, 1, 6)
         close(journal, MON + timedelta(7), 2, 9)
         assert journal.savings == {TUE: 5, MON + timedelta(7): 7}
+        journal.add_start(0)
+    with journal_of(path) as journal:
+        assert journal.billed == 30 + 1 + 2
     assert [own.open_from for *_, own in written(path, "closing")][:4] == [MON, MON, MON, TUE]
 
 
@@ -133,10 +140,12 @@ def test_a_changed_total_reopens_its_day_and_is_told_to_others_while_the_day_is_
     first, unchanged = Sum((100, 0), (400, 200)), Sum((1, 0), (1, 1), day=TUE)
     change = Sum((0, 0), (400, 100), stage="pool+2", earlier=[first], rounds=0)
     last = Sum((0, 0), (400, 40), stage="pool+3", earlier=[first, change], rounds=0)
+    fourth = Sum((0, 0), (400, 4), stage="pool+4", earlier=[first, change, last], rounds=0)
     lines = [*first.lines, closed(0, 0), *unchanged.lines, closed(0, 0, day=TUE)]
     write_ledger(path, "bob", lines, gate=CHARTER.day(THU).start)
     with journal_of(path) as journal:
         assert journal.heads_since(MON) == []
+        journal.history("pool", [MON])
         journal.reopen(TUE, 3)
         journal.add_totals(change.id, change.outcome)
         assert journal.day(MON).share("pool").energy_wh.tolist() == [25, 0]
@@ -145,8 +154,9 @@ def test_a_changed_total_reopens_its_day_and_is_told_to_others_while_the_day_is_
         assert journal.heads_since(MON) == [last.basis.head]
         journal.close(MON, Closing("0", "0"))
         assert journal.heads_since(MON) == journal.heads_since(MON) == [last.basis.head]
-        journal.reopen(MON, 4)
-        assert journal.reopenings == {MON: 2, TUE: 1}
+        journal.commit()
+        journal.add_totals(fourth.id, fourth.outcome)
+        assert journal.heads_since(MON) == [fourth.basis.head] and journal.reopenings == {MON: 2, TUE: 1}
         journal.commit()
     reopenings = [own for *_, own in written(path, "reopening")]
     assert reopenings[:2] == [Reopening(3, FRI, cuts=True), Reopening(None, THU)] and len(reopenings) == 3
@@ -276,3 +286,14 @@ def test_a_garbled_total_of_all_bills_is_named(path):
     write_ledger(path, "bob", [Line(MON, "closing", Closing("1", "1", billed="much", open_from=MON))])
     with refused(f"{path}: entry 2 (closing 2017-04-03) cannot be accepted: ..."), journal_of(path):
         pass
+
+
+def test_a_day_is_read_under_its_own_amendments_and_its_own_weekdays_fees(path):
+    charter = charter_with(fee_bands=(Band(0, 60, frozenset({0}), 9),))
+    directory = Directory(charter, [amendment(TUE, charter=charter, **{"auction.firm": True})])
+    with LedgerReader(write_ledger(path, "bob", charter=charter)) as ledger:
+        history = History(ledger, directory, "bob", rulebook(load_kernel("numpy")))
+        monday, tuesday = (history.read(day).rules["day-ahead"] for day in (MON, TUE))
+    assert (monday.delivers, tuesday.delivers) == (False, True)
+    trades = monday.decide(rows((12, -100, MIDWAY, MIDWAY, 0, 1)), [rows((12, 70, MIDWAY, MIDWAY, 0))])
+    assert trades.tolist() == [[0, 0, 1, 0, 70, MIDWAY]]

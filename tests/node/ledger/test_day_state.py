@@ -107,6 +107,15 @@ def test_a_reading_comes_back_from_its_entry_with_all_that_its_bill_rests_on():
 def test_a_standing_charge_of_an_early_ledger_is_still_billed():
     day = Profile("metering", cells([(0, 0, 1, 1)]), standing_charge=55).day()
     assert day.charges == Charges((StandingCharge(55),)) and day.bill_alone() == 55
+    assert Profile("metering", cells([(0, 0, 1, 1)])).day().charges == Charges()
+
+
+def test_a_readings_qualities_and_swings_are_for_just_its_slots():
+    slots, measured = cells([(0, 0, 1, 1)]), cells([(0, 0, 0)])
+    with pytest.raises(ValueError, match="reshape"):
+        Profile("metering", slots, quality=bytes(2)).day()
+    day = Profile("metering", slots, measured=measured, swings=cells([(0, 60, 5)])).day()
+    assert day.battery.swings.tolist() == [[0, 60, 5]]
 
 
 @pytest.mark.parametrize(
@@ -220,6 +229,7 @@ def test_trades_in_pairs_stand_until_they_are_taken_back():
     assert standing == [with_cat, with_cat | {("auction", "ann"): [[1, 60, 7]]}]
     day.meter = metered({})
     assert [replace(day, later=later).is_unfinished() for later in (None, 2)] == [False, True]
+    assert not day_with(traded("delivery+2", ("ann", 1, 60, 7)), meter=metered({}), later=2).is_unfinished()
 
 
 def test_deliveries_beyond_a_corrected_meter_are_cut_and_the_best_prices_are_kept():
@@ -282,6 +292,7 @@ def test_new_orders_in_a_sum_take_the_place_of_that_stages_sums_and_the_later_on
     storage, pool = Sum((0, 0), stage="storage"), Sum((5, 0), (5, 5), stage="pool+2")
     pair, cooperative = sale(wave=2), Sum((0, 0), stage="cooperative")
     day = read_day(tmp_path, *storage.undecided[:2], *pool.lines, *pair.lines("bob"))
+    assert day.last_in("storage") and not day_with(traded("pool+2", ("ann", 1, 5, 9))).last_in("pool")
     kept = [list(day.before_sums(kind).positions) for kind in ("storage", "pool", cooperative.id.step.kind)]
     assert kept == [[pair.id], [storage.id, pair.id], [storage.id, pool.id, pair.id]]
     assert [held.deal for held in day.last_in("pool")] == [pool.id, pair.id] and day.later == 2
@@ -297,7 +308,7 @@ def test_a_reopened_day_keeps_its_closings_its_earlier_readings_and_its_month(tm
     assert (day.closing, day.closings) == (None, [first.record, second.record])
     assert (day.later, day.booked, day.has_cuts, day.meter.month) == (2, TUE, True, month)
     assert [own.net_wh[1] for own in day.replaced] == [1, 2] and day.replaced[1].month == month
-    assert read_day(tmp_path, again).booked is None
+    assert read_day(tmp_path, again).booked is None and read_day(tmp_path, second).meter is None
     assert read_day(tmp_path, first, again, reading({}), second, late, first, reading({})).meter.month == {}
 
 

@@ -1,6 +1,8 @@
 """What keeps a ledger whole: the roster beside it, a new seal for new keys, and a restore from nothing."""
 
 import shutil
+import sqlite3
+from concurrent.futures import ThreadPoolExecutor
 
 import msgspec
 import pytest
@@ -24,6 +26,7 @@ from tests.node.ledger.support import (
 from tests.support import keys_of
 from wattmesh_node.ledger import roster_file
 from wattmesh_node.ledger.backup import back_up, reseal, restore
+from wattmesh_node.ledger.bodies import body_of, content_of
 from wattmesh_node.ledger.records import decode_record, read_opening
 from wattmesh_node.ledger.store import LedgerReader
 from wattmesh_protocol.directory import Directory, NewKeys
@@ -36,6 +39,7 @@ ROSTER = f"roster-{CHARTER.roster_digest.hex()[:8]}.bin"
 @pytest.fixture
 def large(path, monkeypatch):
     monkeypatch.setattr(roster_file, "MOST_IN_A_LEDGER", 2)
+    roster_file._joined.cache_clear()
     with journal_of(path):
         return path
 
@@ -92,7 +96,8 @@ def test_a_backup_carries_the_roster_and_a_restore_lays_it_beside_the_ledger(lar
 
 
 def test_a_member_with_no_copy_begins_from_nothing(path):
-    assert put_back(None, path.parent) == THU
+    (stale := path.with_name("ledger.db-shm")).write_bytes(b"of the lost ledger")
+    assert put_back(None, path.parent) == THU and not stale.exists()
     assert [entry.kind for entry in entries_of(path)] == ["opening", "gap"]
 
 
@@ -143,3 +148,28 @@ def test_a_ledger_that_cannot_take_the_new_seal_says_so(path):
     sql(path, "CREATE UNIQUE INDEX one_a_day ON entries (day)")
     with refused(f"{path}: cannot be sealed with new keys (UNIQUE...). Check the disk."):
         reseal(path, with_new_keys(), "bob", signer("bob anew"))
+
+
+def test_a_copy_that_the_disk_cannot_take_is_not_left_behind(path, monkeypatch):
+    def fill_disk(reader, target):
+        raise sqlite3.OperationalError("disk is full")
+
+    monkeypatch.setattr(LedgerReader, "copy_to", fill_disk)
+    with refused(f"{path.with_name('copy.db')}: cannot be written (disk is full). ..."):
+        back_up(write_ledger(path, "bob"), path.with_name("copy.db"))
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_only_its_owner_can_read_a_new_ledger_and_a_reader_makes_none(path):
+    with refused(f"{path}: cannot be opened ..."):
+        LedgerReader(path)
+    assert not path.exists() and write_ledger(path, "bob").stat().st_mode & 0o077 == 0
+
+
+def test_any_thread_can_compress_a_body_and_read_it_back_and_half_a_frame_is_refused():
+    record = reading({}).record
+    with ThreadPoolExecutor() as threads:
+        body, content = threads.submit(lambda: (own := body_of(record), content_of(own))).result()
+    assert content == msgspec.msgpack.encode(record) and len(body) < len(content)
+    with pytest.raises(ValueError, match="decompress"):
+        content_of(body[:-3])

@@ -76,6 +76,7 @@ def test_a_restore_that_was_dated_too_late_is_moved_to_the_true_day(path):
         assert retract_since(journal, 60, TUE) == set() and last_offer_gate(journal) == 0
     kept = [(e.gate, e.day, e.deal, decode_record(e)) for e in entries_of(path, kind="gap")]
     assert kept == [(30, "", "", gap) for gap in (Gap(MON), Gap(WED, TUE), Gap(THU, TUE))]
+    assert not entries_of(path, kind="start")
 
 
 @pytest.mark.parametrize(
@@ -125,9 +126,12 @@ def test_days_are_found_within_their_bounds_and_a_retracted_one_only_if_asked_fo
         ledger.check_seal(ledger.check_chain(), "bob", Verifier(CHARTER))
 
 
-def test_a_ledger_without_days_has_no_first(path):
+def test_a_ledger_without_days_has_no_first_and_one_that_is_no_date_is_damage(path):
     with LedgerReader(write_ledger(path, "bob")) as ledger:
         assert ledger.first_day() is None
+    sql(path, "UPDATE entries SET day = 'Monday'")
+    with LedgerReader(path) as ledger, refused(f"{path}: is damaged (...'Monday')."):
+        ledger.first_day()
 
 
 @pytest.mark.parametrize("number", range(1, 8))

@@ -112,13 +112,22 @@ def test_a_share_rests_on_the_last_round_that_the_member_had_a_part_in(tmp_path,
         (FIRST.lines + Sum((9, 0), stage="pool+2", earlier=[FIRST]).lines, {FIRST.id: [50]}),
         (FIRST.lines + LAST.lines + CHANGE.lines, {LAST.id: [80]}),
         (FIRST.lines + Sum((0, 0), (9, 9), stage="pool+2", earlier=[APART]).heard_of, {FIRST.id: [50]}),
+        (CHANGE.lines + Sum((0, 0), (9, 9), stage="pool+3", earlier=[FIRST], rounds=0).heard_of, {}),
         (FIRST.undecided + RETRY.lines, {RETRY.id: [30]}),
         (FAILED.lines + RETRY.lines, {RETRY.id: [30]}),
         (RETRY.lines + FIRST.lines, {FIRST.id: [50]}),
     ],
     ids=[
         *("failed", "dropped out", "a change in doubt", "changed", "dropped out of the change", "away"),
-        *("a failed change", "the longest chain", "another chain", "retried", "after a failure", "void"),
+        *(
+            "a failed change",
+            "the longest chain",
+            "another chain",
+            "outvoted",
+            "retried",
+            "after a failure",
+            "void",
+        ),
     ],
 )
 def test_one_set_of_orders_is_booked_by_the_newest_total(path, lines, expected_wh):
@@ -131,7 +140,7 @@ def test_one_set_of_orders_is_booked_by_the_newest_total(path, lines, expected_w
 def test_a_failed_sum_frees_the_orders_for_the_next_turn(tmp_path):
     day = read_day(tmp_path, *FAILED.lines)
     held = day.positions[FAILED.id]
-    assert (held.reserved, held.parties, day.summed, day.doubts) == (False, (), set(), {})
+    assert (held.reserved, held.parties, held.share, day.summed, day.doubts) == (False, (), None, set(), {})
 
 
 def test_a_convener_that_only_adds_up_for_others_books_nothing(tmp_path):
