@@ -6,7 +6,7 @@ from datetime import date
 import numpy as np
 import pytest
 
-from tests.node.books.support import Inverter, Samples, corrections, feed, readings_of, spot
+from tests.node.books.support import HOUR, START, Inverter, Samples, corrections, feed, readings_of, spot
 from tests.node.ledger.days import profile, take
 from tests.node.ledger.support import (
     BATTERY,
@@ -28,6 +28,7 @@ from tests.node.ledger.support import (
 from wattmesh_node.ledger.records import Charge
 from wattmesh_node.settings.corrections import Corrections
 from wattmesh_orchestrator.accounts.charges import Charges, PeakCharge, StandingCharge
+from wattmesh_orchestrator.accounts.readings import BOTH_REGISTERS, Readings
 from wattmesh_orchestrator.accounts.tariffs import Flat, NoPricesError
 from wattmesh_orchestrator.scheduling.household import Household
 from wattmesh_protocol.messages import Step
@@ -311,3 +312,48 @@ def test_late_readings_can_show_a_battery_that_the_day_had_not_measured(home_of,
     home.settle_again(MON)
     assert home.bills(MON) == [15 * IMPORT]
     assert home.journal.read(MON).meter.battery.model == metered({}, battery, 7).battery.model
+
+
+@pytest.mark.parametrize("later", ["none", "open", "closed"])
+def test_a_real_batterys_day_that_waits_for_prices_holds_up_no_other_and_then_has_no_model(home_of, later):
+    tariff, live = (
+        feed(*[IMPORT] * 24, *[None] * 24, *[IMPORT] * 24),
+        Samples({}, {1: 10}, {}, flows_wh={1: 4}),
+    )
+    home = home_of(live=live, devices=Inverter(), battery=BATTERY, tariffs=(tariff, Flat(0)))
+    home.settle(MON, TUE)
+    if later != "none":
+        (home.settle if later == "closed" else home.books.meter)(WED)
+        assert home.journal.latest(WED).meter.battery.model
+    tariff.known = spot(*[IMPORT] * 72)
+    home.books.update()
+    assert home.bills(TUE) == [6 * IMPORT]
+    assert bool(home.journal.read(TUE).meter.battery.model) == (later == "none")
+
+
+@pytest.mark.parametrize(
+    ("load_wh", "generation_wh", "source", "hides"),
+    [
+        ({1: 9, 2: 3}, {2: 8}, "registers", True),
+        ({1: 9, 2: 3}, {2: 8}, "live", True),
+        ({1: 9, 2: 3}, {2: 8}, "own", False),
+        ({1: 9, 2: 4}, {2: 8}, "registers", False),
+        ({1: 9, 2: 3}, {}, "live", False),
+    ],
+)
+def test_a_grid_meter_that_has_drawn_and_fed_in_hides_what_the_home_used_of_its_own(
+    home_of, load_wh, generation_wh, source, hides
+):
+    columns = map(by_slot, (load_wh, generation_wh, {2: 3} if generation_wh else {}, {}))
+    own = Readings(START, HOUR, *columns, BOTH_REGISTERS if source == "registers" else frozenset())
+    home = home_of(live=Samples({}) if source == "live" else None)
+    home.edit(readings=own)
+    if home.live:
+        home.live.readings = own
+    take(home.journal, plan({1: 9, 2: 6, 3: -1}))
+    home.settle(MON)
+    assert home.journal.read(MON).meter.hides_own_use == hides
+    for net_wh, expected in ({1: 9, 2: -5}, source != "own"), ({1: 9}, False):
+        home.edit(corrections=corrections(net_wh))
+        home.settle_again(MON)
+        assert home.journal.read(MON).meter.hides_own_use == expected
