@@ -1,1 +1,1 @@
-"""Speed and memory, as ratios taken in one run. Each module has `figures`. See docs/performance.md."""
+"""Speed and memory, as ratios taken in one run. Each module has `figures`. See docs/evidence.md."""
