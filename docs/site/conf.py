@@ -16,7 +16,7 @@ from wattmesh_node.runtime.events import EVENTS
 project, release, html_title = "wattmesh", __version__, "wattmesh"
 root_doc = "docs/site/index"
 include_patterns = ["*.md", "docs/*.md", "docs/site/*.md", "**/README.md"]
-exclude_patterns = [".*", "runs", "tests"]
+exclude_patterns = [".*", "fpga", "runs", "tests"]
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_enable_extensions = ["html_image"]
 myst_heading_anchors = 4

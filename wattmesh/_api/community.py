@@ -463,7 +463,7 @@ class Community:
         dict of arrays
             With `vary`, a row for each case and member: the settings, member, bill, bill_alone, saving and
             income in currency, unmetered_slots, the member's own indicators as in `Result`, and the street's
-            with the prefix street_, and battery_gain. Otherwise a row for each seed: seed, saving,
+            with the prefix `street_`, and battery_gain. Otherwise a row for each seed: seed, saving,
             traded_kwh, unmetered_slots and the street's indicators.
         """
         period, nodes = self._period(start, days), self._street.nodes
