@@ -1,11 +1,13 @@
 """Rehearsals in which batteries, nodes and links fail, or that are broken off."""
 
 import os
+import re
 import signal
 import time
 
 import psutil
 import pytest
+from paho.mqtt import MQTTException, publish
 
 from tests.heavy.homes import (
     LONGEST_S,
@@ -89,6 +91,20 @@ def test_a_rehearsal_that_is_broken_off_leaves_no_process(tmp_path, number):
         _, err = process.communicate(timeout=60)
     assert "Traceback" not in err and ("Interrupted" in err) == (number == signal.SIGINT)
     wait_until(lambda: all(map(has_ended, children)), 30)
+
+
+def test_only_who_can_read_the_runs_folder_gets_into_its_broker(tmp_path):
+    street, run = street_folder(tmp_path / "street", FOUR[:2]), tmp_path / "a run"
+    with rehearsal(street, run, 7):
+        wait_for_minute(run, "home-01", lambda *_: True)
+        port = int(re.search(r"listener (\d+)", (run / "mosquitto.conf").read_text())[1])
+        for login in (None, {"username": "wattmesh", "password": "another"}):
+            with pytest.raises(MQTTException, match="Not authorized"):
+                publish.single("hello", hostname="127.0.0.1", port=port, auth=login)
+        login = {"username": "wattmesh", "password": (file := run / "mqtt.password").read_text()}
+        publish.single("hello", hostname="127.0.0.1", port=port, auth=login)
+        assert not file.stat().st_mode & 0o077
+        wait_until(lambda: log_of(run, "home-01", "broker_connected"), LONGEST_S)
 
 
 def has_ended(process):

@@ -53,8 +53,8 @@ def rehearse(
 
     Each home keeps a row for each minute in RUN/nodes/NAME/home.csv: slot_start, minute, grid_wh (positive
     for import), battery_wh (positive for discharging), charge_wh, steered_s (the time under a set-point),
-    import_wh and export_wh. The broker's port is in RUN/mosquitto.conf, and any local user can reach it
-    without a password.
+    import_wh and export_wh. The broker's port is in RUN/mosquitto.conf, and the user wattmesh gets in with
+    the password in RUN/mqtt.password.
     """
     from wattmesh._cli.display import progress
     from wattmesh_deploy.rehearsal import street

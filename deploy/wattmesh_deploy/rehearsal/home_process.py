@@ -28,6 +28,7 @@ _CHARGE_OF_NO_BATTERY = 50
 class Setup:
     spec: HomeSpec
     port: int
+    login: tuple[str, str]
     meter_topic: str
     set_point_topic: str
     report_s: int
@@ -45,6 +46,7 @@ class _Device:
         self._client.on_message = lambda _, __, message: self._on_set_point(message)
         self._client.on_socket_open = lambda _, __, link: _send_at_once(link)
         self._client.max_inflight_messages_set(0)
+        self._client.username_pw_set(*setup.login)
         self._client.connect("127.0.0.1", setup.port)
         self._client.subscribe(setup.set_point_topic)
 

@@ -12,7 +12,7 @@ from wattmesh_deploy.community.runs import Run
 from wattmesh_deploy.emulation import emulate
 from wattmesh_deploy.rehearsal import home_process
 from wattmesh_deploy.rehearsal.battery import EmulatedBattery
-from wattmesh_deploy.rehearsal.broker import running_broker
+from wattmesh_deploy.rehearsal.broker import PASSWORD_FILE, USER, running_broker
 from wattmesh_deploy.rehearsal.home import HomeSpec
 from wattmesh_deploy.rehearsal.pace import ClockHandle, Timekeeper, clock_handles, ticking
 from wattmesh_deploy.rehearsal.paced_clock import PacedClock
@@ -115,7 +115,8 @@ def _setup(run: Run, spec: HomeSpec, port: int, handle: ClockHandle) -> home_pro
     report_s = max(step for step in range(1, int(round_s_at(handle.speed)) + 1) if spec.slot_s % step == 0)
     topics = _meter_topic(spec.name), f"wattmesh/{topic_word(spec.name)}/set_point_battery"
     record = run.node_folder(spec.name) / RECORD_FILE
-    return home_process.Setup(spec, port, *topics, report_s, handle, str(record))
+    login = USER, (run.folder / PASSWORD_FILE).read_text()
+    return home_process.Setup(spec, port, login, *topics, report_s, handle, str(record))
 
 
 def _metered_by_home(run: Run, node: NodeSettings, port: int, start: int) -> NodeSettings:
@@ -127,6 +128,7 @@ def _metered_by_home(run: Run, node: NodeSettings, port: int, start: int) -> Nod
         return [{**feed, "field": positive}, {**feed, "field": negative, "scale": -1}]
 
     mqtt = {"host": "127.0.0.1", "port": port, "grid": registers(*home_process.GRID_REGISTERS)}
+    mqtt |= {"username": USER, "password_file": str(run.folder.absolute() / PASSWORD_FILE)}
     if node.site.battery:
         mqtt["battery"] = registers(*home_process.BATTERY_REGISTERS)
         devices[BATTERY] = Device(Feed(topic, PERCENT, "charge", None), control=True)
