@@ -9,8 +9,7 @@ import numpy as np
 from wattmesh_formats.meters.names import is_a_quantity, without_unit
 from wattmesh_formats.meters.registers import only_rises
 from wattmesh_formats.meters.review import Review, Use
-from wattmesh_formats.series.channels import MOST_LISTED, Channel, aligned, in_view
-from wattmesh_formats.tables.sheet import first_few, quoted
+from wattmesh_formats.series.channels import Channel, aligned, in_view, listed_names
 from wattmesh_formats.tables.vocabulary import ALLOTTED, OTHER_ENERGY, says, unit_of, words
 from wattmesh_protocol.errors import InputError
 
@@ -51,17 +50,13 @@ def with_doubts_settled(channels: list[Channel], listed: Collection[str], review
             unsettled.append(name)
     if unsettled:
         raise InputError(
-            f"{channels[0].path}: {_listed(unsettled)} may or may not be meters. {ASK_FOR_A_TABLE}"
+            f"{channels[0].path}: {listed_names(unsettled)} may or may not be meters. {ASK_FOR_A_TABLE}"
         )
     if kept:
         review.notes.append(
-            f"Taken for meters, whatever their names say: {_listed(kept)}. --members leaves one out."
+            f"Taken for meters, whatever their names say: {listed_names(kept)}. --members leaves one out."
         )
     return [one for channel in channels if (one := settled.get(channel, channel))]
-
-
-def _listed(names: list[str]) -> str:
-    return first_few(list(map(quoted, names)), MOST_LISTED)
 
 
 def _home_of(name: str, known: set[str]) -> str | None:

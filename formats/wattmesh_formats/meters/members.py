@@ -31,9 +31,9 @@ from wattmesh_formats.meters.meter_file import Meter, meter_of
 from wattmesh_formats.meters.names import is_grand_total, meter_in, role_in, spaced, without_unit
 from wattmesh_formats.meters.operators.deliveries import is_message
 from wattmesh_formats.meters.review import TOLERANCE, Review, Use
-from wattmesh_formats.series.channels import MOST_LISTED, Channel, in_view, named
+from wattmesh_formats.series.channels import Channel, in_view, listed_names, named
 from wattmesh_formats.tables.hints import COLUMN_HINTS, NO_HINTS, Hints, UnsettledError, with_fallback
-from wattmesh_formats.tables.sheet import first_few, quoted, shown
+from wattmesh_formats.tables.sheet import quoted, shown
 from wattmesh_formats.tables.table import read_table
 from wattmesh_formats.tables.vocabulary import GENERATION, LOAD
 from wattmesh_formats.times.timing import UTC
@@ -87,7 +87,7 @@ def understand_members(
         owners = _owners(points) | {point: table[point] for point in points if point in table}
         known |= dict.fromkeys((*points, *owners.values()))
         if unknown := [name for name in hints.by_meter if name not in known and len(files) == 1]:
-            raise InputError(f'{path}: has no meter "{shown(unknown[0])}", but {_listed(list(points))}.')
+            raise InputError(f'{path}: has no meter "{shown(unknown[0])}", but {listed_names(list(points))}.')
         meters = _without_totals(contents, points, owners, table, zone)
         on_notes(path, [*contents.review.notes, *_notes_of(meters)])
         on_values(sum((meter.values for meter in meters.values()), contents.review.values))
@@ -100,7 +100,7 @@ def understand_members(
             home[f"{point} in {path.name}" if point in home else point] = meter
     asked += [name for hints in files.values() for name in hints.by_meter]
     if unknown := [name for name in asked if name not in known]:
-        raise InputError(f"There is no meter {quoted(unknown[0])}, but {_listed(list(known))}.")
+        raise InputError(f"There is no meter {quoted(unknown[0])}, but {listed_names(list(known))}.")
     return {name: Member(own, added_up(own, zone or UTC)) for name, own in homes.items()}
 
 
@@ -147,14 +147,14 @@ def _without_totals(
             meters = read()
             review.notes.append(f"{quoted(point)} is no sum of other meters, so it is taken for a meter.")
     if not meters:
-        raise InputError(f"{path}: has no meter but {_listed(list(points))}, which is left out.")
+        raise InputError(f"{path}: has no meter but {listed_names(list(points))}, which is left out.")
     if (total := equal_to_the_rest(meters, zone or UTC)) and total not in table:
         totals.append(total)
         del meters[total]
     elif (total := equal_to_the_rest(meters, zone or UTC, _LOSSES)) and total not in table:
         raise near_the_sum(total)
     if totals:
-        review.notes.append(f"Totals, which are no members: {_listed(totals)}.")
+        review.notes.append(f"Totals, which are no members: {listed_names(totals)}.")
     for point in points.keys() - meters:
         review.values[Use.TOTAL if point in totals else Use.DECLINED] += sum(
             one.count for one in points[point]
@@ -191,10 +191,6 @@ def read_members_table(path: Path) -> dict[str, str]:
         if members.setdefault(meter, member) != member:
             raise table.error(row, "meter", "An earlier row gives it another member. Remove one of them.")
     return members
-
-
-def _listed(names: list[str]) -> str:
-    return first_few(list(map(quoted, names)), MOST_LISTED)
 
 
 def _points(channels: list[Channel], table: Mapping[str, str]) -> dict[str, list[Channel]]:
@@ -256,7 +252,7 @@ def _read_points(
             if behind := sorted(
                 {one.meter for one in in_view(channels) if one.meter.startswith(point)} - {point}
             ):
-                alone += f" If {_listed(behind)} is a meter of its own, name it in --members TABLE."
+                alone += f" If {listed_names(behind)} is a meter of its own, name it in --members TABLE."
             raise UnsettledError(error.fault, *error.hints, otherwise=alone) from None
 
     try:

@@ -8,10 +8,9 @@ import numpy as np
 
 from wattmesh_orchestrator.accounts.tariffs import UNKNOWN, Series
 from wattmesh_protocol.errors import InputError
+from wattmesh_protocol.network_limits import QUARTER_S
 from wattmesh_protocol.slots import HOUR_S
 from wattmesh_protocol.units import MAX_PRICE, PRICE_SCALE
-
-QUARTER_S = 900
 
 
 class _AwattarPrice(msgspec.Struct):

@@ -15,7 +15,7 @@ from wattmesh_formats.times.timing import Timing
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.units import Floats, Ints
 
-MOST_LISTED = 20
+_MOST_LISTED = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,11 +103,15 @@ def in_view(channels: Sequence[Channel]) -> list[Channel]:
 
 def listed(channels: Sequence[Channel]) -> str:
     """Each in a way that `named` understands."""
-    plain, names = [channel.name.rstrip("'") for channel in channels[: MOST_LISTED + 1]], []
+    plain, names = [channel.name.rstrip("'") for channel in channels[: _MOST_LISTED + 1]], []
     for channel, name in zip(channels, plain, strict=False):
         needs_number = channel.column and (len(name) > LONGEST_NAME or plain.count(name) > 1)
         names.append(quoted(channel.name) + (f" (#{channel.column})" if needs_number else ""))
-    return first_few(names, MOST_LISTED, len(channels))
+    return first_few(names, _MOST_LISTED, len(channels))
+
+
+def listed_names(names: Sequence[str]) -> str:
+    return first_few(list(map(quoted, names)), _MOST_LISTED)
 
 
 def blank_ends(channels: list[Channel]) -> list[str]:

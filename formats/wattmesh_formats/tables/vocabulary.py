@@ -96,7 +96,6 @@ TARIFF = _any(
     "punta llano valle controlled general gc cl",
 )
 PRICE = _any("price preis prijs precio prezzo pris hinta", "prix rate pun pvpc tariff")
-WHOLESALE = _any("spot day_?ahead", "elspot")
 
 TIME = _any(
     "date time datum zeit fecha hora heure tijd stamp period interval giorno",

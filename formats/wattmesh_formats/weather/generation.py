@@ -30,7 +30,6 @@ class Panels:
     losses: float = 0.14
 
     def power_w(self, weather: Weather) -> Floats:
-        """Hay and Davies' sky, Faiman's cell temperature and the PVWatts module, as pvlib has them."""
         import pandas as pd  # type: ignore[import-untyped]
         from pvlib import irradiance, pvsystem, solarposition, temperature  # type: ignore[import-untyped]
 

@@ -15,9 +15,10 @@ from typing import Annotated
 import msgspec
 import numpy as np
 
-from wattmesh_formats.prices.feeds import QUARTER_S, read_answer, url_for_period
+from wattmesh_formats.prices.feeds import read_answer, url_for_period
 from wattmesh_node.runtime.atomic_files import write_atomically
 from wattmesh_orchestrator.accounts.tariffs import UNKNOWN, Dated, Markup, Series, Tariff
+from wattmesh_protocol.network_limits import QUARTER_S
 from wattmesh_protocol.slots import DAY_S, HOUR_S, TradingDay
 from wattmesh_protocol.units import PRICE_SCALE, Ints
 

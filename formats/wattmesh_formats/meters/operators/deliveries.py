@@ -14,9 +14,8 @@ import numpy as np
 
 from wattmesh_formats.meters.operators.messages import Message, Register, Value
 from wattmesh_formats.meters.review import Review, Use
-from wattmesh_formats.series.channels import MOST_LISTED, Channel, named
+from wattmesh_formats.series.channels import Channel, listed_names, named
 from wattmesh_formats.tables.hints import UnsettledError
-from wattmesh_formats.tables.sheet import first_few, quoted
 from wattmesh_formats.tables.text import MAX_FILE_BYTES, decode
 from wattmesh_formats.tables.vocabulary import EXPORT, IMPORT
 from wattmesh_formats.times.stamps import Stamps
@@ -124,10 +123,6 @@ def _in_force(messages: list[Message], review: Review) -> list[Message]:
     return messages
 
 
-def _listed(names: Iterable[str]) -> str:
-    return first_few(list(map(quoted, sorted(set(names)))), MOST_LISTED)
-
-
 def _measured(
     source: Path, versions: dict[Register, list[tuple[Message, Value]]], review: Review
 ) -> list[Register]:
@@ -142,7 +137,7 @@ def _measured(
     rest = versions.keys() - measured
     for register in rest:
         review.values[Use.PART if register.is_share else Use.OTHER] += len(versions[register])
-    codes = _listed(register.code for register in rest)
+    codes = listed_names(sorted({register.code for register in rest}))
     if not measured:
         raise InputError(
             f"{source}: has no meter's whole active energy 5 to 60 minutes apart"
@@ -151,7 +146,7 @@ def _measured(
     if rest:
         review.notes.append(f"Not used, as no meter's whole active energy by the interval: {codes}.")
     if lacking := {one.point for one in rest if one.role} - {one.point for one in measured}:
-        fault = f"has only a share, long sums or counter readings of {_listed(lacking)}."
+        fault = f"has only a share, long sums or counter readings of {listed_names(sorted(lacking))}."
         review.contradiction(source, fault, "That leaves it out. Else add the files with its load profile.")
     return measured
 
@@ -197,7 +192,7 @@ def _of_one_member(channels: list[Channel], review: Review) -> list[Channel]:
         points = {one.meter for name in review.hints.columns for one in named(channels, name)}
         review.values[Use.DECLINED] += sum(one.count for one in channels if one.meter not in points)
         return [one for one in channels if one.meter in points] or channels
-    points_listed = _listed(one.meter for one in channels)
+    points_listed = listed_names(sorted({one.meter for one in channels}))
     sides = {(one.meter, one.role) for one in channels}
     if len({point for point, _ in sides}) == 1:
         return channels
