@@ -164,7 +164,7 @@ class Summing(Side):
         if below:
             sealed, spare_key = self._sealed(orders, own)
             own_call = SumCall(own, pack(shown), sealed, turn.basis, spare_key)
-            self._publish([(below, self._place_sealed("called", own_call, shown))])
+            self._publish([(below, self._place_sealed("called", own_call))])
             self.journal.progress.enter(Phase.CALLED)
             await self.convener.wait_for_offers(own, below, began + (depth + height + 1) * patience_s)
             offers = self.convener.admitted(own, role, below)
@@ -181,7 +181,7 @@ class Summing(Side):
         self.journal.add_orders(call)
         sealed, spare_key = (b"", b"") if below else self._sealed(orders, deal)
         message = SumOffer(deal, own.convener, call.digest, pack(shown), sealed, spare_key)
-        self._publish([(above, self._place_sealed("offered", message, shown))])
+        self._publish([(above, self._place_sealed("offered", message))])
         self.peers.welcome(above)
         self.journal.progress.enter(Phase.OFFERED)
 
@@ -288,9 +288,9 @@ class Summing(Side):
         heard = self.inbox.steps[own.step].offers if own.step in self.inbox.steps else {}
         self._publish([(sorted({*record.offers, *(name for name in heard if heard[name])}), signed)])
 
-    def _place_sealed(self, event: str, message: SumCall | SumOffer, shown: Ints) -> Signed:
+    def _place_sealed(self, event: str, message: SumCall | SumOffer) -> Signed:
         deal, signed = message.deal, self.signer.sign(message)
-        self.journal.add_orders(SignedOrders(signed, message, shown))
+        self.journal.add_orders(SignedOrders.of(signed, message, self._rule(deal)))
         if message.sealed:
             self.journal.add(deal.step.day, records.SALT, Salt(deal, self.sealing.salt(deal)), deal)
             orders = self.journal.day(deal.step.day).positions[deal].orders

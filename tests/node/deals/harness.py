@@ -21,6 +21,7 @@ from wattmesh_node.ledger.store import LEDGER_FILE, Ledger
 from wattmesh_node.runtime.clock import Clock
 from wattmesh_node.runtime.logs import open_log
 from wattmesh_node.settings.assignment import Assignment
+from wattmesh_node.settings.corrections import FORMAT, Correction, Corrections
 from wattmesh_node.settings.node import NodeSettings
 from wattmesh_node.settings.site import Site
 from wattmesh_orchestrator.accounts.forecasters import named_forecaster
@@ -86,7 +87,8 @@ class NodeUnderTest:
         self.charter, self.name, self._folder, self._log_level = charter, name, folder, log_level
         profile = np.tile([net_wh.get(slot, 0) for slot in range(24)], days)
         readings = Readings(charter.day(DAY).start, 3600, profile.clip(0), (-profile).clip(0))
-        site = Site(name, readings, *FLAT, named_forecaster("perfect", name, readings, generates=True))
+        forecaster = named_forecaster("perfect", name, readings, generates=True)
+        site = Site(name, readings, *FLAT, forecaster, corrections=Corrections(folder / "corrections"))
         self._assignment = Assignment(NodeSettings(name, keys_of(name), site), charter, Period(DAY, days))
         self._timetable = Timetable(charter, Period(DAY, days))
         self._origin = charter.day(DAY).start - 86400
@@ -128,6 +130,12 @@ class NodeUnderTest:
     def as_client(self, message, *, as_operator=False):
         answer = self._transport.host(as_operator, _frame_of(message))
         return answer and decode_answer(answer)
+
+    def correct(self, net_wh):
+        """Hands in new readings for the whole of DAY."""
+        sides = [[max(side * net_wh.get(slot, 0), 0) for slot in range(24)] for side in (1, -1)]
+        correction = Correction(FORMAT, DAY, DAY, None, self.charter.day(DAY).start, *sides)
+        self._assignment.settings.site.corrections.add(correction)
 
     def restart(self, *, void_before=None, down_s=0):
         """As after a crash: what was not written is lost. An older version's restore gave up earlier days."""

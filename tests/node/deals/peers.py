@@ -111,8 +111,15 @@ def certified(name, claim, node):
 
 
 def amend(node, start=DAY + timedelta(days=30)):
-    """The node learns of a network fee. By default, that must not change any day on which it trades."""
-    node.as_client(certified("founder", Amendment(start, 1, msgpack.encode({"fee": 7}), "", (), ()), node))
+    """The node learns of a change to the auction's rounds. By default, it is for after all its days."""
+    amendment = Amendment(start, 1, msgpack.encode({"auction.rounds": 80}), "", (), ())
+    node.as_client(certified("founder", amendment, node))
+    return amendment
+
+
+def amend_for_all(node):
+    """From DAY on, the node and its peers sign under amended settings."""
+    node.charter = replace(node.charter, amendments=(amend(node, DAY),))
 
 
 def hello(node, *resettlements, latest=None):

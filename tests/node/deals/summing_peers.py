@@ -160,7 +160,7 @@ def addend(node, roll, name, cells, signer=None):
 
 
 def signed_addend(node, roll, name, cells):
-    content = b"wattmesh addend 1\n" + node.charter.context + _label(roll) + cells
+    content = b"wattmesh addend 1\n" + node.charter.on(DAY).context + _label(roll) + cells
     signature = SigningKey(keys_of(name).signing_seed).sign(content).signature
     return Addend(roll.deal, roll.attempt, cells, signature)
 

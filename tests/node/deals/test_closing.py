@@ -39,15 +39,15 @@ def records(called, offered, decided, bookings=b"", day=DAY):
 class Pool:
     """Birch lacks 1 kWh and offers for it in a pool that ash convenes, where cedar sells."""
 
-    def __init__(self, start):
-        charter = community(("ash", "cedar"), ("birch",), markets=("retail",), retail=SHORT_ORDERS)
+    def __init__(self, start, producers=("ash", "cedar")):
+        charter = community(producers, ("birch",), markets=("retail",), retail=SHORT_ORDERS)
         self.node = node = start("birch", {12: 1000}, charter, days=8)
         node.reach(POOL.step)
         node.wait(1)
         ((_, ask),) = node.sent(Ask)
         self.deal = ask.deal
         self.convener = self.deal.convener
-        (self.witness,) = {"ash", "cedar"} - {self.convener}
+        self.witness, *self.others = sorted({*producers} - {self.convener})
         self.call = call(node, [], self.deal)
         node.hear(self.convener, self.call)
         ((_, self.offer),) = node.sent(Signed)
@@ -98,6 +98,28 @@ def test_a_witness_is_believed_once_and_only_within_the_members_own_orders(pool,
     pool.node.hear(pool.witness, pool.word(*rows), pool.word([12, 600, 100_000]))
     pool.node.pass_night(LAST_NIGHT)
     assert bills(pool.node) == [bill] and pool.node.count_written("witness") == 1
+
+
+@pytest.mark.parametrize(("is_same", "count"), [(True, 2), (False, 1)])
+def test_a_second_witness_must_tell_of_the_same_outcome(start, paired_pool, is_same, count):
+    pool = Pool(start, ("ash", "cedar", "elm"))
+    node, (other,) = pool.node, pool.others
+    offers = pool.offer, pool.theirs, offer(node, other, pool.call, [[12, -100, 80_000]])
+    for name, ranked in ((pool.witness, offers), (other, offers if is_same else offers[::-1])):
+        decided = outcome(node, pool.offer, receipts=tuple(map(receipt, ranked)))
+        node.hear(name, records(pool.call, None, decided, packed([[12, 100, 200_000]])))
+    assert node.count_written("witness") == count
+
+
+def test_a_witness_may_tell_of_as_many_trades_as_a_deal_can_have(pool):
+    pool.node.hear(pool.witness, pool.word(*[[12, 1, 1]] * 30_000))
+    assert pool.node.count_written("witness") == 1
+
+
+def test_a_member_that_has_the_outcome_needs_no_witness(pool):
+    pool.node.hear(pool.convener, pool.outcome)
+    pool.node.hear(pool.witness, pool.word([12, 600, 100_000]))
+    assert pool.node.count_written("witness") == 0
 
 
 def test_a_witness_that_comes_after_the_closing_closes_the_day_anew(pool):
@@ -182,6 +204,22 @@ def test_a_restored_convener_decides_again_only_from_the_offers_that_it_had(star
     assert node.written() == [("call", called)]
     node.hear("cedar", records(called, offers["cedar"], decided))
     assert sorted(node.written(), key=repr) == sorted(before, key=repr)
+
+
+def test_a_restored_convener_closes_its_day_anew_when_the_last_offer_comes_back(start):
+    node = start("ash", {12: -500}, community(firm=True, seed=2), days=8)
+    called = call_in(node)
+    offers = {name: offer(node, name, called, [bid(100, 200_000)]) for name in ("birch", "cedar")}
+    for name, offered in offers.items():
+        node.hear(name, offered)
+    decided = with_fills(node.sent(Signed)[0][1], [])
+    node.lose_ledger()
+    node.hear("birch", records(called, None, decided), records(called, offers["birch"], decided))
+    node.pass_night(LAST_NIGHT)
+    node.hear("cedar", records(called, offers["cedar"], decided))
+    node.pass_night(LAST_NIGHT + timedelta(1))
+    # All at 0.08, and then 0.2 kWh of it at 0.20.
+    assert bills(node) == ["-0.04", "-0.064"]
 
 
 def test_no_witness_reopens_a_day_that_was_given_up(pool):

@@ -14,6 +14,7 @@ from tests.node.deals.harness import DAY
 from tests.node.deals.peers import community, ring_of
 from tests.support import keys_of
 from wattmesh_deploy.simulation.virtual_time import VirtualLoop
+from wattmesh_node.deals.group_sum import GroupSum
 from wattmesh_node.deals.inbox import Inbox
 from wattmesh_node.deals.ring_sum import RingSum
 from wattmesh_node.net.peers import Peers
@@ -125,6 +126,11 @@ def test_a_member_that_drops_out_costs_its_group_one_round_and_its_last_figures_
 def test_a_group_that_loses_a_member_in_its_first_round_sums_no_more():
     _, second = totals_of([BITS, times(3)], is_lost=silent_from(1, place=2))
     assert second[6:] == [3 * SECOND_GROUP] * 6 and second[1] == 3 * (SECOND_GROUP + 2)
+
+
+def test_a_member_never_answers_two_roll_calls_alike_as_its_masks_rest_on_the_answer():
+    sums = [GroupSum(CHARTER.members, 0, bytes(32), b"") for _ in range(1000)]
+    assert len({own.roll_call(has_figures=True)[0] for own in sums}) == 1000
 
 
 def test_the_buyer_is_counted_among_those_who_have_a_change():

@@ -1,9 +1,11 @@
 """The convener of a masked sum adds up signed addends, and signs a total only if all masks have cancelled."""
 
+import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from tests.node.deals.peers import amend, call_in, community, hashed, opened, packed, signed_by
+from tests.node.deals.harness import DAY
+from tests.node.deals.peers import amend_for_all, call_in, community, hashed, offer, opened, packed, signed_by
 from tests.node.deals.summing_peers import (
     AGAIN,
     POOL,
@@ -31,7 +33,19 @@ from tests.node.deals.summing_peers import (
 from tests.paired_pool import settle_in_pairs
 from tests.support import SHORT_ORDERS
 from wattmesh_node.ledger.records import Tally
-from wattmesh_protocol.messages import Ask, DealId, Offer, Outcome, Pass, Roll, Signed, SumOffer, Unlock
+from wattmesh_protocol.messages import (
+    Ask,
+    AskStatus,
+    DealId,
+    Offer,
+    Outcome,
+    Pass,
+    Roll,
+    Signed,
+    Step,
+    SumOffer,
+    Unlock,
+)
 
 
 class Convener:
@@ -40,7 +54,7 @@ class Convener:
     def __init__(self, start, size=6, days=1, is_retry=False):
         names = in_turn(size)
         self.node = node = start(names[is_retry], {12: -400}, pool_of(names), days)
-        amend(node)
+        amend_for_all(node)
         if is_retry:
             node.hear(names[0], sum_call(node, names[0]))
         self.call_in(SECOND_TURN if is_retry else POOL)
@@ -73,6 +87,7 @@ def lead(start):
 def test_it_adds_up_the_addends_and_sells_its_share(lead):
     node = lead.node
     assert lead.call == own_call(node, -400) and {node.name, *lead.others} == node.charter.roster.keys()
+    assert node.as_client(AskStatus(), as_operator=True).phase == "called"
     roll = lead.gather(3)
     assert node.sent() == to_each(roll.members, roll)
     changes = change(100), change(0, 600), change(400)
@@ -85,6 +100,7 @@ def test_it_adds_up_the_addends_and_sells_its_share(lead):
         node.hear(name, unlock(node, roll))
     assert lead.has_decided(roll.members, [total(500, 1000)])
     assert node.stored("tally", lead.deal, Tally) == [Tally(roll, addends, unlock(node, roll).key)]
+    assert [line["energy_wh"] for line in node.logged("called") + node.logged("decided")] == [-400, -200]
     # Half of its 0.4 kWh at 0.20, and half at 0.08.
     assert bills(node) == ["-0.056"]
 
@@ -279,6 +295,20 @@ def test_a_pool_in_pairs_that_an_upgrade_has_interrupted_ends_with_no_trades(sta
     assert bills(node) == ["-0.032"]
 
 
+def test_a_cluster_adds_up_a_row_for_each_slot(start):
+    node = start("ash", {12: -400}, community(("ash",), ("birch",), markets=("storage",)))
+    node.hear("birch", offer(node, "birch", call_in(node, Step("clustering", DAY, 1)), [[0, 0, 0, 0, 0]]))
+    called = call_in(node, Step("storage", DAY, 1))
+    node.hear("birch", sum_offer(node, "birch", called, opened(called, node).orders))
+    ((_, roll),) = node.sent(Roll)
+    # 24 slots and a row of counts, each of six cells. The first of a slot is what the homes lack.
+    cells = np.zeros(25 * 6 + 2, "<i8")
+    cells[[12 * 6, -2]] = 300, 1
+    node.hear("birch", signed_addend(node, roll, "birch", cells.tobytes()))
+    # 0.3 kWh at 0.19, and 0.1 kWh at 0.08.
+    assert bills(node) == ["-0.065"]
+
+
 @pytest.fixture
 def again(start):
     """It has sold 300 Wh at 0.20 in a pool of three, which it now convenes again."""
@@ -295,6 +325,27 @@ def test_a_change_is_added_to_the_days_total_at_the_days_prices(again):
     answer(node, roll := again.gather(1, prices(100_000)), [change(-200)])
     assert again.has_decided(roll.members, [total(100, 400)])
     assert bills(node) == ["-0.068", "-0.044"]
+
+
+def test_a_convener_adds_its_own_correction_even_if_nobody_else_is_there(start):
+    lead = Convener(start, size=3, days=2)
+    answer(lead.node, lead.gather(2), [change(100), change(200)])
+    lead.node.correct({12: -250})
+    lead.call_in(AGAIN)
+    lead.gather(0)
+    assert lead.node.written()[-1][1] == sum_outcome(lead.node, lead.call, [], [total(300, 250)])
+    assert bills(lead.node) == ["-0.068", "-0.05"]
+
+
+def test_a_change_is_added_to_the_total_of_the_last_round(start):
+    lead = Convener(start, size=3, days=2)
+    node, roll = lead.node, lead.gather(1, prices(210_000))
+    answer(node, roll, [change(500, 300, two_way=1)])
+    answer(node, replace(roll, attempt=1, totals=(total(500, 700, two_way=1),)), [change(-100, new=0)])
+    settle_again(node, lead.others[0])
+    lead.call_in(AGAIN)
+    answer(node, lead.gather(1), [change(0, -300, two_way=-1)])
+    assert lead.has_decided(roll.members, [total(400, 400)])
 
 
 @pytest.mark.parametrize("count", [0, 2])

@@ -7,9 +7,11 @@ from tests.node.deals.harness import DAY
 from tests.node.deals.peers import (
     AUCTION,
     NEXT_DAY,
-    amend,
+    amend_for_all,
     call,
+    community,
     hashed,
+    offer_for,
     outcome,
     packed,
     receipt,
@@ -40,8 +42,20 @@ from tests.node.deals.summing_peers import (
     total,
     unlock,
 )
-from wattmesh_node.ledger.records import Masks
-from wattmesh_protocol.messages import Addend, Ask, Basis, Call, DealId, Pass, Roll, Signed, Step, Unlock
+from wattmesh_node.ledger.records import Masks, Salt
+from wattmesh_protocol.messages import (
+    Addend,
+    Ask,
+    AskStatus,
+    Basis,
+    Call,
+    DealId,
+    Pass,
+    Roll,
+    Signed,
+    Step,
+    Unlock,
+)
 
 NAMES = LEAD, OWN, THIRD, FOURTH = in_turn(4)
 DEAL = DealId(POOL, LEAD)
@@ -53,7 +67,7 @@ class Member:
 
     def __init__(self, start, days=1):
         self.node = node = start(OWN, {12: 1000}, pool_of(NAMES), days)
-        amend(node)
+        amend_for_all(node)
         node.reach(POOL)
         self.call = sum_call(node, LEAD)
         node.hear(LEAD, self.call)
@@ -78,10 +92,13 @@ def member(start):
 def test_it_offers_sealed_orders_and_pays_for_its_share_of_the_supply(member):
     node = member.node
     assert member.offer == own_offer(node, member.call, 1000)
+    assert [(line["deal"], line["energy_wh"]) for line in node.logged("offered")] == [(str(DEAL), 1000)]
+    assert node.as_client(AskStatus(), as_operator=True).phase == "offered"
     assert member.told(ROLL) == [addend(node, ROLL, OWN, change(1000))]
     assert member.told(decided := member.outcome([total(4000, 1600)])) == []
     assert node.written() == [("call", member.call), ("offer", member.offer), ("outcome", decided)]
     assert node.stored("masks", DEAL, Masks) == [Masks(DEAL, {THIRD: seed(node, DEAL, OWN, THIRD)})]
+    assert [salt.deal for salt in node.stored("salt", DEAL, Salt)] == [DEAL]
     node.reach(SECOND_TURN)
     assert node.sent() == []
     # 0.4 kWh at 0.20, and 0.6 kWh at 0.30.
@@ -144,8 +161,14 @@ def test_it_drops_out_of_a_round_with_unsound_terms_or_totals(member):
 
 
 def test_once_it_has_the_outcome_it_answers_no_roll(member):
-    member.told(member.outcome())
-    assert member.told(ROLL) == [dropped_out(ROLL)]
+    member.node.hear(LEAD, ROLL, member.outcome())
+    assert member.node.sent() == [] and member.told(ROLL) == [dropped_out(ROLL)]
+
+
+def test_it_adds_nothing_more_once_its_convener_is_silent(member):
+    member.told(ROLL)
+    member.node.wait(11)
+    assert member.node.sent(Addend) == [] and member.node.logged("in_doubt")
 
 
 def test_after_a_restart_it_drops_out_but_still_books_what_it_had_added(member):
@@ -155,6 +178,7 @@ def test_after_a_restart_it_drops_out_but_still_books_what_it_had_added(member):
     node.hear(LEAD, member.call)
     node.wait(1)
     assert set(node.sent()) == {(LEAD, Ask(DEAL, "outcome"))}
+    assert node.as_client(AskStatus(), as_operator=True).phase == "offered"
     assert member.told(ROLL) == [dropped_out(ROLL)]
     member.told(member.outcome())
     assert bills(node) == ["0.26"]
@@ -224,6 +248,31 @@ def test_it_joins_no_second_total_while_the_first_may_count(start):
     node.reach(last_turn := Step("pool", DAY, 3))
     node.hear(THIRD, retry := sum_call(node, THIRD, last_turn, unless=(DEAL,)))
     assert node.sent(Pass, Signed) == [(THIRD, own_offer(node, retry, 1000))]
+
+
+def test_a_convener_that_was_absent_is_waited_for_once_it_calls(start):
+    lead, own = names = in_turn(2)
+    node, last_turn = start(own, {12: 1000}, pool_of(names)), Step("pool", DAY, 3)
+    node.wait(node.gate(last_turn) - 1 - node.now())
+    assert node.logged("peer_absent")
+    node.hear(lead, sum_call(node, lead, last_turn))
+    node.wait(3)
+    node.hear(lead, roll := Roll(DealId(last_turn, lead), 0, (own,), TERMS, ()))
+    assert node.sent(Addend) == [(lead, addend(node, roll, own, change(1000)))]
+
+
+def test_with_energy_in_doubt_it_stays_out_of_its_clusters_sum_in_every_turn(start):
+    charter = community(("ash",), ("birch",), firm=True, markets=("auction", "storage"))
+    node, first_turn = start("birch", {12: 1000}, charter), Step("storage", DAY, 1)
+    in_doubt = offer_for(node)
+    clustered = offer_for(node, [[0, 0, 0, 0, 0]], DealId(Step("clustering", DAY, 1), "ash"))
+    node.hear("ash", outcome(node, clustered, notice=packed([[0, 0], [1, 0]])))
+    node.reach(first_turn)
+    node.hear("ash", sum_call(node, "ash", first_turn, prices(200_000) * 4))
+    assert node.sent(Pass, Signed) == [("ash", Pass(DealId(first_turn, "ash")))] and node.reasons() == []
+    node.hear("ash", outcome(node, in_doubt))
+    node.reach(Step("storage", DAY, 2))
+    assert node.sent(Pass, Signed) == []
 
 
 FALSE_CALLS = [

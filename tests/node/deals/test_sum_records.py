@@ -1,6 +1,6 @@
 """What members tell each other of their sums, and how one that was away or restored gets its share."""
 
-from datetime import timedelta
+from datetime import date, timedelta
 
 import pytest
 from msgspec.structs import replace
@@ -18,15 +18,18 @@ from tests.node.deals.summing_peers import (
     own_offer,
     pair_key,
     pool_of,
+    settle_again,
     sum_call,
     sum_offer,
     sum_outcome,
     total,
 )
 from tests.support import keys_of
+from wattmesh_node.ledger.records import Reopening, Salt
 from wattmesh_protocol import messages
 from wattmesh_protocol.charter import FormerKey
-from wattmesh_protocol.messages import AskRecords, DealId, Records, Signed, Step
+from wattmesh_protocol.codec import MAX_FRAME_BYTES, encode_frame
+from wattmesh_protocol.messages import AskRecords, DealId, Pass, Records, Signed, Step
 from wattmesh_protocol.spare_keys import pad_for
 
 NAMES = LEAD, SECOND, OWN, OUTSIDER = in_turn(4)
@@ -142,6 +145,18 @@ def test_it_tells_no_more_than_fits_in_a_frame(node):
     assert asked(node, LEAD) == Records(DAY, False, (), (first,))
 
 
+def test_an_outcome_that_fills_a_whole_frame_is_not_passed_on(node):
+    called = sum_call(node, LEAD)
+    room = MAX_FRAME_BYTES - len(encode_frame(sum_outcome(node, called, terms=bytes(2**16)))) + 2**16
+    node.hear(LEAD, sum_outcome(node, called, terms=bytes(room)))
+    assert node.logged("booked") and asked(node, OUTSIDER).sums == ()
+
+
+def test_nothing_is_told_of_a_day_beyond_the_calendar(node):
+    node.hear(LEAD, AskRecords(date.max, 0))
+    assert node.reasons() == [(LEAD, "no such day")] and node.sent(Records) == []
+
+
 def test_only_a_member_with_former_keys_gets_pads_and_only_for_those(start):
     node = start(OWN, {}, pool_of(NAMES, {SECOND: REKEYED}))
     pads = tuple(pad_for(SECOND, pair_key(keys, OWN), node.charter.context) for keys in (OLD, OLDER))
@@ -149,12 +164,12 @@ def test_only_a_member_with_former_keys_gets_pads_and_only_for_those(start):
     assert asked(node, LEAD, day=NEXT_DAY) == told(day=NEXT_DAY)
 
 
-def restored(start, name=OWN, roster=None, days=1):
+def restored(start, name=OWN, roster=None, days=1, night=DAY):
     """It has lost DAY, and is asking the others about it."""
     node = start(name, {12: 1000}, pool_of(NAMES, roster), days)
     node.lose_ledger()
     amend(node)
-    node.pass_night(DAY + timedelta(days - 1))
+    node.pass_night(night)
     return node
 
 
@@ -166,6 +181,7 @@ def test_a_restored_member_opens_the_orders_that_it_had_sealed(start):
     node.hear(LEAD, told(first, first))
     node.hear(OUTSIDER, told())
     assert node.written() == [("call", first.call), ("offer", first.offer), ("outcome", first.outcome)]
+    assert [salt.deal for salt in node.stored("salt", DEAL, Salt)] == [DEAL]
     assert bills(node) == ["0.26"] and node.count_written("totals") == 0
 
 
@@ -201,16 +217,29 @@ def test_no_sum_is_taken_back_into_an_auction(start):
 def test_a_member_that_has_lost_nothing_takes_back_no_orders(start):
     node = start(OWN, {12: 1000}, pool_of(NAMES))
     node.hear(LEAD, told(in_a_sum(node)))
-    assert node.written() == []
+    assert node.written() == node.reasons() == []
 
 
 def test_a_total_whose_orders_nobody_gives_back_is_kept_so_that_they_are_never_added_twice(start):
-    node = restored(start)
+    node = restored(start, days=2)
     counted, without_it = in_a_sum(node).outcome, changed(node, [total(1000, 700)])
     for peer in PEERS:
         node.hear(peer, told(sums=[counted, without_it]))
-    node.wait(2)
+    settle_again(node, LEAD)
+    node.reach(AGAIN)
+    node.hear(OUTSIDER, sum_call(node, OUTSIDER, AGAIN, earlier=(DEAL,)))
+    assert node.sent(Pass, Signed) == [(OUTSIDER, Pass(DealId(AGAIN, OUTSIDER)))]
     assert node.stored("totals", DEAL, Signed) == [counted] and node.count_written("totals") == 1
+
+
+def test_a_change_whose_orders_are_lost_is_kept_beside_the_first_sum(start):
+    node = restored(start)
+    change = in_a_sum(node, [total(1000, 500)], SECOND, AGAIN, earlier=(DEAL,)).outcome
+    node.hear(LEAD, told(in_a_sum(node)))
+    for peer in (SECOND, OUTSIDER):
+        node.hear(peer, told(sums=[change]))
+    node.finish(within_s=7200)
+    assert node.stored("totals", DealId(AGAIN, SECOND), Signed) == [change]
 
 
 def pads_of(node, keeper):
@@ -225,7 +254,7 @@ def test_after_new_keys_the_pads_of_two_keepers_of_three_open_its_orders(start, 
         in_a_sum(node, convener=SECOND, step=SECOND_TURN, keys=keys),
     )
     node.hear(LEAD, told(failed, pads=pads_of(node, LEAD)))
-    assert node.written() == []
+    assert node.written() == node.reasons() == []
     node.hear(OUTSIDER, told(pads=pads_of(node, OUTSIDER)))
     node.sent()
     node.wait(11)
@@ -238,17 +267,22 @@ def test_after_new_keys_the_pads_of_two_keepers_of_three_open_its_orders(start, 
 
 
 def test_a_lost_day_comes_back_one_settlement_after_another(start):
-    node = restored(start, days=4)
+    node = restored(start, days=4, night=DAY + timedelta(days=3))
     chain, steps = (DEAL, DealId(AGAIN, SECOND)), (AGAIN, Step("pool+2", DAY, 1))
     first = in_a_sum(node)
     second = in_a_sum(node, [total(1000, 500)], SECOND, steps[0], earlier=chain[:1])
     third = in_a_sum(node, [total(1000, 700)], SECOND, steps[1], earlier=chain)
-    by_second = told(third, second, sums=(third.outcome, second.outcome))
+    failed = in_a_sum(node, [], SECOND, Step("pool+1", DAY, 2), earlier=chain[:1])
+    by_second = told(third, second, failed, sums=(third.outcome, second.outcome))
     node.hear(SECOND, by_second)
     node.hear(LEAD, told(first))
     node.sent()
     node.hear(OUTSIDER, told())
     for _ in steps:
         assert [peer for peer, ask in node.sent(AskRecords) if ask.day == DAY] == [SECOND]
-        node.hear(SECOND, by_second)
+        node.hear(SECOND, replace(by_second, is_final=False))
+        node.hear(LEAD, told(in_a_sum(node, [], LEAD, SECOND_TURN)))
+        node.hear(SECOND, told())
+    reopened = [Reopening(later, DAY + timedelta(later), cuts=True) for later in (1, 2)]
+    assert node.stored("reopening", "", Reopening) == reopened and node.reasons() == []
     assert bills(node) == ["0.26", "0.25", "0.23"] and node.count_written("totals") == 0

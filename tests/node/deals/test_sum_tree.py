@@ -4,9 +4,10 @@ import pytest
 from msgspec.structs import replace
 
 from tests.node.deals.harness import DAY
-from tests.node.deals.peers import hashed, ring_of, signed_by
+from tests.node.deals.peers import hashed, hello, ring_of, signed_by
 from tests.node.deals.summing_peers import (
     POOL,
+    SECOND_TURN,
     SHOWN,
     TERMS,
     addend,
@@ -23,6 +24,7 @@ from tests.node.deals.summing_peers import (
     to_each,
     total,
 )
+from wattmesh_node.deals.summing import Summing
 from wattmesh_protocol.messages import Addend, Ask, DealId, Pass, Records, Roll, Signed, Step, SumOffer
 
 RING = ring_of(f"home-{number}" for number in range(34))
@@ -92,6 +94,26 @@ def test_after_a_restart_it_waits_for_the_total_and_still_knows_whom_it_has_coun
     decided = section.outcome_above()
     node.hear(teller, decided if teller == ROOT else Records(DAY, True, (), (decided,)))
     assert section.has_passed_down(section.offers, [WHOLE])
+
+
+def test_a_total_that_was_booked_just_before_a_crash_is_passed_down_after_it(section):
+    node = section.node
+    section.add_up()
+    node.wait(20)
+    with pytest.MonkeyPatch.context() as crash:
+        crash.setattr(Summing, "pass_down", lambda _: None)
+        node.hear(ROOT, section.outcome_above())
+    node.restart()
+    node.wait(1)
+    assert node.written()[-1] == ("outcome", sum_outcome(node, section.call, section.offers, [WHOLE]))
+
+
+def test_a_convener_whose_ledger_is_behind_signs_no_outcome_as_it_may_have_signed_one(section):
+    node = section.node
+    section.add_up()
+    node.hear(OTHER_HEAD, hello(node, latest=own_call(node, 1000, SECOND_TURN)))
+    node.hear(ROOT, section.outcome_above())
+    assert node.logged("ledger_behind") and node.sent(Signed) == []
 
 
 def test_its_members_count_for_no_more_rounds_than_the_section_does(section):
