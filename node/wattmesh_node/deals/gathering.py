@@ -62,7 +62,7 @@ class Gathering:
                 self._addends[peer] = addend
 
     def on_key(self, peer: str, unlock: Unlock) -> None:
-        if self._roll and unlock.attempt == self._roll.attempt and peer in self._roll.members[:2]:
+        if self._roll and unlock.attempt == self._roll.attempt:
             self._keys[peer] = unlock.key
 
     async def _unlock(self, roll: Roll) -> bytes | None:

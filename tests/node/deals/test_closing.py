@@ -173,7 +173,12 @@ def test_a_restored_member_takes_back_what_it_has_signed_and_nothing_else(pool):
     node.lose_ledger()
     node.hear(pool.convener, records(pool.call, pool.theirs, pool.outcome))
     node.hear(pool.witness, pool.word([12, 400, 200_000]))
-    assert node.written() == []
+    later = call(node, [], DealId(Step("pool+1", DAY, 1), pool.convener))
+    in_later_night = offer(node, "birch", later, [[12, 1000, 300_000]])
+    node.hear(
+        pool.convener, replace(records(later, in_later_night, outcome(node, in_later_night)), is_final=False)
+    )
+    assert node.written() == node.reasons() == []
     node.hear(pool.convener, records(pool.call, pool.offer, pool.outcome))
     assert node.written() == [("call", pool.call), ("offer", pool.offer), ("outcome", pool.outcome)]
     node.finish()

@@ -12,7 +12,7 @@ import pytest
 
 from tests.node.deals.harness import DAY
 from tests.node.deals.peers import community, ring_of
-from tests.support import keys_of
+from tests.support import keys_of, member
 from wattmesh_deploy.simulation.virtual_time import VirtualLoop
 from wattmesh_node.deals.group_sum import GroupSum
 from wattmesh_node.deals.inbox import Inbox
@@ -133,8 +133,21 @@ def test_a_member_never_answers_two_roll_calls_alike_as_its_masks_rest_on_the_an
     assert len({own.roll_call(has_figures=True)[0] for own in sums}) == 1000
 
 
+def test_the_masks_cancel_in_a_group_of_the_largest_size():
+    members = [member(f"home-{place}") for place in range(32)]
+    group = [
+        GroupSum(members, place, keys_of(own.name).link_secret, b"") for place, own in enumerate(members)
+    ]
+    roll = sum(own.roll_call(has_figures=True) for own in group)
+    for own in group:
+        own.take_roll(roll)
+    cells = sum(own.masked(1, np.array([place])) for place, own in enumerate(group))
+    assert group[0].unmasked(1, np.array([0]), cells).tolist() == [31 * 32 // 2]
+
+
 def test_the_buyer_is_counted_among_those_who_have_a_change():
     async def play(place, sums):
         return (await sums.count(REOPENING, np.array([2**place]), 1000)).tolist()
 
-    assert played([*RING, "buyer"], play) == [[2**13 - 1]] * 13
+    # Peers expect a count in round 1.
+    assert played([*RING, "buyer"], play, lambda _, message: message.round != 1) == [[2**13 - 1]] * 13

@@ -195,7 +195,6 @@ def locked(lead, count):
 def test_the_key_of_either_of_the_first_two_members_is_enough(lead):
     node, roll = lead.node, locked(lead, 3)
     node.hear(roll.members[0], Unlock(lead.deal, 0), Unlock(lead.deal, 1, hashed(b"of another attempt")))
-    node.hear(roll.members[2], Unlock(lead.deal, 0, hashed(b"of another member")))
     node.wait(1)
     assert node.sent() == [(roll.members[1], Unlock(lead.deal, 0))]
     node.hear(roll.members[1], unlock(node, roll))
@@ -204,6 +203,7 @@ def test_the_key_of_either_of_the_first_two_members_is_enough(lead):
 
 def test_if_neither_gives_the_key_the_rest_go_on_without_them(lead):
     node, roll = lead.node, locked(lead, 4)
+    node.hear(roll.members[2], Unlock(lead.deal, 0, hashed(b"of another member")))
     for name in roll.members[:2]:
         node.hear(name, Unlock(lead.deal, 0))
     second = replace(roll, attempt=1, members=(rest := roll.members[2:]))
