@@ -155,7 +155,8 @@ class AveragedLoop:
 
     def _up_to_stake(self, safe: Candidate, too_risky: Candidate) -> Candidate:
         """The blend of the two that uses up the stake. Tasks that cannot be split stay with the safe one."""
-        share = (self._stake - self._own.rounding - safe.risk) / (too_risky.risk - safe.risk)
+        # A risk below zero comes of rounding, and is no money to stake.
+        share = (self._stake - self._own.rounding - max(0.0, safe.risk)) / (too_risky.risk - safe.risk)
         if share <= 0:
             return safe
         (tasks, starts, stored), goal = safe.schedule, too_risky.schedule
