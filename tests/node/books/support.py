@@ -3,11 +3,12 @@
 from dataclasses import replace
 from datetime import timedelta
 
+import msgspec
 import numpy as np
 from structlog.testing import LogCapture
 
 from tests.node.ledger.support import MON, by_slot, charter_with
-from tests.support import FLAT
+from tests.support import FLAT, member
 from wattmesh_node.books.bookkeeper import Bookkeeper
 from wattmesh_node.books.home_model import HomeModel
 from wattmesh_node.books.site_meter import SiteMeter
@@ -24,7 +25,8 @@ from wattmesh_protocol.messages import Step, stage_name
 from wattmesh_protocol.slots import Period
 from wattmesh_protocol.units import MAX_PRICE
 
-NO_MARKETS = charter_with(markets=())
+_BOB = msgspec.structs.replace(member("bob"), battery=True, flexible=True)
+NO_MARKETS = msgspec.structs.replace(charter_with(markets=()), members=(member("ann"), _BOB, member("cat")))
 START = NO_MARKETS.day(MON).start
 HOUR, DAY = 3600, 86400
 

@@ -1,16 +1,20 @@
 """A correction replaces what it holds, whatever the member meters."""
 
+from dataclasses import replace
 from datetime import date
 
+import msgspec
 import numpy as np
 import pytest
 
+from tests.node.ledger.support import BATTERY, WH
 from wattmesh_node.books.corrected_days import corrected, measured_flow_wh
 from wattmesh_node.settings.corrections import FORMAT, Correction
-from wattmesh_orchestrator.accounts.battery_kinds import MeasuredBattery, NoBattery
+from wattmesh_orchestrator.accounts.battery_kinds import MeasuredBattery, NoBattery, RuleBattery
 from wattmesh_orchestrator.accounts.metering import MeteredDay
 from wattmesh_orchestrator.accounts.readings import Quality
-from wattmesh_protocol.slots import trading_day
+from wattmesh_protocol.slots import TradingDay, trading_day
+from wattmesh_protocol.units import MAX_WH
 
 DAY = trading_day(date(2027, 1, 5), "UTC", 60)
 HOLDS = [
@@ -106,3 +110,62 @@ def test_a_corrected_day_is_no_news_to_the_same_corrections():
         once = corrected(meter, DAY, files)
         assert corrected(once, DAY, files).has_readings_of(once), seed
         assert np.min(once.columns) >= 0 and not np.array(once.columns[:3])[:, ~once.is_known].any()
+
+
+def hour(slot):
+    return TradingDay(DAY.date, DAY.zone, DAY.start + 3600 * slot, DAY.start + 3600 * (slot + 1), 3600)
+
+
+def one_slot(load_wh, generation_wh, two_way_wh=0, quality=0, flow_wh=None):
+    battery = NoBattery() if flow_wh is None else MeasuredBattery(np.array([[flow_wh, 0, 0]]))
+    load, generation, two_way, known = np.array([[load_wh], [generation_wh], [two_way_wh], [quality]])
+    return MeteredDay(load, generation, load * 0, load * 0, battery, two_way_wh=two_way, quality=known)
+
+
+def says(load=None, generation=None, taken=None, given=None, quality=0, format=FORMAT):
+    columns = (None if wh is None else [wh] for wh in (load, generation, taken, given))
+    return Correction(format, DAY.date, DAY.date, None, DAY.start, *columns, [quality])
+
+
+MODEL = RuleBattery(BATTERY, 3600, 500 * WH)
+BY_HAND = {
+    "the plan stays": (one_slot(110, 0), [says(generation=5)], (100, 0), (110, 5, 0)),
+    "and joins an estimate": (one_slot(0, 0, quality=2), [says(7, 0, quality=1)], (100, 0), (107, 0, 0)),
+    "within the limit": (one_slot(110, 0), [says(MAX_WH)], (100, 0), (MAX_WH, 0, 0)),
+    "panels were curtailed": (one_slot(9, 0), [says(20)], (0, 50), (20, 0, 0)),
+    "no sun, no export": (one_slot(100, 80, 30), [says(generation=0)], (0, 0), (100, 0, 0)),
+    "no meter sees a model": (replace(one_slot(0, 100), battery=MODEL), [says(given=60)], (0, 0), (0, 60, 0)),
+    "but a real one": (
+        replace(one_slot(50, 0), battery=MeasuredBattery(np.array([[10, 0, 0]]), MODEL)),
+        [says(taken=60)],
+        (0, 0),
+        (70, 0, 0),
+    ),
+    "the first format": (one_slot(10, 0, flow_wh=10), [says(50, 20, format=1)], (0, 0), (40, 0, 0)),
+    "its export stays": (one_slot(0, 0, flow_wh=130), [says(100, 20), says(taken=7)], (0, 0), (107, 20, 7)),
+    "load and import": (one_slot(50, 30), [says(100, taken=60)], (0, 0), (100, 40, 0)),
+    "they disagree": (one_slot(0, 0), [says(100, 80, 50, 10)], (0, 0), (120, 80, 10)),
+}
+
+
+@pytest.mark.parametrize(("meter", "files", "planned_wh", "expected"), BY_HAND.values(), ids=BY_HAND)
+def test_a_slots_load_generation_and_two_way_energy_by_hand(meter, files, planned_wh, expected):
+    new = corrected(meter, hour(0), files, np.array(planned_wh)[:, None])
+    assert tuple(np.ravel(new.columns[:3])) == expected
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_no_slot_bears_on_another(seed):
+    draw, meter, files = (
+        np.random.default_rng(seed),
+        metered(seed, has_battery=bool(seed % 2), unknown=0.3),
+        [],
+    )
+    for n in draw.integers(0, len(HOLDS), 5):
+        whole = correction(metered(seed + n), HOLDS[n], draw.choice([0, 0, 1, 2], 24).tolist(), n == seed)
+        start, version = DAY.start + 3600 * int(draw.integers(-9, 9)), 1 if n == 5 and seed < 4 else FORMAT
+        files.append(msgspec.structs.replace(whole, start=start, format=version))
+    new = np.array(corrected(meter, DAY, files).columns)
+    for slot, own in enumerate(np.array(meter.columns).T):
+        alone = one_slot(*own, flow_wh=measured_flow_wh(meter)[slot] if seed % 2 else None)
+        assert np.ravel(corrected(alone, hour(slot), files).columns).tolist() == new[:, slot].tolist()

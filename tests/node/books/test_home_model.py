@@ -19,6 +19,7 @@ from tests.node.ledger.support import (
     WED,
     WH,
     Line,
+    charter_with,
     closed,
     metered,
     nonzero,
@@ -27,6 +28,7 @@ from tests.node.ledger.support import (
 )
 from tests.support import member
 from wattmesh_node.ledger.profiles import Profile
+from wattmesh_node.settings.corrections import Corrections
 from wattmesh_orchestrator.accounts.battery_kinds import PlannedBattery
 from wattmesh_orchestrator.accounts.charges import Charges, PeakCharge
 from wattmesh_orchestrator.accounts.forecasters import FromFile
@@ -66,8 +68,9 @@ def usual(net_wh, seen=None):
 def test_a_battery_and_a_household_count_only_on_the_days_for_which_an_amendment_gives_them(home_of):
     flags = ("battery", True), ("flexible", True)
     household = Household(connection_w=300, curtails=True)
-    certificates = [amendment(TUE, "bob", flags, NO_MARKETS)]
-    home = home_of({1: -2000}, {1: -2000}, certificates=certificates, battery=BATTERY, household=household)
+    charter = charter_with(markets=())
+    terms = {"charter": charter, "certificates": [amendment(TUE, "bob", flags, charter)]}
+    home = home_of({1: -2000}, {1: -2000}, **terms, battery=BATTERY, household=household)
     home.settle(MON, TUE)
     assert home.bills(MON, TUE) == [-2000 * EXPORT, -300 * EXPORT]
 
@@ -157,6 +160,9 @@ def test_a_forecast_begins_where_a_planned_battery_will_be_by_what_is_read_so_fa
     expected = home.model.expect(Step("day-ahead", TUE, 1))
     assert (expected.battery.level_alone, nonzero(expected.alone[0])) == (200 * WH, {0: 400})
     assert seen == {0, 22}
+    seen.clear()
+    home.model.level_alone_at(WED, START + 22 * HOUR)
+    assert seen == {22}
 
 
 @pytest.mark.parametrize(("charge", "level_wh"), [(None, 460), (0.25, 280)])
@@ -180,6 +186,8 @@ def test_the_level_is_that_of_the_last_metered_day_whether_it_is_open_or_closed(
     assert [model.level_alone_at(day, START) / WH for day in (MON, TUE, WED)] == [9, 1, 2]
     model.journal.close(TUE, closed(0, 0, 0, 3).record)
     assert [model.level_alone_left(day) / WH for day in (TUE, WED)] == [1, 3]
+    model.journal.commit()
+    model.journal.reopen(TUE, 1)
     assert model.level_alone_at(WED, START) == 3 * WH
 
 
@@ -272,6 +280,11 @@ def test_heat_is_needed_by_the_weather_that_the_forecast_has(home_of):
     assert home.meter.heat(day) == [(MON, "frost")]
 
 
+class NoHeatFile:
+    def on(self, day, weather):
+        raise InputError(f"no demand for {day.date}")
+
+
 def test_a_replay_is_refused_before_it_begins_unless_its_files_cover_all_its_days(home_of, tmp_path):
     def check(first, days, **settings):
         home = home_of({}, {})
@@ -280,6 +293,9 @@ def test_a_replay_is_refused_before_it_begins_unless_its_files_cover_all_its_day
 
     check(MON, 2)
     check(THU, 0)
+    check(MON, 2, forecaster=usual({}, seen := set()))
+    assert seen == {0}
+    (damaged := tmp_path / f"1_{MON}_{MON}.json").write_text("{")
     late = readings_of({}, {}, {}, start=START - HOUR // 2)
     for first, days, settings, fault in [
         (MON, 3, {}, f"bob.csv: has whole days from {MON} to {TUE}, but {MON} to {WED} is asked for. ..."),
@@ -292,7 +308,50 @@ def test_a_replay_is_refused_before_it_begins_unless_its_files_cover_all_its_day
             {"forecaster": FromFile("guess", readings_of({}))},
             f"guess: has no forecast for all of {TUE}...",
         ),
+        (MON, 1, {"corrections": Corrections(tmp_path)}, f"{damaged}: is damaged ..."),
+        (MON, 1, {"heat": (NoHeatFile(),)}, f"no demand for {MON}"),
         (MON, 2, {"import_tariff": feed(*[7] * 24)}, "feed has prices from ..."),
     ]:
         with refused(fault, InputError):
             check(first, days, **settings)
+
+
+def test_days_and_slots_begin_by_the_communitys_own_clock(home_of):
+    charter = charter_with(timezone="Asia/Kathmandu")
+    home, monday = home_of(charter=charter, forecaster=usual({})), charter.day(MON)
+    home.edit(readings=readings_of({}, start=monday.start))
+    home.meter.check_covers(charter, Period(MON, 1))
+    home.edit(readings=readings_of(*[{}] * 29, start=monday.start))
+    assert home.meter.past(monday, monday.start + 28 * DAY + 59 * 60).start == monday.start
+
+
+def test_a_live_day_begins_with_what_the_day_before_has_left_and_without_what_it_will_give_up(home_of):
+    terms = PLANS | {"tariffs": (Flat(IMPORT), Flat(-1)), "household": Household(curtails=True)}
+    home = home_of(
+        live=Samples({9: 70}), forecaster=usual({9: 500, 12: -5000}), first_level=100 * WH, **terms
+    )
+    home.model.begin(TUE)
+    steered = home.journal.day(TUE).forecasts["steered"]
+    assert steered.battery.level_alone == 30 * WH and steered.alone[0].min() == 0
+
+
+def hours(start, end, price, otherwise):
+    return TimeOfUse(otherwise, (Band(60 * start, 60 * end, frozenset(range(7)), price),))
+
+
+@pytest.mark.parametrize(
+    ("net_wh", "tariffs", "household", "peak_w"),
+    [
+        ({}, (hours(0, 2, 100_000, IMPORT), hours(5, 6, 250_000, 0)), Household(connection_w=300), 150),
+        ({1: -1000}, (hours(0, 1, -9000, IMPORT), hours(0, 2, -50_000, 0)), Household(curtails=True), 1000),
+    ],
+    ids=[
+        "it buys in two hours what it can sell in one",
+        "it is paid to draw, and needs no room for the sun",
+    ],
+)
+def test_the_peak_that_a_battery_plans_for_minds_the_homes_connection(
+    home_of, net_wh, tariffs, household, peak_w
+):
+    home = home_of(net_wh, household=household, charges=peak(1000), **PLANS | {"tariffs": tariffs})
+    assert home.model.expect(Step("day-ahead", MON, 1)).battery.marks[0, 4] == peak_w

@@ -100,12 +100,14 @@ def test_a_reading_is_raised_to_what_its_trades_prove_and_an_unknown_one_stays_u
     )
     meter = replace(metered({3: 10, 4: 9}), quality=by_slot({1: 2, 2: 2}))
     assert columns(covering(day, meter, 0)) == ({1: 30, 3: 25, 4: 9}, {1: 20, 2: 40}, {1: 20}, [3])
+    day = day_with(traded("pool", ("ann", 5, 6, 9), ("cat", 5, -6, 9)))
+    assert columns(covering(day, meter, 0)) == ({3: 10, 4: 9, 5: 6}, {5: 6}, {5: 6}, [5])
     day = day_with(traded("storage", ("ann", 1, -100, 9)))
     assert nonzero(covering(day, metered({}, BATTERY), 60 * WH).net_wh) == {1: -40}
 
 
 def test_a_delivery_that_is_cut_proves_nothing():
-    day = day_with(traded("delivery", ("ann", 1, 150, 9)), meter=metered({1: 150}), later=2, has_cuts=True)
+    day = day_with(traded("delivery", ("ann", 1, 5000, 9)), meter=metered({1: 5000}), later=2, has_cuts=True)
     assert nonzero(covering(day, metered({1: 100}, BATTERY), 40 * WH).net_wh) == {1: 100}
 
 
@@ -125,8 +127,9 @@ def test_its_orders_tell_a_recovered_reading_only_if_all_earlier_trades_are_know
     home.books.meter_recovered(MON, is_whole=is_whole)
     take(home.journal, reading({}), *Sum((100, 0), (400, 200)).lines, *lost)
     home.books.meter_recovered(MON, is_whole=is_whole)
-    assert nonzero(home.journal.day(MON).meter.net_wh) == {0: net_wh}
-    assert home.kinds(MON).count("reading") == 2
+    assert home.kinds(MON).count("reading") == 2 and nonzero(home.journal.read(MON).meter.net_wh) == {
+        0: net_wh
+    }
 
 
 @pytest.mark.parametrize(("stage", "net_wh"), [("pool", {}), ("pool+1", {1: -7})])

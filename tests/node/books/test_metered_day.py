@@ -131,7 +131,7 @@ def test_the_bill_by_its_own_plan_has_the_load_where_it_would_have_been():
     [
         (RESTS, BY_RULE, [7, 9], -100 * 9),
         (RESTS, BY_RULE, [-7, -9], 0),
-        (BY_RULE, RESTS, [7, 9], -100 * EXPORT),
+        (BY_RULE, RESTS, [7, 9 * 10**6], -100 * EXPORT),
     ],
     ids=["fuller", "worthless", "emptier"],
 )
@@ -172,8 +172,8 @@ def test_a_home_gives_up_what_it_would_export_at_a_loss_or_past_its_connection()
 
 
 def test_load_that_was_moved_into_generation_that_is_given_up_has_moved_no_net():
-    meter = day(-100, 50, used_wh=200, export_price=[-1, -1], moved_wh=[60, 80]).curtailed()
-    assert (meter.net_wh.tolist(), meter.moved_wh.tolist()) == ([0, 50], [0, 50])
+    meter = day(-100, 50, 50, used_wh=200, export_price=[-1, -1, -1], moved_wh=[60, 80, 20]).curtailed()
+    assert (meter.net_wh.tolist(), meter.moved_wh.tolist()) == ([0, 50, 50], [0, 50, 20])
 
 
 PEAK = Charges((StandingCharge(11), PeakCharge(3, least_w=100)), slot_s=1800)
@@ -208,7 +208,7 @@ def test_another_days_own_plan_can_set_the_whole_month_apart(others, booked, has
 
 def test_a_peak_charge_stays_within_64_bits_and_vat_is_taken_out_to_the_nearest_unit():
     (amount,) = PeakCharge(10**10).amounts(GridMeter(np.array([9 * MAX_WH]), np.array([0]), 900)).tolist()
-    assert amount == 4 * MAX_WH * 10**10
+    assert amount == 4 * MAX_WH * 10**10 and isinstance(amount, int)
     amounts = 1900, 1901, 1903, 1904, 19 * 10**17 + 19
     assert [Charges(vat_ppm=900_000).without_vat(own) for own in amounts] == [
         1000,

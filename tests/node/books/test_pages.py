@@ -11,6 +11,7 @@ from tests.node.ledger.support import (
     EXPORT,
     IMPORT,
     RULES,
+    TINY_BATTERY,
     WH,
     by_slot,
     charter_with,
@@ -22,10 +23,11 @@ from tests.node.ledger.support import (
 from tests.support import auction_terms
 from wattmesh_orchestrator.accounts.books import Flows, bill, book, parts_of, turnover, with_own_accounts
 from wattmesh_orchestrator.accounts.charges import Charges, PeakCharge, StandingCharge
+from wattmesh_orchestrator.accounts.cuts import taken_back
 from wattmesh_orchestrator.accounts.deliveries import Deliveries
 from wattmesh_orchestrator.accounts.monthly import Bills, MonthSoFar
 from wattmesh_orchestrator.accounts.positions import net_trades
-from wattmesh_orchestrator.deal.fills import fills_for
+from wattmesh_orchestrator.deal.fills import fills_by_party, fills_for
 
 FIRM = rules_of(charter_with(auction=auction_terms(firm=True)))
 
@@ -96,11 +98,17 @@ def test_each_kind_of_trade_first_takes_from_the_register_that_it_fits():
         traded("storage", ("ann", 2, 11, 7), ("ann", 3, -12, 7)),
         traded("day-ahead", ("ann", 4, 13, 7), ("ann", 5, -14, 7), rules=FIRM),
         traded("day-ahead", ("cat", 4, 99, 7)),
+        traded("delivery", ("cat", 2, -3, 7), ("cat", 4, -3, 7)),
     ]
     delivered = Deliveries.of(held, 24)
-    assert list(map(nonzero, delivered)) == [{0: 10, 6: 5}, {1: 40}, {4: 13, 5: -14}, {2: 11, 3: -12}]
+    assert list(map(nonzero, delivered)) == [
+        {0: 10, 6: 5},
+        {1: 40, 2: 3, 4: 3},
+        {4: 13, 5: -14},
+        {2: 11, 3: -12},
+    ]
     left_wh = [own[:7].tolist() for own in delivered.two_way_left_wh(meter)]
-    assert left_wh == [[20, 30, 19, 30, 17, 30, 25], [30, 0, 30, 18, 30, 16, 30]]
+    assert left_wh == [[20, 30, 19, 30, 17, 30, 25], [30, 0, 27, 18, 27, 16, 30]]
     assert nonzero(delivered.net_wh(meter)) == {1: -10}
     undone = Deliveries.of([traded("undo-retail+2", ("ann", 0, -5, 7), ("ann", 0, 6, 7))], 24)
     assert [own[0] for own in undone.two_way_left_wh(meter)] == [30, 30]
@@ -185,3 +193,31 @@ def test_bookings_fill_the_orders_of_their_slot_and_side_whose_limits_they_keep(
         [7, 2, 4, 6],
     ]
     assert fills_for(orders, held[:0], rows((3, 1, 1)), 2).shape == (0, 4) and fills.dtype == np.int64
+
+
+def test_purchases_in_two_markets_both_take_from_the_import_and_with_none_there_is_no_fee():
+    meter, held = (
+        two_way({}, {1: 30}),
+        [traded("pool", ("ann", 1, 7, 1)), traded("delivery", ("ann", 1, 9, 1))],
+    )
+    assert lines(book(meter, held, 0), "utility") == [("utility", 1, {1: 14}), ("utility", -1, {1: -30})]
+    assert bill(with_own_accounts(metered({1: -10}, TINY_BATTERY), [], 5)) == -6 * EXPORT
+
+
+def test_what_trading_a_contract_back_has_cost_counts_as_paid():
+    held = traded("day-ahead", ("ann", 1, 8, 9), ("ann", 1, -8, 7), rules=FIRM)
+    books = book(metered({}), [held, traded("pool", ("pool", 1, 1, 1))], 0)
+    assert (
+        turnover(page(books, "auction")) == (0, 16, 0, 0) and page(books, "retail").summed_account == "pool"
+    )
+
+
+def test_a_cut_is_an_undoing_that_is_filled_in_whole():
+    cut = taken_back(traded("delivery", ("ann", 1, 9, 7)).deal, RULES["undo-auction"], rows((1, 5, 7)))
+    assert cut.orders.tolist() == cut.bookings_with("ann").tolist() == [[1, -5, 7]] and not len(cut.notice)
+
+
+def test_each_party_gets_its_own_side_of_every_trade():
+    fills = fills_by_party(rows((0, 5, 2, 6, 10, 7), (2, 3, 1, 4, 20, 8)), 3)
+    expected = [[[5, 2, 10, 7]], [[4, 2, 20, 8]], [[6, 0, 10, 7], [3, 1, 20, 8]]]
+    assert [own.tolist() for own in fills] == expected

@@ -6,7 +6,17 @@ from datetime import date
 import numpy as np
 import pytest
 
-from tests.node.books.support import HOUR, START, Inverter, Samples, corrections, feed, readings_of, spot
+from tests.node.books.support import (
+    HOUR,
+    NO_MARKETS,
+    START,
+    Inverter,
+    Samples,
+    corrections,
+    feed,
+    readings_of,
+    spot,
+)
 from tests.node.ledger.days import profile, take
 from tests.node.ledger.support import (
     BATTERY,
@@ -213,9 +223,10 @@ def test_a_smaller_battery_begins_at_most_full_and_one_after_a_day_without_any_a
 
 
 def test_a_battery_that_ran_empty_does_not_begin_anew(home_of):
-    home = home_of({1: 950}, {}, battery=BATTERY, first_level=900 * WH)
-    home.settle(MON, TUE)
-    assert levels_wh(home, TUE) == [(0, 0)]
+    home = home_of({1: 950}, {}, {}, battery=BATTERY, first_level=900 * WH)
+    home.settle(MON, TUE, WED)
+    home.settle_again(WED)
+    assert levels_wh(home, TUE, WED) == [(0, 0)] * 2
 
 
 def test_a_new_battery_begins_at_its_first_level_after_days_that_are_still_open(home_of):
@@ -285,9 +296,11 @@ def test_a_real_battery_is_billed_as_measured_and_has_a_model_only_if_the_node_r
 
 
 def test_a_live_home_with_no_battery_has_none_in_its_books(home_of):
-    home = home_of(live=Samples({1: 10}))
+    home = home_of(live=(live := Samples({1: 10})))
     home.settle(MON)
-    assert not hasattr(home.journal.read(MON).meter.battery, "slots")
+    live.revised = readings_of({1: 20})
+    home.settle_again(MON)
+    assert home.bills(MON) == [20 * IMPORT] and not hasattr(home.journal.read(MON).meter.battery, "slots")
 
 
 def test_late_readings_bring_their_own_flows_and_swings_and_leave_those_of_the_other_slots(home_of):
@@ -314,21 +327,21 @@ def test_late_readings_can_show_a_battery_that_the_day_had_not_measured(home_of,
     assert home.journal.read(MON).meter.battery.model == metered({}, battery, 7).battery.model
 
 
-@pytest.mark.parametrize("later", ["none", "open", "closed"])
+@pytest.mark.parametrize("later", ["first", "none", "open", "closed"])
 def test_a_real_batterys_day_that_waits_for_prices_holds_up_no_other_and_then_has_no_model(home_of, later):
     tariff, live = (
         feed(*[IMPORT] * 24, *[None] * 24, *[IMPORT] * 24),
         Samples({}, {1: 10}, {}, flows_wh={1: 4}),
     )
     home = home_of(live=live, devices=Inverter(), battery=BATTERY, tariffs=(tariff, Flat(0)))
-    home.settle(MON, TUE)
-    if later != "none":
+    home.settle(*[MON] * (later != "first"), TUE)
+    if later in ("open", "closed"):
         (home.settle if later == "closed" else home.books.meter)(WED)
         assert home.journal.latest(WED).meter.battery.model
     tariff.known = spot(*[IMPORT] * 72)
     home.books.update()
     assert home.bills(TUE) == [6 * IMPORT]
-    assert bool(home.journal.read(TUE).meter.battery.model) == (later == "none")
+    assert bool(home.journal.read(TUE).meter.battery.model) == (later in ("first", "none"))
 
 
 @pytest.mark.parametrize(
@@ -357,3 +370,21 @@ def test_a_grid_meter_that_has_drawn_and_fed_in_hides_what_the_home_used_of_its_
         home.edit(corrections=corrections(net_wh))
         home.settle_again(MON)
         assert home.journal.read(MON).meter.hides_own_use == expected
+
+
+def test_a_true_price_that_has_come_by_the_metering_is_billed_at_once(home_of):
+    home = home_of({23: 10}, tariffs=(tariff := feed(*[7] * 23), Flat(2)))
+    home.model.prices.of(MON)
+    tariff.known = spot(*[7] * 23, 9)
+    home.books.meter(MON)
+    assert home.journal.day(MON).meter.bill_alone() == 90
+
+
+def test_a_correction_leaves_what_was_moved_in_known_slots_and_planned_panels_hide_nothing(home_of):
+    meter, day = home_of(corrections=corrections({1: 20})).meter, NO_MARKETS.day(MON)
+    planned = replace(metered({2: -5}), moved_wh=by_slot({1: 9}))
+    assert meter.corrected(metered({}), day, planned, MON).moved_wh is None
+    curtailed = replace(metered({}), moved_wh=by_slot({1: 4}))
+    assert nonzero(meter.corrected(curtailed, day, planned, MON).moved_wh) == {1: 4}
+    site = replace(meter.site, readings=replace(meter.site.readings, registers=BOTH_REGISTERS))
+    assert not replace(meter, site=site).hides_own_use(metered({1: 9}), planned)

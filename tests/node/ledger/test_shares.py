@@ -85,7 +85,7 @@ def test_a_share_is_booked_with_the_pool_as_soon_as_the_outcome_comes_and_again_
             held = told.positions[deal.id]
             assert flows(told.books(0))["retail", "pool", 0] == (50, 50 * MIDWAY)
             assert held.parties == (*deal.message.parties, "pool") and not held.reserved and held.is_summed
-            assert told.deals[deal.id].own_orders.tolist() == deal.orders.tolist()
+            assert not len(held.notice) and told.deals[deal.id].own_orders.tolist() == deal.orders.tolist()
             assert (told.share("pool").total.tolist(), told.share("storage")) == ([400, 200, 0], None)
             assert (told.summed, told.doubts, told.lacks_share) == ({"pool"}, {}, False)
         assert journal.read(MON, deal=str(deal.id)).share("pool") is None
