@@ -19,10 +19,11 @@ def outcome_lines(outcome: Outcome, *, is_preview: bool) -> Iterator[str]:
         yield "Nothing new is issued."
         return
     kinds, currency = Counter(own.kind for bill in bills for own in bill.documents), bills[0].currency
+    first, last = bills[0].documents[0].number, bills[-1].documents[-1].number
+    numbers = f"number {first}. It is" if first == last else f"numbers {first} to {last}. They are"
     yield (
         f"{'To be issued' if is_preview else 'Issued'}: {_counted(kinds['invoice'], 'invoice')} and "
-        f"{_counted(kinds['credit'], 'credit note')}, with the numbers {bills[0].documents[0].number} to "
-        f"{bills[-1].documents[-1].number}. They are due on {bills[0].due}."
+        f"{_counted(kinds['credit'], 'credit note')}, with the {numbers} due on {bills[0].due}."
     )
     ways = (
         ("debits", "Debited from", [bill for bill in bills if bill.mandate]),
@@ -57,7 +58,10 @@ def refusals(refused: dict[str, str]) -> Iterator[str]:
         members.setdefault(reason, []).append(name)
     yield from (f"Not billed: {', '.join(names)}. {reason}" for reason, names in members.items())
     if refused:
-        yield "Run the same command again when that is mended. It then bills only those members."
+        yield (
+            "When that is mended, fetch the ledgers or simulate again, and invoice that folder. "
+            "Nobody is billed twice."
+        )
 
 
 def _counted(number: int, thing: str) -> str:

@@ -74,8 +74,11 @@ def correct(folder: Path, file: Path, hints: Hints, known: date | None, on_notes
         lines.append("The file begins or ends within a slot, which stays as it was.")
     if covered != (first, last):
         lines.append(f"The file runs from {covered[0]} to {covered[1]}. Its other days cannot be corrected.")
-    night = f"the night after {known}" if known else "the node's next night"
-    lines.append(f"Days that have been settled are settled again in {night}.")
+    if known or community.live:
+        night = f"the night after {known}" if known else "the node's next night"
+        lines.append(f"Days that have been settled are settled again in {night}.")
+    if not community.live:
+        lines.append("Earlier runs keep the old readings. Run `wattmesh simulate` again, into a new folder.")
     return "\n".join(lines)
 
 

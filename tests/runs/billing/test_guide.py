@@ -55,3 +55,26 @@ def test_two_months_with_a_correction_to_the_first(cli, tmp_path, monkeypatch):
     for name in ("debits.xml", "credits.xml"):
         check_schema(out / name)
     assert not guide.commands
+
+
+def test_a_gap_in_one_homes_file_is_mended_as_the_commands_say(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    guide, day = Guide("operating.md", with_nodes=False), date(2027, 1, 31)
+    others = {
+        "home-01": ("generation", lambda hour: 2 * (hour == 12)),
+        "home-02": ("consumption", lambda _: 3),
+    }
+    gappy = {"home-07": ("consumption", lambda hour: None if 9 <= hour < 15 else 1)}
+    write_operators_file("january.xlsx", day, day, others | gappy)
+    assert cli(*guide.take("init")).code == cli(*guide.take("simulate")).code == 0
+    guide.write_billing(tmp_path / "street")
+    _, _, *flags = invoice = guide.take("invoice")
+    assert "Not billed: home-07" in cli(*invoice).err
+
+    write_operators_file("better.xlsx", day, day, {"home-07": ("consumption", lambda _: 1)})
+    advice = cli("correct", "street/nodes/home-07", "better.xlsx").out
+    assert "`wattmesh simulate` again, into a new folder" in advice and "night" not in advice
+    assert cli("simulate", "street", "--out", "mended").code == 0
+    assert "with the number 4. It is due" in cli("invoice", "mended", *flags).out
+    assert signed(tmp_path / "invoices", "energy_kwh")["home-07"] == 0.5
+    check_schema(tmp_path / "invoices/debits-2.xml")

@@ -128,12 +128,14 @@ def test_an_unknown_slot_and_an_old_ledger_hold_up_only_their_members(cli, billi
     gappy = simulated(cli, street, "gappy", "--days", 7)
     ended = invoice(cli, gappy, MARCH, billing, out := tmp_path / "out", code=1)
     assert "Not billed: home-01. There is no reading for 10 slots" in ended.err and len(moved(out)) == 3
+    assert "simulate again, and invoice that folder" in ended.err
     finals = {name: own["final"] for name, own in statement(cli, gappy, MARCH)["members"].items()}
     assert finals == {name: name != "home-01" for name in FOUR}
     assert "is a draft" in invoice(cli, gappy, "2017-04", billing, tmp_path / "april", code=1).err
     assert not (tmp_path / "april").exists()
 
-    assert cli("correct", street / "nodes/home-01", right, "--known", "2017-04-02").code == 0
+    corrected = cli("correct", street / "nodes/home-01", right, "--known", "2017-04-02")
+    assert corrected.code == 0 and "the night after 2017-04-02" in corrected.out
     invoice(cli, mended := simulated(cli, street, "mended"), MARCH, billing, out)
     check_billed_once(out)
     april = statement(cli, mended, "2017-04")["members"]
