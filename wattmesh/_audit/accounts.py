@@ -11,6 +11,7 @@ from wattmesh_orchestrator.accounts.battery_kinds import (
     BatteryKind,
     MeasuredBattery,
     ModelledBattery,
+    NoBattery,
     RuleBattery,
 )
 from wattmesh_orchestrator.accounts.books import Flows
@@ -127,6 +128,9 @@ class Account:
             # Both bills for the same readings hold a measured battery's flows, so its charge is in neither.
             fuller = closing.level - closing.level_alone if model is account.battery else 0
             saving = self._saving_so_far(saving, model.spec, fuller)
+        elif isinstance(account.battery, NoBattery):
+            # What a battery held has gone with it, so the next one must not answer for that.
+            self.saving = self.rounding = 0
         self.levels, self.battery = (
             (closing.level, closing.level_alone) if model else None,
             (model.spec, account.shares_battery) if model else None,

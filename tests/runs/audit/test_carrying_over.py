@@ -232,3 +232,35 @@ class TestCooperative:
         run.add("bob", reading({}, TUE, slots=23))
         state(run, "ann", (12, -90, 0, 0, 0, ADMITTED), WED)
         assert run.findings()[1:] == stated("ann", FALSE_STANDING, WED)
+
+
+@pytest.mark.parametrize(("beyond", "is_named"), ONE_MORE)
+def test_a_battery_that_follows_a_day_without_one_begins_afresh(run, beyond, is_named):
+    bob_stores_100_wh(run)
+    buy_one_wh(run, 5, TUE)
+    run.meter(WED, ann={12: -1})
+    run.meter_with(BATTERY, "bob", {12: 21}, WED, 20, 20)
+    run.trade(sale(1, IMPORT + ROUNDING + beyond, day=WED))
+    assert run.findings() == lost("0.000000005", TUE) + lost("0.000000001", WED) * is_named
+
+
+@pytest.mark.parametrize(("is_measured", "findings"), [(True, []), (False, not_carried(WED))])
+def test_the_model_of_a_real_battery_goes_on_after_a_day_without_it(run, is_measured, findings):
+    run.meter_with(BATTERY, "bob", {})
+    battery = {"battery": MeasuredBattery(np.zeros((24, 3), np.int64))} if is_measured else {}
+    run.add("bob", profile(meter_of({}, **battery), day=TUE))
+    run.meter_with(BATTERY, "bob", {}, WED, level_wh=20)
+    assert run.findings() == findings
+
+
+def test_a_real_battery_with_its_model_must_begin_as_it_was_left(run):
+    buy_with_a_measured_battery(run, 0)
+    buy_with_a_measured_battery(run, 0, TUE)
+    assert run.findings() == not_carried(TUE)
+
+
+def test_a_month_fails_on_an_earlier_day_that_it_needs_and_cannot_read(run):
+    run.charter = with_members(bob={"flexible": True})
+    run.add("bob", Line(MON, "reading", b"\xc1"), reading({}, TUE))
+    ((message, *_),) = run.marks(within=Period(TUE, 1))
+    assert message.startswith(f"{run.path('bob')}: entry 2 (reading 2017-04-03) does not fit")
