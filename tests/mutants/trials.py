@@ -31,8 +31,7 @@ _FAILED = 3
 def _kinships(mutant, test):
     """From the closest on: the mutant's line or function, with the test or all its cases."""
     line, cases = (mutant.function, mutant.change.partition("\n")[0]), test.partition("[")[0]
-    module, file = mutant.name.rpartition(".")[0], test.partition("::")[0]
-    return (line, test), (line, cases), (mutant.function, test), (mutant.function, cases), (module, file)
+    return (line, test), (line, cases), (mutant.function, test), (mutant.function, cases)
 
 
 class Trials:
@@ -85,14 +84,15 @@ class Trials:
             self._judge_one(running)
 
     def _in_order(self, mutant, reaching, killer):
-        """The likeliest first: those that killed its neighbours, and then one for each path through it."""
-        passed, paths, repeats = self._results.passed.get(mutant.digest, ()), Counter(), {}
+        """The likeliest first: those that killed its neighbours, and one of each kind before a second."""
+        passed, seen, repeats = self._results.passed.get(mutant.digest, ()), Counter(), {}
         for test in sorted(reaching, key=self._cpu_s.get):
-            repeats[test] = paths[path := frozenset(reaching[test])]
-            paths[path] += 1
+            likes = test.nodeid.partition("[")[0], (test.path, frozenset(reaching[test]))
+            repeats[test] = sum(seen[like] for like in likes)
+            seen.update(likes)
 
         def rank(test):
-            name, cost = test.nodeid, (1 + repeats[test]) ** 0.5 * self._cpu_s[test]
+            name, cost = test.nodeid, (1 + repeats[test]) * self._cpu_s[test]
             kin = sum(pair in self._kills for pair in _kinships(mutant, name))
             return name != killer, name in passed, cost / 2**kin
 
