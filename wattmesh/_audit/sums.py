@@ -37,11 +37,8 @@ class SumAudit:
         if own is None or not self._is_whole(convener):
             return
         for number, (roll, addends, _) in enumerate((t.roll, t.addends, t.key) for t in own.tallies):
-            is_in_turn = (
-                number >= len(outcome.totals)
-                or outcome.has_failed
-                or ((roll.terms, roll.totals) == (outcome.terms, outcome.totals[:number]))
-            )
+            asked = outcome.terms, outcome.totals[:number]
+            is_in_turn = number >= len(outcome.totals) or (roll.terms, roll.totals) == asked
             require(is_in_turn, "rolls with other terms or totals than the outcome's")
             require(len({len(addend.cells) for addend in addends}) == 1, "masked figures of several sizes")
             require(

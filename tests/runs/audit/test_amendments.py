@@ -3,7 +3,8 @@
 import msgspec
 import pytest
 
-from tests.node.ledger.support import CHARTER, MON, TUE, Line, flows, sale, write_ledger
+from tests.node.ledger.support import BATTERY, CHARTER, MON, TUE, WH, Deal, Line, flows, sale, write_ledger
+from tests.runs.audit.summed import POOLED, Sum
 from tests.support import keys_of
 from wattmesh._audit.run import audit
 from wattmesh_node.ledger.records import Missed
@@ -14,8 +15,8 @@ from wattmesh_protocol.directory import Directory, NewKeys
 FEE = Amendment(TUE, 1, msgspec.msgpack.encode({"fee": 7}), "", (), ())
 
 
-def certified(claim):
-    return Line("", "certificate", Directory(CHARTER).certify(claim, keys_of("founder").signing_seed))
+def certified(claim, charter=CHARTER):
+    return Line("", "certificate", Directory(charter).certify(claim, keys_of("founder").signing_seed))
 
 
 AMENDED = Directory(CHARTER, [certified(FEE).record]).charter
@@ -88,3 +89,38 @@ def test_a_ledger_that_is_sealed_with_its_new_key_passes(run):
     keys = certified(NewKeys("bob", keys_of("bob").link_key, new.signing_key, new.link_key, TUE))
     write_ledger(run.path("bob"), "bob", [keys], key="bob again")
     assert run.marks() == []
+
+
+def amend(run, changes, *names):
+    """From MON on. Returns the charter as those members know it."""
+    line = certified(Amendment(MON, 1, msgspec.msgpack.encode(changes), "", (), ()), run.charter)
+    for name in names:
+        run.add(name, line)
+    return Directory(run.charter, [line.record]).charter
+
+
+def test_a_deal_is_played_again_under_its_conveners_charter(run):
+    charter, orders = (
+        amend(run, {"retail.zero_cost": True}, "bob"),
+        {"bob": [(12, -1, 5)], "ann": [(12, 1, 9)]},
+    )
+    run.meter(ann={12: 1}, bob={12: -1})
+    run.trade(Deal("pool", orders, [("bob", 0, "ann", 0, 1, 5)], charter=charter))
+    assert marked_on(run) == [(str(MON), "ann")]
+
+
+def test_trades_that_are_booked_from_the_other_side_bear_their_days_fee(run):
+    charter = amend(run, {"fee": 9}, "ann", "bob")
+    run.meter(ann={12: -100}, bob={12: 100})
+    run.trade(sale(charter=charter), bob=[])
+    run.lose("bob")
+    assert run.marks() == [] and fees(run) == [900] and run.days[0].charter.fee == 9
+
+
+def test_so_does_a_share_that_is_worked_out_beside_a_battery(run):
+    run.charter = POOLED
+    pool = Sum({"ann": -100, "bob": 100}, amend(run, {"fee": 9}, "ann", "bob"))
+    run.meter_with(BATTERY, "bob", {12: 100, 20: -30})
+    run.trade(pool, bob=[])
+    run.lose("bob")
+    assert run.marks() == [] and fees(run) == [900] and run.days[0].levels == {"bob": (0, 30 * WH, 30 * WH)}

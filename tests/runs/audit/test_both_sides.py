@@ -164,7 +164,8 @@ def test_a_word_that_cannot_be_checked_hides_no_false_one(run, first):
     if first == "restored":
         run.add("dan", *Deal("pool", ORDERS | {"dan": [(3, 1, 1)]}).undecided("dan"))
         run.lose("dan")
-    lapse(run, Witness("dan", OUTCOME, b""), Witness("ann", OUTCOME, cells([12, 99, MIDWAY])))
+    lapse(run, Witness("dan", OUTCOME, b""), Witness("ann", OUTCOME, cells([12, 99, MIDWAY])), cat=[])
+    run.restore("cat", TUE)
     assert run.marks() == [FALSE_WORD]
 
 
@@ -184,3 +185,10 @@ def test_shares_may_miss_their_total_only_by_each_members_rounding(sharing, most
     check_rounding(booked, verdict := Verdict())
     fault = f"the shares of the pool differ from its totals by {most_wh + 1} Wh, which is more than rounding"
     assert [found.message for found in verdict.findings] == [f"2017-04-03T12:00:00Z: {fault}."] * beyond
+
+
+def test_a_member_in_doubt_excuses_a_difference_while_the_convener_is_away(run):
+    run.meter(ann={12: -100}, bob={12: 100})
+    run.add("ann", *DEAL.lines("ann"))
+    run.add("bob", *DEAL.undecided("bob"))
+    assert run.marks() == [] and with_peers(run, "ann") == {("retail", "bob", 12): (-100, -100 * MIDWAY)}

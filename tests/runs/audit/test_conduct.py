@@ -108,14 +108,14 @@ def test_only_a_metered_contract_of_the_auction_has_that_delivery_to_skip(run, c
 @pytest.mark.parametrize("sign", [1, -1], ids=["buys", "sells"])
 @pytest.mark.parametrize(
     ("rival", "is_taken"),
-    [((12, 20), False), ((12, 22), True), ((13, 500), False), ((24, 500), False)],
+    [([(12, 20)], False), ([(12, 22)], True), ([(13, 500)], False), ([(12, 500), (12, 500)], False)],
     ids=["2%", "more", "another slot", "an unsound offer"],
 )
 def test_a_convener_leaves_out_a_rival_if_it_gains_over_two_percent(run, sign, rival, is_taken):
     orders = {"ann": [(12, sign * 1020, MIDWAY)], "bob": [(12, -sign * 1020, MIDWAY)]}
     seller, buyer = ("bob", "ann")[::sign]
     deal = Deal("pool", orders, [(seller, 0, buyer, 0, 1020, MIDWAY)])
-    offered = Deal("pool", orders | {"cat": [(rival[0], sign * rival[1], MIDWAY)]})
+    offered = Deal("pool", orders | {"cat": [(slot, sign * wh, MIDWAY) for slot, wh in rival]})
     run.trade(deal, cat=[*offered.undecided("cat"), deal.line("outcome", deal.outcome("cat"))])
     conduct = conduct_of(run)
     assert conduct.left_out == {"ann": 1} and +conduct.taken == Counter({("ann", LEAVES_OUT): is_taken})
@@ -135,11 +135,17 @@ def test_so_does_the_convener_of_a_sum(run, net_wh, later, is_taken):
     assert not conduct.chances.total()
 
 
-def test_without_the_conveners_ledger_an_offer_is_only_counted_as_left_out(run):
+@pytest.mark.parametrize("kept", ["no ledger", "no deal", "no total"])
+def test_without_the_conveners_share_offers_are_only_counted_as_left_out(run, kept):
     run.charter = POOLED
-    run.add("cat", *Sum({"ann": 100, "bob": -100, "cat": 100}, rounds={"cat": 0}).lines("cat"))
+    for later in (None, 1):
+        pool = Sum({"ann": 100, "bob": 0, "cat": 100}, later=later, rounds={"cat": 0})
+        pool.restate("ann", totals=(), rounds=(0, 0))
+        run.add("cat", *pool.lines("cat"))
+        if kept != "no ledger":
+            run.add("ann", *pool.lines("ann") * (kept != "no deal"))
     conduct = conduct_of(run)
-    assert conduct.left_out == {"ann": 1} and not conduct.taken.total()
+    assert conduct.left_out == {"ann": 2} and not conduct.taken.total()
 
 
 @pytest.mark.parametrize(("members", "habit"), [(32, LEAVES_OUT), (33, KEEPS_OUT)])

@@ -294,3 +294,21 @@ def test_a_ledger_of_forged_statements_has_one_finding_for_the_deal(run):
 def test_a_call_for_a_step_that_no_timetable_has_is_not_excused(run, stage):
     run.add("bob", Deal(stage, {"ann": []}).lines("ann")[0])
     assert run.marks() == [(f"Deal {stage}/{MON}/1/ann: ann's ledger lacks what it sent to bob.", "ann")]
+
+
+def test_a_conveners_fault_does_not_touch_a_member_that_only_heard_its_call(run):
+    run.trade(trading(99, MIDWAY), cat=[CALL])
+    assert run.audit().marked == {"ann", "bob"}
+
+
+@pytest.mark.parametrize(("cluster", "marked"), [(0, set()), (1, {"ann"})])
+def test_clusters_that_were_formed_from_forecasts_are_formed_again(run, cluster, marked):
+    forecasts = dict.fromkeys(("ann", "bob"), ((0, 0, 0, 5, 0), (1, 0, 0, -5, 0)))
+    run.trade(Deal("clustering", forecasts, notice=[(0, 0), (1, cluster)]))
+    assert run.audit().marked == marked
+
+
+def test_what_follows_from_an_unsound_deal_is_no_second_finding(run):
+    deal = sale(400)
+    run.add("bob", *with_last(deal.lines("bob"), signature=bytes(64)), closed(0, 0))
+    assert ["false statement" in finding for finding in run.findings()] == [True]

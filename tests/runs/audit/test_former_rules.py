@@ -13,9 +13,11 @@ from wattmesh_protocol.errors import PeerError
 MOST = 10**9
 
 
-def rule_for(kind, price="marginal", zero_cost=False, measured=False):
+def rule_for(kind, price="marginal", zero_cost=False, measured=False, size=3):
     retail = retail_terms(price=price, zero_cost=zero_cost)
-    return former_rule(charter_with(retail=retail, fee=2, cluster_size=3, measured=measured), kind, [(), ()])
+    return former_rule(
+        charter_with(retail=retail, fee=2, cluster_size=size, measured=measured), kind, [(), ()]
+    )
 
 
 # Each fingerprint was taken from the rules of release 0caeff2 itself, on the same random deals.
@@ -27,6 +29,7 @@ def rule_for(kind, price="marginal", zero_cost=False, measured=False):
         ("pool", {"price": "median"}, posted_pool, 20, "e7515cf49d74"),
         ("pool", {"price": 3}, posted_pool, 10, "98568df15779"),
         ("clustering", {}, profiles, 40, "eace3544952b"),
+        ("clustering", {"size": 5}, profiles, 40, "36220ab5f178"),
         ("storage", {}, cluster, 60, "87147391f053"),
         ("storage", {"price": "median", "measured": True}, cluster, 60, "87147391f053"),
         ("storage", {"price": "median"}, cluster, 60, "cc61407b9597"),
@@ -92,11 +95,11 @@ def test_a_member_of_a_pool_takes_only_its_slots_one_price(price, fills, fault):
     assert fault_of(rule_for("pool", price).check_fills, orders, orders, fills) == fault
 
 
-def mate(needs_wh=(0,), in_wh=5, out_wh=5, measured=0, **changes):
+def mate(needs_wh=(0,), in_wh=5, out_wh=5, measured=0, export=8, **changes):
     """Its battery takes 10 Wh with no losses, buys at 12 and keeps at 25. Its tariffs are 30 and 8."""
     terms = {"level": 0, "floor": 0, "top": 10 * WH, "gain": WH, "keep": 25, "buy": 12, "wear": 1} | changes
     buys = [(slot, max(wh, 0) + in_wh, 30, wh, in_wh) for slot, wh in enumerate(needs_wh)]
-    sells = [(slot, min(wh, 0) - out_wh, 8, wh, out_wh) for slot, wh in enumerate(needs_wh)]
+    sells = [(slot, min(wh, 0) - out_wh, export, wh, out_wh) for slot, wh in enumerate(needs_wh)]
     return [*buys, *sells, *((0, 0, measured, *divmod(term, 10**9)) for term in terms.values())]
 
 
@@ -133,3 +136,40 @@ def test_no_release_had_a_measured_battery_in_its_orders():
 )
 def test_a_mate_stores_at_its_price_less_the_fee_and_sells_that_at_its_cost(fills, fault):
     assert fault_of(rule_for("storage").check_fills, mate((0, 0)), mate((0, 0)), fills) == fault
+
+
+def test_a_mate_sells_cheaply_only_what_it_holds_beyond_its_own():
+    """Of 6 Wh, 2 need not go in (at 12), 2 were bought (at 13), and 2 would have been its own (at 25)."""
+    orders, check = mate((0, -2)), rule_for("storage").check_fills
+    assert fault_of(check, orders, orders, [(0, 0, 4, 10), (3, 0, 5, 16), (3, 2, 1, 20)]) is None
+    assert (
+        fault_of(check, orders, orders, [(0, 0, 4, 10), (3, 0, 5, 16), (3, 2, 1, 19)]) == "a sale at a loss"
+    )
+
+
+def test_a_mate_spares_its_battery_at_a_whole_price():
+    """A stored kWh has cost it 12 / 0.7, which is 17, and the fee is 2."""
+    orders, check = mate((7,), out_wh=7, level=7 * WH, gain=700_000), rule_for("storage").check_fills
+    assert fault_of(check, orders, orders, [(0, 0, 7, 15)]) is None
+    assert fault_of(check, orders, orders, [(0, 0, 6, 15), (0, 2, 1, 16)]) == "a purchase at a loss"
+
+
+def without_battery(need_wh, export=8):
+    return mate((need_wh,), 0, 0, export=export, top=0)
+
+
+@pytest.mark.parametrize("price", ["marginal", 14])
+@pytest.mark.parametrize(
+    ("mates", "trades"),
+    [
+        ([mate(buy=0), without_battery(-3, export=-5)], [[1, 1, 0, 0, 3, -4]]),
+        (
+            [mate(level=5 * WH, keep=10, buy=20), without_battery(3), without_battery(-3, 15)],
+            [[0, 1, 1, 0, 3, 20]],
+        ),
+    ],
+    ids=["a negative price is rounded down", "a seller stores nothing"],
+)
+def test_a_clusters_slot(price, mates, trades):
+    call, *offers = map(np.array, mates)
+    assert rule_for("storage", price).decide(call, offers).tolist() == trades

@@ -70,6 +70,13 @@ def test_a_day_may_have_been_invoiced_before_its_correction(run, stated, finding
     assert run.marks() == findings
 
 
+def test_a_day_may_have_been_invoiced_when_the_plant_had_earned_nothing(run):
+    run.add("cat", closed(0, 0, day=TUE), Line(TUE, "reopening", Reopening(1, WED)))
+    run.meter(WED, bob={})
+    invoice(run, {TUE: 0})
+    assert run.marks() == []
+
+
 def test_the_statement_that_was_invoiced_last_holds(run):
     invoice(run, {MON: 1}, month=MAY, earned=0)
     invoice(run, {MON: DUE, APRIL: 5}, serial=2)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.node.ledger.support import EXPORT, IMPORT, MIDWAY, MON, Deal, cells, charter_with, flows
+from tests.node.ledger.support import EXPORT, IMPORT, MIDWAY, MON, TUE, Deal, cells, charter_with, flows
 from wattmesh_node.ledger.records import Lapse, Witness
 from wattmesh_protocol.messages import Signed
 
@@ -67,3 +67,10 @@ def test_a_deal_in_one_market_excuses_no_difference_in_another(run, has_lapsed):
     for name in ("ann", "bob"):
         run.add(name, *two_faced.lines(name))
     assert run.marks() == [(f"ann, {MON}: its retail flows with bob differ from bob's books.", "ann", "bob")]
+
+
+def test_lapses_add_up_over_the_days(run):
+    deals = [Deal("pool", ORDERS, day=day) for day in (MON, TUE)]
+    for deal in deals:
+        run.add("bob", *deal.undecided("bob"), deal.line("lapse", Lapse(deal.id)))
+    assert run.audit().notes[-1].endswith(f"never came: {deals[0].id} at bob, {deals[1].id} at bob.")

@@ -1,6 +1,7 @@
 """The audit's first step: a run's ledgers must be whole, and of one community."""
 
 import pytest
+from msgspec.structs import replace
 
 from tests.node.ledger.support import (
     CHARTER,
@@ -18,8 +19,10 @@ from tests.node.ledger.support import (
     sql,
     write_ledger,
 )
+from tests.support import keys_of
 from wattmesh._audit.run import audit
 from wattmesh_node.ledger.store import LedgerReader
+from wattmesh_protocol.directory import Directory, claim_in
 from wattmesh_protocol.errors import FailureError, InputError
 
 
@@ -171,3 +174,13 @@ def test_a_ledger_that_is_being_written_is_audited_as_it_was_at_the_start(run, t
 
         assert audit(run.folder, write_more, processes=2).passed and teams == [1, 1]
     assert not audit(run.folder).passed
+
+
+def test_two_ledgers_that_admit_one_name_with_different_keys_are_both_read(run):
+    directory, ticket = Directory(CHARTER), keys_of("ticket")
+    other = replace(
+        claim_in(admission("dan")), signing_key=keys_of("eve").signing_key, link_key=keys_of("eve").link_key
+    )
+    run.add("ann", Line("", "certificate", admission("dan")), reading({}))
+    run.add("bob", Line("", "certificate", directory.certify(other, ticket.signing_seed)), reading({}))
+    assert run.marks() == [] and run.booked() == [(MON, "ann", "bob")]

@@ -14,6 +14,7 @@ from tests.node.ledger.support import (
     closed,
     flows,
     nonzero,
+    reading,
     sale,
 )
 
@@ -160,3 +161,8 @@ def test_a_restore_excuses_neither(run, first_safe, closing):
     run.trade(sale(), bob=closing)
     run.restore("bob", first_safe)
     assert run.findings() == ["Deal pool/2017-04-03/1/ann: bob's ledger lacks the offer that it signed."]
+
+
+def test_a_day_that_waits_for_its_prices_is_open(run):
+    run.add("ann", reading({})._replace(kind="unpriced"))
+    assert notes_of(run) == ["Days not yet closed: ann (1)."]

@@ -8,7 +8,18 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from tests.node.ledger.support import BATTERY, CHARTER, MON, TUE, WED, by_slot, charter_with, metered, refused
+from tests.node.ledger.support import (
+    BATTERY,
+    CHARTER,
+    MON,
+    THU,
+    TUE,
+    WED,
+    by_slot,
+    charter_with,
+    metered,
+    refused,
+)
 from tests.runs.audit.support import booked_day, meter_of, with_members
 from wattmesh._audit.common_meter import CommonMeter
 from wattmesh._audit.findings import Verdict
@@ -227,9 +238,9 @@ def test_the_common_meter_may_differ_by_500_wh_and_five_percent(drawn_wh, findin
 
 
 def test_each_day_has_its_figures_and_the_worst_is_named():
-    check = common(registers({12: 6000, 36: 1500, 60: 4000}, {15: 1000, 39: 1000, 63: 1000}, slots=72))
-    findings, _ = concluded(check, street(), street(TUE), street(WED))
-    assert findings == [too_far("2 of 3", TUE, 0.5, 3, "generator")]
+    check = common(registers({12: 6000, 36: 1500, 60: 6000}, {15: 1000, 39: 1000, 63: 1000}, slots=96))
+    findings, _ = concluded(check, street(), street(TUE), street(WED), booked_day(PAIR, THU))
+    assert findings == [too_far("3 of 4", TUE, 0.5, 3, "generator")]
     figures = {"meter_kwh": 5.0, "members_kwh": 3.0, "difference_kwh": 2.0}
     assert check.days[0].as_json() == {"day": "2017-04-03", **figures, "large": True, "slots_left_out": 0}
 
@@ -314,3 +325,17 @@ def test_the_audit_notes_the_networks_limit(run):
     run.charter = charter_with(["ann"], limits=NetworkLimits(import_w=(1000,)))
     run.meter(ann={})
     assert run.audit().notes[-1] == "The meters kept to the network's limit in all 24 slots."
+
+
+def test_stretches_are_counted_from_the_start_of_the_operators_file():
+    theirs = registers({1: 100}, start=START + 7 * 3600, slot_s=5 * 3600, slots=2)
+    findings, _ = concluded(operators(bob=theirs), booked_day(bob=metered({12: 300})))
+    assert findings == [differ("a net load", 0.3, 0.1, 0.2, "1 of 2")]
+
+
+def test_the_view_of_a_modelled_battery_with_the_fewest_differences_holds():
+    day = booked_day(bob=metered({3: 100, 12: -300, 13: -300}, BATTERY))
+    findings, _ = concluded(operators(bob=registers({3: 100}, {12: 300, 13: 300, 14: 50})), day)
+    assert findings == [differ("a net load", 0, -0.05, 0.05, at="14:00")]
+    findings, _ = concluded(operators(bob=registers({3: 200})), day)
+    assert findings == [differ("a net load", 0.1, 0.2, 0.1, at="03:00")]

@@ -3,7 +3,7 @@
 import pytest
 from msgspec.structs import replace
 
-from tests.node.ledger.support import IMPORT, MIDWAY, MON, TUE, flows
+from tests.node.ledger.support import IMPORT, MIDWAY, MON, TUE, Deal, charter_with, flows, reading
 from tests.runs.audit.summed import POOLED, Sum, keyed, packed
 from tests.runs.audit.support import changed
 from wattmesh_protocol.messages import Basis, DealId, Receipt, Step
@@ -71,12 +71,12 @@ def test_a_change_that_nobody_needed_has_a_roll_and_no_total(run):
     assert run.marks() == [] and shares(run) == {"ann": -300, "bob": 75, "cat": 225}
 
 
-def check_blamed(run, pool, fault, convener="ann", marked=("ann", "bob", "cat")):
+def check_blamed(run, pool, fault, convener="ann"):
     run.charter = pool.charter
     run.trade(pool)
     finding, *_ = run.audit().findings
     story = f"{convener} signed an outcome that the members' figures do not give: {fault}"
-    assert finding.message == f"Deal {pool.step}/{convener}: {story}." and finding.members == marked
+    assert finding.message == f"Deal {pool.step}/{convener}: {story}." and finding.members == (convener,)
     assert [(shown.ledger, shown.statement) for shown in finding.evidence] == [
         (str(run.path(convener)), pool.outcomes[convener].content.hex())
     ]
@@ -123,7 +123,7 @@ def test_a_convener_must_count_just_those_who_are_in_its_total(run, members, rou
 
 def test_a_convener_must_give_each_party_its_rounds(run):
     run.trade(Sum(THREE).restate("ann", rounds=(1, 1, 1, 1)))
-    assert run.audit().marked == set(THREE)
+    assert run.audit().marked == {"ann"}
 
 
 @pytest.mark.parametrize("charter", [POOLED, KEYED], ids=["one round", "the second round"])
@@ -166,9 +166,10 @@ def test_a_section_must_be_told_what_its_convener_was_told(run, field):
     assert run.marks() == [(f"Deal {pool.step}/cat: {story}.", "cat")]
 
 
-def test_a_section_cannot_be_told_totals_before_its_convener_has_any(run):
-    pool = Sum(FOUR, below=SECTION)
-    run.add("cat", *pool.lines("cat")[:-1])
+@pytest.mark.parametrize("has_offered", [True, False])
+def test_a_section_cannot_be_told_totals_before_its_convener_has_any(run, has_offered):
+    lines = Sum(FOUR, below=SECTION).lines("cat")[:-1]
+    run.add("cat", *(line for line in lines if has_offered or not line.deal.endswith("ann")))
     assert [(message[-31:], *marked) for message, *marked in run.marks()] == [
         (" other totals than it was told.", "cat")
     ]
@@ -178,7 +179,7 @@ def test_a_change_must_add_to_the_total_that_it_names(run):
     first = Sum(THREE)
     run.trade(first)
     first.totals[-1][12] += 1
-    check_blamed(run, corrected(first), "a total that is not the sum", marked=("ann", "bob"))
+    check_blamed(run, corrected(first), "a total that is not the sum")
 
 
 @pytest.mark.parametrize("has_failed", [False, True], ids=["unknown", "failed"])
@@ -187,7 +188,7 @@ def test_a_change_needs_a_total_to_change(run, has_failed):
     if has_failed:
         run.trade(first.restate("ann", receipts=(), totals=(), rounds=(0,)))
     pool = corrected(first)
-    check_blamed(run, pool, "a change to a total that its ledger lacks", marked=("ann", "bob"))
+    check_blamed(run, pool, "a change to a total that its ledger lacks")
 
 
 def added_other(name, deal="pool/2017-04-03/1/ann"):
@@ -248,7 +249,8 @@ def test_two_that_mask_with_different_seeds_are_named_together(run):
 
 
 def test_a_false_key_is_put_on_the_three_that_could_have_made_it(run):
-    run.trade(failed(Sum(FOUR).edit("ann", "tally", lambda tally: replace(tally, key=bytes(32)))))
+    pool = Sum(FOUR).edit("ann", "tally", lambda tally: replace(tally, key=bytes(32)))
+    run.trade(failed(pool.edit("dan", "masks", lambda masks: None)))
     fault = "Deal pool/2017-04-03/1/ann: the masks of ann, bob, cat do not cancel."
     assert run.marks() == [(fault, "ann", "bob", "cat")]
 
@@ -355,6 +357,10 @@ def test_an_outcome_that_no_member_has_ever_booked_is_left_out_for_its_convener_
     pool = Sum(THREE)
     run.trade(pool, bob=pool.lapsed("bob"), cat=pool.lapsed("cat"))
     verdict = run.audit()
+    assert (
+        f"Deals that lapsed, as their outcomes never came: {pool.id} at bob, {pool.id} at cat."
+        in verdict.notes
+    )
     assert verdict.passed and shares(run) == dict.fromkeys(THREE, 0) and BEHIND.format("ann") in verdict.notes
 
 
@@ -430,3 +436,87 @@ def test_a_member_that_the_allocation_lacks_is_noted(run):
     run.trade(Sum(THREE, run.charter, rounds={"bob": 0}))
     note = "Days whose allocation still lacks a member, and so differs from the operator's: bob (1)."
     assert note in run.audit().notes
+
+
+def test_two_totals_each_lack_their_own_shares(run):
+    run.charter = charter_with("abcdef", retail=POOLED.retail)
+    for convener, *others in ("abc", "def"):
+        pool = Sum({convener: -100} | dict.fromkeys(others, 100), run.charter)
+        run.trade(pool, **{name: pool.lines(name)[:1] for name in others})
+        for name in others:
+            run.lose(name)
+    assert run.marks() == [] and run.days[0].shareless == set("bcef")
+
+
+def test_shares_that_do_not_make_up_their_total_are_a_finding(run):
+    first = Sum(THREE)
+    run.trade(first)
+    run.add("cat", corrected(first).news())
+    run.lose("ann", TUE.replace(day=9))
+    fault = "the shares of the pool differ from its totals by 100 Wh, which is more than rounding"
+    assert run.findings() == [f"2017-04-03T12:00:00Z: {fault}."]
+
+
+@pytest.mark.parametrize(
+    "terms", [b"", b"x", pack(Sum(THREE).terms[:5])], ids=["none", "no table", "too few"]
+)
+def test_members_are_not_blamed_for_a_roll_that_nobody_could_answer(run, terms):
+    run.trade(failed(Sum(THREE, rolls={0: {"terms": terms}})))
+    assert run.marks() == []
+
+
+@pytest.mark.parametrize("liar", ["ann", "bob"])
+def test_after_a_false_total_each_gets_its_share_of_the_true_one(run, liar):
+    run.trade(Sum(THREE, added={liar: 100}))
+    verdict = run.audit()
+    assert verdict.marked == {liar} and shares(run) == {"ann": -300, "bob": 75, "cat": 225}
+    assert any(note.endswith("from the ledgers: ann (1), bob (1), cat (1).") for note in verdict.notes)
+
+
+def test_a_true_total_counts_each_members_newest_orders_and_no_other_pool(run):
+    run.charter = charter_with("abcdef", retail=POOLED.retail)
+    first = Sum({"a": -300, "b": 100, "c": 300, "f": 900}, run.charter, rounds={"f": 0})
+    change = Sum({"a": -300, "b": 300}, run.charter, first, later=1, added={"b": 100})
+    run.trade(first, change, Sum({"d": -10, "e": 10}, run.charter))
+    assert run.audit().marked == {"b"}
+    assert shares(run) == {"a": -300, "b": 150, "c": 150, "d": -10, "e": 10, "f": 0}
+
+
+def test_a_true_total_holds_no_order_beyond_its_members_meter(run):
+    pool = Sum({"ann": -900, "bob": 600, "cat": 300}, added={"bob": 100})
+    for name, net_wh in (("ann", -300), ("bob", 100)):
+        pool.edit(name, "reading", lambda _, net_wh=net_wh: reading({12: net_wh}).record)
+    run.trade(pool)
+    assert run.audit().marked == {"ann", "bob"} and shares(run) == {"ann": -300, "bob": 75, "cat": 225}
+
+
+def test_a_worked_out_share_leaves_the_members_other_trades(run):
+    pool = Sum(THREE)
+    run.trade(pool, cat=[reading({12: 300, 13: 5})])
+    run.meter(dan={13: -5})
+    orders = {"dan": pairwise({13: -5}), "cat": pairwise({13: 5})}
+    run.trade(Deal("pool", orders, [("dan", 13, "cat", 13, 5, MIDWAY)], wave=2, charter=POOLED))
+    run.lose("cat")
+    assert run.marks() == [] and shares(run)["cat"] == 225
+    assert flows(run.days[0].books["cat"])["retail", "dan", 13] == (5, 5 * MIDWAY)
+
+
+def pairwise(net_wh):
+    return [(slot, net_wh.get(slot, 0), MIDWAY, MIDWAY) for slot in range(24)]
+
+
+def test_a_lost_share_of_the_operators_allocation_is_worked_out_too(run):
+    run.charter = keyed("pro-rata")
+    pool = Sum(THREE, run.charter)
+    run.trade(pool, cat=pool.lines("cat")[:1])
+    run.lose("cat")
+    assert run.marks() == [] and shares(run) == {"ann": -300, "bob": 75, "cat": 225}
+
+
+def test_a_member_that_is_overdrawn_by_a_change_that_it_has_missed_is_noted(run):
+    first = Sum(THREE)
+    run.trade(first.edit("cat", "reading", lambda _: reading({12: 225}).record))
+    run.trade(Sum({"ann": -400, "bob": 100}, earlier=first, later=1))
+    verdict = run.audit()
+    assert verdict.passed
+    assert "Days with trades beyond a corrected meter, still to be taken back: cat (1)." in verdict.notes

@@ -11,7 +11,9 @@ from tests.node.ledger.support import (
     WED,
     Deal,
     LineAt,
+    auction,
     cells,
+    closed,
     flows,
     reading,
     sale,
@@ -163,3 +165,23 @@ def test_a_change_to_any_entry_of_the_month_is_found(run, damage, number):
     sql(run.path("bob"), f"{damage} WHERE number = {number}")
     ((message, *marked),) = run.marks(within=Period(TUE, 1))
     assert f"entry {number} " in message and marked == ["bob"] and run.booked() == [(TUE, "ann")]
+
+
+@pytest.mark.parametrize(("later_s", "is_excused"), [(0, True), (1, False)])
+def test_a_restore_excuses_a_lost_forecast_up_to_the_days_closing(run, later_s, is_excused):
+    run.add("bob", LineAt(gate("closing", MON) + 86400 + later_s, "", "gap", Gap(WED, TUE)))
+    run.add("bob", *auction().lines("bob"))
+    assert run.audit().passed == is_excused
+
+
+def test_a_month_is_not_failed_by_damage_to_a_later_one(run):
+    trade_on(run, MON, TUE, WED)
+    run.write()
+    sql(run.path("bob"), "UPDATE entries SET gate = 1 WHERE number = 11")
+    assert run.marks(within=Period(MON, 1)) == []
+
+
+def test_an_older_releases_restore_excuses_no_day_that_it_has_closed(run):
+    run.add("bob", LineAt(0, "", "gap", Gap(TUE)), reading({}), closed(0, 0))
+    run.add("ann", reading({12: -100}), *DEAL.lines("ann"))
+    assert run.marks() == [lacks_offer(MON)]
