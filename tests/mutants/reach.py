@@ -3,6 +3,7 @@
 import ast
 import inspect
 import sys
+import threading
 from collections import defaultdict
 from contextlib import contextmanager
 from functools import cache
@@ -31,10 +32,12 @@ class Reach:
             return on_line
 
         sys.settrace(on_call)
+        threading.settrace(on_call)
         try:
             yield
         finally:
             sys.settrace(None)
+            threading.settrace(None)
 
     def tests_for(self, mutant):
         """Each with the lines that it runs in the mutant's module."""

@@ -17,7 +17,10 @@ _BOOKS = (
     *("allocated_days", "bookkeeper", "corrected_days", "day_prices", "home_model"),
     *("lost_readings", "site_meter"),
 )
-_ACCOUNTS = ("battery_kinds", "books", "charges", "cuts", "deliveries", "metering", "monthly", "positions")
+_ACCOUNTS = (
+    *("battery", "battery_kinds", "books", "charges", "cuts", "deliveries", "metering", "monthly"),
+    *("positions", "swings"),
+)
 
 PARTS = {
     "deals": Part(("node/wattmesh_node/deals",), ("tests/node/deals",)),

@@ -169,3 +169,11 @@ def test_no_slot_bears_on_another(seed):
     for slot, own in enumerate(np.array(meter.columns).T):
         alone = one_slot(*own, flow_wh=measured_flow_wh(meter)[slot] if seed % 2 else None)
         assert np.ravel(corrected(alone, hour(slot), files).columns).tolist() == new[:, slot].tolist()
+
+
+def test_a_slot_follows_only_the_kind_of_correction_that_it_has_itself():
+    load_wh, zeros, two_way_wh = np.array([[9, 100], [0, 0], [0, 30]])
+    meter, day = MeteredDay(load_wh, zeros, zeros, zeros, two_way_wh=two_way_wh), hour(0)
+    files = [says(20), msgspec.structs.replace(says(taken=140), start=day.end)]
+    new = corrected(meter, replace(day, end=hour(1).end), files, np.array([[0, 0], [50, 0]]))
+    assert np.array(new.columns[:3]).T.tolist() == [[20, 0, 0], [110, 0, 30]]

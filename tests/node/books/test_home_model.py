@@ -37,6 +37,7 @@ from wattmesh_orchestrator.accounts.weather import NO_WEATHER
 from wattmesh_orchestrator.accounts.weather_model import FromWeather
 from wattmesh_orchestrator.scheduling.household import Household
 from wattmesh_protocol.bands import Band
+from wattmesh_protocol.charter import Gates
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.messages import Step
 from wattmesh_protocol.slots import Period
@@ -156,7 +157,10 @@ def test_under_a_peak_charge_a_planned_battery_spreads_the_weeks_need_over_all_h
 
 def test_a_forecast_begins_where_a_planned_battery_will_be_by_what_is_read_so_far(home_of):
     seen = set()
-    home = home_of({18: 300, 23: 999}, {}, forecaster=usual({18: 500, 23: 100}, seen), **PLANS)
+    charter = msgspec.structs.replace(NO_MARKETS, gates=Gates(day_ahead_minute=22 * 60 + 59))
+    home = home_of(
+        {18: 300, 23: 999}, {}, charter=charter, forecaster=usual({18: 500, 23: 100}, seen), **PLANS
+    )
     expected = home.model.expect(Step("day-ahead", TUE, 1))
     assert (expected.battery.level_alone, nonzero(expected.alone[0])) == (200 * WH, {0: 400})
     assert seen == {0, 22}

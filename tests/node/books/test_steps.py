@@ -388,3 +388,10 @@ def test_a_correction_leaves_what_was_moved_in_known_slots_and_planned_panels_hi
     assert nonzero(meter.corrected(curtailed, day, planned, MON).moved_wh) == {1: 4}
     site = replace(meter.site, readings=replace(meter.site.readings, registers=BOTH_REGISTERS))
     assert not replace(meter, site=site).hides_own_use(metered({1: 9}), planned)
+
+
+@pytest.mark.parametrize("household", [None, Household(connection_w=5)])
+def test_a_home_that_does_not_curtail_pays_for_what_it_exports_at_a_loss(home_of, household):
+    home = home_of({1: -10}, tariffs=(Flat(9), Flat(-1)), household=household)
+    home.settle(MON)
+    assert home.bills(MON) == [10]

@@ -13,6 +13,8 @@ from tests.node.ledger.support import (
     THU,
     TUE,
     WED,
+    Line,
+    admission,
     charter_with,
     entries_of,
     journal_of,
@@ -27,7 +29,7 @@ from tests.support import keys_of
 from wattmesh_node.ledger import roster_file
 from wattmesh_node.ledger.backup import back_up, reseal, restore
 from wattmesh_node.ledger.bodies import body_of, content_of
-from wattmesh_node.ledger.records import decode_record, read_opening
+from wattmesh_node.ledger.records import decode_record, read_directory, read_opening
 from wattmesh_node.ledger.store import LedgerReader
 from wattmesh_protocol.directory import Directory, NewKeys
 from wattmesh_protocol.errors import InputError
@@ -173,3 +175,12 @@ def test_any_thread_can_compress_a_body_and_read_it_back_and_half_a_frame_is_ref
     assert content == msgspec.msgpack.encode(record) and len(body) < len(content)
     with pytest.raises(ValueError, match="decompress"):
         content_of(body[:-3])
+
+
+def test_a_file_of_no_format_is_refused_and_a_certificate_under_a_day_changes_no_roster(path):
+    write_ledger(path, "bob", [Line(MON, "certificate", admission("dan"))])
+    with LedgerReader(path) as ledger:
+        assert read_directory(ledger, Directory(CHARTER)).charter == CHARTER
+    sql(path, "PRAGMA user_version = 0")
+    with refused(f"{path}: has ledger format 0, ...", InputError):
+        LedgerReader(path)
