@@ -100,7 +100,8 @@ def _complete_sums(ledgers: Ledgers, records: dict[str, DayRecord], audited: Aud
     noted[DayNote.OVERDRAWN].update(name for name in noted[DayNote.BEHIND] if records[name].is_overdrawn())
     booked.shareless, booked.has_all_shares = unknown & records.keys() - marked, not (unknown or marked)
     noted[DayNote.SHARELESS] = booked.shareless
-    noted[DayNote.LEFT_OUT] = {name for name in booked.books if is_left_out(records[name], booked.charter)}
+    with_orders = booked.books.keys() - noted[DayNote.WORKED_OUT]
+    noted[DayNote.LEFT_OUT] = {name for name in with_orders if is_left_out(records[name], booked.charter)}
     shares.check_rounding(booked, verdict)
 
 

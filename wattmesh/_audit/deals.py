@@ -135,7 +135,7 @@ class DealAudit:
             )
             return
         self._check_members(own, {})
-        for fault, members in audit.false_addends():
+        for fault, members in audit.false_addends(own):
             self.has_false_total = True
             if not self._marked.issuperset(members):
                 self._fail(fault, members, (convener, signed))

@@ -57,16 +57,15 @@ class SumAudit:
         if outcome.rounds[0]:
             (self._check_totals if outcome.basis.root == outcome.deal else self._check_passed_on)(own)
 
-    def false_addends(self) -> Iterator[tuple[str, list[str]]]:
+    def false_addends(self, own: DealRecord) -> Iterator[tuple[str, list[str]]]:
         """Each fault, with the members that it names."""
-        own = self._held(self.outcome.author)
-        for name in own.offers if own else ():
+        for name in own.offers:
             held = self._held(name)
             if not (held and held.own_orders is not None and name in held.offers):
                 continue
             if not np.array_equal(held.offers[name].orders, self._sums(name).rule.shown(held.own_orders)):
                 yield f"{name} showed other prices than its sealed orders have", [name]
-        for tally in own.tallies if own else ():
+        for tally in own.tallies:
             yield from self._false_addends_in(tally)
 
     def _false_addends_in(self, tally: Tally) -> Iterator[tuple[str, list[str]]]:

@@ -59,8 +59,8 @@ class Sum:
     """`net_wh` has what each lacks at noon, the first convener's first. `below` has each section's members.
 
     `rounds` are those of a member that drops out. `added` is what one adds beyond its orders at noon, and
-    `shown` the import price that it shows in place of its own. `rolls` has false fields for a round's roll,
-    and `odd_seeds` a member and the peer with whom it masks by a seed of its own.
+    `shown` the import price that it shows in place of its own, which is in `limits`. `rolls` has false fields
+    for a round's roll, and `odd_seeds` a member and the peer with whom it masks by a seed of its own.
     """
 
     def __init__(self, net_wh, charter=POOLED, earlier=None, later=None, below=(), rounds=(), **lies):
@@ -71,7 +71,10 @@ class Sum:
         in_sections = {name for members in self._below.values() for name in members}
         self._below[self.id.convener] = [name for name in self.parties[1:] if name not in in_sections]
         self.basis = Basis(self.id, earlier.basis.chain if earlier else ())
-        self.orders = {name: _orders(charter, name, wh, IMPORT) for name, wh in net_wh.items()}
+        limits = lies.get("limits", {})
+        self.orders = {
+            name: _orders(charter, name, wh, limits.get(name, IMPORT)) for name, wh in net_wh.items()
+        }
         self._shown = {
             name: self._rule.shown(_orders(charter, name, wh, lies.get("shown", {}).get(name, IMPORT)))
             for name, wh in net_wh.items()

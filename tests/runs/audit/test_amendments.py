@@ -3,7 +3,19 @@
 import msgspec
 import pytest
 
-from tests.node.ledger.support import BATTERY, CHARTER, MON, TUE, WH, Deal, Line, flows, sale, write_ledger
+from tests.node.ledger.support import (
+    BATTERY,
+    CHARTER,
+    MON,
+    TUE,
+    WH,
+    Deal,
+    Line,
+    charter_with,
+    flows,
+    sale,
+    write_ledger,
+)
 from tests.runs.audit.summed import POOLED, Sum
 from tests.support import keys_of
 from wattmesh._audit.run import audit
@@ -124,3 +136,11 @@ def test_so_does_a_share_that_is_worked_out_beside_a_battery(run):
     run.trade(pool, bob=[])
     run.lose("bob")
     assert run.marks() == [] and fees(run) == [900] and run.days[0].levels == {"bob": (0, 30 * WH, 30 * WH)}
+
+
+def test_a_run_without_signatures_has_no_seal_to_replace(run):
+    run.charter, new = charter_with(signed=False), keys_of("bob again")
+    keys = NewKeys("bob", keys_of("bob").link_key, new.signing_key, new.link_key, TUE)
+    run.add("cat", certified(keys, run.charter))
+    run.meter(bob={})
+    assert run.marks() == []

@@ -135,6 +135,13 @@ def test_so_does_the_convener_of_a_sum(run, net_wh, later, is_taken):
     assert not conduct.chances.total()
 
 
+def test_a_rival_whom_the_days_price_did_not_suit_is_no_gain(run):
+    run.charter, rivals = POOLED, ("cat", "dan")
+    options = {"rounds": dict.fromkeys(rivals, 0), "limits": dict.fromkeys(rivals, MIDWAY - 20_000)}
+    run.trade(Sum({"ann": 100, "bob": -100, "cat": 100, "dan": 100}, **options))
+    assert not conduct_of(run).taken.total()
+
+
 @pytest.mark.parametrize("kept", ["no ledger", "no deal", "no total"])
 def test_without_the_conveners_share_offers_are_only_counted_as_left_out(run, kept):
     run.charter = POOLED

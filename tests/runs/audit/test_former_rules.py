@@ -173,3 +173,20 @@ def without_battery(need_wh, export=8):
 def test_a_clusters_slot(price, mates, trades):
     call, *offers = map(np.array, mates)
     assert rule_for("storage", price).decide(call, offers).tolist() == trades
+
+
+def test_a_posted_price_holds_whatever_the_members_show():
+    trades = rule_for("pool", 7).decide(rows((0, -5, 2, 4)), [rows((0, 5, 9, 4))])
+    assert trades.tolist() == [[0, 0, 1, 0, 5, 7]]
+
+
+def test_a_profiles_first_row_gives_its_battery():
+    call, *offers = (rows((0, 0, 0, 0, capacity_wh), (1, 0, 0, 0, 9 - capacity_wh)) for capacity_wh in (1, 2))
+    assert rule_for("clustering", size=1).notice(call, offers).tolist() == [[0, 1], [1, 0]]
+
+
+def test_a_battery_that_keeps_a_millionth_gains_nothing_by_rounding():
+    full, empty = mate(gain=1, level=10 * WH), mate((-1,), gain=1)
+    check = rule_for("storage").check_fills
+    assert fault_of(check, full, full, [(0, 0, 1, 0)]) == "more energy than the battery allows"
+    assert fault_of(check, empty, empty, [(1, 0, 1, 8)]) is None

@@ -184,3 +184,24 @@ def test_two_ledgers_that_admit_one_name_with_different_keys_are_both_read(run):
     run.add("ann", Line("", "certificate", admission("dan")), reading({}))
     run.add("bob", Line("", "certificate", directory.certify(other, ticket.signing_seed)), reading({}))
     assert run.marks() == [] and run.booked() == [(MON, "ann", "bob")]
+
+
+def test_a_chain_is_checked_as_it_was_when_its_ledger_was_opened(run, monkeypatch):
+    trade_on(run, MON)
+    run.write()
+    with journal_of(run.path("bob"), "bob", CHARTER) as journal:
+
+        def write_first(work, cases, *_):
+            journal.add(*reading({}, TUE)[:3])
+            journal.commit()
+            yield from map(work, cases)
+
+        monkeypatch.setattr("wattmesh._audit.ledgers.forked_map", write_first)
+        assert run.marks() == []
+
+
+def test_an_error_in_booking_a_sound_day_is_not_swallowed(run, monkeypatch):
+    trade_on(run, MON)
+    monkeypatch.setattr("wattmesh_node.ledger.day_state.book", lambda *_: [][0])
+    with pytest.raises(IndexError):
+        run.audit()

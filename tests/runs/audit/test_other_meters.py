@@ -339,3 +339,11 @@ def test_the_view_of_a_modelled_battery_with_the_fewest_differences_holds():
     assert findings == [differ("a net load", 0, -0.05, 0.05, at="14:00")]
     findings, _ = concluded(operators(bob=registers({3: 200})), day)
     assert findings == [differ("a net load", 0.1, 0.2, 0.1, at="03:00")]
+
+
+def test_the_common_meter_is_cut_into_slots_by_the_communitys_clock():
+    charter = charter_with(["ann"], timezone="Asia/Kolkata")
+    readings = registers({24: 300, 25: 400}, start=charter.day(MON).start, slot_s=1800, slots=48)
+    check = CommonMeter(Path(), lambda zone: SimpleNamespace(readings=readings, roles={IMPORT, EXPORT}))
+    assert concluded(check, booked_day(charter, ann=metered({12: 700}))) == ([], [])
+    assert check.days == [(MON, 700, 700, 700, 0)]

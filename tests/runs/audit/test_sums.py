@@ -497,7 +497,8 @@ def test_a_worked_out_share_leaves_the_members_other_trades(run):
     orders = {"dan": pairwise({13: -5}), "cat": pairwise({13: 5})}
     run.trade(Deal("pool", orders, [("dan", 13, "cat", 13, 5, MIDWAY)], wave=2, charter=POOLED))
     run.lose("cat")
-    assert run.marks() == [] and shares(run)["cat"] == 225
+    verdict = run.audit()
+    assert verdict.passed and shares(run)["cat"] == 225 and "restored" not in "".join(verdict.notes)
     assert flows(run.days[0].books["cat"])["retail", "dan", 13] == (5, 5 * MIDWAY)
 
 
@@ -510,7 +511,9 @@ def test_a_lost_share_of_the_operators_allocation_is_worked_out_too(run):
     pool = Sum(THREE, run.charter)
     run.trade(pool, cat=pool.lines("cat")[:1])
     run.lose("cat")
-    assert run.marks() == [] and shares(run) == {"ann": -300, "bob": 75, "cat": 225}
+    verdict = run.audit()
+    assert verdict.passed and shares(run) == {"ann": -300, "bob": 75, "cat": 225}
+    assert "allocation" not in "".join(verdict.notes)
 
 
 def test_a_member_that_is_overdrawn_by_a_change_that_it_has_missed_is_noted(run):
@@ -520,3 +523,8 @@ def test_a_member_that_is_overdrawn_by_a_change_that_it_has_missed_is_noted(run)
     verdict = run.audit()
     assert verdict.passed
     assert "Days with trades beyond a corrected meter, still to be taken back: cat (1)." in verdict.notes
+
+
+def test_a_conveners_own_ledger_shows_its_false_total(run):
+    run.add("ann", *Sum(THREE, added={"ann": 1}).lines("ann"))
+    assert run.audit().marked == {"ann"}

@@ -70,7 +70,7 @@ class StorageRule(Rule):
 
 
 def check_form(orders: Orders) -> None:
-    require(0 < len(orders) - TERMS_ROWS == 2 * slots_of(orders), "not two orders for each slot")
+    require(len(orders) - TERMS_ROWS == 2 * slots_of(orders), "not two orders for each slot")
     day = MateDay.of(orders)
     is_plain = np.array_equal(day.orders(), orders) and not day.is_measured
     require(is_plain, "orders that do not follow from the need")
