@@ -99,7 +99,11 @@ def test_the_connection_comes_before_its_marks(battery, need_wh, marks, limit_wh
     if len(marks) == 4:
         halves = rows((0, 1800, need_wh), (0, 1800, need_wh))
         whole = served(model, 500 * WH, halves, np.array([2 * need_wh]), limit_wh and 2 * limit_wh)
-        assert exactly(*whole.flow_wh) == (2 * flow_wh,)
+        assert exactly(*whole.flow_wh, whole.level) == (2 * flow_wh, (500 - 2 * flow_wh) * WH)
+
+
+def test_one_that_takes_modes_buys_nothing_where_its_full_power_has_no_room():
+    assert follow(BY_MODES, 1800, 0, np.array([100]), rows(BUYS), 299)[1] == 0
 
 
 def test_a_common_store_bids_half_way_between_the_usual_cost_and_the_poorest_sale_that_pays():
@@ -108,9 +112,10 @@ def test_a_common_store_bids_half_way_between_the_usual_cost_and_the_poorest_sal
         return exactly(store.buy_price, store.keep_price)
 
     # A kWh usually costs 0.072 with the fee. The sales bring 0.072, 0.144 and 0.216 after losses and wear.
-    assert priced([121_000, 221_000, 321_000], [90_000, 10, 71_000]) == (108_000, 170_000)
+    assert priced([121_001, 221_000, 321_000, 0], [90_000, 10, 71_000, 20]) == (108_000, 170_000)
     assert priced([71_000, 31_000], [71_000] * 2) == (36_000, 70_000)
-    assert priced([MAX_PRICE], [MAX_PRICE], replace(LOSSY, wear=-MAX_PRICE // 2))[1] <= MAX_PRICE
+    dearest = np.array([MAX_PRICE])
+    assert replace(BATTERY, wear=10).as_store(dearest, dearest, -1000).keep_price == MAX_PRICE
     assert priced([-MAX_PRICE], [0], replace(BATTERY, wear=5))[0] == -MAX_PRICE
     assert priced([-MAX_PRICE], [0], replace(LOSSY, wear=MAX_PRICE))[0] == -MAX_PRICE
 
@@ -127,7 +132,7 @@ def test_a_swing_ends_where_the_home_turns_or_passes_the_batterys_power_and_with
     first = [[0, 60, -3], [0, 120, -3], [0, 120, 2], [0, 120, 7]]
     assert swings.tolist() == [*first, [1, 60, 5], [1, 120, -6], [1, 240, 0]]
     battery = replace(battery, discharge_w=180)
-    assert swings_of(np.array([3, 4, -3, 0]), battery, 120)[:, 1].tolist() == [60] * 4
+    assert swings_of(np.array([-1, 0, 3, 4, -3, 0]), battery, 120)[:, 1].tolist() == [60] * 6
 
 
 @pytest.mark.parametrize(
