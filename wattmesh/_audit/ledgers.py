@@ -16,7 +16,15 @@ from wattmesh_deploy.processes.forks import forked_map
 from wattmesh_deploy.processes.open_files import allow_many_open_files
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.ledger.history import History, Rulebook, rulebook
-from wattmesh_node.ledger.records import CERTIFICATE, GAP, Gap, decode_record, read_directory, read_opening
+from wattmesh_node.ledger.records import (
+    CERTIFICATE,
+    GAP,
+    Gap,
+    Witness,
+    decode_record,
+    read_directory,
+    read_opening,
+)
 from wattmesh_node.ledger.signed import SignedOrders
 from wattmesh_node.ledger.store import LEDGER_FILE, Entry, LedgerError, LedgerReader, write_ahead_log
 from wattmesh_node.runtime.optional_files import is_absent, paths_in
@@ -77,8 +85,10 @@ class Ledgers:
 
     def evidence(self, holder: str, deal: DealId, signed: Signed) -> Evidence:
         reader = self.readers[holder]
-        entries = reader.entries(day=str(deal.step.day))
-        number = next((entry.number for entry in entries if decode_record(entry) == signed), 0)
+        held = ((entry.number, decode_record(entry)) for entry in reader.entries(day=str(deal.step.day)))
+        number = next(
+            (n for n, own in held if signed == (own.outcome if isinstance(own, Witness) else own)), 0
+        )
         parts = (signed.content, signed.signature, signed.attachment)
         return Evidence(str(reader.path), number, *(part.hex() for part in parts))
 

@@ -52,7 +52,9 @@ def test_a_party_that_never_heard_the_outcome_cannot_have_been_a_witness(run):
 def test_a_witnessed_outcome_must_be_signed_by_its_convener(run):
     lapse(run, Witness("ann", Signed(OUTCOME.content, bytes(64)), cells([12, 100, MIDWAY])))
     fault = "bob holds a false statement: the signature is not cat's for this community"
-    assert run.marks() == [(f"Deal {DEAL.id}: {fault}.", "bob")]
+    (finding,) = run.audit().findings
+    assert (finding.message, finding.members) == (f"Deal {DEAL.id}: {fault}.", ("bob",))
+    assert [shown.entry for shown in finding.evidence] == [5], "after the opening, reading, call and offer"
 
 
 @pytest.mark.parametrize("has_lapsed", [False, True], ids=["in doubt", "lapsed"])
