@@ -28,6 +28,7 @@ from wattmesh_node.node import Node
 from wattmesh_node.runtime.atomic_files import write_atomically
 from wattmesh_node.runtime.clock import Clock, ReplayClock
 from wattmesh_node.runtime.logs import LOG_FILE, Log, ThrottledLog, open_log
+from wattmesh_node.runtime.optional_files import exists
 from wattmesh_node.runtime.pid_file import PID_FILE
 from wattmesh_node.runtime.private_files import make_private
 from wattmesh_node.runtime.progress import Progress
@@ -89,7 +90,7 @@ class Daemon:
                     with ExitStack() as parts:
                         ledger = parts.enter_context(Ledger(self.folder / LEDGER_FILE, assignment.signer()))
                         replayed.progress = Progress(ledger.last.gate if ledger.last else 0)
-                        if death or (self.folder / PID_FILE).exists():
+                        if death or exists(self.folder / PID_FILE):
                             log.warning("restarted", reason=death or "its last process did not stop cleanly")
                         death = None
                         assignment = await self._run(assignment, context, ledger, log, replayed, parts)

@@ -27,7 +27,7 @@ from wattmesh_node.ledger.records import (
 )
 from wattmesh_node.ledger.signed import SignedOrders
 from wattmesh_node.ledger.store import LEDGER_FILE, Entry, LedgerError, LedgerReader, write_ahead_log
-from wattmesh_node.runtime.optional_files import is_absent, paths_in
+from wattmesh_node.runtime.optional_files import exists, is_absent, paths_in
 from wattmesh_node.settings.certificates import certificates_at
 from wattmesh_node.settings.community import NODE_FILE
 from wattmesh_orchestrator.auction.kernels import DEFAULT_KERNEL, load_kernel
@@ -98,7 +98,7 @@ def ledger_paths(folder: Path) -> list[Path]:
     paths = [home / LEDGER_FILE for home in paths_in(folder / "nodes") or [folder]]
     if not (paths := [path for path in paths if not is_absent(path)]):
         raise InputError(f"{folder}: holds no nodes/NAME/{LEDGER_FILE}. Name the folder of a run.")
-    if (folder / UNDO_FILE).exists():
+    if exists(folder / UNDO_FILE):
         raise InputError(
             f"{folder}: its simulation is writing the ledgers, or was stopped as it did. "
             "Wait for it, or repeat its command with --resume."

@@ -34,7 +34,7 @@ from wattmesh_node.explain.month import LOOK_BACK
 from wattmesh_node.explain.statement import INVOICED_FOLDER, Statement, encode_final, keep_finals
 from wattmesh_node.ledger.store import LedgerError
 from wattmesh_node.runtime.atomic_files import write_atomically, writing
-from wattmesh_node.runtime.optional_files import paths_in
+from wattmesh_node.runtime.optional_files import exists, is_folder, paths_in
 from wattmesh_node.runtime.private_files import make_folder
 from wattmesh_node.settings.community import COMMUNITY_FILE, node_folder
 from wattmesh_protocol.charter import Charter
@@ -74,7 +74,7 @@ class Invoicing:
             if (ledgers := open_ledgers(folder, stack, verdict, self.processes, self.month)) is None:
                 raise LedgerError(verdict.findings[0].message)
             books = MonthsBooks(ledgers, verdict, self.month, shared_days(folder, self.month))
-            if not path.exists():  # A first run that fails then leaves no record behind.
+            if not exists(path):  # A first run that fails then leaves no record behind.
                 self._check_members(books, set())
             record = stack.enter_context(open_record(path, self.on_wait))
             self._check_members(books, record.members(month))
@@ -120,9 +120,7 @@ class Invoicing:
             for path in paths_in(folder / INVOICED_FOLDER):
                 if path.match("[0-9]*-[0-9][0-9].json") and path.stem >= since and path.stem not in known:
                     yield path, f"{path.stem} has been invoiced"
-        last = (
-            read_bytes(path).strip()[:15] if (path := record.path.with_suffix(_LAST_SUFFIX)).exists() else b""
-        )
+        last = read_bytes(path).strip()[:15] if exists(path := record.path.with_suffix(_LAST_SUFFIX)) else b""
         if last.isdigit() and int(last) >= record.next_number():
             yield path, f"the number {int(last)} has been issued"
 
@@ -204,7 +202,7 @@ class Invoicing:
         street = self.billing.path.parent
         for name, reader in ledgers.readers.items():
             yield name, reader.path.parent
-            if (street / COMMUNITY_FILE).exists() and node_folder(street, name).is_dir():
+            if exists(street / COMMUNITY_FILE) and is_folder(node_folder(street, name)):
                 yield name, node_folder(street, name)
 
 

@@ -9,7 +9,7 @@ from wattmesh._billing.record import Issued, Record
 from wattmesh._results.csv_files import text_cell
 from wattmesh_formats.tables.text import read_bytes
 from wattmesh_node.runtime.atomic_files import sync, write_atomically, writing
-from wattmesh_node.runtime.optional_files import paths_in
+from wattmesh_node.runtime.optional_files import exists, paths_in
 from wattmesh_node.runtime.private_files import make_folder
 from wattmesh_node.settings.community import node_folder
 from wattmesh_protocol.errors import InputError
@@ -68,7 +68,7 @@ def write_files(out: Path, files: Iterable[tuple[str, bytes]]) -> None:
     make_folder(out)
     written = []
     for name, content in files:
-        if not (path := out / name).exists() or read_bytes(path) != content:
+        if not exists(path := out / name) or read_bytes(path) != content:
             write_atomically(path, content, durable=False)
             written.append(path)
     with writing(out):

@@ -9,6 +9,7 @@ from typer import Argument, Option
 
 from wattmesh._cli.hints import HintFlag, MembersTable, members_of, print_notes, with_hint_flags
 from wattmesh._cli.options import parse_date
+from wattmesh_node.runtime.optional_files import exists
 from wattmesh_protocol.errors import InputError
 
 if TYPE_CHECKING:
@@ -94,7 +95,7 @@ def correct(
     if each_meter:
         files = hints_by_file(meter_files([file]), hint_flags, each_meter=True)
         _print_parts(folder, hand_out(folder, files, table, day, print_notes, admit=admit))
-    elif admit or (folder / COMMUNITY_FILE).exists():
+    elif admit or exists(folder / COMMUNITY_FILE):
         raise InputError(
             "Name a member's folder, such as DIR/nodes/NAME. For a file with all members' meters, name the "
             "community's folder, and pass --each-meter."

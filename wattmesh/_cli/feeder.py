@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from wattmesh._cli.options import Json, RunFolder, parse_units
+from wattmesh_node.runtime.optional_files import exists
 from wattmesh_protocol.errors import InputError, missing_extra
 
 if TYPE_CHECKING:
@@ -85,7 +86,7 @@ def _net_power(folder: Path) -> tuple[list["PowerDay"], bool]:
     """As the last report left it. If a ledger has grown since, the results are written anew first."""
     from wattmesh._results.net_power import NET_POWER_FILE, read_net_power
 
-    found = read_net_power(folder) if (folder / _REPORT_FILE).exists() else None
+    found = read_net_power(folder) if exists(folder / _REPORT_FILE) else None
     if not found or _has_ledger_newer_than(folder / NET_POWER_FILE):
         from wattmesh._cli.display import progress_in_shares
         from wattmesh._results.writing import write_results

@@ -212,9 +212,10 @@ def _check_together(terms: "Terms") -> None:
 def _summary(folder: Path, founded: "Founded") -> Iterator[str]:
     roster, period = founded.members, founded.period
     resampled = sum(member.resampled_from is not None for member in roster)
+    made_up = f", {resampled} resampled from the others' files" if resampled else ""
     yield (
-        f"Made {folder}: {len(roster)} members ({sum(member.producer for member in roster)} generating, "
-        f"{resampled} resampled), {founded.slot_minutes}-minute slots, "
+        f"Made {folder}: {len(roster)} members ({sum(member.producer for member in roster)} generating"
+        f"{made_up}), {founded.slot_minutes}-minute slots, "
         f"data from {period.first} to {period.last}."
     )
     for member in [member for member in roster if any(member.stay)][:_STAYS_SHOWN]:

@@ -12,6 +12,7 @@ from wattmesh_node.ledger.store import LEDGER_FILE, LedgerError, LedgerReader
 from wattmesh_node.runtime.events import EVENTS
 from wattmesh_node.runtime.log_reader import Filter, Moment, log_paths
 from wattmesh_node.runtime.logs import LEVELS
+from wattmesh_node.runtime.optional_files import exists
 from wattmesh_node.settings.community import COMMUNITY_FILE, load_community
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.directory import Directory
@@ -27,7 +28,7 @@ def charter_near(folder: Path) -> Charter | None:
             return read_directory(ledger, Directory(read_opening(ledger).charter)).charter
     for place in (folder, folder.resolve().parent.parent):
         with suppress(InputError):
-            if (place / COMMUNITY_FILE).exists():
+            if exists(place / COMMUNITY_FILE):
                 return load_community(place).directory().charter
     return None
 

@@ -13,6 +13,7 @@ from urllib.parse import unquote
 from typer import Argument, Option
 
 from wattmesh._cli.options import Hosts, Json, SshConfig, existing_folder, parse_choice
+from wattmesh_node.runtime.optional_files import is_file, is_folder
 from wattmesh_protocol.errors import InputError
 
 if TYPE_CHECKING:
@@ -110,8 +111,8 @@ def _own_log(folder: Path, node: str | None, *, follow: bool) -> Path | None:
     from wattmesh_node.settings.community import NODE_FILE, node_folder
     from wattmesh_node.settings.section import nearest
 
-    is_members = (folder / LOG_FILE).is_file() or (folder / NODE_FILE).is_file()
-    if not (log_paths(folder) or (follow and (is_members or (folder / "nodes").is_dir()))):
+    is_members = is_file(folder / LOG_FILE) or is_file(folder / NODE_FILE)
+    if not (log_paths(folder) or (follow and (is_members or is_folder(folder / "nodes")))):
         raise InputError(f"{folder}: holds no {LOG_FILE}. Name a run's folder or a member's, or add --hosts.")
     if node is None:
         return None

@@ -9,6 +9,7 @@ from typer import Argument, Option
 
 from wattmesh._cli.hints import print_notes
 from wattmesh._cli.options import CommunityFolder, parse_date, parse_price, today_in
+from wattmesh_node.runtime.optional_files import is_folder
 from wattmesh_protocol.errors import InputError
 
 Name = Annotated[str, Argument(metavar="NAME", help="The member's name.")]
@@ -47,7 +48,7 @@ def invite(
             )
         members.invite_again(Founder.of(folder), name, out)
         print(f"The old keys of {name} are shut out. Wrote {out}, with which `wattmesh join` brings it back.")
-        if community.node_folder(name).is_dir():
+        if is_folder(community.node_folder(name)):
             print(f"{community.node_folder(name)} holds the old keys, so take {name} out of your hosts file.")
         return
     joins = period_of(parse_date("--start", start) if start else soon, 1).first

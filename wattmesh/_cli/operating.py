@@ -20,6 +20,7 @@ from wattmesh._cli.options import (
     refuse_unused,
     today_in,
 )
+from wattmesh_node.runtime.optional_files import exists, is_file, is_folder
 from wattmesh_protocol.errors import InputError
 
 
@@ -117,7 +118,7 @@ def service(
     if show:
         print(own.unit(), end="")
         return
-    if not SYSTEMD.is_dir():
+    if not is_folder(SYSTEMD):
         raise InputError(f"No systemd runs here. Have this host start `wattmesh node {folder}` at boot.")
     if not remove and own.is_run_by_hand():
         raise InputError(f"{folder}: its node is running already. Stop that one first, with Ctrl-C.")
@@ -228,11 +229,11 @@ def restore(
     from wattmesh_node.runtime.optional_files import is_absent
     from wattmesh_node.settings.keys import KEY_FILE
 
-    if file and not file.is_file():
+    if file and not is_file(file):
         raise InputError(f"{file}: there is no such file. Check the path.")
     if file and file.suffix.lower() == ".zip":
         with unpacked(file, folder) as ledger:
-            _restore_ledger(folder, ledger if ledger.exists() else None)
+            _restore_ledger(folder, ledger if exists(ledger) else None)
     elif not is_absent(folder / KEY_FILE):
         _restore_ledger(folder, file)
     else:

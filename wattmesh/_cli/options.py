@@ -13,6 +13,7 @@ from zoneinfo import ZoneInfo
 
 import typer
 
+from wattmesh_node.runtime.optional_files import exists
 from wattmesh_protocol.errors import InputError
 
 if TYPE_CHECKING:
@@ -101,7 +102,7 @@ def refuse_unused(reason: str, **flags: object) -> None:
 def new_folder(name: str) -> Path:
     """runs/NAME, or the first of runs/NAME-2 and so on that is free."""
     folders = (Path("runs", name if number == 1 else f"{name}-{number}") for number in count(1))
-    return next(folder for folder in folders if not folder.exists())
+    return next(folder for folder in folders if not exists(folder))
 
 
 def parse_date(flag: str, text: str) -> date:

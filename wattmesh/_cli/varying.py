@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from wattmesh_node.runtime.optional_files import is_file, is_folder
 from wattmesh_protocol.errors import InputError
 
 if TYPE_CHECKING:
@@ -54,9 +55,9 @@ def _split(text: str) -> Iterator[str]:
 
 def check_writable(out: Path | None) -> None:
     """Before the runs, which may take hours."""
-    if out and (out.is_dir() or not out.parent.is_dir()):
+    if out and (is_folder(out) or not is_folder(out.parent)):
         raise InputError(f"--out is {out}. Name a file, in a folder that exists.")
-    if out and out.is_file():
+    if out and is_file(out):
         with out.open("rb") as file:
             header = file.readline(2**16)
         if header and b"street_peak_kw" not in header:

@@ -7,6 +7,7 @@ from pathlib import Path
 from wattmesh_node.live.meters.store import METER_STORE
 from wattmesh_node.live.meters.wiring import kinds_of
 from wattmesh_node.page.node_state import NodeState
+from wattmesh_node.runtime.optional_files import exists
 from wattmesh_node.runtime.pid_file import running_pid
 from wattmesh_node.settings.community import load_community
 from wattmesh_node.settings.keys import KEY_FILE, keys_in
@@ -22,7 +23,7 @@ def state_of(home: Path, name: str) -> NodeState | None:
         if running_pid(home) and (live := load_community(home.resolve().parent.parent).live):
             broker = read_broker(read_own(home), live=False)
             feeds = broker.feeds if broker else {}
-            kinds = kinds_of(feeds) if (home / METER_STORE).exists() else {}
+            kinds = kinds_of(feeds) if exists(home / METER_STORE) else {}
             return NodeState(name, home, time.time(), live.instant_at(time.time()), None, [], kinds, feeds)
     return None
 

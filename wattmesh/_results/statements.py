@@ -21,6 +21,7 @@ from wattmesh_node.ledger import records
 from wattmesh_node.ledger.day import DayRecord
 from wattmesh_node.ledger.history import History
 from wattmesh_node.ledger.store import LedgerError, LedgerReader
+from wattmesh_node.runtime.optional_files import is_folder
 from wattmesh_orchestrator.accounts.positions import Position
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.messages import Step
@@ -142,7 +143,7 @@ def _first_closed(reader: LedgerReader, days: list[date]) -> Iterator[date]:
 
 
 def last_billed_day(folder: Path) -> date | None:
-    return last_shared_day(folder if (folder / "nodes").is_dir() else folder.absolute().parent.parent)
+    return last_shared_day(folder if is_folder(folder / "nodes") else folder.absolute().parent.parent)
 
 
 def shared_days(folder: Path, month: Period) -> Period:

@@ -16,6 +16,7 @@ from wattmesh._results.report.page import page
 from wattmesh._results.totals import Totals
 from wattmesh_node.ledger.store import LEDGER_FILE
 from wattmesh_node.runtime.atomic_files import atomic_file, write_atomically
+from wattmesh_node.runtime.optional_files import exists, is_folder
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.slots import Period
 
@@ -50,7 +51,7 @@ def write_results(
         alone_wh = {name: meter.net_by_own_plan_wh() for name, meter in booked.meters.items()}
         power.write(day_bytes(booked.day, booked.grid_wh(), alone_wh))
 
-    if not (folder / "nodes").is_dir() and not (folder / LEDGER_FILE).exists():
+    if not is_folder(folder / "nodes") and not exists(folder / LEDGER_FILE):
         raise InputError(f"{folder}: holds no folder named nodes. Name the folder of a run.")
     with (
         atomic_file(folder / FLOWS_FILE) as flows,

@@ -16,6 +16,7 @@ from wattmesh_node.books.corrected_days import both_ways, corrected, measured_fl
 from wattmesh_node.ledger.profiles import Profile
 from wattmesh_node.ledger.records import READING, UNPRICED, accepting, decode_record
 from wattmesh_node.ledger.store import LEDGER_FILE, LedgerReader
+from wattmesh_node.runtime.optional_files import exists
 from wattmesh_node.settings.corrections import Correction
 from wattmesh_node.settings.mqtt import BATTERY_FLOW, GRID
 from wattmesh_node.settings.node import OwnMeter
@@ -71,7 +72,7 @@ class PastDays:
 
 def _booked(folder: Path, period: Period) -> dict[date, MeteredDay]:
     days = {}
-    if (folder / LEDGER_FILE).exists():
+    if exists(folder / LEDGER_FILE):
         with LedgerReader(folder / LEDGER_FILE) as ledger:
             for entry in ledger.entries_since(period.first, [UNPRICED, READING], period.last):
                 with accepting(ledger, entry):

@@ -18,6 +18,7 @@ from wattmesh_formats.meters.meter_file import in_slots, understand_meter
 from wattmesh_formats.tables.hints import Hints
 from wattmesh_node.ledger.store import LEDGER_FILE, LedgerReader
 from wattmesh_node.live.clock import LiveClock
+from wattmesh_node.runtime.optional_files import exists
 from wattmesh_node.settings.community import CommunitySettings, period_of
 from wattmesh_node.settings.corrections import CORRECTIONS_FOLDER, FORMAT, Correction, Corrections
 from wattmesh_node.settings.node import OwnMeter, load_own_meter, name_in
@@ -144,7 +145,7 @@ def open_days(
         today = LiveClock(live).checked_today(charter)
         first, last = max(first, live.start or first), min(last, known or today)
         known = max(known or today, today)
-        if (folder / LEDGER_FILE).exists():
+        if exists(folder / LEDGER_FILE):
             with LedgerReader(folder / LEDGER_FILE) as ledger:
                 first = max(first, ledger.first_day() or first)
     else:

@@ -11,7 +11,7 @@ from wattmesh_node.ledger.records import read_directory
 from wattmesh_node.ledger.store import LEDGER_FILE, LedgerError, LedgerReader
 from wattmesh_node.live.clock import LiveClock
 from wattmesh_node.net.client import ask_nodes
-from wattmesh_node.runtime.optional_files import is_absent
+from wattmesh_node.runtime.optional_files import exists, is_absent
 from wattmesh_node.settings.certificates import write_certificates
 from wattmesh_node.settings.community import COMMUNITY_FILE, CommunitySettings, community_of, load_community
 from wattmesh_node.settings.keys import FOUNDING_KEY_FILE, OPERATOR_KEY_FILE, Keys, read_keys
@@ -135,7 +135,7 @@ def founding_keys(community: CommunitySettings) -> Keys:
 
 def operator_secret(community: CommunitySettings) -> bytes | None:
     """For asking any node, if this folder has the operator's key."""
-    if community.client_keys is None or not (path := community.folder / OPERATOR_KEY_FILE).exists():
+    if community.client_keys is None or not exists(path := community.folder / OPERATOR_KEY_FILE):
         return None
     return read_keys(path, community.client_keys.operator_key, "the operator").link_secret
 

@@ -18,6 +18,7 @@ from wattmesh_formats.tables.spelling import folded
 from wattmesh_formats.tables.text import read_text
 from wattmesh_node.ledger.store import LEDGER_FILE
 from wattmesh_node.runtime.atomic_files import write_atomically
+from wattmesh_node.runtime.optional_files import exists
 from wattmesh_node.runtime.private_files import make_folder
 from wattmesh_node.settings.community import (
     COMMUNITY_FILE,
@@ -157,7 +158,7 @@ class LaterMonths:
         tariffs = Counter[str]()
         for member in (member for member in self.charter.members if not member.buyer):
             home = self.community.node_folder(member.name)
-            if (home / LEDGER_FILE).exists():
+            if exists(home / LEDGER_FILE):
                 raise InputError(f"{home}: holds a ledger, so the roster is signed. Use `wattmesh invite`.")
             tables = re.split(r"(?m)^(?=[ \t]*\[)", read_text(home / NODE_FILE))
             tariffs["".join(table for table in tables if re.match(r"\s*\[+tariff\b", table)).strip()] += 1

@@ -13,6 +13,7 @@ from wattmesh_deploy.community.later_months import LaterMonths
 from wattmesh_formats.meters.members import Member
 from wattmesh_formats.tables.sheet import first_few, quoted
 from wattmesh_formats.tables.vocabulary import EXPORT, IMPORT
+from wattmesh_node.runtime.optional_files import exists
 from wattmesh_node.settings.community import NODE_FILE, CommunitySettings
 from wattmesh_node.settings.corrections import CORRECTIONS_FOLDER, Correction, Corrections
 from wattmesh_node.settings.node import load_own_meter
@@ -62,7 +63,7 @@ class MemberParts:
 
     def part_for(self, name: str, member: Member, readings: Readings) -> Part:
         charter, home = self.charter, self.community.node_folder(name)
-        own = load_own_meter(home, self.community) if (home / NODE_FILE).exists() else None
+        own = load_own_meter(home, self.community) if exists(home / NODE_FILE) else None
         kept = home / CORRECTIONS_FOLDER if own else self.community.folder / HANDED_FOLDER / home.name
         part, is_producer = Part(readings, Corrections(kept)), charter.eras[-1].roster[name].producer
         first, last = open_days(self.community, charter, home, name, self.known)

@@ -21,6 +21,7 @@ from wattmesh_node.ledger.store import LEDGER_FILE
 from wattmesh_node.live.clock import LiveClock
 from wattmesh_node.net.ports import every_interface, listen
 from wattmesh_node.runtime.atomic_files import atomic_folder, atomic_path, write_atomically
+from wattmesh_node.runtime.optional_files import exists
 from wattmesh_node.settings.certificates import (
     INVITATIONS_FILE,
     certificates_at,
@@ -140,7 +141,7 @@ def join(
             "--address is missing. This community has no relays, so each member needs an open port."
         )
     history = _history(meter, charter, on_notes) if meter else "timestamp,load_kwh,generation_kwh\n"
-    if not (home / KEY_FILE).exists():
+    if not exists(home / KEY_FILE):
         check_unused(folder)
         with atomic_folder(folder) as draft:
             (draft / COMMUNITY_FILE).write_bytes(bytes.fromhex(file.text("community")))
@@ -174,11 +175,11 @@ def join(
         raise InputError(f"{other} sent {error}. Try another member with --peer.") from None
     write_certificates(folder, directory.certificates)
     member, trades_again = directory.roster[name], None
-    if is_back and not (home / LEDGER_FILE).exists():
+    if is_back and not exists(home / LEDGER_FILE):
         _note_start(folder, member.joins or answer.first_day)
         today = LiveClock(community.live).checked_today(charter)
         trades_again = restore(None, home, directory, name, Signer(charter, keys.signing_seed), today)
-    if not (home / NODE_FILE).exists():
+    if not exists(home / NODE_FILE):
         terms = Terms(charter.timezone, *prices, charter.currency, charter.markets)
         text = node_text(NewMember(name, keys, member.producer), METER_FILE, terms)
         write_atomically(home / METER_FILE, history.encode())

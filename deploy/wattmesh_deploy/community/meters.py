@@ -14,7 +14,7 @@ from wattmesh_formats.meters.operators.deliveries import is_message
 from wattmesh_formats.tables.hints import NO_HINTS, Hints
 from wattmesh_formats.tables.sheet import quoted
 from wattmesh_formats.tables.spelling import folded
-from wattmesh_node.runtime.optional_files import paths_in
+from wattmesh_node.runtime.optional_files import is_folder, paths_in
 from wattmesh_node.settings.community import name_fault
 from wattmesh_orchestrator.accounts.readings import Readings
 from wattmesh_protocol.errors import InputError
@@ -44,7 +44,7 @@ def meter_files(paths: Sequence[Path]) -> list[Path]:
     """A folder stands for the meter exports in it."""
     files = []
     for path in paths:
-        inside = list(filter(_may_be_export, paths_in(path))) if path.is_dir() else [path]
+        inside = list(filter(_may_be_export, paths_in(path))) if is_folder(path) else [path]
         if not inside:
             raise InputError(
                 f"{path}: holds no file that ends in {', '.join(_EXPORTS)}. Name the files themselves."

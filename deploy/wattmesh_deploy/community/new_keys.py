@@ -23,6 +23,7 @@ from wattmesh_deploy.community.founder import (
 from wattmesh_node.ledger.backup import reseal
 from wattmesh_node.ledger.store import LEDGER_FILE
 from wattmesh_node.runtime.atomic_files import atomic_path, check_free, sync, write_atomically, writing
+from wattmesh_node.runtime.optional_files import exists
 from wattmesh_node.settings.certificates import (
     CERTIFICATES_FILE,
     INVITATIONS_FILE,
@@ -101,7 +102,7 @@ def make_own_keys(member_folder: Path) -> tuple[str, str]:
 def replace_keys(founder: Founder, name: str, public: str | None) -> str:
     check_member(name, founder.community.directory().roster)
     home = founder.community.node_folder(name)
-    if public is None and not (home / NODE_FILE).exists():
+    if public is None and not exists(home / NODE_FILE):
         raise InputError(
             f"{name} has no folder here. It runs `wattmesh rekey` on its own, and gives you --public."
         )
@@ -177,6 +178,6 @@ def _public_halves(keys: Keys | Member) -> bytes:
 
 
 def _keep_old(path: Path) -> None:
-    if path.exists():
+    if exists(path):
         names = (path.with_suffix(f".old{number}") for number in count(1))
         next(old for old in names if not os.path.lexists(old)).hardlink_to(path)

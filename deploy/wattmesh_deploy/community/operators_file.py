@@ -18,6 +18,7 @@ from wattmesh_formats.tables.hints import Hints
 from wattmesh_formats.tables.sheet import first_few, quoted
 from wattmesh_formats.tables.spelling import member_finder
 from wattmesh_node.ledger.store import LEDGER_FILE
+from wattmesh_node.runtime.optional_files import exists
 from wattmesh_node.runtime.private_files import make_folder
 from wattmesh_node.settings.community import NODE_FILE, CommunitySettings, load_community
 from wattmesh_node.settings.corrections import Corrections
@@ -107,7 +108,7 @@ def _founder(community: CommunitySettings) -> Founder | None:
     """A live street whose nodes all run in this folder can do without the founding key."""
     if not community.live or not community.client_keys:
         return None
-    if (community.folder / FOUNDING_KEY_FILE).exists():
+    if exists(community.folder / FOUNDING_KEY_FILE):
         return Founder.of(community.folder)
     if all(_runs_here(community, name) for name in community.directory().roster):
         return None
@@ -118,7 +119,7 @@ def _founder(community: CommunitySettings) -> Founder | None:
 
 
 def _runs_here(community: CommunitySettings, name: str) -> bool:
-    return (community.node_folder(name) / LEDGER_FILE).exists()
+    return exists(community.node_folder(name) / LEDGER_FILE)
 
 
 def _matched(found: Mapping[str, Member], charter: Charter, source: Path) -> tuple[dict[str, str], list[str]]:
@@ -162,5 +163,5 @@ def _send(founder: Founder, handed: Handed) -> None:
         else:
             part.state += "; not delivered"
             handed.unreached.append(name)
-            handed.has_all_folders &= (founder.community.node_folder(name) / NODE_FILE).exists()
+            handed.has_all_folders &= exists(founder.community.node_folder(name) / NODE_FILE)
     handed.notes += [f"{name} refused its part: {reason!r}." for name, reason in delivered.refusals.items()]

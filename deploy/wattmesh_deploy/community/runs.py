@@ -19,6 +19,7 @@ from wattmesh_node.ledger.records import read_opening
 from wattmesh_node.ledger.roster_file import keep_beside
 from wattmesh_node.ledger.store import LEDGER_FILE, LedgerError, LedgerReader
 from wattmesh_node.runtime.atomic_files import write_atomically
+from wattmesh_node.runtime.optional_files import exists
 from wattmesh_node.runtime.private_files import make_folder, make_private
 from wattmesh_node.settings.assignment import Assignment
 from wattmesh_node.settings.community import node_folder
@@ -145,7 +146,7 @@ def open_run(
 
 def last_shared_day(folder: Path) -> date | None:
     """A run that has billed a network operator's whole file waits for no more days of its last month."""
-    manifest = _manifest_at(folder / RUN_FILE) if (folder / RUN_FILE).exists() else None
+    manifest = _manifest_at(folder / RUN_FILE) if exists(folder / RUN_FILE) else None
     return Period(manifest.start, manifest.days).last if manifest and manifest.whole_file else None
 
 
@@ -175,7 +176,7 @@ def _unsigned(claim: Claim) -> Certificate:
 
 
 def _claim(folder: Path, manifest: _Manifest) -> None:
-    if (folder / RUN_FILE).exists():
+    if exists(folder / RUN_FILE):
         check_unused(folder, "Name a new folder, or add --resume to go on with that run.")
     check_unused(folder)
     make_folder(folder)
@@ -201,7 +202,7 @@ def _manifest_at(path: Path) -> _Manifest:
 
 def _earlier(folder: Path, asked: _Manifest) -> _Manifest:
     path = folder / RUN_FILE
-    if not path.exists():
+    if not exists(path):
         raise InputError(f"{folder}: holds no run to resume. Leave out --resume to begin one.")
     earlier = _manifest_at(path)
     for name in ("format", "community", "start", "days", "seed", "signed", "faults"):

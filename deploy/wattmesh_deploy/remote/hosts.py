@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from wattmesh_formats.tables.text import read_text
+from wattmesh_node.runtime.optional_files import is_folder
 from wattmesh_node.settings.community import CommunitySettings
 from wattmesh_node.settings.section import nearest
 from wattmesh_protocol.errors import InputError
@@ -43,7 +44,7 @@ def unit_name(community: CommunitySettings, member: str) -> str:
 
 def hosts_of(community: CommunitySettings, path: Path) -> list[Host]:
     return read_hosts(
-        path, [name for name in community.directory().roster if community.node_folder(name).is_dir()]
+        path, [name for name in community.directory().roster if is_folder(community.node_folder(name))]
     )
 
 

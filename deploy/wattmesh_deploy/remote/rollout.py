@@ -20,6 +20,7 @@ from wattmesh_deploy.remote.staging import address_on, runs_own_code, stage, wri
 from wattmesh_deploy.remote.wheel import pack_wheel, write_zip
 from wattmesh_node.explain.statement import finals_in, keep_finals
 from wattmesh_node.runtime.atomic_files import atomic_folder
+from wattmesh_node.runtime.optional_files import is_file
 from wattmesh_node.settings.certificates import write_certificates
 from wattmesh_node.settings.community import CommunitySettings, node_folder
 from wattmesh_protocol.errors import FailureError, InputError, missing_extra
@@ -100,7 +101,7 @@ def _run(
 def _bundle(staged: Path, wheel: Path) -> None:
     """One file for each host, as every copy costs Ansible a second. The same content gives the same bytes."""
     contents = {
-        p.relative_to(staged).as_posix(): p.read_bytes() for p in sorted(staged.rglob("*")) if p.is_file()
+        p.relative_to(staged).as_posix(): p.read_bytes() for p in sorted(staged.rglob("*")) if is_file(p)
     }
     settings = repr([item for item in contents.items() if item[0].startswith("settings/")])
     contents |= {"settings.digest": digest(settings.encode()).hex().encode(), wheel.name: wheel.read_bytes()}

@@ -16,6 +16,7 @@ from pathlib import Path
 from jinja2 import StrictUndefined, Template
 
 from wattmesh_node.runtime.atomic_files import write_atomically, writing
+from wattmesh_node.runtime.optional_files import exists
 from wattmesh_node.runtime.pid_file import PID_FILE, running_pid
 from wattmesh_node.settings.named_files import files_named_in
 from wattmesh_node.settings.node import backup_in
@@ -77,7 +78,7 @@ class Service:
 
     def make_backup_folder(self) -> None:
         """The unit lets the daemon write only into a folder that is there when it starts."""
-        if (backup := backup_in(self.member)) and not backup.exists():
+        if (backup := backup_in(self.member)) and not exists(backup):
             with writing(backup):
                 backup.mkdir(mode=0o700)
                 owner = self.member.stat()
@@ -102,14 +103,14 @@ class Service:
         (self.member / PID_FILE).unlink(missing_ok=True)
         _run("systemctl", "start", "--no-block", self.name)
         until = time.monotonic() + _START_S
-        while not (self.member / PID_FILE).exists():
+        while not exists(self.member / PID_FILE):
             if time.monotonic() > until:
                 said = _run("journalctl", "--unit", self.name, "--lines", "3", "--output", "cat")
                 raise FailureError(f"The service is installed, but its node has not started: {said}")
             time.sleep(0.1)
 
     def remove(self) -> None:
-        if not self.file.exists():
+        if not exists(self.file):
             raise InputError(f"{self.member}: has no service on this host.")
         _run("systemctl", "disable", "--now", self.name)
         self.file.unlink()
@@ -135,7 +136,7 @@ def _python_places() -> Iterator[Path]:
 
 def _steps(path: Path) -> Iterator[Path]:
     """A path, and each that its links lead through."""
-    if path.exists():
+    if exists(path):
         yield Path(os.path.normpath(path))
         yield path.resolve()
         if path.is_symlink():

@@ -13,6 +13,7 @@ from wattmesh_formats.tables.text import read_text
 from wattmesh_node.explain.statement import INVOICED_FOLDER
 from wattmesh_node.net.ports import every_interface
 from wattmesh_node.runtime.atomic_files import write_atomically
+from wattmesh_node.runtime.optional_files import exists, is_file, is_folder
 from wattmesh_node.settings.certificates import CERTIFICATES_FILE
 from wattmesh_node.settings.community import COMMUNITY_FILE, DEFAULT_PORT, NODE_FILE, CommunitySettings
 from wattmesh_node.settings.corrections import CORRECTIONS_FOLDER, Corrections
@@ -32,7 +33,7 @@ def stage(community: CommunitySettings, name: str, addresses: Mapping[str, str],
     (folder / "settings" / own).mkdir(parents=True)
     (folder / "first" / own).mkdir(parents=True)
     (folder / "settings" / COMMUNITY_FILE).write_text(_with_addresses(community, addresses), "utf-8")
-    if (community.folder / CERTIFICATES_FILE).exists():
+    if exists(community.folder / CERTIFICATES_FILE):
         shutil.copy(community.folder / CERTIFICATES_FILE, folder / "settings")
 
     text = read_text(home / NODE_FILE)
@@ -40,7 +41,7 @@ def stage(community: CommunitySettings, name: str, addresses: Mapping[str, str],
     meter = settings.get("meter", {}).get("file", METER_FILE)
     for file in {KEY_FILE, meter, *files_named_in(home)}:
         # A whole path is the host's own business.
-        if Path(file).is_absolute() or not (home / file).is_file():
+        if Path(file).is_absolute() or not is_file(home / file):
             continue
         place = Path(os.path.normpath(own / file))
         if place.parts[0] == ".." or (place.suffix == ".key" and place.parent != own):
@@ -52,7 +53,7 @@ def stage(community: CommunitySettings, name: str, addresses: Mapping[str, str],
         shutil.copy(home / file, target)
     if Corrections(home / CORRECTIONS_FOLDER).since(date.min):
         shutil.copytree(home / CORRECTIONS_FOLDER, folder / "settings" / own / CORRECTIONS_FOLDER)
-    if (home / INVOICED_FOLDER).is_dir():
+    if is_folder(home / INVOICED_FOLDER):
         shutil.copytree(home / INVOICED_FOLDER, folder / "settings" / own / INVOICED_FOLDER)
     host, _, port = addresses[name].rpartition(":")
     added = {"listen": f"{every_interface(host)}:{port}", "address": addresses[name]}

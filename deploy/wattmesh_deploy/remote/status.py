@@ -13,6 +13,7 @@ from wattmesh_deploy.community.runs import RUN_FILE
 from wattmesh_deploy.processes.open_files import allow_many_open_files
 from wattmesh_node.live.clock import LiveClock
 from wattmesh_node.net.client import ask_nodes
+from wattmesh_node.runtime.optional_files import exists
 from wattmesh_node.settings.community import COMMUNITY_FILE, NODE_FILE, load_community
 from wattmesh_node.settings.keys import OPERATOR_KEY_FILE
 from wattmesh_node.settings.node import load_node
@@ -29,8 +30,8 @@ def status_client(folder: Path) -> Callable[[float], Statuses]:
     allow_many_open_files()
     if read_contacts(folder):
         return partial(_ask_emulation, folder)
-    is_run = any((run / RUN_FILE).exists() for run in (folder, folder.resolve().parent.parent))
-    if is_run and not (folder / COMMUNITY_FILE).exists():
+    is_run = any(exists(run / RUN_FILE) for run in (folder, folder.resolve().parent.parent))
+    if is_run and not exists(folder / COMMUNITY_FILE):
         raise InputError(f"{folder}: no daemon is running there. `wattmesh logs` tells how it went.")
     return _CommunityClient(folder).ask
 
@@ -66,7 +67,7 @@ def _cross_checked(asked: Iterable[str], answers: Mapping[str, Answer]) -> Statu
 class _CommunityClient:
     def __init__(self, folder: Path) -> None:
         self._only: dict[str, tuple[str, bytes]] | None = None
-        if (folder / NODE_FILE).exists():
+        if exists(folder / NODE_FILE):
             self._community = community = own_community(folder)
             own = load_node(folder, community, live=True)
             listed = endpoints(community, community.directory()).get(own.name, ("",))[0]

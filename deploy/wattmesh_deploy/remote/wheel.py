@@ -8,6 +8,8 @@ from importlib import metadata
 from importlib.util import find_spec
 from pathlib import Path
 
+from wattmesh_node.runtime.optional_files import is_file
+
 _PACKAGES = (
     "wattmesh",
     *(f"wattmesh_{part}" for part in ("protocol", "orchestrator", "formats", "fpga", "node", "deploy")),
@@ -33,7 +35,7 @@ def pack_wheel(folder: Path, *, whole: bool = False) -> tuple[Path, str]:
     for spec in filter(None, map(find_spec, _PACKAGES)):
         root = Path(spec.origin or "").parent
         for path in sorted(root.rglob("*")):
-            if path.is_file() and "__pycache__" not in path.parts:
+            if is_file(path) and "__pycache__" not in path.parts:
                 contents[path.relative_to(root.parent).as_posix()] = path.read_bytes()
     record = "".join(
         f"{name},sha256={_digest(content)},{len(content)}\n" for name, content in contents.items()

@@ -14,6 +14,7 @@ from wattmesh_deploy.processes.forks import ProcessGroup
 from wattmesh_formats.tables.text import read_bytes
 from wattmesh_node.ledger.store import LEDGER_FILE, Entry, Ledger
 from wattmesh_node.runtime.atomic_files import write_atomically
+from wattmesh_node.runtime.optional_files import exists
 from wattmesh_node.settings.assignment import Assignment
 from wattmesh_protocol.errors import FailureError
 
@@ -80,7 +81,7 @@ class Checkpoints(ExitStack):
 
 
 def undo_torn_checkpoint(run: Run) -> None:
-    if not (path := run.folder / UNDO_FILE).exists():
+    if not exists(path := run.folder / UNDO_FILE):
         return
     try:
         entries = msgspec.json.decode(read_bytes(path), type=_Undo).entries

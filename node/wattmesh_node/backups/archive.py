@@ -19,6 +19,7 @@ from wattmesh_node.runtime.atomic_files import (
     make_members_folder,
     writing,
 )
+from wattmesh_node.runtime.optional_files import exists, is_file, is_folder
 from wattmesh_node.runtime.private_files import make_folder
 from wattmesh_node.settings.certificates import CERTIFICATES_FILE
 from wattmesh_node.settings.community import COMMUNITY_FILE, NODE_FILE, community_of
@@ -46,7 +47,7 @@ def write_archive(folder: Path, file: Path) -> None:
             elif place == _OWN / METER_STORE:
                 _copy_database(path, copy)
             with suppress(FileNotFoundError):  # A log may have been rotated meanwhile.
-                archive.write(copy if copy.exists() else path, place)
+                archive.write(copy if exists(copy) else path, place)
 
 
 def _places(folder: Path) -> dict[Path, Path]:
@@ -61,7 +62,7 @@ def _places(folder: Path) -> dict[Path, Path]:
     for path in (street / COMMUNITY_FILE, street / CERTIFICATES_FILE, *named):
         if path.is_relative_to(street) and path not in places:
             places[path] = path.relative_to(street)
-    return {path: place for path, place in places.items() if path.is_file()}
+    return {path: place for path, place in places.items() if is_file(path)}
 
 
 def _copy_database(path: Path, copy: Path) -> None:
@@ -84,14 +85,14 @@ def unpacked(file: Path, folder: Path) -> Iterator[Path]:
     make_folder(street := folder.parent.parent)
     with writing(street), TemporaryDirectory(prefix=DRAFT_PREFIX, dir=street) as scratch:
         _extract(file, root := Path(scratch))
-        if (folder / NODE_FILE).exists() and _whose(folder) != _whose(root / _OWN):
+        if exists(folder / NODE_FILE) and _whose(folder) != _whose(root / _OWN):
             raise InputError(f"{file}: is the backup of another member or community than {folder}.")
         for path in sorted(root.rglob("*")):
             is_own = path.is_relative_to(root / _OWN)
             target = folder / path.relative_to(root / _OWN) if is_own else street / path.relative_to(root)
-            if path.is_dir():
+            if is_folder(path):
                 make_members_folder(target)
-            elif not target.exists() and target != folder / LEDGER_FILE:
+            elif not exists(target) and target != folder / LEDGER_FILE:
                 Path(f"{target}-wal").unlink(missing_ok=True)  # It belongs to the file that is lost.
                 with atomic_path(target) as draft:
                     shutil.copyfile(path, draft)

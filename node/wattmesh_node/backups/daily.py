@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from wattmesh_node.runtime.logs import Log
+from wattmesh_node.runtime.optional_files import exists
 from wattmesh_node.settings.node import NodeSettings
 from wattmesh_protocol.charter import Charter
 from wattmesh_protocol.messages import digest
@@ -45,7 +46,7 @@ class DailyBackup:
         if self.is_clock_wrong():
             return
         try:
-            if file.exists():
+            if exists(file):
                 self._fault = None
                 return
             if not (fault := await self._write(file)):

@@ -12,7 +12,7 @@ from wattmesh_formats.tables.text import read_bytes
 from wattmesh_node.explain.figures import Figures, Lines, sum_of
 from wattmesh_node.explain.wording import days_text, listed, slots_text
 from wattmesh_node.runtime.atomic_files import make_members_folder, write_atomically
-from wattmesh_node.runtime.optional_files import paths_in
+from wattmesh_node.runtime.optional_files import exists, paths_in
 from wattmesh_orchestrator.accounts.charges import EXPORTS, IMPORTS, PARTS
 from wattmesh_protocol.errors import InputError
 from wattmesh_protocol.units import AMOUNT_SCALE, cents, cents_text, money_text, saving_cents
@@ -317,7 +317,7 @@ def keep_finals(folder: Path, finals: Iterable[Statement]) -> None:
     """Not synced, as the treasurer's record has them all, and the next invoice writes them again."""
     for final in finals:
         path, content = folder / INVOICED_FOLDER / f"{final.month:%Y-%m}.json", encode_final(final)
-        if not path.exists() or read_bytes(path) != content:
-            if not path.parent.exists():
+        if not exists(path) or read_bytes(path) != content:
+            if not exists(path.parent):
                 make_members_folder(path.parent)
             write_atomically(path, content, durable=False)

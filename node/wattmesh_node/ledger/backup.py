@@ -15,6 +15,7 @@ from wattmesh_node.ledger.retraction import last_offer_gate
 from wattmesh_node.ledger.roster_file import carry_in, keep_beside
 from wattmesh_node.ledger.store import LEDGER_FILE, Ledger, LedgerError, LedgerReader, write_ahead_log
 from wattmesh_node.runtime.atomic_files import atomic_path, check_free
+from wattmesh_node.runtime.optional_files import exists, is_file
 from wattmesh_orchestrator.auction.kernels import load_kernel
 from wattmesh_protocol.directory import Directory
 from wattmesh_protocol.errors import InputError, users_file
@@ -39,9 +40,9 @@ def restore(
         if (folder / LEDGER_FILE).is_symlink()
         else folder / LEDGER_FILE
     )
-    if copy and not copy.is_file():
+    if copy and not is_file(copy):
         raise InputError(f"{copy}: there is no such file. Check the path.")
-    if path.exists():
+    if exists(path):
         with suppress(LedgerError):
             _check(path)
             raise InputError(f"{path}: is in the way, and is sound. There is nothing to restore.")
@@ -89,7 +90,7 @@ def reseal(path: Path, directory: Directory, name: str, signer: Signer) -> bool:
 
 def _files_of(ledger: Path) -> list[Path]:
     with users_file(ledger, "read", "Run this as a user who may."):
-        return [file for file in (ledger, write_ahead_log(ledger)) if file.exists()]
+        return [file for file in (ledger, write_ahead_log(ledger)) if exists(file)]
 
 
 @contextmanager

@@ -13,6 +13,7 @@ from typing import Any, Self
 import msgspec
 
 from wattmesh_node.ledger.bodies import body_of, content_of
+from wattmesh_node.runtime.optional_files import exists
 from wattmesh_node.runtime.private_files import ensure_private_file
 from wattmesh_protocol.errors import FailureError, InputError, PeerError
 from wattmesh_protocol.messages import digest
@@ -87,7 +88,7 @@ class LedgerReader:
         try:
             with self._failing("cannot be opened"):
                 # With no write-ahead file no node is at work. SQLite then needs no right to write there.
-                self.is_at_rest = not write_ahead_log(path).exists()
+                self.is_at_rest = not exists(write_ahead_log(path))
                 self._open()
         except BaseException:
             self.close()

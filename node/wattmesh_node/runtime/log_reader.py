@@ -19,6 +19,7 @@ from typing import Any, BinaryIO, TypeAlias
 import msgspec
 
 from wattmesh_node.runtime.logs import LEVELS, LOG_FILE, log_files
+from wattmesh_node.runtime.optional_files import exists, is_file, is_folder
 from wattmesh_protocol.errors import users_file
 
 LogLine: TypeAlias = dict[str, Any]
@@ -94,11 +95,11 @@ def written_at(line: LogLine) -> float:
 
 def log_paths(folder: Path) -> list[Path]:
     """Of a run's or a community's folder, or of one member's."""
-    if (folder / LOG_FILE).is_file():
+    if is_file(folder / LOG_FILE):
         return [folder / LOG_FILE]
     # `glob` would pass over a folder that may not be entered, without a word.
-    members = (folder / "nodes").iterdir() if (folder / "nodes").is_dir() else ()
-    return sorted(member / LOG_FILE for member in members if (member / LOG_FILE).exists())
+    members = (folder / "nodes").iterdir() if is_folder(folder / "nodes") else ()
+    return sorted(member / LOG_FILE for member in members if exists(member / LOG_FILE))
 
 
 def read_logs(

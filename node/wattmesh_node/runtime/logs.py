@@ -13,6 +13,7 @@ import structlog
 from structlog.processors import JSONRenderer, add_log_level
 from structlog.typing import EventDict, FilteringBoundLogger, Processor
 
+from wattmesh_node.runtime.optional_files import exists
 from wattmesh_protocol.slots import instant_text
 
 LOG_FILE = "log.jsonl"
@@ -46,7 +47,7 @@ class _RotatingFile:
 
     def _rotate(self) -> None:
         for older, newer in pairwise(log_files(self._path.parent, self._path.name)):
-            if newer.exists():
+            if exists(newer):
                 newer.replace(older)
         full = self.file
         self._open()

@@ -1,9 +1,32 @@
-"""Files that need not be there. `Path.exists` and `glob` also take one that cannot be read for absent."""
+"""Files that need not be there.
+
+`glob` takes one that may not be looked for as absent. From Python 3.14 on, so does `Path.exists`.
+"""
 
 import os
+import stat
 from pathlib import Path
 
 from wattmesh_protocol.errors import users_file
+
+
+def exists(path: Path) -> bool:
+    return _mode_of(path) != 0
+
+
+def is_file(path: Path) -> bool:
+    return stat.S_ISREG(_mode_of(path))
+
+
+def is_folder(path: Path) -> bool:
+    return stat.S_ISDIR(_mode_of(path))
+
+
+def _mode_of(path: Path) -> int:
+    try:
+        return path.stat().st_mode
+    except (FileNotFoundError, NotADirectoryError):
+        return 0
 
 
 def is_absent(path: Path) -> bool:

@@ -12,6 +12,7 @@ from zoneinfo import ZoneInfo
 
 import msgspec
 
+from wattmesh_node.runtime.optional_files import exists
 from wattmesh_node.settings.bands import read_banded_price
 from wattmesh_node.settings.certificates import read_certificates
 from wattmesh_node.settings.group_terms import read_association_terms, read_cooperative_terms
@@ -120,7 +121,7 @@ def period_of(first: date, days: int) -> Period:
 
 
 def load_community(folder: Path) -> CommunitySettings:
-    if not (folder / COMMUNITY_FILE).exists():
+    if not exists(folder / COMMUNITY_FILE):
         raise InputError(f"{folder}: has no {COMMUNITY_FILE}. Name a folder that `wattmesh init` made.")
     top = read_shared(folder)
     members, addresses = _roster(top)
@@ -197,7 +198,7 @@ def _co2(top: Section) -> int:
 
 
 def community_of(member_folder: Path) -> CommunitySettings:
-    if not (member_folder / NODE_FILE).exists():
+    if not exists(member_folder / NODE_FILE):
         raise InputError(
             f"{member_folder}: has no {NODE_FILE}. Name a member's folder, such as DIR/nodes/NAME."
         )

@@ -13,6 +13,7 @@ import numpy as np
 
 from wattmesh_formats.meters.meter_file import in_slots, read_meter
 from wattmesh_node.runtime.logs import LEVELS
+from wattmesh_node.runtime.optional_files import exists
 from wattmesh_node.settings.battery import is_planned, is_shared, read_battery
 from wattmesh_node.settings.board import BOARD_KERNELS, BoardSettings, read_board
 from wattmesh_node.settings.community import (
@@ -357,7 +358,7 @@ def _recorded(top: Section, meters: Meters, charter: Charter) -> tuple[Path, Rea
             return top.path, NoLoad.of(zone, slot_s)
         return top.path, _resampled(in_slots(ready, slot_s, zone, top.path), meter)
     path = meter.file("file", METER_FILE)
-    if is_shared(top) and "meter" not in top and not path.exists():
+    if is_shared(top) and "meter" not in top and not exists(path):
         return path, NoLoad.of(ZoneInfo(charter.timezone), charter.slot_minutes * 60)
     return path, _resampled(meters(path), meter)
 
