@@ -10,7 +10,7 @@ from sphinx.application import Sphinx
 from sphinx.util.docutils import SphinxDirective
 
 from wattmesh import __version__
-from wattmesh._cli.main import app as command_line
+from wattmesh._cli.main import command_line
 from wattmesh_node.runtime.events import EVENTS
 
 project, release, html_title = "wattmesh", __version__, "wattmesh"
@@ -28,7 +28,7 @@ html_show_copyright = html_copy_source = False
 
 class CommandHelp(SphinxDirective):
     def run(self) -> list[Node]:
-        pages = _help_of(typer.main.get_command(command_line), "wattmesh", None)
+        pages = _help_of(command_line, "wattmesh", None)
         return self.parse_text_to_nodes("\n".join(pages), allow_section_headings=True)
 
 

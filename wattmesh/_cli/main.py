@@ -67,6 +67,9 @@ def _options(
     pass
 
 
+command_line = typer.main.get_command(app)
+
+
 def main() -> None:
     # Nothing here is large enough for BLAS threads, and a process with threads cannot safely fork.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -80,7 +83,7 @@ def main() -> None:
             raise InputError("This Python has 32 bits, and 64 are needed. Install a 64-bit system.")
         arguments = sys.argv[1:]
         with users_input():
-            app(
+            command_line(
                 arguments if arguments[:1] == ["audit"] else list(_one_file_a_flag(arguments)),
                 prog_name="wattmesh",
             )

@@ -49,6 +49,7 @@ NODE_FILE = "node.toml"
 SETTINGS_FORMAT = 2
 DEFAULT_PORT = 7400
 MAX_MEMBERS = 10_000
+"""Trading would scale further, but every member holds the whole roster, and an audit opens every ledger."""
 MAX_SEED = 2**63 - 1
 
 SHARED_SETTINGS = (

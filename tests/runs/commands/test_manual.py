@@ -3,14 +3,13 @@
 import re
 
 import pytest
-import typer
 
 from tests.support import ROOT
-from wattmesh._cli.main import app
+from wattmesh._cli.main import command_line
 from wattmesh._cli.overview import COMMANDS_BY_USER
 
 PAGES = [ROOT / "README.md", ROOT / "protocol/README.md", *sorted(ROOT.glob("docs/*.md"))]
-COMMANDS = typer.main.get_command(app).commands
+COMMANDS = command_line.commands
 
 
 def prose_of(page):
