@@ -84,6 +84,8 @@ class Recovery:
             await self.peers.pause()
 
     def end_night(self, night: date) -> None:
+        # On a rehearsal's fast clock, all five nights could pass within one deadline.
+        self._asked.clear()
         for day in self.journal.recovering:
             if (night - self.counted_from(day)).days >= LAPSE_DAYS:
                 self._partial.update([day] * bool(self._awaited.get(day, True)))

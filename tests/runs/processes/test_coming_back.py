@@ -49,26 +49,27 @@ def test_a_month_that_was_invoiced_before_the_loss_is_not_refunded_after_it(cli,
     edit(street / "community.toml", f"start = {APRIL}\ndays = 60", "start = 2017-04-29\ndays = 30")
     daemons = {name: start(street / "nodes" / name) for name in THREE}
 
-    def has_closed(folder, day):
+    def first_of_may(folder):
+        """A day of today may close before the lost ones are back."""
         closed = (
             log_of(folder, "home-02", "day_closed") if has_logged(folder, "home-02", "day_closed") else []
         )
-        return any(line["day"] >= day for line in closed)
+        return next((line for line in closed if line["day"] == "2017-05-01"), None)
 
-    wait_until(lambda: has_closed(street, "2017-05-01"))
+    wait_until(lambda: first_of_may(street))
     stop({"home-02": daemons.pop("home-02")})
     invoice(cli, street, "2017-04", write_billing(tmp_path, THREE), tmp_path / "invoices")
     assert cli("invite", street, "home-02", "--again", "--out", tmp_path / "invitation").code == 0
     new = tmp_path / "new"
     assert cli("join", tmp_path / "invitation", new, *PRICES).code == 0
     daemons["home-02"] = start(home := new / "nodes/home-02")
-    wait_until(lambda: has_closed(new, "2017-05-01"))
+    wait_until(lambda: first_of_may(new))
     stop(daemons)
 
     final = cli("statement", home, "--final", tmp_path / "invoices/2017-04-home-02.json")
     may = cli("statement", home, "--month", "2017-05")
-    first, back = (log_of(folder, "home-02", "day_closed")[2] for folder in (street, new))
-    assert first["day"] == back["day"] == "2017-05-01" and first["bill"] == back["bill"] != back["bill_alone"]
+    first, back = first_of_may(street), first_of_may(new)
+    assert first["bill"] == back["bill"] != back["bill_alone"]
     assert final.code == 0 and "This is final" in final.out and "other amounts" not in final.out + final.err
     assert "May 2017" in may.out and "orrect" not in may.out.replace("`wattmesh correct`", ""), may.out
 
