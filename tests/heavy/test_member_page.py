@@ -240,7 +240,7 @@ def test_view_serves_each_member_and_names_stay_text(browser, tmp_path):
         Select(browser.find_element("name", "member")).select_by_visible_text(names[1])
         wait_until(lambda: browser.title.startswith(names[1]), 20)
         assert f"from {names[0]}" in story_of(browser) and names[0] in text(browser, "owed")
-        assert names[1] in text(browser, "warnings") and "skipped: 1." in text(browser, "warnings")
+        assert names[1] in text(browser, "warnings") and "could not be read: 1." in text(browser, "warnings")
         assert not browser.find_elements("tag name", "img") and browser.get_log("browser") == []
         view.send_signal(signal.SIGINT)
         assert (view.wait(20), view.stderr.read()) == (0, "")
