@@ -27,7 +27,8 @@ _TRIES = 4
 _LAST_ROUNDS = 4
 _FIRST_TAPER = 7
 """It takes so many rounds to spread the members' load over the day."""
-_STEADY = 0.005
+_STEADY = np.array([0.005, 0.05])
+"""How far the energy that could be traded may still swing, and how far the street's peak."""
 _STEADY_STEPS = 100
 """Of all members together. A few steps may change nothing by chance."""
 _LEAST_TRUST = 1e-4
@@ -52,7 +53,8 @@ class AveragedLoop:
         self._stake = stake + own.rounding
         self._totals = np.zeros((SUMS.end_user_demand, day.slots))
         self._kept: _Kept | None = None
-        self._matched_wh: list[float] = []
+        self._matched_and_peak_wh: list[tuple[float, float]] = []
+        self._have_settled = np.zeros(len(_STEADY), bool)
         # From then on a member only withdraws, so that the others can see what it leaves them.
         self._moves_until = terms.rounds - min(_LAST_ROUNDS, terms.rounds // 4)
         self.candidate, self.done, self.plans = own.baseline, False, Plans(own)
@@ -95,13 +97,13 @@ class AveragedLoop:
             self.candidate = self._own.baseline
 
     def _is_steady(self, totals: Floats) -> bool:
-        """Whether the last rounds have hardly changed how much the members could trade."""
-        self._matched_wh.append(float(np.minimum(totals[SUMS.demand], totals[SUMS.surplus]).sum()))
-        rounds = max(2, int(_STEADY_STEPS / totals[SUMS.members, 0]))
-        last_wh = self._matched_wh[-1 - rounds :]
-        if len(last_wh) <= rounds:
-            return False
-        return max(last_wh) - min(last_wh) <= _STEADY * max(last_wh)
+        """Whether the energy that the members could trade has stopped changing, and their peak too."""
+        demand_wh, rounds = totals[SUMS.demand], max(2, int(_STEADY_STEPS / totals[SUMS.members, 0]))
+        matched_wh = np.minimum(demand_wh, totals[SUMS.surplus])
+        self._matched_and_peak_wh.append((matched_wh.sum(), (demand_wh - matched_wh).max()))
+        if len(last_wh := np.array(self._matched_and_peak_wh[-1 - rounds :])) > rounds:
+            self._have_settled |= np.ptp(last_wh, axis=0) <= _STEADY * last_wh.max(axis=0)
+        return bool(self._have_settled.all())
 
     def _prepare(self, seed: int) -> None:
         terms, own, tariffs, day = self._terms, self._own, self._tariffs, self._own.home.outlook.horizon.today
