@@ -66,6 +66,7 @@ def roll_beside_one_programme(seeds):
         assert least - 0.03 <= cost_of(plans, household, battery) <= least + 0.02 * abs(least) + 0.03, seed
 
 
+@pytest.mark.soak
 def test_plans_made_day_by_day_cost_what_one_programme_for_the_whole_period_does():
     roll_beside_one_programme(range(12))
 

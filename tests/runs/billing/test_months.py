@@ -43,6 +43,8 @@ from wattmesh_node.page.overview import overview
 from wattmesh_node.settings.community import load_community
 from wattmesh_protocol.slots import Period
 
+pytestmark = pytest.mark.soak
+
 MONTHS = MARCH, APRIL, MAY = "2017-03", "2017-04", "2017-05"
 HALF_CENT, FEE = Decimal("0.005"), Decimal("2.50")
 
@@ -81,7 +83,7 @@ def random_street(cli, folder, chance, end):
 
 @pytest.mark.parametrize(
     ("seed", "months"),
-    [(0, MONTHS[:2]), *(pytest.param(seed, MONTHS, marks=pytest.mark.soak) for seed in range(7))],
+    [(0, MONTHS[:2]), *((seed, MONTHS) for seed in range(7))],
 )
 def test_the_documents_add_up_to_the_books_and_the_bank_to_the_fees_the_vat_and_the_utility(
     cli, tmp_path, seed, months
@@ -205,7 +207,6 @@ def test_a_final_statement_that_the_members_ledger_does_not_bear_out_is_noted(cl
     assert "Upgrade wattmesh" in cli("statement", run, "--final", file).err
 
 
-@pytest.mark.soak
 @pytest.mark.parametrize("ledger_is_late", [False, True])
 def test_a_leaver_that_has_unplugged_its_node_is_still_billed_a_neighbours_correction(
     cli, billing, tmp_path, ledger_is_late
@@ -254,7 +255,6 @@ def test_a_month_that_an_earlier_release_has_ended_keeps_its_bill(cli, late, bil
     assert stated_in(cli, late.folder, MONTHS[:2]) == paid_in(late.folder)
 
 
-@pytest.mark.soak
 def test_a_correction_in_another_currency_is_named_and_not_added(cli, billing, tmp_path):
     right = street_in_spring(tmp_path / "right", days=9, markets=("retail",))
     assert cli("amend", right, "--start", "2017-04-01", "--set", "currency=CHF").code == 0
@@ -265,7 +265,6 @@ def test_a_correction_in_another_currency_is_named_and_not_added(cli, billing, t
     assert "2017-03-28 to 2017-03-29 were billed in another currency" in cli("statement", run).out
 
 
-@pytest.mark.soak
 def test_a_month_that_is_passed_over_is_named_and_can_be_invoiced_later(cli, late, billing, tmp_path):
     simulate(late)
     assert "2017-03 has not been invoiced" in invoice(cli, late.folder, APRIL, billing, tmp_path / APRIL).out

@@ -66,6 +66,7 @@ def test_a_sweep_gives_what_each_seed_gives_alone(cli, street):
     assert "Seeds simulated: 3" in cli("sweep", street, "--seeds", 3, "--days", 1).out
 
 
+@pytest.mark.soak
 def test_a_sweep_names_the_seeds_that_break_a_promise(cli, tmp_path, monkeypatch):
     # Without the pool there are later waves, in which a member that forgets its reservations sells twice.
     street = street_folder(tmp_path / "street", markets=("auction",))
@@ -144,6 +145,7 @@ def test_all_cores_work():
     assert len(set(sweeps.sweep(process_id, range(3 * cores())))) == cores()
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize("victim", ["worker", "parent", "interrupt"])
 def test_a_sweep_that_is_stopped_leaves_nothing_behind(street, tmp_path, victim):
     if cores() == 1:

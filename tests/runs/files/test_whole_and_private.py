@@ -58,6 +58,7 @@ def test_a_full_disk_changes_nothing_and_what_is_written_is_private(cli, traded,
         assert contents(here) == contents(traded)
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize("kill", FAIL_OR_KILL)
 @pytest.mark.parametrize("command", NEW_KEYS)
 def test_new_keys_that_are_cut_short_at_any_point_change_nothing_or_can_be_finished(

@@ -38,6 +38,8 @@ from wattmesh_protocol.markets import MARKETS
 from wattmesh_protocol.slots import instant_text
 from wattmesh_protocol.timetable import GATE_SPACING_S, Timetable
 
+pytestmark = pytest.mark.soak
+
 SECOND = APRIL + timedelta(1)
 PRODUCER, CONSUMER = "home-01", "home-02"
 
@@ -126,7 +128,6 @@ def test_a_simulated_batterys_later_days_wait_for_the_earlier_prices(tmp_path, s
     )
 
 
-@pytest.mark.soak
 @pytest.mark.parametrize("is_steered", [False, True])
 def test_a_real_batterys_later_days_are_settled_without_the_earlier_prices(tmp_path, monkeypatch, is_steered):
     # The books take it for steered, and so model it, though there is no broker to steer it by.

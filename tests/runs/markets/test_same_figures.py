@@ -112,26 +112,30 @@ def case(seed, *features):
     return pytest.param(seed, set(features), id=f"{seed}-{'-'.join(features)}")
 
 
-def any_case(seed):
-    chance = random.Random(-seed)
-    features = [feature for feature in FEATURES if chance.random() < 0.45]
+def slow_case(seed, *features):
     return case(seed, *features)._replace(marks=[pytest.mark.soak])
 
 
-QUICK = [
-    case(0, "cars", "correction", "rekey"),
+def any_case(seed):
+    chance = random.Random(-seed)
+    features = [feature for feature in FEATURES if chance.random() < 0.45]
+    return slow_case(seed, *features)
+
+
+CHOSEN = [
+    slow_case(0, "cars", "correction", "rekey"),
     case(1, "cars", "faults", "planned"),
     case(2, "cars", "limit", "battery"),
-    case(3, "planned", "amendment", "stays"),
-    case(4, "battery", "stays", "rekey"),
-    case(5, "battery", "faults", "correction", "amendment"),
-    case(6, "large"),
+    slow_case(3, "planned", "amendment", "stays"),
+    slow_case(4, "battery", "stays", "rekey"),
+    slow_case(5, "battery", "faults", "correction", "amendment"),
+    slow_case(6, "large"),
     case(7, "registers", "netting", "gaps", "battery"),
     case(8, "registers", "gaps", "correction"),
 ]
 
 
-@pytest.mark.parametrize(("seed", "features"), [*QUICK, *map(any_case, range(len(QUICK), 60))])
+@pytest.mark.parametrize(("seed", "features"), [*CHOSEN, *map(any_case, range(len(CHOSEN), 60))])
 def test_every_path_gives_the_figures_of_simulate(cli, tmp_path, seed, features):
     folder, first, days = any_street(cli, tmp_path / "street", random.Random(seed), features)
     faults, community = "faults" in features, wattmesh.Community.load(folder)

@@ -37,6 +37,8 @@ from wattmesh_protocol.directory import Directory, Revocation
 from wattmesh_protocol.markets import MARKETS
 from wattmesh_protocol.slots import Period
 
+pytestmark = pytest.mark.soak
+
 MONTHS = ("2017-03", "2017-04")
 
 
@@ -69,7 +71,7 @@ def test_a_month_that_is_not_invoiced_takes_its_own_corrections(cli, tmp_path):
         assert [line for line in ours if line not in notes] == theirs and bool(notes) == (month == MONTHS[0])
 
 
-@pytest.mark.parametrize("factor", [0.3, pytest.param(3, marks=pytest.mark.soak)])
+@pytest.mark.parametrize("factor", [0.3, 3])
 def test_all_markets_settle_again_under_the_contracts_that_they_had(cli, tmp_path, factor):
     right = street_in_spring(tmp_path / "right", markets=MARKETS, battery_wh=3000, trial_days=0)
     run, true = (
@@ -87,7 +89,6 @@ def test_all_markets_settle_again_under_the_contracts_that_they_had(cli, tmp_pat
 
 
 @pytest.mark.parametrize("markets", [("retail",), ("auction",)])
-@pytest.mark.soak
 def test_daemons_give_the_same_flows_and_a_member_that_has_left_takes_part(cli, tmp_path, markets):
     right = street_in_spring(tmp_path / "right", markets=markets)
     edit(right / "community.toml", 'name = "home-02"', 'name = "home-02"\nleaves = 2017-03-31')
@@ -218,7 +219,6 @@ def test_with_all_usual_markets_a_correction_moves_bills_only_as_far_as_its_ener
     assert all(abs(new[name] - old[name]) <= 0.3 * lost_kwh + 0.01 for name in SIX)
 
 
-@pytest.mark.soak
 def test_a_partner_that_is_revoked_at_once_blocks_no_correction(cli, tmp_path):
     street = street_in_spring(tmp_path / "street", markets=("auction", "retail"), forecast="perfect")
     spoil(zeros := copy_of(street, "zeros"), "home-01", DAYS, 0)
@@ -245,8 +245,8 @@ def test_a_partner_that_is_revoked_at_once_blocks_no_correction(cli, tmp_path):
     ("corrector", "away", "until_day"),
     [
         ("home-01", "home-02", None),
-        pytest.param("home-02", "home-01", None, marks=pytest.mark.soak),
-        pytest.param("home-01", "home-02", 9, marks=pytest.mark.soak),
+        ("home-02", "home-01", None),
+        ("home-01", "home-02", 9),
     ],
 )
 def test_a_delivery_that_a_corrected_meter_lacks_is_cut_though_its_partner_is_away(

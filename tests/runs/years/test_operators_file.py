@@ -11,6 +11,8 @@ import pytest
 from tests.runs.years.support import flows_of, simulated
 from tests.support import edit, rows_of
 
+pytestmark = pytest.mark.soak
+
 VIENNA = ZoneInfo("Europe/Vienna")
 TERMS = "--timezone", "Europe/Vienna", "--import-price", 0.30, "--export-price", 0.08
 OWNERS = {
