@@ -36,6 +36,8 @@ from wattmesh_node.markets import retail
 from wattmesh_node.settings.community import load_community
 from wattmesh_protocol.markets import MARKETS
 
+pytestmark = pytest.mark.soak
+
 HARD_METERS = DATA / "hard-meters"
 PRICES = "--import-price", 0.30, "--export-price", 0.08
 KEYS = {"home-01": Fraction(1, 10), "home-02": Fraction(1, 3), "home-04": Fraction(17, 30)}
@@ -167,7 +169,7 @@ def test_a_correction_ends_as_with_the_right_readings_from_the_start(cli, tmp_pa
 
 
 @BOTH
-@pytest.mark.parametrize("away", [pytest.param("home-01", marks=pytest.mark.soak), "home-02"])
+@pytest.mark.parametrize("away", ["home-01", "home-02"])
 def test_a_member_whose_node_was_off_still_gets_what_the_operator_gave_it(cli, tmp_path, sharing, away):
     right = allocated_street(tmp_path, sharing)
     run = run_in(corrected(cli, right, {"home-03": 3}, "2017-03-30", ("2017-03-27",)), tmp_path / "run")
@@ -203,7 +205,6 @@ def test_faults_break_no_promise(tmp_path, seed):
     check_faults(tmp_path, seed, 4)
 
 
-@pytest.mark.soak
 @pytest.mark.parametrize("seed", range(2, 42))
 def test_faults_break_no_promise_in_many_seeds(tmp_path, seed):
     check_faults(tmp_path, seed, 35 if seed < 4 else 3 + seed % 4)
