@@ -30,6 +30,8 @@ from wattmesh._billing import out_folder
 from wattmesh._billing.record import Record
 from wattmesh._cli.main import main
 
+pytestmark = pytest.mark.soak
+
 MARCH = "2017-03"
 ACCOUNTS = {iban(n): name for n, name in enumerate(FOUR, start=1)}
 
@@ -72,7 +74,6 @@ def test_a_second_run_gives_the_same_files_anywhere_even_with_other_settings(
 @pytest.mark.parametrize(
     ("owner", "name", "calls"), [(Record, "add_final", 2), (out_folder, "write_atomically", 3)]
 )
-@pytest.mark.soak
 def test_a_run_that_is_killed_half_way_is_completed_by_the_next(
     cli, run, billing, tmp_path, owner, name, calls
 ):
@@ -95,7 +96,6 @@ def test_a_run_that_is_killed_half_way_is_completed_by_the_next(
     assert contents(out).items() >= written.items()
 
 
-@pytest.mark.soak
 def test_runs_at_once_issue_one_set(run, billing, tmp_path):
     processes = [forked(run, billing, tmp_path / name) for name in ("one", "one", "two")]
     for process in processes:
@@ -166,7 +166,6 @@ def test_a_lost_record_is_noticed_in_the_communitys_folder_when_the_run_is_new(c
     assert "debit the members twice" in ended.err and not (tmp_path / "other").exists()
 
 
-@pytest.mark.soak
 @pytest.mark.parametrize("is_backed_up", [False, True])
 def test_a_lost_or_old_record_is_noticed_when_the_run_and_the_folder_are_new(
     cli, run, spring, billing, tmp_path, is_backed_up
@@ -181,7 +180,6 @@ def test_a_lost_or_old_record_is_noticed_when_the_run_and_the_folder_are_new(
     assert "debit the members twice" in ended.err and not (tmp_path / "other").exists()
 
 
-@pytest.mark.soak
 def test_a_changed_account_or_creditor_is_flagged_in_the_next_debit_alone(
     cli, billing, tmp_path, monkeypatch
 ):
@@ -217,7 +215,6 @@ def test_a_record_that_is_newer_or_damaged_is_named(cli, run, billing, tmp_path)
     assert "billing.db: is damaged" in invoice(cli, run, MARCH, billing, out, code=3).err
 
 
-@pytest.mark.soak
 def test_another_community_cannot_take_this_ones_documents_for_its_own(cli, run, billing, tmp_path):
     invoice(cli, run, MARCH, billing, tmp_path / "out")
     other = simulated(cli, street_in_spring(tmp_path / "street", days=7, markets=()), "other")

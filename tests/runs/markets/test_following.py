@@ -22,6 +22,8 @@ from wattmesh_orchestrator.accounts.battery import battery_of
 from wattmesh_orchestrator.accounts.tariffs import Series
 from wattmesh_protocol.slots import Period
 
+pytestmark = pytest.mark.soak
+
 FLAT = "import = 0.40\nexport = 0.05\n"
 NOON = range(10, 14)
 SUN = 0, at(NOON, 3), ""
@@ -129,9 +131,7 @@ def any_home(name, random):
     )
 
 
-@pytest.mark.parametrize(
-    "seed", [*range(3), *(pytest.param(n, marks=pytest.mark.soak) for n in range(3, 30))]
-)
+@pytest.mark.parametrize("seed", range(30))
 def test_with_exact_forecasts_no_home_pays_more_than_by_its_own_plan(seed):
     random = np.random.default_rng(seed)
     nodes, markets = [any_home(name, random) for name in FOUR], ("auction", "retail")[: 1 + (seed % 3 == 2)]

@@ -8,6 +8,8 @@ import pytest
 from tests.runs.markets.test_plans import CAR, NIGHT, START, Street, at
 from tests.support import ROOT, give_free_ports, log_of, rows_of
 
+pytestmark = pytest.mark.soak
+
 PUMP = '[[household.heat]]\nname = "heat pump"\ncop = 3\ndemand = "../../../heat.csv"\n'
 PEAK = "peak = { per_kw = 4.0, least_kw = 2.5 }\n"
 

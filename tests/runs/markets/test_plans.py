@@ -10,6 +10,8 @@ import pytest
 
 from tests.support import ROOT, give_free_ports, log_of, rows_of
 
+pytestmark = pytest.mark.soak
+
 START = datetime(2027, 1, 4, tzinfo=UTC)
 CAR = '[[household.vehicles]]\nname = "car"\n'
 

@@ -28,6 +28,8 @@ from wattmesh_orchestrator.accounts.charges import Charges, PeakCharge
 from wattmesh_orchestrator.accounts.monthly import MonthlyCharges
 from wattmesh_protocol.slots import Period
 
+pytestmark = pytest.mark.soak
+
 PEAK = FLAT + "peak = { per_kw = 4.0, least_kw = 2.5 }\n"
 CHARGE = "peak charge"
 RISING = drawing(1, d27h18=3, d28h18=6, d30h18=5, d1h18=2)
@@ -134,9 +136,7 @@ def test_a_common_store_charges_within_the_power_that_it_pays_for(cli, tmp_path)
     assert min(Decimal(row["energy_kwh"]) for row in stored) == Decimal("-2.5")
 
 
-@pytest.mark.parametrize(
-    "seed", [*range(4), *(pytest.param(n, marks=pytest.mark.soak) for n in range(4, 20))]
-)
+@pytest.mark.parametrize("seed", range(20))
 def test_no_market_raises_a_members_peak_charge(tmp_path, seed):
     """Some members' batteries serve their mates. Held against the same homes with no market."""
     chance, nodes = random.Random(seed), []
@@ -161,7 +161,7 @@ def test_no_market_raises_a_members_peak_charge(tmp_path, seed):
     assert all(bills[0].bills[name] <= bills[1].bills[name] for name, _ in peaks[1])
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.soak) for n in range(1, 9))])
+@pytest.mark.parametrize("seed", range(9))
 def test_with_exact_forecasts_a_home_under_a_peak_charge_pays_no_more_than_by_its_own_plan(seed):
     chance, nodes = np.random.default_rng(seed), []
     for node in (any_home(name, chance) for name in FOUR):

@@ -12,6 +12,8 @@ from tests.node.ledger.support import sql
 from tests.runs.years.support import simulated, statement, street_in_spring
 from tests.support import SIX, edit, rows_of
 
+pytestmark = pytest.mark.soak
+
 HALF_CENT = Decimal("0.005")
 
 
